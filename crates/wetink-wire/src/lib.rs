@@ -7,5 +7,9 @@
 mod escape;
 pub mod message;
 mod name;
+pub mod rdata;
+mod rtype;
+mod text;
 
 pub use name::{Name, NameBuf, NameError};
+pub use rtype::{Rtype, UnknownRtype};

@@ -1,0 +1,223 @@
+//! The words of a zone file, and how to say what is wrong with one.
+
+mod lexer;
+mod words;
+
+use std::fmt::{self, Display, Write};
+use std::ops::Range;
+
+pub(crate) use lexer::Lexer;
+pub use lexer::{MAX_LINE_LEN, MAX_RECORD_LEN};
+pub(crate) use words::Words;
+
+use crate::escape::unescape;
+use crate::{NameError, Rtype};
+
+/// Where some text is: its line, and its octets within that line.
+#[derive(Clone, Debug)]
+pub(crate) struct Spot {
+    pub line: u32,
+    pub columns: Option<Range<usize>>,
+}
+
+/// Something wrong with the text, and what to do about it.
+#[derive(Debug)]
+pub(crate) struct Mistake {
+    pub spot: Spot,
+    pub message: String,
+    pub hint: Option<String>,
+    /// One remedy mends every mistake with this hint, so the first is enough to report.
+    pub recurs: bool,
+}
+
+impl Mistake {
+    pub fn new(spot: Spot, message: impl Into<String>) -> Self {
+        Self { spot, message: message.into(), hint: None, recurs: false }
+    }
+
+    /// Adds a hint, unless code that was closer to the cause has given one.
+    pub fn hint(mut self, hint: impl Into<String>) -> Self {
+        self.hint.get_or_insert_with(|| hint.into());
+        self
+    }
+
+    /// Says which part of a record or directive the mistake is in.
+    pub fn within(self, part: impl Display) -> Self {
+        Self { message: format!("{part}: {}", self.message), ..self }
+    }
+
+    pub fn recurring(self) -> Self {
+        Self { recurs: true, ..self }
+    }
+}
+
+/// A run of text without spaces, or a quoted string. Its escapes are still in it.
+#[derive(Clone, Copy)]
+pub(crate) struct Word<'a> {
+    /// Without the quotes.
+    pub text: &'a [u8],
+    pub quoted: bool,
+    line: u32,
+    /// Of the opening quote, if there is one.
+    column: usize,
+}
+
+impl<'a> Word<'a> {
+    pub fn spot(self) -> Spot {
+        Spot { line: self.line, columns: Some(self.column..self.end()) }
+    }
+
+    fn end(self) -> usize {
+        // A quoted string may go on in the next line.
+        match self.text.iter().position(|&octet| octet == b'\n') {
+            Some(len) => self.column + 1 + len,
+            None => self.column + self.text.len() + 2 * usize::from(self.quoted),
+        }
+    }
+
+    /// Whether `next` follows without a space.
+    pub fn touches(self, next: Word<'_>) -> bool {
+        self.line == next.line && self.end() == next.column
+    }
+
+    pub fn is(self, keyword: &str) -> bool {
+        self.text.eq_ignore_ascii_case(keyword.as_bytes())
+    }
+
+    /// A mistake whose message is this word followed by `complaint`.
+    pub fn mistake(self, complaint: impl Display) -> Mistake {
+        Mistake::new(self.spot(), format!("{} {complaint}", Excerpt(self.text)))
+    }
+
+    pub fn unquoted(self) -> Result<Self, Mistake> {
+        if self.quoted {
+            return Err(self.mistake("cannot be in quotes").hint("remove the quotes"));
+        }
+        Ok(self)
+    }
+
+    pub fn number(self, max: u32) -> Result<u32, Mistake> {
+        let number = decimal(self.text).filter(|&number| number <= max);
+        number.ok_or_else(|| self.mistake(format_args!("is not a number from 0 to {max}")))
+    }
+
+    pub fn seconds(self) -> Result<u32, Mistake> {
+        parse_ttl(self.text).ok_or_else(|| {
+            self.mistake("is not a time from 0 to 4294967295 seconds")
+                .hint("write seconds, or give every number a unit (w, d, h, m, s), as in 1h30m")
+        })
+    }
+
+    pub fn rtype(self) -> Result<Rtype, Mistake> {
+        Rtype::from_text(self.text).ok_or_else(|| {
+            let mnemonics = Rtype::KNOWN.iter().filter(|(rtype, _)| !rtype.is_meta());
+            self.mistake("is not a record type").hint(
+                did_you_mean(self.text, mnemonics.map(|&(_, name)| name)).unwrap_or_else(|| {
+                    r"any type can be written by number, as in `TYPE65280 \# 2 abcd`".into()
+                }),
+            )
+        })
+    }
+
+    /// Appends the octets that the word stands for.
+    pub fn unescape_into(self, out: &mut Vec<u8>) -> Result<(), Mistake> {
+        let mut rest = self.text;
+        while let Some(plain) = rest.iter().position(|&octet| octet == b'\\') {
+            out.extend_from_slice(&rest[..plain]);
+            rest = &rest[plain + 1..];
+            out.push(unescape(&mut rest).ok_or_else(|| {
+                self.mistake("has a bad escape").hint(NameError::BadEscape.to_string())
+            })?);
+        }
+        out.extend_from_slice(rest);
+        Ok(())
+    }
+
+    /// The parts between each `separator`.
+    pub fn split(self, separator: u8) -> impl Iterator<Item = Word<'a>> {
+        self.text.split(move |&octet| octet == separator).scan(0, move |at, text| {
+            let start = std::mem::replace(at, *at + text.len() + 1);
+            Some(self.part(start..start + text.len()))
+        })
+    }
+
+    pub fn part(self, range: Range<usize>) -> Word<'a> {
+        let column = self.column + usize::from(self.quoted) + range.start;
+        Word { text: &self.text[range], quoted: false, line: self.line, column }
+    }
+}
+
+/// Reads a number of seconds, bare or with units: `3600`, `1h30m`, `1W`.
+pub fn parse_ttl(text: &[u8]) -> Option<u32> {
+    if text.is_empty() {
+        return None;
+    }
+    text.split_inclusive(|octet| !octet.is_ascii_digit()).try_fold(0u32, |sum, term| {
+        let (unit, digits) = term.split_last()?;
+        let seconds = match unit.to_ascii_lowercase() {
+            b'w' => 7 * 86400,
+            b'd' => 86400,
+            b'h' => 3600,
+            b'm' => 60,
+            b's' => 1,
+            _ => return decimal(term).filter(|_| sum == 0),
+        };
+        sum.checked_add(decimal::<u32>(digits)?.checked_mul(seconds)?)
+    })
+}
+
+/// Reads digits, and nothing else.
+pub(crate) fn decimal<T: TryFrom<u64>>(text: &[u8]) -> Option<T> {
+    let number = text.iter().try_fold(0u64, |number, &octet| {
+        number.checked_mul(10)?.checked_add(char::from(octet).to_digit(10)?.into())
+    });
+    number.filter(|_| !text.is_empty())?.try_into().ok()
+}
+
+/// Reads the likes of `TYPE15` and `CLASS1` (RFC 3597 §5).
+pub(crate) fn numbered(prefix: &str, text: &[u8]) -> Option<u16> {
+    let (start, digits) = text.split_at_checked(prefix.len())?;
+    start.eq_ignore_ascii_case(prefix.as_bytes()).then(|| decimal(digits))?
+}
+
+/// A hint that names the candidate that `text` is a slip of the finger away from.
+pub(crate) fn did_you_mean<'a>(
+    text: &[u8],
+    candidates: impl Iterator<Item = &'a str>,
+) -> Option<String> {
+    let text = str::from_utf8(text).ok().filter(|text| text.len() < 32)?.to_ascii_uppercase();
+    let distance = |name: &str| strsim::osa_distance(&text, &name.to_ascii_uppercase());
+    let closest = candidates.min_by_key(|name| distance(name))?;
+    (distance(closest) <= (text.len() + 1) / 3).then(|| format!("did you mean `{closest}`?"))
+}
+
+/// Text from a file, made fit for a message: quoted, short and printable.
+pub(crate) struct Excerpt<'a>(pub &'a [u8]);
+
+impl Display for Excerpt<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const MAX_LEN: usize = 60;
+        f.write_char('`')?;
+        for &octet in self.0.iter().take(MAX_LEN) {
+            match octet {
+                b' '..=b'~' => f.write_char(char::from(octet))?,
+                _ => write!(f, "\\{octet:03}")?,
+            }
+        }
+        f.write_str(if self.0.len() > MAX_LEN { "...`" } else { "`" })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ttl_units_add_up() {
+        assert_eq!(parse_ttl(b"1w2D3h4M5s"), Some(788_645));
+        assert_eq!(parse_ttl(b"4294967295"), Some(u32::MAX));
+        for text in ["", "h", "1h30", "1y", "-1", "1.5h", "4294967296", "7102w", "4294967295s1s"] {
+            assert_eq!(parse_ttl(text.as_bytes()), None, "{text}");
+        }
+    }
+}
