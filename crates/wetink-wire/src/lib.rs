@@ -10,6 +10,7 @@ mod name;
 pub mod rdata;
 mod rtype;
 mod text;
+pub mod zonefile;
 
 pub use name::{Name, NameBuf, NameError};
 pub use rtype::{Rtype, UnknownRtype};

@@ -46,6 +46,10 @@ impl Mistake {
         Self { message: format!("{part}: {}", self.message), ..self }
     }
 
+    pub fn at(self, spot: Spot) -> Self {
+        Self { spot, ..self }
+    }
+
     pub fn recurring(self) -> Self {
         Self { recurs: true, ..self }
     }
@@ -131,6 +135,11 @@ impl<'a> Word<'a> {
         }
         out.extend_from_slice(rest);
         Ok(())
+    }
+
+    /// Other text in this word's place.
+    pub fn with_text(self, text: &[u8]) -> Word<'_> {
+        Word { text, quoted: false, line: self.line, column: self.column }
     }
 
     /// The parts between each `separator`.

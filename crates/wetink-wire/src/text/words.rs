@@ -65,8 +65,8 @@ impl<'a> Words<'a> {
     }
 
     /// The line on which the entry starts.
-    pub fn line(&self) -> u32 {
-        self.spans.first().map_or(1, |span| span.word(self.text).line)
+    pub fn line_spot(&self) -> Spot {
+        Spot { line: self.spans.first().map_or(1, |span| span.word(self.text).line), columns: None }
     }
 
     /// Where the word taken last is.

@@ -1,0 +1,116 @@
+//! What stands between a record's owner and its data: TTL, class and type.
+
+use crate::Rtype;
+use crate::text::{Mistake, Word, Words, numbered};
+
+/// RFC 2181 §8.
+const MAX_TTL: u32 = i32::MAX as u32;
+
+const CLASSES: [(&str, u16); 7] =
+    [("IN", 1), ("CH", 3), ("CHAOS", 3), ("HS", 4), ("HESIOD", 4), ("NONE", 254), ("ANY", 255)];
+
+/// Where a record without a TTL gets one. Unlike the origin, this outlives an included file.
+#[derive(Clone, Copy, Default)]
+pub(super) enum DefaultTtl {
+    #[default]
+    Unknown,
+    /// The last that a record stated (RFC 1035 §5.1).
+    Last(u32),
+    /// From `$TTL` (RFC 2308 §4), or from an SOA record that came before any TTL.
+    Fixed(u32),
+}
+
+impl DefaultTtl {
+    /// The TTL of the record that has just been read from `words`.
+    pub fn resolve(
+        &mut self,
+        rtype: Rtype,
+        stated: Option<u32>,
+        rdata: &[u8],
+        words: &mut Words<'_>,
+    ) -> Result<u32, Mistake> {
+        match (stated, *self, rdata.last_chunk()) {
+            (Some(ttl), ..) | (None, Self::Last(ttl) | Self::Fixed(ttl), _) => Ok(ttl),
+            (None, Self::Unknown, Some(&minimum)) if rtype == Rtype::SOA => {
+                let ttl =
+                    Some(u32::from_be_bytes(minimum)).filter(|&ttl| ttl <= MAX_TTL).unwrap_or(0);
+                let message =
+                    format!("no TTL is given, so the SOA minimum makes it {ttl} from here on");
+                words.warnings.push(Mistake::new(words.spot(), message).hint(NO_TTL_HINT));
+                *self = Self::Fixed(ttl);
+                Ok(ttl)
+            }
+            (None, Self::Unknown, _) => {
+                let message = format!("the {rtype} record has no TTL, and none comes before it");
+                Err(Mistake::new(words.line_spot(), message).hint(NO_TTL_HINT).recurring())
+            }
+        }
+    }
+}
+
+const NO_TTL_HINT: &str = "start the file with a default, such as `$TTL 1h`";
+
+/// Reads a TTL and a class, both optional and in either order, and then the type.
+pub(super) fn read(
+    words: &mut Words<'_>,
+    default: &mut DefaultTtl,
+) -> Result<(Option<u32>, Rtype), Mistake> {
+    let (mut stated, mut has_class) = (None, false);
+    loop {
+        let word = words.plain().map_err(|mistake| {
+            mistake.within("record type").hint("a record is `<name> [ttl] [IN] <type> <data>`")
+        })?;
+        if word.text.first().is_some_and(u8::is_ascii_digit) {
+            if stated.is_some() || word.text.contains(&b'.') || word.text.contains(&b':') {
+                return Err(word
+                    .mistake("stands where the record type should")
+                    .hint("a record is `<name> [ttl] [IN] <type> <data>`; a line without a name starts with a blank"));
+            }
+            let ttl = ttl(word, words)?;
+            stated = Some(ttl);
+            if !matches!(default, DefaultTtl::Fixed(_)) {
+                *default = DefaultTtl::Last(ttl);
+            }
+        } else if let Some(class) = class(word) {
+            if has_class {
+                return Err(word
+                    .mistake("stands where the record type should")
+                    .hint("give the class once"));
+            } else if class != 1 {
+                return Err(word
+                    .mistake("is a class other than IN")
+                    .hint("write IN, or leave the class out"));
+            }
+            has_class = true;
+        } else {
+            return Ok((stated, zone_type(word)?));
+        }
+    }
+}
+
+pub(super) fn ttl(word: Word<'_>, words: &mut Words<'_>) -> Result<u32, Mistake> {
+    let ttl = word.seconds().map_err(|mistake| mistake.within("TTL"))?;
+    if ttl > MAX_TTL {
+        let warning = word.mistake(format_args!("is a TTL above {MAX_TTL}, and so counts as 0"));
+        words.warnings.push(warning.hint("resolvers keep records for a week (`1w`) at most"));
+        return Ok(0);
+    }
+    Ok(ttl)
+}
+
+fn class(word: Word<'_>) -> Option<u16> {
+    let known = CLASSES.iter().find(|(name, _)| word.is(name));
+    known.map(|&(_, class)| class).or_else(|| numbered("CLASS", word.text))
+}
+
+fn zone_type(word: Word<'_>) -> Result<Rtype, Mistake> {
+    match word.rtype()? {
+        rtype if rtype.is_meta() => Err(word
+            .mistake("is a type for messages, not for zones")
+            .hint("the types for private use are TYPE65280 to TYPE65534")),
+        Rtype::MD | Rtype::MF => {
+            Err(word.mistake("is an obsolete type").hint("use MX instead (RFC 1035 section 3.3.4)"))
+        }
+        rtype => Ok(rtype),
+    }
+}
