@@ -41,6 +41,8 @@ pub(super) enum Field {
     /// This many octets, with hyphens between them (RFC 7043).
     Eui(u8),
     Name(NameRule),
+    /// A name that is kept as it is, and that text may put in quotes.
+    QuotableName,
     /// The lengths, algorithm, tag and key of RFC 8005 §5.
     HostIdentity,
 
@@ -124,7 +126,7 @@ impl Field {
             Locator64 => 8,
             Ipv6 => 16,
             Eui(len) | Octets(len) => usize::from(len),
-            Name(_) => match crate::Name::split_from(rest) {
+            Name(_) | QuotableName => match crate::Name::split_from(rest) {
                 Ok((name, _)) => name.wire().len(),
                 Err(error) => return Err(RdataError::BadName(label, error)),
             },

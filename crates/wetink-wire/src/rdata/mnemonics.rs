@@ -35,8 +35,10 @@ pub(super) const KEY_PROTOCOLS: Mnemonics =
 #[rustfmt::skip]
 pub(super) const KEY_FLAGS: Mnemonics = &[
     ("NOCONF", 0x4000), ("NOAUTH", 0x8000), ("NOKEY", 0xc000), ("EXTEND", 0x1000), ("USER", 0),
-    ("ZONE", 0x100), ("HOST", 0x200), ("REVOKE", 0x80), ("KSK", 1),
+    ("ZONE", 0x100), ("HOST", 0x200), ("KSK", 1),
 ];
+
+pub(super) const HASHES: Mnemonics = &[("SHA-1", 1)];
 
 pub(super) const SCHEMES: Mnemonics = &[("NOTIFY", 1)];
 

@@ -26,8 +26,9 @@ pub(crate) use parse::parse;
 
 use crate::{NameBuf, NameError, Rtype};
 
-/// The most octets in the data of a record (RFC 1035 §3.2.1).
-pub const MAX_LEN: usize = 65535;
+/// The most octets in the data of a record. No message has room for more, after its header and the
+/// shortest record header.
+pub const MAX_LEN: usize = 65535 - 12 - 11;
 
 /// Why some octets are not the data of a type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -45,7 +46,7 @@ pub enum RdataError {
     #[error("octets are left over after the last field")]
     TrailingOctets,
     /// More than [`MAX_LEN`] octets.
-    #[error("the data is longer than 65535 octets")]
+    #[error("the data is longer than {MAX_LEN} octets")]
     TooLong,
 }
 
@@ -115,7 +116,7 @@ fn expand(
     for &(label, field) in table::fields(rtype) {
         match field.given(&out[start..]) {
             // Old servers compress more names than they should (RFC 3597 §4).
-            Field::Name(_) => {
+            Field::Name(_) | Field::QuotableName => {
                 let (name, end) = NameBuf::decompress(message, at)
                     .map_err(|error| RdataError::BadName(label, error))?;
                 out.extend_from_slice(name.as_name().wire());

@@ -98,13 +98,11 @@ fn parse_field(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result
         Field::Ipv6 => ipv6(words.plain()?, out)?,
         Field::Locator64 => hex_groups(words.plain()?, b':', 4, 2, out)?,
         Field::Eui(len) => hex_groups(words.plain()?, b'-', len.into(), 1, out)?,
-        Field::Name(_) => {
-            let word = words.plain()?;
-            out.extend_from_slice(words.target(word)?.as_name().wire());
-        }
+        Field::Name(_) => name(words.plain()?, words, out)?,
+        Field::QuotableName => name(words.any()?, words, out)?,
         Field::Names => {
             while let Some(word) = words.next() {
-                out.extend_from_slice(words.target(word.unquoted()?)?.as_name().wire());
+                name(word.unquoted()?, words, out)?;
             }
         }
         Field::HostIdentity => host_identity(words, out)?,
@@ -158,6 +156,11 @@ fn parse_field(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result
     Ok(())
 }
 
+fn name(word: Word<'_>, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+    out.extend_from_slice(words.target(word)?.as_name().wire());
+    Ok(())
+}
+
 pub(super) fn ipv4(word: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
     let address: Ipv4Addr = from_str(word).ok_or_else(|| {
         word.mistake("is not an IPv4 address").hint(match from_str::<Ipv6Addr>(word) {
@@ -185,10 +188,11 @@ fn from_str<T: std::str::FromStr>(word: Word<'_>) -> Option<T> {
 }
 
 fn key_flags(word: Word<'_>) -> Result<u16, Mistake> {
-    if word.text.first().is_some_and(u8::is_ascii_digit) {
-        return Ok(word.number(65535)? as u16);
+    let hex = str::from_utf8(word.text).ok().and_then(|text| text.strip_prefix("0x"));
+    if let Some(flags) = hex.and_then(|digits| u16::from_str_radix(digits, 16).ok()) {
+        return Ok(flags);
     }
-    word.split(b'|').try_fold(0, |flags, name| Ok(flags | code(name, KEY_FLAGS, 0)?))
+    word.split(b'|').try_fold(0, |flags, name| Ok(flags | code(name, KEY_FLAGS, u16::MAX)?))
 }
 
 /// Reads `count` groups of hex digits, each worth `width` octets.

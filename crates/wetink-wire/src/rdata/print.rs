@@ -70,7 +70,7 @@ pub(super) fn print_field(field: Field, octets: &[u8], out: &mut String) -> fmt:
         }
         Field::Locator64 => hex_groups(octets, 2, ":", out),
         Field::Eui(_) => hex_groups(octets, 1, "-", out),
-        Field::Name(_) | Field::Names => {
+        Field::Name(_) | Field::QuotableName | Field::Names => {
             names(octets).try_for_each(|name| write!(out, "{name} "))?
         }
         Field::HostIdentity => {

@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Write};
 
+use super::MAX_LEN;
 use super::encoded::BASE_64;
 use super::field::{Broken, Field, is_strings, number, require, strings};
 use super::parse::{ipv4, ipv6};
@@ -125,8 +126,8 @@ pub(super) fn parse(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mist
             parse_value(key, value, out)?;
         }
         check_value(key, &out[start + 4..]).map_err(|rule| words.mistake_since(word, rule))?;
-        if out.len() > super::MAX_LEN {
-            return Err(word.mistake("makes the data longer than 65535 octets"));
+        if out.len() > MAX_LEN {
+            return Err(word.mistake(format_args!("makes the data longer than {MAX_LEN} octets")));
         }
         let value_len = (out.len() - start - 4) as u16;
         out[start + 2..start + 4].copy_from_slice(&value_len.to_be_bytes());

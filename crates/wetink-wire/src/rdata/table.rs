@@ -2,7 +2,10 @@
 
 use super::field::Field::{self, *};
 use super::field::NameRule::{Compressed, Folded, Kept};
-use super::mnemonics::{ALGORITHMS, CERTIFICATES, DIGESTS, KEY_PROTOCOLS, SCHEMES, TRANSPORTS};
+use super::field::names;
+use super::mnemonics::{
+    ALGORITHMS, CERTIFICATES, DIGESTS, HASHES, KEY_PROTOCOLS, SCHEMES, TRANSPORTS,
+};
 use crate::Rtype;
 
 /// The fields of a type in order, each with the name that messages call it by.
@@ -46,7 +49,9 @@ pub(super) fn fields(rtype: Rtype) -> Fields {
         Rtype::RP => &[("mailbox", Name(Folded)), ("text-name", Name(Folded))],
         Rtype::AFSDB => &[("subtype", U16), ("host", Name(Folded))],
         Rtype::RT | Rtype::KX => &[("preference", U16), ("host", Name(Folded))],
-        Rtype::SRV => &[("priority", U16), ("weight", U16), ("port", U16), ("target", Name(Folded))],
+        Rtype::SRV => {
+            &[("priority", U16), ("weight", U16), ("port", U16), ("target", Name(Folded))]
+        }
         Rtype::NAPTR => &[
             ("order", U16), ("preference", U16), ("flags", String), ("services", String),
             ("regexp", Regexp), ("replacement", Name(Folded)),
@@ -54,11 +59,11 @@ pub(super) fn fields(rtype: Rtype) -> Fields {
         Rtype::URI => &[("priority", U16), ("weight", U16), ("target", QuotedText)],
         Rtype::AMTRELAY => &[("precedence", U8), ("type", RelayType), ("relay", Depends(relay))],
         Rtype::SVCB | Rtype::HTTPS => {
-            &[("priority", U16), ("target", Name(Kept)), ("parameters", ServiceParameters)]
+            &[("priority", U16), ("target", QuotableName), ("parameters", ServiceParameters)]
         }
 
         // DNSSEC: RFC 4034, 5155, 7344, 7477, 8976, 9859
-        Rtype::DNSKEY | Rtype::CDNSKEY | Rtype::RKEY => &[
+        Rtype::DNSKEY | Rtype::CDNSKEY => &[
             ("flags", KeyFlags), ("protocol", Code8(KEY_PROTOCOLS)),
             ("algorithm", Code8(ALGORITHMS)), ("key", Depends(public_key)),
         ],
@@ -70,17 +75,24 @@ pub(super) fn fields(rtype: Rtype) -> Fields {
             ("key-tag", U16), ("algorithm", Code8(ALGORITHMS)), ("digest-type", Code8(DIGESTS)),
             ("digest", Depends(key_digest)),
         ],
-        Rtype::RRSIG | Rtype::SIG => &[
+        Rtype::RRSIG => &[
+            ("covered-type", Type), ("algorithm", Code8(ALGORITHMS)), ("labels", U8),
+            ("original-ttl", U32), ("expiration", Time), ("inception", Time), ("key-tag", U16),
+            ("signer", Name(Folded)), ("signature", Depends(signature)),
+        ],
+        Rtype::SIG => &[
             ("covered-type", Type), ("algorithm", Code8(ALGORITHMS)), ("labels", U8),
             ("original-ttl", U32), ("expiration", Time), ("inception", Time), ("key-tag", U16),
             ("signer", Name(Folded)), ("signature", Base64),
         ],
         Rtype::NSEC => &[("next-name", Name(Kept)), ("types", Types)],
         Rtype::NSEC3 => &[
-            ("algorithm", U8), ("flags", U8), ("iterations", U16), ("salt", Salt),
+            ("algorithm", Code8(HASHES)), ("flags", U8), ("iterations", U16), ("salt", Salt),
             ("next-hash", Depends(next_hash)), ("types", Optional(&Types)),
         ],
-        Rtype::NSEC3PARAM => &[("algorithm", U8), ("flags", U8), ("iterations", U16), ("salt", Salt)],
+        Rtype::NSEC3PARAM => {
+            &[("algorithm", Code8(HASHES)), ("flags", U8), ("iterations", U16), ("salt", Salt)]
+        }
         Rtype::CSYNC => &[("serial", U32), ("flags", U16), ("types", Optional(&Types))],
         Rtype::ZONEMD => {
             &[("serial", U32), ("scheme", U8), ("algorithm", U8), ("digest", Depends(zone_digest))]
@@ -117,6 +129,10 @@ pub(super) fn fields(rtype: Rtype) -> Fields {
         Rtype::SINK => {
             &[("meaning", U8), ("coding", U8), ("subcoding", U8), ("data", Optional(&Base64))]
         }
+        Rtype::RKEY => &[
+            ("flags", KeyFlags), ("protocol", Code8(KEY_PROTOCOLS)),
+            ("algorithm", Code8(ALGORITHMS)), ("key", Depends(flagless_key)),
+        ],
         Rtype::TALINK => &[("previous", Name(Kept)), ("next", Name(Kept))],
         Rtype::DOA => &[
             ("enterprise", U32), ("type", U32), ("location", U8), ("media-type", String),
@@ -124,8 +140,8 @@ pub(super) fn fields(rtype: Rtype) -> Fields {
         ],
 
         // Without a text form of their own
-        Rtype::NXT => &[("next-name", Name(Folded)), ("types", Rest)],
-        Rtype::ATMA => &[("format", Octets(1)), ("address", Octets(1)), ("address", Rest)],
+        Rtype::NXT => &[("next-name", Name(Folded)), ("types", Rest), ("types", Depends(nxt_end))],
+        Rtype::ATMA => &[("format", Octets(1)), ("address", Rest), ("address", Depends(atma_end))],
         Rtype::A6 => &[
             ("prefix-length", Octets(1)), ("suffix", Depends(a6_suffix)),
             ("prefix", Depends(a6_prefix)),
@@ -156,6 +172,22 @@ fn optional_key(before: &[u8]) -> Field {
     match before {
         [0xc0..=0xff, ..] => Absent,
         _ => public_key(before),
+    }
+}
+
+fn flagless_key(before: &[u8]) -> Field {
+    match before {
+        [0, 0, ..] => public_key(before),
+        _ => Invalid("must follow flags of 0"),
+    }
+}
+
+/// The owner, whose labels are counted, lies within the signer's zone (RFC 4034 §3.1.3, §3.1.7).
+fn signature(before: &[u8]) -> Field {
+    let signer = before.get(18..).and_then(|signer| names(signer).next());
+    match (before.get(3), signer) {
+        (Some(&labels), Some(signer)) if usize::from(labels) >= signer.labels().count() => Base64,
+        _ => Invalid("is from a signer with more labels than the record counts"),
     }
 }
 
@@ -219,6 +251,29 @@ fn a6_suffix(before: &[u8]) -> Field {
 fn a6_prefix(before: &[u8]) -> Field {
     match before {
         [0, ..] => Absent,
+        [len, first, ..] if first.leading_zeros() < u32::from(len % 8) => {
+            Invalid("overlaps the suffix")
+        }
         _ => Name(Folded),
+    }
+}
+
+/// RFC 2535 §5.2.
+fn nxt_end(before: &[u8]) -> Field {
+    match crate::Name::split_from(before) {
+        Ok((_, bitmap @ [first, ..]))
+            if bitmap.len() > 16 || *first >= 0x80 || bitmap.ends_with(&[0]) =>
+        {
+            Invalid("must be a bitmap of types 1 to 127 without trailing zeros")
+        }
+        _ => Absent,
+    }
+}
+
+fn atma_end(before: &[u8]) -> Field {
+    match before {
+        [_] => Invalid("is empty"),
+        [1, e164 @ ..] if !e164.iter().all(u8::is_ascii_digit) => Invalid("must be digits"),
+        _ => Absent,
     }
 }

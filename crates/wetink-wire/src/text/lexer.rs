@@ -124,6 +124,8 @@ impl Lexer {
         let (start, mut end) = (self.at, self.at);
         loop {
             match self.text[end..] {
+                // Most octets are in these ranges, and testing for them first is faster.
+                [b'*'..=b':' | b'a'..=b'z', ..] => end += 1,
                 [] | [b' ' | b'\t' | b'\r' | b'\n' | b';' | b'(' | b')' | b'"' | 0, ..] => break,
                 [b'\\', escaped, ..] if !matches!(escaped, b'\r' | b'\n') => end += 2,
                 _ => end += 1,

@@ -74,7 +74,7 @@ impl<'a> Word<'a> {
     fn end(self) -> usize {
         // A quoted string may go on in the next line.
         match self.text.iter().position(|&octet| octet == b'\n') {
-            Some(len) => self.column + 1 + len,
+            Some(len) => self.column + usize::from(self.quoted) + len,
             None => self.column + self.text.len() + 2 * usize::from(self.quoted),
         }
     }
@@ -84,15 +84,18 @@ impl<'a> Word<'a> {
         self.line == next.line && self.end() == next.column
     }
 
+    #[inline]
     pub fn is(self, keyword: &str) -> bool {
         self.text.eq_ignore_ascii_case(keyword.as_bytes())
     }
 
     /// A mistake whose message is this word followed by `complaint`.
+    #[cold]
     pub fn mistake(self, complaint: impl Display) -> Mistake {
         Mistake::new(self.spot(), format!("{} {complaint}", Excerpt(self.text)))
     }
 
+    #[inline]
     pub fn unquoted(self) -> Result<Self, Mistake> {
         if self.quoted {
             return Err(self.mistake("cannot be in quotes").hint("remove the quotes"));

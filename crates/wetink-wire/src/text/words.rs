@@ -38,6 +38,7 @@ impl<'a> Words<'a> {
         self.ahead(0)
     }
 
+    #[inline]
     pub fn ahead(&self, skipped: usize) -> Option<Word<'a>> {
         self.spans.get(self.taken + skipped).map(|span| span.word(self.text))
     }
@@ -47,19 +48,25 @@ impl<'a> Words<'a> {
     }
 
     /// The next word, quoted or not.
+    #[inline]
     pub fn any(&mut self) -> Result<Word<'a>, Mistake> {
-        self.next().ok_or_else(|| {
-            let last = self.spans.last().map_or(&[][..], |span| span.word(self.text).text);
-            Mistake::new(self.spot(), format!("missing after {}", Excerpt(last)))
-        })
+        self.next().ok_or_else(|| self.missing())
+    }
+
+    #[cold]
+    fn missing(&self) -> Mistake {
+        let last = self.spans.last().map_or(&[][..], |span| span.word(self.text).text);
+        Mistake::new(self.spot(), format!("missing after {}", Excerpt(last)))
     }
 
     /// The next word, which must not be quoted.
+    #[inline]
     pub fn plain(&mut self) -> Result<Word<'a>, Mistake> {
         self.any()?.unquoted()
     }
 
     /// Checks that no word is left.
+    #[inline]
     pub fn finish(&self) -> Result<(), Mistake> {
         self.peek().map_or(Ok(()), |extra| Err(extra.mistake("is one word too many")))
     }
@@ -115,7 +122,13 @@ fn lacks_final_dot(text: &[u8], origin: Name<'_>, is_target: bool) -> bool {
     let mut labels = text.rsplit(|&octet| octet == b'.');
     let last = labels.next().unwrap_or_default();
     let ends_in = |label: &[u8]| label.eq_ignore_ascii_case(last);
-    let repeats_origin = origin.labels().last().is_some_and(ends_in)
+    // Nearly every name fails this cheap test, and so is not read a second time.
+    let origin_end = origin
+        .wire()
+        .len()
+        .checked_sub(last.len() + 1)
+        .map(|at| &origin.wire()[at..][..last.len()]);
+    let repeats_origin = origin_end.is_some_and(ends_in)
         && NameBuf::from_text(text, Some(Name::ROOT))
             .is_ok_and(|name| name.as_name().is_within(origin));
     repeats_origin

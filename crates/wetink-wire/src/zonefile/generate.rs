@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::MAX_GENERATE_RANGE;
+use super::{MAX_GENERATE_RANGE, MAX_GENERATED, MAX_GENERATED_LEN, MAX_LINE_LEN};
 use crate::text::{Mistake, Word, decimal};
 
 pub(super) const USAGE: &str = "write `$GENERATE <start>-<stop>[/<step>] <name> [ttl] [IN] <type> <data>`, with quotes around \
@@ -10,6 +10,42 @@ pub(super) const USAGE: &str = "write `$GENERATE <start>-<stop>[/<step>] <name> 
 
 /// The widest that a number may be padded.
 const MAX_WIDTH: u8 = 127;
+
+/// How much a zone has generated so far.
+#[derive(Default)]
+pub(super) struct Total {
+    records: usize,
+    len: usize,
+}
+
+impl Total {
+    /// Counts a directive in before it runs, so that too much is refused at once.
+    pub fn admit(
+        &mut self,
+        range: Word<'_>,
+        records: usize,
+        templates: [Word<'_>; 2],
+    ) -> Result<(), Mistake> {
+        let mut sample = Vec::new();
+        for template in templates {
+            // A bad template is reported when the directive runs.
+            let len = expand(template, 0, &mut sample).map_or(0, |()| sample.len());
+            self.len =
+                self.len.saturating_add(records.saturating_mul(len.max(template.text.len())));
+        }
+        self.records += records;
+        let (limit, unit) = if self.records > MAX_GENERATED {
+            (MAX_GENERATED, "records")
+        } else if self.len > MAX_GENERATED_LEN {
+            (MAX_GENERATED_LEN, "octets")
+        } else {
+            return Ok(());
+        };
+        Err(range
+            .mistake(format_args!("takes the zone past {limit} generated {unit}"))
+            .hint("use smaller ranges, or wildcards"))
+    }
+}
 
 /// Reads `start-stop` or `start-stop/step`.
 pub(super) fn range(word: Word<'_>) -> Result<impl ExactSizeIterator<Item = i32>, Mistake> {
@@ -71,7 +107,7 @@ pub(super) fn expand(template: Word<'_>, value: i32, out: &mut Vec<u8>) -> Resul
             }
         };
         rest = &rest[len..];
-        if out.len() > super::MAX_LINE_LEN {
+        if out.len() > MAX_LINE_LEN {
             return Err(template.mistake("grows too long for a record").hint("use smaller widths"));
         }
     }

@@ -22,6 +22,8 @@ pub const MAX_INCLUDES: usize = 100_000;
 pub const MAX_GENERATE_RANGE: usize = 1 << 20;
 /// The most records from all the `$GENERATE`s in a zone.
 pub const MAX_GENERATED: usize = 1 << 23;
+/// The most octets of text that all the `$GENERATE`s in a zone may stand for.
+pub const MAX_GENERATED_LEN: usize = 1 << 30;
 /// Reading stops after this many errors.
 pub const MAX_ERRORS: usize = 100;
 /// Warnings after this many are left out.
@@ -76,7 +78,7 @@ pub struct Problem {
     pub place: Place,
     /// The octets of the offending text within its line, not counting a byte-order mark.
     pub columns: Option<Range<usize>>,
-    /// The cause, in printable ASCII.
+    /// The cause. Text that it quotes from the file is short and printable.
     pub message: String,
     /// What to do about it.
     pub hint: Option<String>,

@@ -5,9 +5,7 @@ use std::path::Path;
 
 use super::header::{self, DefaultTtl};
 use super::report::Report;
-use super::{
-    Files, MAX_GENERATED, MAX_INCLUDE_DEPTH, MAX_INCLUDES, Place, Record, Summary, generate,
-};
+use super::{Files, MAX_INCLUDE_DEPTH, MAX_INCLUDES, Place, Record, Summary, generate};
 use crate::text::{Excerpt, Lexer, Mistake, Word, Words, did_you_mean};
 use crate::{Name, NameBuf, Rtype, rdata};
 
@@ -26,7 +24,7 @@ pub(super) fn read(
         rdata: Vec::new(),
         open_files: Vec::new(),
         includes: 0,
-        generated: 0,
+        generated: generate::Total::default(),
     };
     let file = reader.report.file(path);
     reader.read_file(text, Scope { file, origin: origin.map(Name::to_buf), owner: Owner::NoneYet });
@@ -43,7 +41,7 @@ struct Reader<'a> {
     /// The chain of `$INCLUDE`s that leads to the current file.
     open_files: Vec<u32>,
     includes: usize,
-    generated: usize,
+    generated: generate::Total,
 }
 
 /// What an included file inherits, but cannot change for the file that includes it.
@@ -92,12 +90,14 @@ impl Reader<'_> {
             self.directive(name, &mut words, scope)?;
         } else {
             let first = words.any()?;
-            scope.owner = Owner::Unreadable;
-            let outcome = words.owner(first).and_then(|owner| {
-                scope.owner = Owner::Known(owner);
-                self.record(&mut words, scope)
+            let mut outcome = Ok(());
+            scope.owner = words.owner(first).map(Owner::Known).unwrap_or_else(|mistake| {
+                outcome = Err(mistake);
+                Owner::Unreadable
             });
-            outcome.map_err(|mistake| explain_comment(mistake, first))?;
+            // The rest is read even then, since later records may depend on its TTL.
+            let rest = self.record(&mut words, scope);
+            outcome.and(rest).map_err(|mistake| explain_comment(mistake, first))?;
         }
         for warning in words.warnings {
             self.report.warning(scope.file, warning);
@@ -201,12 +201,9 @@ impl Reader<'_> {
         words.finish()?;
         let ttl = self.default_ttl.resolve(rtype, stated, &[], words)?;
 
-        self.generated += values.len();
-        if self.generated > MAX_GENERATED {
-            let mistake = range
-                .mistake(format_args!("takes the zone past {MAX_GENERATED} generated records"));
-            return Err(self.stop(mistake.hint("use smaller ranges, or wildcards")));
-        }
+        self.generated
+            .admit(range, values.len(), [owner, data])
+            .map_err(|limit| self.stop(limit))?;
         let (mut text, mut lexer) = (Vec::new(), Lexer::default());
         for value in values {
             generate::expand(owner, value, &mut text)?;

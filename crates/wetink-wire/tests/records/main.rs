@@ -1,0 +1,100 @@
+//! Record data and zone files, through the crate's public interface.
+
+mod bind;
+mod mistakes;
+mod properties;
+mod rdata;
+mod syntax;
+
+use std::io::{self, Cursor, Read};
+use std::path::{Path, PathBuf};
+
+use wetink_wire::zonefile::{self, Files, Place, Problem, Severity, Summary};
+use wetink_wire::{NameBuf, Rtype};
+
+const EVERY_TYPE: &str = include_str!("../../../../tests/zones/every-type.zone");
+
+/// The types of a signed zone, and text forms that `EVERY_TYPE` leaves out for Knot's sake.
+const MORE_TYPES: &str = include_str!("more-types.zone");
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Record {
+    owner: NameBuf,
+    rtype: Rtype,
+    rdata: Vec<u8>,
+    ttl: u32,
+}
+
+impl Record {
+    fn text(&self) -> String {
+        let Self { owner, rtype, rdata, ttl } = self;
+        format!("{owner} {ttl} {rtype} {}", wetink_wire::rdata::display(*rtype, rdata))
+    }
+}
+
+/// Files whose text a function makes from their names.
+struct Made<F>(F);
+
+impl<F: FnMut(&str) -> Option<String>> Files for Made<F> {
+    fn open(&mut self, path: &Path) -> io::Result<(PathBuf, Box<dyn Read>)> {
+        let text = self.0(path.to_str().unwrap()).ok_or(io::ErrorKind::NotFound)?;
+        Ok((path.to_owned(), Box::new(Cursor::new(text))))
+    }
+}
+
+struct Outcome {
+    records: Vec<Record>,
+    places: Vec<Place>,
+    summary: Summary,
+}
+
+impl Outcome {
+    #[track_caller]
+    fn valid(self) -> Vec<Record> {
+        let problems = self.summary.problems;
+        assert!(problems.iter().all(|p| p.severity == Severity::Warning), "{problems:#?}");
+        self.records
+    }
+
+    #[track_caller]
+    fn lines(self) -> Vec<String> {
+        self.valid().iter().map(Record::text).collect()
+    }
+
+    #[track_caller]
+    fn only_problem(mut self) -> Problem {
+        assert_eq!(self.summary.problems.len(), 1, "{:#?}", self.summary.problems);
+        self.summary.problems.remove(0)
+    }
+}
+
+fn read_with(
+    text: impl Read,
+    origin: Option<&str>,
+    files: impl FnMut(&str) -> Option<String>,
+) -> Outcome {
+    let origin: Option<NameBuf> = origin.map(|origin| origin.parse().unwrap());
+    let origin = origin.as_ref().map(NameBuf::as_name);
+    let (mut records, mut places) = (Vec::new(), Vec::new());
+    let summary = zonefile::read(Path::new("main"), text, origin, &mut Made(files), |record| {
+        let zonefile::Record { owner, ttl, rtype, rdata, place } = record;
+        records.push(Record { owner: owner.to_buf(), rtype, rdata: rdata.to_vec(), ttl });
+        places.push(place);
+    });
+    Outcome { records, places, summary }
+}
+
+fn read(text: impl AsRef<[u8]>) -> Outcome {
+    read_with(text.as_ref(), Some("example"), |_| None)
+}
+
+/// A record from its type and data.
+#[track_caller]
+fn record(text: &str) -> Record {
+    read(format!("@ 1 {text}")).valid().remove(0)
+}
+
+fn samples() -> &'static [Record] {
+    static SAMPLES: std::sync::OnceLock<Vec<Record>> = std::sync::OnceLock::new();
+    SAMPLES.get_or_init(|| read([EVERY_TYPE, MORE_TYPES].concat()).valid())
+}
