@@ -1,0 +1,73 @@
+//! The zones that a server answers for.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arc_swap::{ArcSwap, Guard};
+use wetink_wire::Name;
+
+use crate::denial::Denial;
+use crate::sign::Signer;
+use crate::zone::Zone;
+
+/// Everything that answers for one zone are made from.
+#[derive(Clone)]
+pub struct SignedZone {
+    /// The content.
+    pub zone: Arc<Zone>,
+    /// The keys.
+    pub signer: Arc<Signer>,
+    /// The method of denial, which the content fits.
+    pub denial: Denial,
+}
+
+/// What a zone has to offer.
+#[derive(Default)]
+pub enum Content {
+    /// It is in service.
+    Ready(SignedZone),
+    /// It has not been loaded.
+    #[default]
+    Missing,
+    /// Its primary has been out of reach for too long.
+    Expired,
+}
+
+/// Where a zone's one writer puts each new version. Readers never wait for it.
+#[derive(Default)]
+pub struct ZoneSlot(ArcSwap<Content>);
+
+impl ZoneSlot {
+    /// Puts `content` in service for the very next question.
+    pub fn publish(&self, content: Content) {
+        self.0.store(Arc::new(content));
+    }
+
+    /// What is in service.
+    pub fn load(&self) -> Guard<Arc<Content>> {
+        self.0.load()
+    }
+}
+
+/// Zones by name.
+#[derive(Clone, Default)]
+pub struct Catalog {
+    zones: HashMap<Box<[u8]>, Arc<ZoneSlot>>,
+    longest_apex: usize,
+}
+
+impl Catalog {
+    /// Adds or replaces the zone `apex`.
+    pub fn insert(&mut self, apex: Name<'_>, slot: Arc<ZoneSlot>) {
+        self.longest_apex = self.longest_apex.max(apex.wire().len());
+        self.zones.insert(apex.wire().to_ascii_lowercase().into(), slot);
+    }
+
+    /// The deepest zone at or above `name`, and whether `name` is its apex.
+    pub(crate) fn enclosing(&self, name: Name<'_>) -> Option<(&ZoneSlot, bool)> {
+        let start = name.ancestors().find(|above| above.wire().len() <= self.longest_apex)?;
+        let lower = start.to_lowercase();
+        let found = |apex: Name<'_>| Some((&**self.zones.get(apex.wire())?, apex == name));
+        lower.as_name().ancestors().find_map(found)
+    }
+}

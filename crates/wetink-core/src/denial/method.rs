@@ -1,0 +1,199 @@
+//! From what an operator asks for to a method that the zone fits.
+
+use std::fmt;
+
+use dns_adjacent::{Alphabet, Depth, Space};
+use wetink_wire::{Name, NameBuf};
+
+use crate::zone::{Names, Shape, Zone};
+
+/// The `denial` setting.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Method {
+    /// [`Modified`](Self::Modified) if the zone fits it, and otherwise [`Absolute`](Self::Absolute).
+    #[default]
+    Auto,
+    /// RFC 4471 §3.2.
+    Modified,
+    /// RFC 4471 §3.1.
+    Absolute,
+    /// RFC 4471 §4.5.2, variant 4.
+    TwoLabel,
+}
+
+/// The `max-name-length` setting (RFC 4471 §4.5.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MaxNameLength {
+    /// This many octets in wire form.
+    Octets(u8),
+    /// That of the zone's longest name.
+    Longest,
+    /// That of the apex and one full label (the RFC's draft, §4.4.2).
+    OneLabel,
+}
+
+/// How names under a first label that starts with `_` are denied (RFC 4471 §4.5.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Underscore {
+    /// Variant 1: by a chain of the names that exist, which reveals them.
+    Conventional,
+    /// Variant 2.
+    Absolute,
+    /// Variant 3.
+    TwoLabel,
+}
+
+impl Underscore {
+    fn depth(self) -> Depth {
+        if self == Self::TwoLabel { Depth::Two } else { Depth::Any }
+    }
+}
+
+/// How an operator wants a zone's names denied.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DenialSettings {
+    /// The family of proof.
+    pub method: Method,
+    /// The octets of derived names.
+    pub alphabet: Alphabet,
+    /// The longest derived name, if not 255 octets.
+    pub max_name_length: Option<MaxNameLength>,
+    /// The treatment of the underscore region, if it has its own.
+    pub underscore: Option<Underscore>,
+}
+
+/// The first name of a zone that a method cannot prove anything around.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{name} {reason}")]
+pub struct Misfit {
+    /// The name.
+    pub name: Box<NameBuf>,
+    /// What is wrong with it, as the end of a sentence.
+    pub reason: String,
+}
+
+impl DenialSettings {
+    /// The method for this version of a zone.
+    pub fn resolve(&self, zone: &Zone) -> Result<Denial, Misfit> {
+        let apex_len = zone.apex().wire().len();
+        let space = |depth| self.space(depth, apex_len, zone.shape().longest);
+        let space = match self.method {
+            Method::Auto if space(Depth::One).misfit(zone.shape(), apex_len).is_some() => {
+                space(Depth::Any)
+            }
+            Method::Auto | Method::Modified => space(Depth::One),
+            Method::TwoLabel => space(Depth::Two),
+            Method::Absolute => space(Depth::Any),
+        };
+        space.check(zone).map(|()| Denial::Nsec(space))
+    }
+
+    /// The space of this depth, in a zone whose longest name has `longest` octets below the apex.
+    pub fn space(&self, depth: Depth, apex_len: usize, longest: usize) -> NameSpace {
+        let max_name = match self.max_name_length {
+            None => Name::MAX_LEN,
+            Some(MaxNameLength::Octets(octets)) => octets.into(),
+            // Without room for a label, the apex's NSEC would be the same as in an empty zone.
+            Some(MaxNameLength::Longest) => apex_len + longest.max(2),
+            Some(MaxNameLength::OneLabel) => apex_len + 1 + Name::MAX_LABEL_LEN,
+        };
+        let max_name = u8::try_from(max_name).unwrap_or(u8::MAX);
+        NameSpace { depth, alphabet: self.alphabet, max_name, underscore: self.underscore }
+    }
+}
+
+/// How a zone's names are denied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Denial {
+    /// By NSEC records between neighbours in this space.
+    Nsec(NameSpace),
+}
+
+impl Denial {
+    /// The method that every zone fits.
+    pub const ABSOLUTE: Self = Self::Nsec(NameSpace::ALL);
+}
+
+impl fmt::Display for Denial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self::Nsec(space) = self;
+        f.write_str(match space.depth {
+            Depth::One => "modified",
+            Depth::Two => "two-label",
+            _ => "absolute",
+        })?;
+        if space.alphabet == Alphabet::Ldh {
+            f.write_str(", alphabet ldh")?;
+        }
+        if space.max_name < u8::MAX {
+            write!(f, ", max-name-length {}", space.max_name)?;
+        }
+        f.write_str(match space.underscore {
+            Some(Underscore::Conventional) => ", underscore conventional",
+            Some(Underscore::Absolute) => ", underscore absolute",
+            Some(Underscore::TwoLabel) => ", underscore two-label",
+            None => "",
+        })
+    }
+}
+
+/// The names that derivations choose from. It is sound for a zone only if it holds all its names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NameSpace {
+    pub(crate) depth: Depth,
+    alphabet: Alphabet,
+    max_name: u8,
+    pub(crate) underscore: Option<Underscore>,
+}
+
+impl NameSpace {
+    const ALL: Self =
+        Self { depth: Depth::Any, alphabet: Alphabet::Full, max_name: u8::MAX, underscore: None };
+
+    /// The space's arithmetic under `apex`.
+    pub fn arithmetic<'a>(&self, apex: Name<'a>) -> Space<'a> {
+        let all = Space::new(apex.wire()).expect("a `Name` is valid");
+        let space = all.with_depth(self.depth).with_alphabet(self.alphabet);
+        let space = space.with_max_name_length(self.max_name);
+        self.underscore.map_or(space, |region| space.with_underscore_region(region.depth()))
+    }
+
+    pub(crate) fn unshortened(self) -> Self {
+        Self { max_name: u8::MAX, ..self }
+    }
+
+    /// The space of any depth and length in the same alphabet, unless this is it.
+    pub(crate) fn absolute(self) -> Option<Self> {
+        let underscore = self.underscore.map(|_| Underscore::Absolute);
+        let absolute = Self { alphabet: self.alphabet, underscore, ..Self::ALL };
+        (absolute != self).then_some(absolute)
+    }
+
+    pub(crate) fn check(&self, zone: &Zone) -> Result<(), Misfit> {
+        let misfit = |shape: &Shape| self.misfit(shape, zone.apex().wire().len());
+        match misfit(zone.shape()).and_then(|_| zone.find_name(misfit)) {
+            Some((name, reason)) => Err(Misfit { name: Box::new(name), reason }),
+            None => Ok(()),
+        }
+    }
+
+    /// Why names of this shape are not all in the space.
+    fn misfit(&self, shape: &Shape, apex_len: usize) -> Option<String> {
+        let (outer, region) = match self.underscore {
+            Some(region) => (shape.ordinary, Some((shape.underscored, region.depth()))),
+            None => (shape.ordinary.union(shape.underscored), None),
+        };
+        let too_deep = |(names, depth): (Names, Depth)| {
+            let (has, most) = (names.depth, depth.max_labels());
+            (has > most).then(|| format!("is {has} labels below the apex, and the limit is {most}"))
+        };
+        let (len, most) = (apex_len + shape.longest, usize::from(self.max_name));
+        if self.alphabet == Alphabet::Ldh && outer.beyond_ldh {
+            Some("has an octet that is not a letter, digit or hyphen".to_owned())
+        } else if len > most {
+            Some(format!("is {len} octets long, and the limit is {most}"))
+        } else {
+            too_deep((outer, self.depth)).or_else(|| too_deep(region?))
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! The decisions of the wetink server. There are no sockets, files or clocks here: requests, keys
+//! and the time are arguments, and responses are results.
+//!
+//! Start reading at [`respond`].
+
+#![forbid(unsafe_code)]
+
+mod answer;
+pub mod catalog;
+pub mod denial;
+mod plan;
+mod render;
+pub mod respond;
+pub mod sign;
+pub mod zone;
+
+/// Seconds since 1970-01-01 00:00 UTC.
+pub type UnixTime = u64;

@@ -1,0 +1,87 @@
+//! What every response has, whatever its records: header, question, OPT record and size limit.
+
+use wetink_wire::message::{
+    self, Case, Edns, ExtendedError, Flags, Header, Message, Opcode, Rcode, Writer,
+};
+
+use super::{Options, Outcome, Request, Summary, Transport};
+
+pub(super) struct Reply<'a> {
+    request: &'a Message<'a>,
+    max_udp_size: u16,
+    limit: usize,
+    options: &'a mut Vec<u8>,
+}
+
+impl<'a> Reply<'a> {
+    /// `options` is scratch space.
+    pub(super) fn new(
+        message: &'a Message<'a>,
+        settings: &Options,
+        request: Request<'_>,
+        options: &'a mut Vec<u8>,
+    ) -> Self {
+        options.clear();
+        // RFC 6891 §6.2.3.
+        let payload = message.edns.map_or(0, |edns| edns.payload.min(settings.max_udp_size));
+        let limit = match request.transport {
+            Transport::Udp => usize::from(payload).max(message::MIN_UDP_LEN),
+            Transport::Tcp => message::MAX_LEN,
+        };
+        Self { request: message, max_udp_size: settings.max_udp_size, limit, options }
+    }
+
+    /// How long the message may be before its OPT record.
+    pub(super) fn room(&self) -> usize {
+        self.limit - self.request.edns.map_or(0, |_| Edns::EMPTY_LEN + self.options.len())
+    }
+
+    pub(super) fn start<'o>(&self, out: &'o mut Vec<u8>) -> Writer<'o> {
+        Writer::new(out, self.request.question, Case::Any)
+    }
+
+    pub(super) fn finish(&self, mut writer: Writer<'_>, rcode: Rcode, flags: Flags) -> Summary {
+        if let Some(theirs) = self.request.edns {
+            // RFC 3225 §3: DO is copied.
+            let (payload, dnssec_ok) = (self.max_udp_size, theirs.dnssec_ok);
+            writer.edns(
+                &Edns { payload, dnssec_ok, options: self.options, ..Edns::default() },
+                rcode,
+            );
+        }
+        let Header { id, flags: asked, .. } = self.request.header;
+        writer.finish(id, asked.response(rcode).with(flags));
+        summary(rcode, flags.has(Flags::TC))
+    }
+
+    pub(super) fn error(
+        self,
+        rcode: Rcode,
+        why: Option<ExtendedError>,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        if let Some(why) = why {
+            why.write(self.options);
+        }
+        Outcome::Responded(self.finish(self.start(out), rcode, Flags::default()))
+    }
+
+    /// Sends the client to TCP. Part of an answer would be of no use to it (RFC 2181 §9).
+    pub(super) fn truncated(self, rcode: Rcode, authoritative: bool, out: &mut Vec<u8>) -> Outcome {
+        let flags = if authoritative { Flags::TC.with(Flags::AA) } else { Flags::TC };
+        Outcome::Responded(self.finish(self.start(out), rcode, flags))
+    }
+}
+
+/// The response to a request of which only the header can be read.
+pub(super) fn to_unreadable(header: Header, out: &mut Vec<u8>) -> Outcome {
+    // Another opcode may lay its message out in another way.
+    let known = matches!(header.flags.opcode(), Opcode::QUERY | Opcode::NOTIFY | Opcode::UPDATE);
+    let rcode = if known { Rcode::FORMERR } else { Rcode::NOTIMP };
+    Writer::new(out, None, Case::Any).finish(header.id, header.flags.response(rcode));
+    Outcome::Responded(summary(rcode, false))
+}
+
+fn summary(rcode: Rcode, truncated: bool) -> Summary {
+    Summary { rcode, truncated, fresh_signatures: 0, cached_signatures: 0 }
+}

@@ -1,0 +1,86 @@
+//! How long signatures are valid, and when they are replaced.
+
+use crate::UnixTime;
+
+const HOUR: u32 = 3600;
+const DAY: u32 = 24 * HOUR;
+/// Well inside what serial arithmetic can compare (RFC 4034 §3.1.5).
+const LONGEST_VALIDITY: u64 = 1 << 30;
+/// Threads read the clock at different moments. Any larger step back is a jump.
+const CLOCK_SLACK: u64 = 2;
+
+/// A zone's signature timing, in seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Lifetimes {
+    /// How long a signature of zone data is valid.
+    pub validity: u32,
+    /// The age at which such a signature is replaced, at the latest.
+    pub renewal: u32,
+    /// How long a signature of a denial is valid. A replay of it can hide a name added since.
+    pub denial_validity: u32,
+    /// How long before it is made a signature becomes valid, for resolvers with slow clocks.
+    pub backdating: u32,
+}
+
+impl Default for Lifetimes {
+    fn default() -> Self {
+        Self { validity: 14 * DAY, renewal: 7 * DAY, denial_validity: 2 * DAY, backdating: HOUR }
+    }
+}
+
+/// What a signature vouches for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Data,
+    Denial,
+}
+
+/// The times of one signature.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Window {
+    pub(super) inception: u32,
+    pub(super) expiration: u32,
+    made_at: UnixTime,
+    renewal: u64,
+}
+
+impl Lifetimes {
+    /// The times of a signature made `now` that resolvers may cache for `ttl`. Its validity grows
+    /// if need be, so that one sent just before its renewal still outlasts that TTL.
+    pub(crate) fn window(&self, kind: Kind, ttl: u32, now: UnixTime) -> Window {
+        let (validity, renewal) = match kind {
+            Kind::Data => (self.validity, self.renewal),
+            Kind::Denial => (self.denial_validity, self.renewal.min(self.denial_validity / 4)),
+        };
+        let (ttl, renewal) = (u64::from(ttl), u64::from(renewal));
+        let validity = u64::from(validity).max(renewal + ttl + ttl / 4).min(LONGEST_VALIDITY);
+        Window {
+            inception: (now as u32).wrapping_sub(self.backdating),
+            expiration: (now + validity) as u32,
+            made_at: now,
+            renewal: renewal.min(validity),
+        }
+    }
+}
+
+/// When a cached signature may be sent.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Freshness {
+    signer: u64,
+    from: UnixTime,
+    until: UnixTime,
+}
+
+impl Freshness {
+    /// `rrsigs` end in a signature, which is as good as random. It spreads renewals over the last
+    /// quarter of their period, so that they never all come at once.
+    pub(crate) fn new(signer: u64, window: Window, rrsigs: &[u8]) -> Self {
+        let noise = u64::from(rrsigs.iter().rev().nth(1).copied().unwrap_or(0));
+        let until = window.made_at + window.renewal - window.renewal * noise / 1024;
+        Self { signer, from: window.made_at.saturating_sub(CLOCK_SLACK), until }
+    }
+
+    pub(crate) fn holds(&self, signer: u64, now: UnixTime) -> bool {
+        self.signer == signer && (self.from..self.until).contains(&now)
+    }
+}

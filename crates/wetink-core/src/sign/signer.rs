@@ -1,0 +1,161 @@
+//! Makes the RRSIGs of one zone (RFC 4034 §3).
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use wetink_wire::message::Class;
+use wetink_wire::{Name, NameBuf, Rtype, rdata};
+
+use super::{Dnskey, Lifetimes, SigningKey, Window};
+use crate::zone::{Rrset, rrset};
+
+/// The octets of an RRSIG before the signer's name.
+const FIXED_LEN: usize = 18;
+
+/// ring could not get random numbers from the operating system.
+#[derive(Debug)]
+pub(crate) struct SigningFailed;
+
+impl From<ring::error::Unspecified> for SigningFailed {
+    fn from(_: ring::error::Unspecified) -> Self {
+        Self
+    }
+}
+
+/// What a zone's keys do at one moment.
+#[derive(Clone, Default)]
+pub struct KeySet {
+    /// The DNSKEY RRset.
+    pub published: Vec<Dnskey>,
+    /// The keys that sign DNSKEY, CDS and CDNSKEY.
+    pub sign_keys: Vec<Arc<SigningKey>>,
+    /// The keys that sign everything else.
+    pub sign_data: Vec<Arc<SigningKey>>,
+    /// The TTL of the key records.
+    pub ttl: u32,
+}
+
+/// Signs for one zone with one [`KeySet`].
+pub struct Signer {
+    apex: NameBuf,
+    keys: KeySet,
+    /// The packed records that the signer adds to the apex, by type.
+    key_records: Vec<(Rtype, Vec<u8>)>,
+    lifetimes: Lifetimes,
+    id: u64,
+}
+
+/// An RRset as it is signed.
+#[derive(Clone, Copy)]
+pub(crate) struct Subject<'a> {
+    /// For an answer made from a wildcard, the wildcard (RFC 4035 §5.3.2).
+    pub(crate) owner: Name<'a>,
+    pub(crate) rrset: Rrset<'a>,
+}
+
+impl Subject<'_> {
+    /// Appends the RRset in canonical form (RFC 4034 §6.2).
+    pub(crate) fn write(&self, out: &mut Vec<u8>) {
+        let Rrset { rtype, ttl, .. } = self.rrset;
+        for record in self.rrset.records() {
+            let start = out.len();
+            out.extend_from_slice(self.owner.wire());
+            out[start..].make_ascii_lowercase();
+            out.extend(rtype.0.to_be_bytes());
+            out.extend(Class::IN.0.to_be_bytes());
+            out.extend(ttl.to_be_bytes());
+            rrset::pack_with(out, |out| out.extend_from_slice(record));
+            let start = out.len() - record.len();
+            rdata::canonicalize(rtype, &mut out[start..]);
+        }
+    }
+}
+
+impl Signer {
+    /// A signer for the zone `apex`.
+    pub fn new(apex: Name<'_>, keys: KeySet, lifetimes: Lifetimes) -> Self {
+        let sets = [(Rtype::DNSKEY, keys.published.iter().map(Dnskey::rdata).collect::<Vec<_>>())];
+        let packed = |(rtype, records): (Rtype, Vec<Vec<u8>>)| {
+            let mut packed = Vec::new();
+            rrset::pack_set(&mut packed, rtype, records.iter().map(Vec::as_slice));
+            (rtype, packed)
+        };
+        let key_records = sets.into_iter().filter(|set| !set.1.is_empty()).map(packed).collect();
+        let apex = apex.to_lowercase();
+        let mut id = DefaultHasher::new();
+        for signers in [&keys.sign_keys, &keys.sign_data] {
+            signers.iter().map(|key| key.dnskey().rdata()).collect::<Vec<_>>().hash(&mut id);
+        }
+        (&apex, lifetimes).hash(&mut id);
+        Self { apex, keys, key_records, lifetimes, id: id.finish() }
+    }
+
+    /// The keys that it signs with and publishes.
+    pub fn keys(&self) -> &KeySet {
+        &self.keys
+    }
+
+    /// The same for all signers whose signatures can stand in for each other.
+    pub(crate) fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub(crate) fn lifetimes(&self) -> &Lifetimes {
+        &self.lifetimes
+    }
+
+    /// The RRsets that the signer adds to the apex, in order of type.
+    pub(crate) fn key_rrsets(&self) -> impl Iterator<Item = Rrset<'_>> {
+        self.key_records.iter().map(|(rtype, packed)| Rrset {
+            rtype: *rtype,
+            ttl: self.keys.ttl,
+            packed,
+        })
+    }
+
+    /// The length of the data of each RRSIG that `subject` gets.
+    pub(crate) fn rrsig_lens(&self, subject: Subject<'_>) -> impl Iterator<Item = usize> {
+        let prefix = FIXED_LEN + self.apex.as_name().wire().len();
+        self.keys_for(subject).iter().map(move |key| prefix + key.signature_len())
+    }
+
+    /// Replaces `rrsigs` with the packed RRSIGs of `subject`. `input` is scratch space.
+    pub(crate) fn sign(
+        &self,
+        subject: Subject<'_>,
+        window: Window,
+        input: &mut Vec<u8>,
+        rrsigs: &mut Vec<u8>,
+    ) -> Result<(), SigningFailed> {
+        let labels = subject.owner.labels().count() - usize::from(subject.owner.is_wildcard());
+        rrsigs.clear();
+        for key in self.keys_for(subject) {
+            input.clear();
+            input.extend(subject.rrset.rtype.0.to_be_bytes());
+            input.extend([key.dnskey().algorithm, labels as u8]);
+            for number in [subject.rrset.ttl, window.expiration, window.inception] {
+                input.extend(number.to_be_bytes());
+            }
+            input.extend(key.tag().to_be_bytes());
+            input.extend_from_slice(self.apex.as_name().wire());
+            rrset::pack_with(rrsigs, |rrsig| {
+                rrsig.extend_from_slice(input);
+                rrsig.resize(rrsig.len() + key.signature_len(), 0);
+            });
+            subject.write(input);
+            let signature = rrsigs.len() - key.signature_len();
+            key.sign(input, &mut rrsigs[signature..])?;
+        }
+        Ok(())
+    }
+
+    fn keys_for(&self, subject: Subject<'_>) -> &[Arc<SigningKey>] {
+        // RFC 7344 §4.1: the parent trusts CDS and CDNSKEY through its DS.
+        let about_keys = matches!(subject.rrset.rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY);
+        if about_keys && subject.owner == self.apex.as_name() {
+            &self.keys.sign_keys
+        } else {
+            &self.keys.sign_data
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The nodes of a zone in canonical order.
+//!
+//! Nodes are packed into small immutable leaves, which versions of a zone share. Changing a name
+//! copies one leaf and the list of leaves, which takes microseconds for a million names.
+
+use std::sync::Arc;
+
+use super::Shape;
+use super::node::{Node, Packed};
+use crate::sign::SignatureCell;
+
+/// Nodes in a new leaf.
+const LEAF_NODES: usize = 128;
+
+#[derive(Default)]
+struct Leaf {
+    octets: Vec<u8>,
+    /// Where each node ends in `octets`.
+    ends: Vec<usize>,
+    signatures: Vec<SignatureCell>,
+    shape: Shape,
+}
+
+impl Leaf {
+    fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    fn packed(&self, at: usize) -> Packed<'_> {
+        let start = at.checked_sub(1).map_or(0, |previous| self.ends[previous]);
+        Packed(&self.octets[start..self.ends[at]])
+    }
+
+    fn node(&self, at: usize) -> Node<'_> {
+        Node { octets: self.packed(at), signatures: &self.signatures[at] }
+    }
+
+    /// The position of `key`, or else of the first node after it.
+    fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        let (mut low, mut high) = (0, self.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.packed(middle).key().cmp(key) {
+                std::cmp::Ordering::Less => low = middle + 1,
+                std::cmp::Ordering::Equal => return Ok(middle),
+                std::cmp::Ordering::Greater => high = middle,
+            }
+        }
+        Err(low)
+    }
+}
+
+/// Leaves in order, none of them empty. The first node is the apex.
+#[derive(Clone)]
+pub(super) struct Index(Vec<Arc<Leaf>>);
+
+impl Index {
+    pub(super) fn apex(&self) -> Node<'_> {
+        self.0[0].node(0)
+    }
+
+    pub(super) fn get(&self, key: &[u8]) -> Option<Node<'_>> {
+        let leaf = &self.0[self.leaf_for(key)];
+        Some(leaf.node(leaf.search(key).ok()?))
+    }
+
+    /// The nodes from `key` on.
+    pub(super) fn from<'z>(&'z self, key: &[u8]) -> impl Iterator<Item = Node<'z>> + use<'z> {
+        let first = self.leaf_for(key);
+        let (Ok(mut start) | Err(mut start)) = self.0[first].search(key);
+        self.0[first..]
+            .iter()
+            .flat_map(move |leaf| (std::mem::take(&mut start)..leaf.len()).map(|at| leaf.node(at)))
+    }
+
+    /// The last node up to and including `key`.
+    pub(super) fn floor(&self, key: &[u8]) -> Node<'_> {
+        let leaf = &self.0[self.leaf_for(key)];
+        leaf.node(leaf.search(key).unwrap_or_else(|after| after - 1))
+    }
+
+    pub(super) fn shape(&self) -> Shape {
+        self.0.iter().fold(Shape::default(), |shape, leaf| shape.union(leaf.shape))
+    }
+
+    /// The last leaf that starts at or before `key`. The apex's key is the least there is.
+    fn leaf_for(&self, key: &[u8]) -> usize {
+        self.0[1..].partition_point(|leaf| leaf.packed(0).key() <= key)
+    }
+}
+
+/// Fills leaves with nodes that come in order.
+#[derive(Default)]
+pub(super) struct IndexBuilder {
+    full: Vec<Arc<Leaf>>,
+    open: Leaf,
+}
+
+impl IndexBuilder {
+    pub(super) fn push(&mut self, node: Packed<'_>, signatures: SignatureCell) {
+        if self.open.len() == LEAF_NODES {
+            self.seal();
+        }
+        self.open.octets.extend_from_slice(node.0);
+        self.open.ends.push(self.open.octets.len());
+        self.open.signatures.push(signatures);
+        self.open.shape = self.open.shape.union(Shape::of(node));
+    }
+
+    pub(super) fn finish(mut self) -> Index {
+        self.seal();
+        Index(self.full)
+    }
+
+    fn seal(&mut self) {
+        if self.open.len() > 0 {
+            // Exact copies: the leaf keeps no spare room, and the buffers serve the next one.
+            self.full.push(Arc::new(Leaf {
+                octets: self.open.octets.drain(..).as_slice().to_vec(),
+                ends: self.open.ends.drain(..).as_slice().to_vec(),
+                signatures: self.open.signatures.drain(..).collect(),
+                shape: std::mem::take(&mut self.open.shape),
+            }));
+        }
+    }
+}

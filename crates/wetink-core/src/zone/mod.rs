@@ -1,0 +1,102 @@
+//! A zone's unsigned content: immutable, ordered, and cheap to copy with a change.
+
+mod build;
+mod index;
+mod key;
+mod locate;
+mod node;
+pub(crate) mod rrset;
+mod rules;
+mod shape;
+mod soa;
+mod staging;
+
+pub use build::{Builder, Built};
+pub(crate) use locate::{Existing, Location};
+pub use node::Node;
+pub use rrset::Rrset;
+pub(crate) use shape::Names;
+pub use shape::Shape;
+pub use soa::Soa;
+use wetink_wire::{Name, NameBuf, Rtype};
+
+use index::Index;
+use key::Key;
+
+/// One version of a zone. Its apex has an SOA, and every ancestor of a name is a node too.
+#[derive(Clone)]
+pub struct Zone {
+    /// In lower case.
+    apex: NameBuf,
+    index: Index,
+    shape: Shape,
+}
+
+impl Zone {
+    fn new(apex: NameBuf, index: Index) -> Self {
+        Self { apex, shape: index.shape(), index }
+    }
+
+    /// The zone's name, in lower case.
+    pub fn apex(&self) -> Name<'_> {
+        self.apex.as_name()
+    }
+
+    /// What its names and TTLs are like.
+    pub fn shape(&self) -> &Shape {
+        &self.shape
+    }
+
+    /// Its SOA RRset.
+    pub fn soa_rrset(&self) -> Rrset<'_> {
+        self.apex_node().rrset(Rtype::SOA).expect("no zone is made without an SOA")
+    }
+
+    /// Its serial and timers.
+    pub fn soa(&self) -> Soa {
+        Soa::read(self.soa_rrset().first())
+    }
+
+    /// The TTL of a denial and of the SOA that goes with it (RFC 9077 §3).
+    pub fn negative_ttl(&self) -> u32 {
+        let soa = self.soa_rrset();
+        soa.ttl.min(Soa::read(soa.first()).minimum)
+    }
+
+    /// The node of the zone's own name.
+    pub fn apex_node(&self) -> Node<'_> {
+        self.index.apex()
+    }
+
+    /// The node with exactly this name, hidden or not.
+    pub fn node(&self, name: Name<'_>) -> Option<Node<'_>> {
+        let inside = name.is_within(self.apex());
+        inside.then(|| self.index.get(Key::new(name, self.apex()).as_slice()))?
+    }
+
+    /// All nodes in canonical order.
+    pub fn nodes(&self) -> impl Iterator<Item = Node<'_>> {
+        self.index.from(&[])
+    }
+
+    /// The name of one of this zone's nodes, as the zone spells it.
+    pub fn name_of(&self, node: Node<'_>) -> NameBuf {
+        node.octets.name(self.apex())
+    }
+
+    /// The first name whose own shape gives `test` a result.
+    pub(crate) fn find_name<T>(&self, test: impl Fn(&Shape) -> Option<T>) -> Option<(NameBuf, T)> {
+        let found = self.nodes().find_map(|node| Some((node, test(&Shape::of(node.octets))?)));
+        found.map(|(node, result)| (self.name_of(node), result))
+    }
+
+    /// Takes over the signatures of whatever is unchanged since `older`.
+    pub fn inherit_signatures(&self, older: &Self) {
+        for old in older.nodes().filter(|node| !node.signatures.is_empty()) {
+            if let Some(new) = self.index.get(old.octets.key()) {
+                new.signatures
+                    .inherit(old.signatures, |rtype| old.rrset(rtype) == new.rrset(rtype));
+            }
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! A name that exists, with its RRsets, packed into one run of octets.
+//!
+//! | Octets | Field |
+//! |---|---|
+//! | 1 | flags |
+//! | 2 + n | the [key](super::key) |
+//! | 1 + n | the name as its zone spells it; empty if that is in lower case |
+//! | 10 + n each | RRsets by type: type, TTL, length, [packed records](Rrset) |
+
+use wetink_wire::{Name, NameBuf, Rtype};
+
+use super::key;
+use super::rrset::{self, Rrset};
+use crate::sign::SignatureCell;
+
+const HIDDEN: u8 = 1;
+const CUT: u8 = 2;
+const DNAME: u8 = 4;
+
+/// A name in a [`Zone`](super::Zone).
+#[derive(Clone, Copy)]
+pub struct Node<'z> {
+    pub(super) octets: Packed<'z>,
+    /// The signatures made for this name. They go when it goes, and nothing else evicts them.
+    pub(crate) signatures: &'z SignatureCell,
+}
+
+impl<'z> Node<'z> {
+    /// Its RRsets in order of type. An empty non-terminal has none.
+    pub fn rrsets(self) -> impl Iterator<Item = Rrset<'z>> {
+        self.octets.rrsets()
+    }
+
+    /// Its RRset of one type.
+    pub fn rrset(self, rtype: Rtype) -> Option<Rrset<'z>> {
+        self.rrsets().find(|rrset| rrset.rtype == rtype)
+    }
+
+    /// Whether it is a delegation: NS records below the apex.
+    pub fn is_cut(self) -> bool {
+        self.octets.0[0] & CUT != 0
+    }
+
+    /// Whether a delegation or DNAME hides the names below it (RFC 6672 §2.4).
+    pub fn hides_subtree(self) -> bool {
+        self.octets.hides_subtree()
+    }
+
+    /// Whether it lies below a delegation or DNAME, and so does not exist for this zone's answers.
+    pub fn is_hidden(self) -> bool {
+        self.octets.is_hidden()
+    }
+
+    pub(crate) fn is_apex(self) -> bool {
+        self.octets.key().is_empty()
+    }
+
+    /// The RRsets that this zone speaks for. At a delegation that is never glue (RFC 4035 §2.3).
+    pub(crate) fn own_rrsets(self) -> impl Iterator<Item = Rrset<'z>> {
+        self.rrsets()
+            .filter(move |set| !self.is_cut() || matches!(set.rtype, Rtype::NS | Rtype::DS))
+    }
+}
+
+/// The octets of a node.
+#[derive(Clone, Copy)]
+pub(super) struct Packed<'z>(pub(super) &'z [u8]);
+
+impl<'z> Packed<'z> {
+    pub(super) fn key(self) -> &'z [u8] {
+        &self.0[3..][..usize::from(u16::from_ne_bytes([self.0[1], self.0[2]]))]
+    }
+
+    /// The name as spelled, if that is not in lower case, and the RRsets after it.
+    fn split(self) -> (&'z [u8], &'z [u8]) {
+        let rest = &self.0[3 + self.key().len()..];
+        rest[1..].split_at(rest[0].into())
+    }
+
+    pub(super) fn spelling(self) -> &'z [u8] {
+        self.split().0
+    }
+
+    pub(super) fn name(self, apex: Name<'_>) -> NameBuf {
+        match Name::split_from(self.spelling()) {
+            Ok((spelled, _)) => spelled.to_buf(),
+            Err(_) => key::name(self.key(), apex),
+        }
+    }
+
+    pub(super) fn rrsets(self) -> impl Iterator<Item = Rrset<'z>> {
+        let mut rest = self.split().1;
+        std::iter::from_fn(move || {
+            let (&rtype, after) = rest.split_first_chunk()?;
+            let (&ttl, after) = after.split_first_chunk()?;
+            let (&len, after) = after.split_first_chunk()?;
+            let packed;
+            (packed, rest) = after.split_at_checked(u32::from_ne_bytes(len) as usize)?;
+            let rtype = Rtype(u16::from_ne_bytes(rtype));
+            Some(Rrset { rtype, ttl: u32::from_ne_bytes(ttl), packed })
+        })
+    }
+
+    pub(super) fn is_hidden(self) -> bool {
+        self.0[0] & HIDDEN != 0
+    }
+
+    pub(super) fn hides_subtree(self) -> bool {
+        self.0[0] & (CUT | DNAME) != 0
+    }
+}
+
+/// What a node stores as the spelling of `name`.
+pub(super) fn spelling(name: Name<'_>) -> &[u8] {
+    if name.wire().iter().any(u8::is_ascii_uppercase) { name.wire() } else { &[] }
+}
+
+/// A node being packed.
+#[derive(Default)]
+pub(super) struct NodeBuf(Vec<u8>);
+
+impl NodeBuf {
+    /// Starts over as a name without records.
+    pub(super) fn reset(&mut self, key: &[u8], spelling: &[u8], hidden: bool) {
+        self.0.clear();
+        self.0.push(if hidden { HIDDEN } else { 0 });
+        self.0.extend((key.len() as u16).to_ne_bytes());
+        self.0.extend_from_slice(key);
+        self.0.push(spelling.len() as u8);
+        self.0.extend_from_slice(spelling);
+    }
+
+    /// Adds an RRset, of a higher type than those before it.
+    pub(super) fn push<'r>(
+        &mut self,
+        rtype: Rtype,
+        ttl: u32,
+        records: impl ExactSizeIterator<Item = &'r [u8]>,
+    ) {
+        self.0[0] |= match rtype {
+            Rtype::NS if !self.packed().key().is_empty() => CUT,
+            Rtype::DNAME => DNAME,
+            _ => 0,
+        };
+        self.0.extend(rtype.0.to_ne_bytes());
+        self.0.extend(ttl.to_ne_bytes());
+        self.0.extend([0; 4]);
+        let start = self.0.len();
+        rrset::pack_set(&mut self.0, rtype, records);
+        let len = (self.0.len() - start) as u32;
+        self.0[start - 4..start].copy_from_slice(&len.to_ne_bytes());
+    }
+
+    pub(super) fn packed(&self) -> Packed<'_> {
+        Packed(&self.0)
+    }
+}

@@ -1,0 +1,207 @@
+//! What a zone must and should not contain. Errors are what BIND refuses with `check-names` and
+//! `check-integrity` off. Warnings are for what loads, but bites later.
+
+use wetink_wire::message::MAX_LEN;
+use wetink_wire::zonefile::{Place, Problem, Severity};
+use wetink_wire::{Name, Rtype};
+
+use super::node::Packed;
+use super::staging::Staged;
+use super::{Location, Zone, key, rrset};
+
+/// Of each severity. A large zone can repeat one mistake a million times.
+const MOST_REPORTED: usize = 1000;
+const WHOLE_ZONE: Place = Place { file: 0, line: 0 };
+
+/// Whether records of this type are the signer's own, so that those of an earlier signer must go.
+/// Key records below the apex are plain data (RFC 9615).
+pub(super) fn is_made_by_signing(rtype: Rtype, at_apex: bool) -> bool {
+    match rtype {
+        Rtype::RRSIG | Rtype::NSEC | Rtype::NSEC3 | Rtype::NSEC3PARAM => true,
+        Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY | Rtype::ZONEMD => at_apex,
+        _ => false,
+    }
+}
+
+/// The RRsets of a node that no zone may hold: the type, the cause and the remedy.
+pub(super) fn conflicts(
+    node: Packed<'_>,
+) -> impl Iterator<Item = (Rtype, &'static str, &'static str)> {
+    let (at_apex, wild) = (node.key().is_empty(), key::is_wildcard(node.key()));
+    // RFC 4035 §2.5.
+    let may_join_cname = |rtype| matches!(rtype, Rtype::CNAME | Rtype::KEY | Rtype::SIG);
+    node.rrsets().filter_map(move |set| {
+        let (cause, remedy) = match set.rtype {
+            Rtype::SOA if !at_apex => {
+                ("is not at the top of the zone", "check the zone's name, and any $ORIGIN above")
+            }
+            Rtype::SOA | Rtype::CNAME | Rtype::DNAME if set.records().nth(1).is_some() => {
+                ("is the second of its type at that name", "keep one of them")
+            }
+            Rtype::CNAME if node.rrsets().any(|other| !may_join_cname(other.rtype)) => (
+                "stands beside other data",
+                "an alias has no records of its own (RFC 2181 §10.1): remove it or the others",
+            ),
+            Rtype::DS if at_apex => ("is at the top of the zone", "it belongs in the parent zone"),
+            Rtype::NS if wild && !at_apex => (
+                "is at a wildcard",
+                "a wildcard cannot be delegated (RFC 4592 §4.2): list the names",
+            ),
+            _ => return None,
+        };
+        Some((set.rtype, cause, remedy))
+    })
+}
+
+/// The problems of one zone.
+#[derive(Default)]
+pub(super) struct Findings {
+    problems: Vec<Problem>,
+    errors: usize,
+    warnings: usize,
+}
+
+impl Findings {
+    /// Whether there was no error, and everything that was found.
+    pub(super) fn finish(mut self) -> (bool, Vec<Problem>) {
+        let [errors, warnings] =
+            [self.errors, self.warnings].map(|count| count.saturating_sub(MOST_REPORTED));
+        if errors + warnings > 0 {
+            let message =
+                format!("{errors} more errors and {warnings} more warnings are not shown");
+            self.warnings = 0;
+            self.warn(WHOLE_ZONE, message, "mend those that are, and check again");
+        }
+        (self.errors == 0, self.problems)
+    }
+
+    pub(super) fn outside_zone(&mut self, place: Place, owner: Name<'_>, apex: Name<'_>) {
+        let message = format!("{owner} is outside the zone {apex} and is left out");
+        self.warn(place, message, "remove the record, or the final dot of its name");
+    }
+
+    pub(super) fn already_signed(&mut self, place: Place, count: usize) {
+        let message = format!("the zone is already signed: {count} DNSSEC records are left out");
+        self.warn(place, message, "wetink makes its own signatures, denials and key records");
+    }
+
+    pub(super) fn wildcard_blocked(&mut self, place: Place, empty: Name<'_>) {
+        let message =
+            format!("this record makes {empty} exist, so the wildcard no longer matches it");
+        self.warn(
+            place,
+            message,
+            "give that name records of its own if it is used (RFC 4592 §2.2.2)",
+        );
+    }
+
+    /// The TTL that BIND gives an RRset: the first of the records that it read last in a row.
+    pub(super) fn common_ttl(&mut self, set: &[Staged<'_>]) -> u32 {
+        let ttl = set.chunk_by(|a, b| a.run == b.run).next_back().map_or(0, |run| run[0].ttl);
+        if let Some(odd) = set.iter().find(|record| record.ttl != ttl) {
+            let message = format!("unequal TTLs in an RRset: this {} becomes {ttl}", odd.ttl);
+            self.warn(
+                odd.place,
+                message,
+                "give all records of a name and type one TTL (RFC 2181 §5.2)",
+            );
+        }
+        ttl
+    }
+
+    /// Checks a node against `records`, which it was made from and which are sorted by type.
+    pub(super) fn check_node(&mut self, node: Packed<'_>, records: &[Staged<'_>], apex: Name<'_>) {
+        let of_type = |rtype: Rtype| {
+            let start = records.partition_point(|record| record.rtype < rtype);
+            records[start..].iter().take_while(move |record| record.rtype == rtype)
+        };
+        let about = |rtype: Rtype, cause: &str| {
+            format!("the {rtype} record of {} {cause}", node.name(apex))
+        };
+        for (rtype, cause, remedy) in conflicts(node) {
+            let first = of_type(rtype).next().map(|record| rrset::canonical(rtype, record.rdata));
+            let second = of_type(rtype).find(|r| Some(rrset::canonical(rtype, r.rdata)) != first);
+            let place = second.or(of_type(rtype).next()).map_or(WHOLE_ZONE, |record| record.place);
+            self.error(place, about(rtype, cause), remedy);
+        }
+        let is_cut = !node.key().is_empty() && of_type(Rtype::NS).next().is_some();
+        for set in node.rrsets() {
+            let (cause, remedy) = match set.rtype {
+                _ if set.packed.len() > MAX_LEN => (
+                    "is in an RRset too large for any message",
+                    "spread the records over more names",
+                ),
+                // These may be glue, which is meant to be there.
+                Rtype::A | Rtype::AAAA if is_cut || node.is_hidden() => continue,
+                Rtype::NS | Rtype::DS if is_cut && !node.is_hidden() => continue,
+                _ if is_cut || node.is_hidden() => (
+                    "is hidden by a delegation or DNAME",
+                    "it is never served: move it to that zone",
+                ),
+                Rtype::DS if !node.key().is_empty() => ("has no delegation", "add the NS records"),
+                _ => continue,
+            };
+            let place = of_type(set.rtype).next().map_or(WHOLE_ZONE, |record| record.place);
+            self.warn(place, about(set.rtype, cause), remedy);
+        }
+    }
+
+    pub(super) fn check_apex(&mut self, zone: &Zone) {
+        for (rtype, example) in [
+            (Rtype::SOA, "check the zone's name, or add `@ SOA ns1 hostmaster 1 2h 1h 2w 5m`"),
+            (Rtype::NS, "add one for each name server, such as `@ NS ns1.example.net.`"),
+        ] {
+            if zone.apex_node().rrset(rtype).is_none() {
+                self.error(WHOLE_ZONE, format!("{} has no {rtype} record", zone.apex()), example);
+            }
+        }
+    }
+
+    /// Checks that a name server inside the zone can be found.
+    pub(super) fn check_name_server(&mut self, zone: &Zone, record: Staged<'_>) {
+        let Ok((host, _)) = Name::split_from(record.rdata) else { return };
+        let has = |rtype| zone.node(host).is_some_and(|node| node.rrset(rtype).is_some());
+        if !host.is_within(zone.apex()) || has(Rtype::A) || has(Rtype::AAAA) {
+            return;
+        }
+        let delegated = match zone.locate(host) {
+            Location::At(found) | Location::Below(found) => found.node.is_cut(),
+            Location::Missing { encloser, .. } => {
+                let wildcard =
+                    zone.wildcard_below(encloser.name).into_iter().flat_map(|n| n.rrsets());
+                if wildcard.map(|set| set.rtype).any(|t| matches!(t, Rtype::A | Rtype::AAAA)) {
+                    return;
+                }
+                false
+            }
+        };
+        let remedy = "add an A or AAAA record for it, or name a server outside the zone";
+        let message = match (delegated, has(Rtype::CNAME)) {
+            (true, _) => format!("missing glue: the name server {host} has no address"),
+            (false, true) => format!("the name server {host} is an alias (RFC 2181 §10.3)"),
+            (false, false) => format!("the name server {host} has no address"),
+        };
+        if record.key.is_empty() && !delegated {
+            self.error(record.place, message, remedy);
+        } else {
+            self.warn(record.place, message, remedy);
+        }
+    }
+
+    fn error(&mut self, place: Place, message: String, hint: &str) {
+        self.errors += 1;
+        self.note(self.errors, Severity::Error, place, message, hint);
+    }
+
+    fn warn(&mut self, place: Place, message: String, hint: &str) {
+        self.warnings += 1;
+        self.note(self.warnings, Severity::Warning, place, message, hint);
+    }
+
+    fn note(&mut self, nth: usize, severity: Severity, place: Place, message: String, hint: &str) {
+        if nth <= MOST_REPORTED {
+            let hint = Some(hint.to_owned());
+            self.problems.push(Problem { severity, place, columns: None, message, hint });
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! The numbers of an SOA record (RFC 1035 §3.3.13).
+
+/// A zone's serial and timers, in seconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Soa {
+    /// The version of the zone.
+    pub serial: u32,
+    /// How often a secondary checks for a new version.
+    pub refresh: u32,
+    /// How soon it tries again after a failure.
+    pub retry: u32,
+    /// How long it serves the zone without a successful check.
+    pub expire: u32,
+    /// The TTL of negative answers (RFC 2308 §4).
+    pub minimum: u32,
+}
+
+impl Soa {
+    /// The five numbers end the record's data.
+    const LEN: usize = 20;
+
+    /// Reads the numbers from valid SOA data.
+    pub fn read(rdata: &[u8]) -> Self {
+        let numbers = rdata.last_chunk::<{ Self::LEN }>().unwrap_or(&[0; Self::LEN]).as_chunks().0;
+        let [serial, refresh, retry, expire, minimum] =
+            std::array::from_fn(|index| u32::from_be_bytes(numbers[index]));
+        Self { serial, refresh, retry, expire, minimum }
+    }
+}

@@ -1,0 +1,65 @@
+//! Records waiting to be sorted, packed so that a large zone loads in little memory.
+
+use wetink_wire::Rtype;
+use wetink_wire::zonefile::Place;
+
+/// One record.
+#[derive(Clone, Copy)]
+pub(super) struct Staged<'a> {
+    pub(super) key: &'a [u8],
+    pub(super) spelling: &'a [u8],
+    pub(super) rdata: &'a [u8],
+    pub(super) rtype: Rtype,
+    pub(super) ttl: u32,
+    pub(super) place: Place,
+    /// Records that follow each other under one owner share this number.
+    pub(super) run: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Staging {
+    octets: Vec<u8>,
+    starts: Vec<usize>,
+}
+
+impl Staging {
+    pub(super) fn push(&mut self, record: Staged<'_>) {
+        self.starts.push(self.octets.len());
+        for field in [record.key, record.spelling, record.rdata] {
+            self.octets.extend((field.len() as u16).to_ne_bytes());
+            self.octets.extend_from_slice(field);
+        }
+        let Staged { rtype, ttl, place, run, .. } = record;
+        for number in [rtype.0.into(), ttl, place.file, place.line, run] {
+            self.octets.extend(number.to_ne_bytes());
+        }
+    }
+
+    pub(super) fn last(&self) -> Option<Staged<'_>> {
+        self.starts.last().map(|&start| self.read(start))
+    }
+
+    /// Puts the owners in canonical order. The records of one owner stay in the order they came.
+    pub(super) fn sort(&mut self) {
+        let key = |start: usize| field(&self.octets[start..]).0;
+        self.starts.sort_by(|&a, &b| key(a).cmp(key(b)));
+    }
+
+    pub(super) fn records(&self) -> impl Iterator<Item = Staged<'_>> {
+        self.starts.iter().map(|&start| self.read(start))
+    }
+
+    fn read(&self, start: usize) -> Staged<'_> {
+        let (key, rest) = field(&self.octets[start..]);
+        let (spelling, rest) = field(rest);
+        let (rdata, rest) = field(rest);
+        let [rtype, ttl, file, line, run] =
+            std::array::from_fn(|index| u32::from_ne_bytes(rest.as_chunks().0[index]));
+        let (rtype, place) = (Rtype(rtype as u16), Place { file, line });
+        Staged { key, spelling, rdata, rtype, ttl, place, run }
+    }
+}
+
+fn field(octets: &[u8]) -> (&[u8], &[u8]) {
+    octets[2..].split_at(u16::from_ne_bytes([octets[0], octets[1]]).into())
+}

@@ -1,0 +1,101 @@
+//! The settings, from a file or from flags. `docs/settings.md` describes each.
+
+mod table;
+pub mod values;
+mod zone;
+
+use std::collections::HashSet;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use wetink_core::respond::Options;
+
+use table::{Document, Table};
+use values::number_in;
+pub use zone::{Policy, ZoneConfig};
+
+#[derive(Clone)]
+pub struct Config {
+    pub listen: Vec<SocketAddr>,
+    pub state_dir: PathBuf,
+    pub workers: usize,
+    pub options: Options,
+    pub tcp: TcpLimits,
+    pub zones: Vec<ZoneConfig>,
+}
+
+/// RFC 7766 §6.2.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct TcpLimits {
+    pub idle_timeout: Duration,
+    pub max_connections: usize,
+    pub max_per_client: usize,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let idle_timeout = Duration::from_secs(10);
+        Self {
+            listen: vec![(Ipv4Addr::LOCALHOST, 5300).into()],
+            state_dir: "wetink-state".into(),
+            workers: std::thread::available_parallelism().map_or(1, usize::from),
+            options: Options::default(),
+            tcp: TcpLimits { idle_timeout, max_connections: 2048, max_per_client: 256 },
+            zones: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        let text = std::fs::read_to_string(path);
+        let text = text.with_context(|| format!("cannot read {} as UTF-8 text", path.display()))?;
+        let mut config = Self::default();
+        config.state_dir = path.with_file_name(config.state_dir);
+        Document::read(path, &text, |top| config.read(top))?;
+        Ok(config)
+    }
+
+    fn read(&mut self, top: &mut Table<'_>) {
+        set(&mut self.listen, top.list("listen", values::socket_address));
+        set(&mut self.state_dir, top.path("state-dir"));
+        set(&mut self.workers, top.parse("workers", values::workers));
+        set(&mut self.options.max_udp_size, top.parse("max-udp-size", number_in(512..=4096)));
+        top.table("tcp", |tcp| self.tcp.read(tcp));
+
+        let (defaults, mut names) = (Policy::default().read(top), HashSet::new());
+        let zones = top.tables("zone", |table| {
+            let zone = ZoneConfig::read(table, &defaults)?;
+            if !names.insert(zone.name.clone()) {
+                table.refuse(
+                    "name",
+                    &format!("the zone {} is listed twice", zone.name),
+                    "remove one",
+                );
+            }
+            Some(zone)
+        });
+        set(&mut self.zones, zones);
+    }
+}
+
+impl TcpLimits {
+    fn read(&mut self, table: &mut Table<'_>) {
+        let idle_timeout = table.parse("idle-timeout", values::period);
+        set(
+            &mut self.idle_timeout,
+            idle_timeout.map(|seconds| Duration::from_secs(seconds.into())),
+        );
+        set(&mut self.max_connections, table.parse("max-connections", number_in(1..=100_000)));
+        set(&mut self.max_per_client, table.parse("max-per-client", number_in(1..=100_000)));
+    }
+}
+
+/// Replaces a default with what was given, if anything was.
+pub fn set<T>(setting: &mut T, given: Option<T>) {
+    if let Some(given) = given {
+        *setting = given;
+    }
+}

@@ -1,0 +1,196 @@
+//! Reads TOML strictly, and goes on after a mistake so that one run reports them all.
+
+use std::cell::RefCell;
+use std::fmt::Display;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue, ValueDeserializer};
+use wetink_wire::zonefile::Severity;
+
+use crate::diagnostic::{Diagnostic, Line, Mistakes, did_you_mean};
+
+/// A settings file and the mistakes found in it so far.
+pub struct Document<'a> {
+    path: &'a Path,
+    text: &'a str,
+    mistakes: RefCell<Vec<(usize, String)>>,
+}
+
+impl<'a> Document<'a> {
+    /// Gives the top-level table to `read`, and returns its result if nothing was wrong.
+    pub fn read<T>(
+        path: &'a Path,
+        text: &'a str,
+        read: impl FnOnce(&mut Table<'_>) -> T,
+    ) -> Result<T, Mistakes> {
+        let text = text.strip_prefix('\u{feff}').unwrap_or(text);
+        let document = Document { path, text, mistakes: RefCell::default() };
+        let (top, errors) = DeTable::parse_recoverable(text);
+        for error in &errors {
+            document.note(error.span().unwrap_or(0..0), error.message(), None);
+        }
+        // After a syntax error, the settings that seem missing or unknown may not be.
+        let result = errors.is_empty().then(|| document.table(0..0, top.into_inner(), read));
+        let mut mistakes = document.mistakes.into_inner();
+        mistakes.sort_by_key(|&(start, _)| start);
+        match result.filter(|_| mistakes.is_empty()) {
+            Some(result) => Ok(result),
+            None => Err(Mistakes(mistakes.into_iter().map(|(_, shown)| shown).collect())),
+        }
+    }
+
+    fn table<'d, T>(
+        &'d self,
+        span: Range<usize>,
+        entries: DeTable<'d>,
+        read: impl FnOnce(&mut Table<'d>) -> T,
+    ) -> T {
+        let mut table = Table { document: self, span, entries, known: Vec::new() };
+        let result = read(&mut table);
+        for key in table.entries.keys().filter(|key| !table.known.contains(&key.get_ref().as_ref()))
+        {
+            let hint = did_you_mean(key.get_ref(), table.known.iter().copied());
+            let hint = hint.unwrap_or_else(|| format!("known here: {}", table.known.join(", ")));
+            let message = format!("unknown setting `{}`", key.get_ref().escape_debug());
+            self.note(key.span(), &message, Some(&hint));
+        }
+        result
+    }
+
+    fn note(&self, span: Range<usize>, message: &str, hint: Option<&str>) {
+        let before = &self.text.as_bytes()[..span.start.min(self.text.len())];
+        let start = before.iter().rposition(|&octet| octet == b'\n').map_or(0, |end| end + 1);
+        let line = Line {
+            number: 1 + before.iter().filter(|&&octet| octet == b'\n').count(),
+            text: self.text[start..].lines().next().unwrap_or_default().as_bytes(),
+            columns: Some(before.len() - start..span.end.max(start) - start),
+        };
+        let (severity, path, line) = (Severity::Error, self.path, Some(line));
+        let shown = Diagnostic { severity, message, hint, path, line }.to_string();
+        self.mistakes.borrow_mut().push((span.start, shown));
+    }
+}
+
+/// Each getter returns nothing for a key that is absent or wrong, and notes the latter. Keys that
+/// no getter asked for are mistakes too.
+pub struct Table<'d> {
+    document: &'d Document<'d>,
+    span: Range<usize>,
+    entries: DeTable<'d>,
+    known: Vec<&'static str>,
+}
+
+impl<'d> Table<'d> {
+    pub fn has(&self, key: &str) -> bool {
+        self.entries.contains_key(key)
+    }
+
+    pub fn get<T: DeserializeOwned>(&mut self, key: &'static str) -> Option<T> {
+        let value = self.value(key)?;
+        let span = value.span();
+        let read = T::deserialize(ValueDeserializer::from(value));
+        read.map_err(|error| self.wrong(key, error.span().unwrap_or(span), error.message())).ok()
+    }
+
+    /// A string or whole number that `parse` accepts.
+    pub fn parse<T, E: Display>(
+        &mut self,
+        key: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<T> {
+        let value = self.value(key)?;
+        self.parse_value(key, &value, &parse)
+    }
+
+    /// A list of such values. One alone needs no brackets.
+    pub fn list<T, E: Display>(
+        &mut self,
+        key: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<Vec<T>> {
+        let items = self.items(key)?;
+        Some(items.iter().filter_map(|item| self.parse_value(key, item, &parse)).collect())
+    }
+
+    /// A path, which is relative to the settings file.
+    pub fn path(&mut self, key: &'static str) -> Option<PathBuf> {
+        let path: PathBuf = self.get(key)?;
+        Some(self.document.path.parent().unwrap_or(Path::new("")).join(path))
+    }
+
+    pub fn table<T>(&mut self, key: &'static str, read: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        let value = self.value(key)?;
+        self.nested(key, value, read)
+    }
+
+    pub fn tables<T>(
+        &mut self,
+        key: &'static str,
+        mut read: impl FnMut(&mut Self) -> Option<T>,
+    ) -> Option<Vec<T>> {
+        let items = self.items(key)?;
+        Some(items.into_iter().filter_map(|item| self.nested(key, item, &mut read)?).collect())
+    }
+
+    /// Notes a mistake at the value of `key`, or at the table if that is absent.
+    pub fn refuse(&self, key: &str, message: &str, hint: &str) {
+        let span = self.entries.get(key).map_or(self.span.clone(), Spanned::span);
+        self.document.note(span, message, Some(hint));
+    }
+
+    /// Notes a mistake if `key` is absent.
+    pub fn require(&self, key: &str, hint: &str) {
+        if !self.has(key) {
+            self.refuse(key, &format!("`{key}` is missing"), hint);
+        }
+    }
+
+    fn value(&mut self, key: &'static str) -> Option<Spanned<DeValue<'d>>> {
+        self.known.push(key);
+        self.entries.get(key).cloned()
+    }
+
+    fn items(&mut self, key: &'static str) -> Option<Vec<Spanned<DeValue<'d>>>> {
+        let value = self.value(key)?;
+        Some(value.get_ref().as_array().map_or_else(|| vec![value.clone()], |items| items.to_vec()))
+    }
+
+    fn nested<T>(
+        &self,
+        key: &str,
+        value: Spanned<DeValue<'d>>,
+        read: impl FnOnce(&mut Self) -> T,
+    ) -> Option<T> {
+        let span = value.span();
+        let DeValue::Table(entries) = value.into_inner() else {
+            self.wrong(key, span, "expected a table");
+            return None;
+        };
+        Some(self.document.table(span, entries, read))
+    }
+
+    fn parse_value<T, E: Display>(
+        &self,
+        key: &str,
+        value: &Spanned<DeValue<'_>>,
+        parse: &impl Fn(&str) -> Result<T, E>,
+    ) -> Option<T> {
+        let parsed = match value.get_ref() {
+            DeValue::String(text) => parse(text).map_err(|error| error.to_string()),
+            DeValue::Integer(number) => {
+                parse(&number.to_string()).map_err(|error| error.to_string())
+            }
+            other => {
+                Err(format!("expected a string or a whole number, found {}", other.type_str()))
+            }
+        };
+        parsed.map_err(|cause| self.wrong(key, value.span(), &cause)).ok()
+    }
+
+    fn wrong(&self, key: &str, span: Range<usize>, cause: &str) {
+        self.document.note(span, &format!("bad value for `{key}`"), Some(cause));
+    }
+}

@@ -1,0 +1,80 @@
+//! The values that flags and settings share.
+
+use std::fmt::Display;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use wetink_core::denial::Method;
+use wetink_wire::{NameBuf, zonefile};
+
+use crate::diagnostic::did_you_mean;
+
+/// The spellings of a setting that has a few values.
+#[derive(Clone, Copy)]
+pub struct Choices<T: 'static>(pub &'static [(&'static str, T)]);
+
+impl<T: Copy> Choices<T> {
+    pub fn names(&self) -> impl Iterator<Item = &'static str> + use<T> {
+        self.0.iter().map(|&(name, _)| name)
+    }
+
+    pub fn parse(&self, text: &str) -> Result<T, String> {
+        let found = self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        found.map(|&(_, value)| value).ok_or_else(|| {
+            let guess = did_you_mean(text, self.names())
+                .map_or(String::new(), |guess| format!("; {guess}"));
+            format!("expected one of {}{guess}", self.names().collect::<Vec<_>>().join(", "))
+        })
+    }
+}
+
+pub const METHODS: Choices<Method> = Choices(&[
+    ("auto", Method::Auto),
+    ("modified", Method::Modified),
+    ("absolute", Method::Absolute),
+    ("two-label", Method::TwoLabel),
+]);
+
+/// A zone's name, in lower case.
+pub fn zone_name(text: &str) -> Result<NameBuf, String> {
+    // Neither is ever meant, and taken as they are they would give a zone that nobody asks about.
+    if !text.is_ascii() || text.contains(' ') || text == "@" {
+        return Err("expected a domain name in ASCII (`xn--` form) without spaces".to_owned());
+    }
+    Ok(text.parse::<NameBuf>().map_err(|error| error.to_string())?.as_name().to_lowercase())
+}
+
+/// An address and port, which is 53 if left out.
+pub fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let without_port = || text.parse().map(|address: IpAddr| SocketAddr::new(address, 53));
+    let parsed = text.parse().or_else(|_| without_port());
+    parsed.map_err(|_| "expected an IP address and port, such as 127.0.0.1:5300 or [::1]:5300")
+}
+
+/// Seconds, or a time with units as in a zone file.
+pub fn seconds(text: &str) -> Result<u32, &'static str> {
+    zonefile::parse_ttl(text.as_bytes())
+        .ok_or("expected a time, such as 90, \"30m\", \"12h\" or \"2w\"")
+}
+
+/// A time of at least a second.
+pub fn period(text: &str) -> Result<u32, &'static str> {
+    Some(seconds(text)?).filter(|&seconds| seconds > 0).ok_or("expected at least one second")
+}
+
+pub fn number_in<T: FromStr + PartialOrd + Display>(
+    range: RangeInclusive<T>,
+) -> impl Fn(&str) -> Result<T, String> + Clone
+where
+    RangeInclusive<T>: Clone,
+{
+    move |text| {
+        let number = text.parse().ok().filter(|number| range.contains(number));
+        number.ok_or_else(|| format!("expected a number from {} to {}", range.start(), range.end()))
+    }
+}
+
+pub fn workers(text: &str) -> Result<usize, String> {
+    number_in(1..=1024)(text)
+}

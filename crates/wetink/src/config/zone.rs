@@ -1,0 +1,82 @@
+//! The settings of one zone.
+
+use std::path::PathBuf;
+
+use wetink_core::denial::DenialSettings;
+use wetink_core::sign::Lifetimes;
+use wetink_wire::NameBuf;
+
+use super::table::Table;
+use super::{set, values};
+use crate::zone_file::ZoneFile;
+
+#[derive(Clone, PartialEq)]
+pub struct ZoneConfig {
+    /// In lower case.
+    pub name: NameBuf,
+    pub file: ZoneFile,
+    pub policy: Policy,
+}
+
+/// What can be set for one zone, or at the top of the file for all.
+#[derive(Clone, PartialEq)]
+pub struct Policy {
+    pub directory: Option<PathBuf>,
+    pub denial: DenialSettings,
+    pub lifetimes: Lifetimes,
+    pub generate_keys: Option<bool>,
+    pub dnskey_ttl: u32,
+}
+
+impl ZoneConfig {
+    pub(super) fn read(table: &mut Table<'_>, defaults: &Policy) -> Option<Self> {
+        table.require("name", "add the zone's name, such as `name = \"example.com\"`");
+        table.require("file", "add the zone's file, such as `file = \"example.com.zone\"`");
+        let (name, path) = (table.parse("name", values::zone_name), table.path("file"));
+        let policy = defaults.clone().read(table);
+        Some(Self { name: name?, file: ZoneFile::new(path?, policy.directory.clone()), policy })
+    }
+
+    pub fn generates_keys(&self) -> bool {
+        self.policy.generate_keys.unwrap_or(true)
+    }
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        let (directory, denial, lifetimes, generate_keys) = Default::default();
+        Self { directory, denial, lifetimes, generate_keys, dnskey_ttl: 3600 }
+    }
+}
+
+impl Policy {
+    pub(super) fn read(mut self, table: &mut Table<'_>) -> Self {
+        self.directory = table.path("directory").or(self.directory);
+        set(&mut self.denial.method, table.parse("denial", |text| values::METHODS.parse(text)));
+        self.generate_keys = table.get("generate-keys").or(self.generate_keys);
+        set(&mut self.dnskey_ttl, table.parse("dnskey-ttl", values::period));
+        read_lifetimes(&mut self.lifetimes, table);
+        self
+    }
+}
+
+fn read_lifetimes(lifetimes: &mut Lifetimes, table: &mut Table<'_>) {
+    if let Some(validity) = table.parse("signature-validity", values::period) {
+        lifetimes.validity = validity;
+        lifetimes.renewal = validity / 2;
+        lifetimes.denial_validity = lifetimes.denial_validity.min(validity.div_ceil(2));
+    }
+    if let Some(renewal) = table.parse("signature-renewal", values::period) {
+        lifetimes.renewal = renewal;
+        if renewal >= lifetimes.validity {
+            let hint = "make it shorter than `signature-validity`; half is usual";
+            table.refuse(
+                "signature-renewal",
+                "signatures would expire before they are renewed",
+                hint,
+            );
+        }
+    }
+    set(&mut lifetimes.denial_validity, table.parse("denial-validity", values::period));
+    set(&mut lifetimes.backdating, table.parse("signature-backdating", values::seconds));
+}

@@ -1,0 +1,171 @@
+//! Many datagrams in one system call: `recvmmsg` and `sendmmsg`. The project's only `unsafe`.
+
+#![expect(unsafe_code, reason = "no crate offers both calls with a source address per datagram")]
+
+use std::io;
+use std::mem::{size_of, zeroed};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::ptr::null_mut;
+
+use wetink_wire::message::MAX_LEN;
+
+/// The most datagrams in one call.
+pub const BATCH: usize = 64;
+/// Not a power of two, or the starts of all buffers would compete for one set of the cache.
+const STRIDE: usize = MAX_LEN + 1 + 128;
+
+/// Both ends of a datagram, in the kernel's own form, so that a reply can go back the same way.
+#[derive(Clone, Copy)]
+pub struct Route {
+    remote: Address,
+    remote_len: libc::socklen_t,
+    local: PacketInfo,
+    local_len: usize,
+}
+
+/// A `sockaddr_in` or `sockaddr_in6`.
+#[derive(Clone, Copy)]
+#[repr(C, align(4))]
+struct Address([u8; size_of::<libc::sockaddr_in6>()]);
+
+/// A control message with an `in_pktinfo` or `in6_pktinfo`.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct PacketInfo {
+    header: libc::cmsghdr,
+    data: [u8; 24],
+}
+
+impl Route {
+    pub fn client(&self) -> IpAddr {
+        let octets = &self.remote.0;
+        if self.remote_len as usize == size_of::<libc::sockaddr_in>() {
+            Ipv4Addr::from(std::array::from_fn::<u8, 4, _>(|at| octets[4 + at])).into()
+        } else {
+            Ipv6Addr::from(std::array::from_fn::<u8, 16, _>(|at| octets[8 + at])).into()
+        }
+    }
+
+    /// Keeps the address that was asked, but leaves the interface to the routing table.
+    fn forget_interface(&mut self) {
+        let index = if self.local.header.cmsg_level == libc::IPPROTO_IP { 0..4 } else { 16..20 };
+        self.local.data[index].fill(0);
+    }
+}
+
+/// The kernel's view of a batch. Its pointers are set anew for each call.
+struct Headers {
+    routes: [Route; BATCH],
+    vectors: [libc::iovec; BATCH],
+    messages: [libc::mmsghdr; BATCH],
+}
+
+impl Headers {
+    fn new() -> Box<Self> {
+        // SAFETY: every field is a number, an array of numbers or a raw pointer, so zero is valid.
+        Box::new(unsafe { zeroed() })
+    }
+
+    fn point(&mut self, index: usize, buffer: &mut [u8]) {
+        let (route, vector) = (&mut self.routes[index], &mut self.vectors[index]);
+        *vector = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+        let header = &mut self.messages[index].msg_hdr;
+        header.msg_name = (&raw mut route.remote).cast();
+        header.msg_namelen = route.remote_len;
+        header.msg_iov = vector;
+        header.msg_iovlen = 1;
+        header.msg_control =
+            if route.local_len > 0 { (&raw mut route.local).cast() } else { null_mut() };
+        header.msg_controllen = route.local_len as _;
+    }
+}
+
+/// Datagrams that have come in.
+pub struct Inbox {
+    headers: Box<Headers>,
+    /// Only the pages that datagrams have reached take memory.
+    buffers: Vec<u8>,
+    /// How many headers the last call changed.
+    used: usize,
+}
+
+impl Inbox {
+    pub fn new() -> Self {
+        Self { headers: Headers::new(), buffers: vec![0; BATCH * STRIDE], used: BATCH }
+    }
+
+    /// Takes the datagrams that are waiting, up to a batch.
+    pub fn receive(
+        &mut self,
+        socket: &UdpSocket,
+    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], Route)>> {
+        for (index, buffer) in self.buffers.chunks_exact_mut(STRIDE).enumerate().take(self.used) {
+            let route = &mut self.headers.routes[index];
+            (route.remote_len, route.local_len) =
+                (size_of::<Address>() as _, size_of::<PacketInfo>());
+            self.headers.point(index, buffer);
+        }
+        self.used = 0;
+        let messages = self.headers.messages.as_mut_ptr();
+        // SAFETY: all `BATCH` headers point to buffers of the sizes that they state. Those are on
+        // the heap, never move, and are borrowed by nothing else while `self` is borrowed here.
+        let count =
+            unsafe { libc::recvmmsg(socket.as_raw_fd(), messages, BATCH as _, 0, null_mut()) };
+        self.used = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
+        Ok((0..self.used).map(|index| {
+            let (message, mut route) = (&self.headers.messages[index], self.headers.routes[index]);
+            route.remote_len = message.msg_hdr.msg_namelen;
+            route.local_len = message.msg_hdr.msg_controllen as _;
+            route.forget_interface();
+            (&self.buffers[index * STRIDE..][..message.msg_len as usize], route)
+        }))
+    }
+}
+
+/// Datagrams that are about to go out.
+pub struct Outbox {
+    headers: Box<Headers>,
+    buffers: [Vec<u8>; BATCH],
+    len: usize,
+}
+
+impl Outbox {
+    pub fn new() -> Self {
+        Self { headers: Headers::new(), buffers: [const { Vec::new() }; BATCH], len: 0 }
+    }
+
+    /// Adds the datagram that `write` makes, if it returns true. A full batch goes out at once.
+    pub fn push(
+        &mut self,
+        socket: &UdpSocket,
+        route: Route,
+        write: impl FnOnce(&mut Vec<u8>) -> bool,
+    ) {
+        if write(&mut self.buffers[self.len]) {
+            self.headers.routes[self.len] = route;
+            self.len += 1;
+        }
+        if self.len == BATCH {
+            self.flush(socket);
+        }
+    }
+
+    /// Sends what has been added. What the kernel will not take is lost, as on any network.
+    pub fn flush(&mut self, socket: &UdpSocket) {
+        let len = std::mem::take(&mut self.len);
+        for (index, buffer) in self.buffers[..len].iter_mut().enumerate() {
+            self.headers.point(index, buffer);
+        }
+        let mut done = 0;
+        while done < len {
+            let rest = &mut self.headers.messages[done..len];
+            // SAFETY: the headers in `rest` were just pointed to live buffers of the stated sizes.
+            let sent = unsafe {
+                libc::sendmmsg(socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, 0)
+            };
+            // An error is about the first datagram alone: one bad address must not stop the others.
+            done += usize::try_from(sent).unwrap_or(0).max(1);
+        }
+    }
+}

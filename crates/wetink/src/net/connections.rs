@@ -1,0 +1,140 @@
+//! Bounds the open connections by closing the idlest (RFC 7766 §6.2.2, RFC 9210 §4.2).
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Notify;
+
+use crate::config::TcpLimits;
+
+pub struct Connections {
+    open: Mutex<Table>,
+    started: Instant,
+    /// What the limit on file descriptors leaves room for.
+    most: usize,
+}
+
+#[derive(Default)]
+struct Table {
+    by_client: HashMap<IpAddr, Vec<Arc<Activity>>>,
+    total: usize,
+}
+
+struct Activity {
+    client: IpAddr,
+    /// Microseconds from the server's start to the latest progress.
+    last: AtomicU64,
+    shed: Notify,
+}
+
+/// A place in the table, given up when dropped.
+pub struct Connection {
+    connections: Arc<Connections>,
+    activity: Arc<Activity>,
+}
+
+impl Connections {
+    /// Also raises the limit on file descriptors as far as the system allows.
+    pub fn new() -> Self {
+        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, hard)| {
+            setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard)
+        });
+        // A quarter stays free, so that clients cannot keep the server from its own files.
+        let most = usize::try_from(descriptors / 4 * 3).unwrap_or(usize::MAX);
+        Self { open: Mutex::default(), started: Instant::now(), most }
+    }
+
+    /// The next connection. There is always room for it: a newcomer has work to do.
+    pub async fn accept(
+        self: &Arc<Self>,
+        listener: &TcpListener,
+        limits: impl Fn() -> TcpLimits,
+    ) -> (TcpStream, IpAddr, Connection) {
+        loop {
+            match listener.accept().await {
+                Ok((stream, peer)) => {
+                    // Each write is a whole response, so there is nothing to wait for.
+                    let _ = stream.set_nodelay(true);
+                    return (stream, peer.ip(), self.admit(peer.ip(), limits()));
+                }
+                Err(error) => {
+                    if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
+                        self.table().shed_idlest(None);
+                    }
+                    tokio::time::sleep(Duration::from_millis(1)).await;
+                }
+            }
+        }
+    }
+
+    pub fn admit(self: &Arc<Self>, client: IpAddr, limits: TcpLimits) -> Connection {
+        let client = match client {
+            // One host has a whole /64 to choose from.
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            IpAddr::V4(_) => client,
+        };
+        let activity = Arc::new(Activity { client, last: self.now().into(), shed: Notify::new() });
+        let mut table = self.table();
+        if table.by_client.get(&client).map_or(0, Vec::len) >= limits.max_per_client {
+            table.shed_idlest(Some(client));
+        } else if table.total >= limits.max_connections.min(self.most) {
+            table.shed_idlest(None);
+        }
+        table.by_client.entry(client).or_default().push(activity.clone());
+        table.total += 1;
+        Connection { connections: self.clone(), activity }
+    }
+
+    fn now(&self) -> u64 {
+        self.started.elapsed().as_micros() as u64
+    }
+
+    fn table(&self) -> MutexGuard<'_, Table> {
+        self.open.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Table {
+    fn shed_idlest(&mut self, client: Option<IpAddr>) {
+        let last = |activity: &&Arc<Activity>| activity.last.load(Ordering::Relaxed);
+        let idlest = match client {
+            Some(client) => self.by_client.get(&client).into_iter().flatten().min_by_key(last),
+            None => self.by_client.values().flatten().min_by_key(last),
+        };
+        if let Some(idlest) = idlest.cloned() {
+            idlest.shed.notify_one();
+            self.remove(&idlest);
+        }
+    }
+
+    fn remove(&mut self, activity: &Arc<Activity>) {
+        let Some(own) = self.by_client.get_mut(&activity.client) else { return };
+        self.total -= own.extract_if(.., |other| Arc::ptr_eq(other, activity)).count();
+        if own.is_empty() {
+            self.by_client.remove(&activity.client);
+        }
+    }
+}
+
+impl Connection {
+    /// Notes that the connection has done something useful.
+    pub fn touch(&self) {
+        self.activity.last.store(self.connections.now(), Ordering::Relaxed);
+    }
+
+    /// Completes when the connection must make room for another.
+    pub async fn shed(&self) {
+        self.activity.shed.notified().await;
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.connections.table().remove(&self.activity);
+    }
+}

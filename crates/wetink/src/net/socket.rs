@@ -1,0 +1,89 @@
+//! Opens the sockets.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+
+use anyhow::{Result, anyhow};
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, Socket, Type};
+
+/// Holds a burst of some thousand datagrams.
+const UDP_BUFFER: usize = 4 << 20;
+const BACKLOG: i32 = 1024;
+
+pub struct Sockets {
+    pub tcp: Vec<TcpListener>,
+    /// For each worker, a socket on each address.
+    pub udp: Vec<Vec<UdpSocket>>,
+}
+
+impl Sockets {
+    pub fn bind(addresses: &[SocketAddr], workers: usize) -> Result<Self> {
+        let mut sockets = Self { tcp: Vec::new(), udp: (0..workers).map(|_| Vec::new()).collect() };
+        for &address in addresses {
+            // TCP first: it does not share its port, so it notices another server there.
+            let listener = bind_tcp(address)?;
+            let address = listener.local_addr()?;
+            for own in &mut sockets.udp {
+                own.push(
+                    bind_udp(address, workers > 1)
+                        .map_err(|error| explain(error, "UDP", address))?,
+                );
+            }
+            sockets.tcp.push(listener);
+        }
+        Ok(sockets)
+    }
+}
+
+pub fn bind_tcp(address: SocketAddr) -> Result<TcpListener> {
+    let bind = || {
+        let socket = open(address, Type::STREAM)?;
+        socket.set_reuse_address(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        Ok(socket.into())
+    };
+    bind().map_err(|error| explain(error, "TCP", address))
+}
+
+fn bind_udp(address: SocketAddr, shared: bool) -> io::Result<UdpSocket> {
+    let socket = open(address, Type::DGRAM)?;
+    socket.set_reuse_port(shared)?;
+    // Only a privileged process may go past the system's limit.
+    if setsockopt(&socket, sockopt::RcvBufForce, &UDP_BUFFER).is_err() {
+        socket.set_recv_buffer_size(UDP_BUFFER)?;
+    }
+    socket.set_send_buffer_size(UDP_BUFFER)?;
+    // A reply must come from the address that was asked (RFC 2181 §4.1).
+    match address {
+        _ if !address.ip().is_unspecified() => {}
+        SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
+        SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
+    }
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+fn open(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    Ok(socket)
+}
+
+fn explain(error: io::Error, protocol: &str, address: SocketAddr) -> anyhow::Error {
+    let remedy = match error.kind() {
+        io::ErrorKind::AddrInUse => format!(
+            "stop the program that has it (`ss -lntup sport = :{}` names it), or listen elsewhere",
+            address.port()
+        ),
+        io::ErrorKind::PermissionDenied => {
+            "a port below 1024 needs root or CAP_NET_BIND_SERVICE; grant that, or use a higher port"
+                .into()
+        }
+        _ => "check that this machine has the address (`ip address`), or listen elsewhere".into(),
+    };
+    anyhow!("cannot listen on {address} ({protocol}): {error}; {remedy}")
+}

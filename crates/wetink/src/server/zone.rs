@@ -1,0 +1,96 @@
+//! The one writer of a zone: it joins content and keys, and puts them in service.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Error, Result, ensure};
+use wetink_core::catalog::{Content, SignedZone, ZoneSlot};
+use wetink_core::denial::Denial;
+use wetink_core::sign::{Algorithm, KeySet, Signer};
+
+use crate::config::ZoneConfig;
+use crate::keys::{self, KeyStore};
+
+#[derive(Default)]
+pub struct ManagedZone {
+    pub slot: Arc<ZoneSlot>,
+}
+
+pub enum Failure {
+    Content(Error),
+    Keys(Error),
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        let (Failure::Content(error) | Failure::Keys(error)) = failure;
+        error
+    }
+}
+
+impl ManagedZone {
+    pub fn load(&self, config: &ZoneConfig, state_dir: &Path) -> Result<(), Failure> {
+        let (name, before) = (&config.name, self.slot.load());
+        let before = if let Content::Ready(signed) = &**before { Some(signed) } else { None };
+        let loaded = config
+            .file
+            .load(name.as_name())
+            .with_context(|| format!("cannot load the zone {name}"));
+        let loaded = loaded.map_err(Failure::Content)?;
+        loaded.warnings.iter().for_each(|warning| tracing::warn!(zone = %name, "\n{warning}\n"));
+        let zone = loaded.zone;
+        let denial = match config.policy.denial.resolve(&zone) {
+            Ok(denial) => denial,
+            Err(misfit) if before.is_some() => {
+                tracing::warn!(zone = %name, "falling back to the absolute method: {misfit}");
+                Denial::ABSOLUTE
+            }
+            Err(misfit) => {
+                let context = format!("the zone {name} does not fit its denial settings");
+                return Err(Failure::Content(Error::from(misfit).context(context)));
+            }
+        };
+        let signer = signer(config, state_dir, before.is_none()).map_err(Failure::Keys)?;
+        if let Some(before) = before {
+            zone.inherit_signatures(&before.zone);
+        }
+        let (serial, records) = (zone.soa().serial, zone.shape().records);
+        self.slot.publish(Content::Ready(SignedZone {
+            zone: zone.into(),
+            signer: signer.into(),
+            denial,
+        }));
+        tracing::info!(zone = %name, serial, records, %denial, "loaded");
+        Ok(())
+    }
+}
+
+fn signer(config: &ZoneConfig, state_dir: &Path, first_load: bool) -> Result<Signer> {
+    let apex = config.name.as_name();
+    let store = KeyStore::new(state_dir, apex);
+    let mut keys = store.load()?;
+    if keys.is_empty() {
+        let folder = store.folder.display();
+        ensure!(first_load, "the keys of {apex} are gone from {folder}; restore them");
+        ensure!(
+            config.generates_keys(),
+            "{apex} has no key in {folder}, and `generate-keys` is false"
+        );
+        store.create(Algorithm::default())?;
+        keys = store.load()?;
+        for key in &keys {
+            tracing::info!(
+                "made a key; give the parent zone this record: {}",
+                keys::ds_record(apex, key.dnskey())
+            );
+        }
+    }
+    let published = keys.iter().map(|key| key.dnskey().clone()).collect();
+    let keys = KeySet {
+        published,
+        sign_keys: keys.clone(),
+        sign_data: keys,
+        ttl: config.policy.dnskey_ttl,
+    };
+    Ok(Signer::new(apex, keys, config.policy.lifetimes))
+}

@@ -1,0 +1,148 @@
+//! Loads a zone from its files.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow};
+use wetink_core::zone::{Builder, Built, Zone};
+use wetink_wire::zonefile::{self, Place, Problem, Severity};
+use wetink_wire::{Name, NameBuf, Rtype};
+
+use crate::diagnostic::{Diagnostic, Line, Mistakes};
+
+/// Of a line that is shown with a mistake.
+const LONGEST_SHOWN: u64 = 1 << 20;
+
+/// Where a zone's text is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ZoneFile {
+    pub path: PathBuf,
+    /// What `$INCLUDE` paths are relative to.
+    pub directory: PathBuf,
+}
+
+pub struct Loaded {
+    pub zone: Zone,
+    /// Ready to print.
+    pub warnings: Vec<String>,
+}
+
+impl ZoneFile {
+    pub fn new(path: PathBuf, directory: Option<PathBuf>) -> Self {
+        let directory = directory.or_else(|| path.parent().map(Path::to_owned)).unwrap_or_default();
+        Self { path, directory }
+    }
+
+    /// Reads the zone `apex`. If it has errors, all that is wrong with it is in the [`Mistakes`].
+    pub fn load(&self, apex: Name<'_>) -> Result<Loaded> {
+        let mut builder = Builder::new(apex);
+        let read = self.read(u64::MAX, Some(apex), |record| builder.add(record))?;
+        let Built { zone, problems: found } = builder.finish();
+        let mut problems = read.problems;
+        let unread = problems.iter().any(|problem| problem.severity == Severity::Error);
+        // What the zone lacks may be in a line that could not be read.
+        problems.extend(found.into_iter().filter(|problem| !unread || problem.place.line > 0));
+        let shown = show(problems, &read.files);
+        match zone.filter(|_| !unread) {
+            Some(zone) => Ok(Loaded { zone, warnings: shown }),
+            None => Err(Mistakes(shown).into()),
+        }
+    }
+
+    /// The zone's name, if the file shows it: the owner of the SOA record.
+    pub fn find_apex(&self) -> Result<NameBuf> {
+        let unknown: NameBuf = "unknown-origin.invalid".parse()?;
+        // The SOA nearly always comes first, so a large zone is rarely read twice.
+        for limit in [1 << 16, u64::MAX] {
+            let mut apex = None;
+            let read = self.read(limit, Some(unknown.as_name()), |record| {
+                if record.rtype == Rtype::SOA {
+                    apex.get_or_insert_with(|| record.owner.to_lowercase());
+                }
+            })?;
+            let broken = read.problems.iter().any(|problem| problem.severity == Severity::Error);
+            match apex {
+                Some(apex) if apex.as_name().is_within(unknown.as_name()) => break,
+                Some(apex) => return Ok(apex),
+                None if broken && limit == u64::MAX => {
+                    return Err(Mistakes(show(read.problems, &read.files)).into());
+                }
+                None => {}
+            }
+        }
+        let path = self.path.display();
+        Err(anyhow!(
+            "{path} has no SOA record that shows the zone's name; give the name with --origin"
+        ))
+    }
+
+    fn read(
+        &self,
+        limit: u64,
+        origin: Option<Name<'_>>,
+        each: impl FnMut(zonefile::Record<'_>),
+    ) -> Result<zonefile::Summary> {
+        let file = File::open(&self.path);
+        let file =
+            file.with_context(|| format!("cannot read the zone file {}", self.path.display()))?;
+        Ok(zonefile::read(
+            &self.path,
+            file.take(limit),
+            origin,
+            &mut Includes(&self.directory),
+            each,
+        ))
+    }
+}
+
+struct Includes<'a>(&'a Path);
+
+impl zonefile::Files for Includes<'_> {
+    fn open(&mut self, path: &Path) -> io::Result<(PathBuf, Box<dyn Read>)> {
+        let path = self.0.join(path).canonicalize()?;
+        // Opening a pipe would wait for a writer for ever.
+        if !path.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        let file = File::open(&path)?;
+        Ok((path, Box::new(file)))
+    }
+}
+
+/// Each problem with the line that it is in, in the order of the files.
+fn show(mut problems: Vec<Problem>, files: &[PathBuf]) -> Vec<String> {
+    problems.sort_by_key(|problem| problem.place);
+    let mut shown = Vec::new();
+    for in_file in problems.chunk_by(|a, b| a.place.file == b.place.file) {
+        let path = &files[in_file[0].place.file as usize];
+        let lines = read_lines(path, in_file.iter().map(|problem| problem.place));
+        for Problem { severity, place, columns, message, hint } in in_file {
+            let text = lines.get(&place.line).map_or(&[][..], Vec::as_slice);
+            let line = Line { number: place.line as usize, text, columns: columns.clone() };
+            let (hint, line) = (hint.as_deref(), (place.line > 0).then_some(line));
+            shown.push(Diagnostic { severity: *severity, message, hint, path, line }.to_string());
+        }
+    }
+    shown
+}
+
+/// The text of the lines at `places`, as far as it can be read again.
+fn read_lines(path: &Path, places: impl Iterator<Item = Place>) -> BTreeMap<u32, Vec<u8>> {
+    let mut lines: BTreeMap<_, _> = places.map(|place| (place.line, Vec::new())).collect();
+    let Some(Ok(file)) = path.is_file().then(|| File::open(path)) else { return lines };
+    let (mut file, mut text) = (BufReader::new(file), Vec::new());
+    for number in 1..=lines.last_key_value().map_or(0, |(&last, _)| last) {
+        text.clear();
+        let whole = file.by_ref().take(LONGEST_SHOWN).read_until(b'\n', &mut text).is_ok()
+            && text.ends_with(b"\n");
+        if let Some(wanted) = lines.get_mut(&number) {
+            *wanted = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text).to_vec();
+        }
+        if !whole {
+            break;
+        }
+    }
+    lines
+}
