@@ -8,12 +8,21 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::ptr::null_mut;
 
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 use wetink_wire::message::MAX_LEN;
 
 /// The most datagrams in one call.
 pub const BATCH: usize = 64;
 /// Not a power of two, or the starts of all buffers would compete for one set of the cache.
 const STRIDE: usize = MAX_LEN + 1 + 128;
+
+/// Has the runtime watch `socket` for datagrams. tokio's own `UdpSocket` would also wake the
+/// thread whenever a reply has left.
+pub fn watch(socket: UdpSocket) -> io::Result<AsyncFd<UdpSocket>> {
+    // SAFETY: the socket owns its descriptor, and nothing takes it out of the `AsyncFd`.
+    Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
+}
 
 /// Both ends of a datagram, in the kernel's own form, so that a reply can go back the same way.
 #[derive(Clone, Copy)]

@@ -5,11 +5,10 @@ use std::net::UdpSocket;
 use std::sync::Arc;
 use std::task::Poll;
 
-use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use wetink_core::respond::{Leave, Outcome, Request, Responder, Transport};
 
-use super::batch::{BATCH, Inbox, Outbox};
+use super::batch::{self, BATCH, Inbox, Outbox};
 use crate::clock;
 use crate::server::Shared;
 
@@ -17,7 +16,7 @@ pub fn spawn(index: usize, sockets: Vec<UdpSocket>, shared: Arc<Shared>) -> io::
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     let watch = |socket| {
         let _inside = runtime.enter();
-        AsyncFd::with_interest(socket, Interest::READABLE)
+        batch::watch(socket)
     };
     let sockets = sockets.into_iter().map(watch).collect::<io::Result<Vec<_>>>()?;
     let thread = std::thread::Builder::new().name(format!("udp-{index}"));
