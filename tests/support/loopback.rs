@@ -1,0 +1,25 @@
+//! Addresses for programs that run side by side.
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+
+/// A loopback address that no other test has, in this process or another, until it is dropped.
+///
+/// A port that was found free can be taken before a program binds it, or while it restarts. So the
+/// address is derived from a port that stays bound, and all its own ports are the holder's.
+pub struct Loopback(TcpListener);
+
+impl Loopback {
+    pub fn new() -> Self {
+        Self(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap())
+    }
+
+    /// `port` should be below 32768, where the system picks none for clients.
+    pub fn port(&self, port: u16) -> SocketAddr {
+        let [high, low] = self.0.local_addr().unwrap().port().to_be_bytes();
+        (Ipv4Addr::new(127, high, low, 53), port).into()
+    }
+
+    pub fn dns(&self) -> SocketAddr {
+        self.port(10053)
+    }
+}

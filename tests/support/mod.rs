@@ -1,0 +1,60 @@
+//! The harness. Whatever it makes or starts is gone when its value is dropped, and a test that
+//! fails shows the logs of its processes.
+
+mod client;
+mod folder;
+mod loopback;
+mod process;
+mod server;
+mod tools;
+mod unbound;
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use client::{Client, query, texts};
+pub use folder::Folder;
+pub use hickory_proto::op::ResponseCode;
+pub use hickory_proto::rr::RecordType;
+pub use loopback::Loopback;
+pub use nix::sys::signal::Signal;
+pub use process::{Output, Process};
+pub use server::{Server, WETINK};
+pub use tools::{delv, dig};
+pub use unbound::Unbound;
+
+/// Only a failing test waits this long, so it can allow for a very busy machine.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Waits for `probe` to find something. `what` completes "gave up waiting for".
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "`{part}` is not in:\n{text}");
+    }
+}
+
+/// A zone file: an SOA, a name server outside the zone, and `records`, which start on line 5.
+pub fn zone(name: &str, records: &str) -> String {
+    format!(
+        "$ORIGIN {name}.\n$TTL 1h\n@ SOA ns.invalid. hostmaster 1 2h 30m 2w 5m\n\
+         @ NS ns.invalid.\n{records}\n"
+    )
+}

@@ -1,0 +1,72 @@
+//! A running `wetink serve`.
+
+use std::net::SocketAddr;
+
+use super::{Client, Folder, Loopback, Output, Process, Signal, wait_for};
+
+pub const WETINK: &str = env!("CARGO_BIN_EXE_wetink");
+
+pub struct Server {
+    pub process: Process,
+    pub folder: Folder,
+    /// Its own, and the same after a restart.
+    pub address: SocketAddr,
+    flags: String,
+    _loopback: Loopback,
+}
+
+impl Server {
+    /// Serves zones, each given as its name and records, from a new [`Folder::with_zones`].
+    pub fn with_zones(zones: &[(&str, &str)]) -> Self {
+        Self::start(&Folder::with_zones("", zones), "--config wetink.toml")
+    }
+
+    /// Runs `wetink serve` with `flags` in `folder`, and waits until it listens.
+    pub fn start(folder: &Folder, flags: &str) -> Self {
+        let loopback = Loopback::new();
+        let address = loopback.dns();
+        let flags = format!("{flags} --listen {address}");
+        let process = serve(folder, &flags);
+        Self { process, folder: folder.clone(), address, flags, _loopback: loopback }
+    }
+
+    pub fn client(&self) -> Client {
+        Client(self.address)
+    }
+
+    pub fn log(&self) -> String {
+        self.process.log()
+    }
+
+    /// The DS records of the zones in its `wetink.toml`, one a line.
+    pub fn ds(&self) -> String {
+        self.folder.wetink("keys ds --config wetink.toml").success()
+    }
+
+    /// Sends SIGHUP and waits for the outcome. An error holds what was logged since.
+    pub fn reload(&mut self) -> Result<(), String> {
+        let before = self.log().len();
+        self.process.signal(Signal::SIGHUP);
+        wait_for("the reload", || match self.log().split_off(before) {
+            news if news.contains("reload failed") => Some(Err(news)),
+            news => news.contains("reloaded").then_some(Ok(())),
+        })
+    }
+
+    pub fn stop(&mut self) -> Output {
+        self.process.signal(Signal::SIGTERM);
+        self.process.wait()
+    }
+
+    /// Stops it cleanly and starts it again, with an empty log.
+    pub fn restart(&mut self) {
+        self.stop().success();
+        self.process = serve(&self.folder, &self.flags);
+    }
+}
+
+fn serve(folder: &Folder, flags: &str) -> Process {
+    let mut process = folder.spawn(WETINK, &format!("serve {flags}"));
+    process.wait_for_log("listening on", flags.matches("--listen").count());
+    process
+}
