@@ -2,10 +2,12 @@
 //! fails shows the logs of its processes.
 
 mod client;
+pub mod docker;
 mod folder;
 mod loopback;
 mod process;
 mod server;
+mod signatures;
 mod tools;
 mod unbound;
 
@@ -20,6 +22,7 @@ pub use loopback::Loopback;
 pub use nix::sys::signal::Signal;
 pub use process::{Output, Process};
 pub use server::{Server, WETINK};
+pub use signatures::assert_signed;
 pub use tools::{delv, dig};
 pub use unbound::Unbound;
 
