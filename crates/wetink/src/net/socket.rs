@@ -21,19 +21,24 @@ impl Sockets {
     pub fn bind(addresses: &[SocketAddr], workers: usize) -> Result<Self> {
         let mut sockets = Self { tcp: Vec::new(), udp: (0..workers).map(|_| Vec::new()).collect() };
         for &address in addresses {
-            // TCP first: it does not share its port, so it notices another server there.
-            let listener = bind_tcp(address)?;
-            let address = listener.local_addr()?;
-            for own in &mut sockets.udp {
-                own.push(
-                    bind_udp(address, workers > 1)
-                        .map_err(|error| explain(error, "UDP", address))?,
-                );
-            }
+            // With port 0 the system picks a port that is free for TCP, but perhaps not for UDP.
+            let retries = if address.port() == 0 { 16 } else { 0 };
+            let bind = || bind_both(address, workers);
+            let (listener, udp) =
+                (0..retries).fold(bind(), |bound, _| bound.or_else(|_| bind()))?;
+            sockets.udp.iter_mut().zip(udp).for_each(|(own, socket)| own.push(socket));
             sockets.tcp.push(listener);
         }
         Ok(sockets)
     }
+}
+
+fn bind_both(address: SocketAddr, workers: usize) -> Result<(TcpListener, Vec<UdpSocket>)> {
+    // TCP first: it does not share its port, so it notices another server there.
+    let listener = bind_tcp(address)?;
+    let address = listener.local_addr()?;
+    let udp: io::Result<_> = (0..workers).map(|_| bind_udp(address, workers > 1)).collect();
+    Ok((listener, udp.map_err(|error| explain(error, "UDP", address))?))
 }
 
 pub fn bind_tcp(address: SocketAddr) -> Result<TcpListener> {
