@@ -1,0 +1,9 @@
+//! Tests of the core from outside: zone text and questions in, responses out.
+
+mod answers;
+mod builder;
+mod denials;
+mod random;
+mod signatures;
+mod sizes;
+mod support;

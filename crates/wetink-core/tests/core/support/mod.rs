@@ -1,0 +1,179 @@
+//! A server without sockets, on a clock that the test sets.
+
+mod name;
+mod response;
+
+use std::io::{self, Read};
+use std::net::Ipv4Addr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use hickory_proto::op::Message;
+pub use name::Domain;
+pub use response::{Nsec, Response};
+use ring::digest::{SHA256, digest};
+use ring::signature::{Ed25519KeyPair, KeyPair};
+use wetink_core::catalog::{Content, SignedZone, ZoneSlot};
+use wetink_core::denial::{Denial, DenialSettings};
+use wetink_core::respond::{Leave, Outcome, Request, Responder, Service, Transport};
+use wetink_core::sign::{Algorithm, Dnskey, KeySet, Lifetimes, Secret, Signer, SigningKey};
+use wetink_core::zone::{Builder, Built, Zone};
+use wetink_wire::{NameBuf, Rtype, zonefile};
+
+pub const APEX: &str = "test.";
+/// Three lines, which make denials last [`NEGATIVE_TTL`].
+pub const HEAD: &str =
+    "$TTL 3600\n@ SOA ns.invalid. admin.invalid. 1 2h 1h 2w 300\n@ NS ns.invalid.\n";
+pub const NEGATIVE_TTL: u32 = 300;
+pub const DS: &str = "DS 1 13 2 0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef";
+pub const START: u64 = 1_800_000_000;
+
+/// A name in zone-file syntax, relative to [`APEX`].
+fn parse(name: &str) -> NameBuf {
+    let apex: NameBuf = APEX.parse().unwrap();
+    match name {
+        "@" => apex,
+        _ => NameBuf::from_text(name.as_bytes(), Some(apex.as_name())).unwrap(),
+    }
+}
+
+pub fn domain(name: &str) -> Domain {
+    Domain::from_wire(parse(name).as_name().wire())
+}
+
+struct NoFiles;
+
+impl zonefile::Files for NoFiles {
+    fn open(&mut self, _: &Path) -> io::Result<(PathBuf, Box<dyn Read>)> {
+        Err(io::ErrorKind::NotFound.into())
+    }
+}
+
+/// What the builder makes of `text`, whose syntax must be sound.
+pub fn build(apex: &str, text: &str) -> Built {
+    let apex = parse(apex);
+    let mut builder = Builder::new(apex.as_name());
+    let (path, origin) = (Path::new("zone"), Some(apex.as_name()));
+    let read = zonefile::read(path, text.as_bytes(), origin, &mut NoFiles, |rr| builder.add(rr));
+    let sound = read.problems.iter().all(|problem| problem.severity < zonefile::Severity::Error);
+    assert!(sound, "{:?}", read.problems);
+    builder.finish()
+}
+
+/// The zone of [`HEAD`] and `records`.
+pub fn zone(apex: &str, records: &str) -> Zone {
+    let Built { zone, problems, .. } = build(apex, &format!("{HEAD}{records}\n"));
+    zone.unwrap_or_else(|| panic!("{problems:?}"))
+}
+
+/// Every apex has a key of its own.
+fn seed(apex: &Domain) -> Vec<u8> {
+    digest(&SHA256, &apex.wire()).as_ref().to_vec()
+}
+
+fn public_key(apex: &Domain) -> Vec<u8> {
+    Ed25519KeyPair::from_seed_unchecked(&seed(apex)).unwrap().public_key().as_ref().to_vec()
+}
+
+#[allow(clippy::needless_update, reason = "the tests set only the fields that they care about")]
+fn signed(zone: Zone, denial: Denial, lifetimes: Lifetimes) -> SignedZone {
+    let apex = Domain::from_wire(zone.apex().wire());
+    let (flags, algorithm) = (Dnskey::ZONE | Dnskey::ENTRY_POINT, Algorithm::Ed25519 as u8);
+    let dnskey = Dnskey { flags, algorithm, public_key: public_key(&apex) };
+    let key = SigningKey::new(dnskey.clone(), &Secret::Scalar(seed(&apex).into())).unwrap();
+    let key = Arc::new(key);
+    let keys = KeySet {
+        published: vec![dnskey],
+        sign_keys: vec![key.clone()],
+        sign_data: vec![key],
+        ttl: 3600,
+        ..Default::default()
+    };
+    let signer = Arc::new(Signer::new(zone.apex(), keys, lifetimes));
+    SignedZone { zone: Arc::new(zone), signer, denial }
+}
+
+/// A server and its one client. The public fields apply from the next call on.
+pub struct Server {
+    pub service: Service,
+    pub lifetimes: Lifetimes,
+    pub now: u64,
+    pub transport: Transport,
+    pub leave: Leave,
+    /// The client's EDNS size, if it speaks EDNS.
+    pub payload: Option<u16>,
+    pub dnssec_ok: bool,
+    responder: Responder,
+}
+
+impl Server {
+    pub fn empty() -> Self {
+        Self {
+            service: Service::default(),
+            lifetimes: Lifetimes::default(),
+            now: START,
+            transport: Transport::Tcp,
+            leave: Leave::Sign,
+            payload: Some(1232),
+            dnssec_ok: true,
+            responder: Responder::default(),
+        }
+    }
+
+    /// Serves `records` under [`APEX`].
+    pub fn new(records: &str) -> Self {
+        let mut server = Self::empty();
+        server.serve(zone(APEX, records));
+        server
+    }
+
+    pub fn serve(&mut self, zone: Zone) {
+        let denial = DenialSettings::default().resolve(&zone).unwrap();
+        self.serve_with(zone, denial);
+    }
+
+    pub fn serve_with(&mut self, zone: Zone, denial: Denial) {
+        let slot = Arc::new(ZoneSlot::default());
+        self.service.catalog.insert(zone.apex(), slot.clone());
+        slot.publish(Content::Ready(signed(zone, denial, self.lifetimes)));
+    }
+
+    pub fn ask(&mut self, name: &str, rtype: Rtype) -> Response {
+        self.ask_wire(parse(name).as_name().wire(), rtype)
+    }
+
+    /// Also checks what holds for every response, its signatures included.
+    pub fn ask_wire(&mut self, name: &[u8], rtype: Rtype) -> Response {
+        let (outcome, octets) = self.send(name, rtype);
+        let Outcome::Responded(summary) = outcome else { panic!("{outcome:?}") };
+        let message = Message::from_vec(&octets).unwrap();
+        assert_eq!(&octets[12..][..name.len()], name, "the question is echoed");
+        assert_eq!(u16::from(message.metadata.response_code), summary.rcode.0);
+        assert_eq!(message.metadata.truncation, summary.truncated);
+        assert_eq!(message.edns.is_some(), self.payload.is_some());
+        let response = Response { octets, message, summary };
+        assert_eq!(
+            response.signatures().len(),
+            summary.fresh_signatures + summary.cached_signatures
+        );
+        response.verify(self.now);
+        response
+    }
+
+    pub fn send(&mut self, name: &[u8], rtype: Rtype) -> (Outcome, Vec<u8>) {
+        let header = [0x12, 0x34, 0, 0, 0, 1, 0, 0, 0, 0, 0, self.payload.is_some().into()];
+        let mut query = [&header[..], name, &rtype.0.to_be_bytes(), &[0, 1]].concat();
+        if let Some([high, low]) = self.payload.map(u16::to_be_bytes) {
+            query.extend([0, 0, 41, high, low, 0, 0, u8::from(self.dnssec_ok) << 7, 0, 0, 0]);
+        }
+        let request = Request {
+            octets: &query,
+            client: Ipv4Addr::LOCALHOST.into(),
+            transport: self.transport,
+            now: self.now,
+            leave: self.leave,
+        };
+        let mut out = Vec::new();
+        (self.responder.respond(&self.service, request, &mut out), out)
+    }
+}
