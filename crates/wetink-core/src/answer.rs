@@ -101,6 +101,10 @@ impl<'z> Walk<'z, '_> {
             qtype => node.rrset(qtype).or_else(|| node.rrset(Rtype::CNAME)),
         };
         if let Some(rrset) = stored {
+            if absence.is_none() && self.plan.has(name, rrset.rtype) {
+                // A DNAME has led to its own owner.
+                return true;
+            }
             self.plan.add_stored(Section::Answer, name, node, rrset);
             if rrset.rtype == self.qtype {
                 self.add_addresses(rrset, None);

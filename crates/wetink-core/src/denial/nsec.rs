@@ -34,16 +34,15 @@ impl<'z> Spans<'z> {
 
     /// The span that denies `name` and everything below it. The parent of `name` exists.
     pub(super) fn around(&self, name: Name<'_>, home: Home<'z>) -> Span<'z> {
-        let denies = Some(name.to_buf());
         if let Some(link) = self.conventional_link(name) {
-            return Span { denies, ..link };
+            return link;
         }
         let (owner, node) = self.owner_before(name);
         let end = self.derive(Space::after_subtree, name);
         let own = node.map(|node| self.at(Existing { name: owner.as_name(), node }));
         // Where a name has no room below it, one record serves for all of its missing children.
         let home = own.filter(|own| own.end == end).map_or(home, |own| own.home);
-        Span { owner, end, node, denies, home }
+        Span { owner, end, node, home }
     }
 
     /// The predecessor of `name`, after the test for its existence (§4.1).
@@ -99,7 +98,7 @@ impl<'z> Spans<'z> {
         if self.space.underscore != Some(Underscore::Conventional) || !in_region(name) {
             return None;
         }
-        let (lower, upper) = self.space.arithmetic(apex).underscore_bounds()?;
+        let (_, upper) = self.space.arithmetic(apex).underscore_bounds()?;
         let named = |node: Node<'z>| (self.zone.name_of(node).as_name().to_lowercase(), node);
         let next =
             self.zone.existing_after(name).map(named).filter(|(end, _)| in_region(end.as_name()));
@@ -108,11 +107,10 @@ impl<'z> Spans<'z> {
         let (owner, node, home) = if in_region(owner.as_name()) {
             (owner, Some(node), Home::Cell(node.signatures, Slot::Types))
         } else {
-            let (lower, apex) = (to_wire(&lower), self.zone.apex_node());
-            let node = self.zone.node(lower.as_name());
-            (lower, node, Home::Cell(apex.signatures, Slot::ChainStart))
+            let (owner, node) = self.owner_before(apex.child(b"_").ok()?.as_name());
+            (owner, node, Home::Cell(self.zone.apex_node().signatures, Slot::ChainStart))
         };
-        Some(Span { owner, end, node, denies: None, home })
+        Some(Span { owner, end, node, home })
     }
 
     fn derive(&self, step: Step<'z>, name: Name<'_>) -> NameBuf {
