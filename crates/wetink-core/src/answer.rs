@@ -15,9 +15,9 @@ const LONGEST_CHAIN: usize = 16;
 const MOST_HOSTS: usize = 16;
 
 /// Plans the response to a question about `name`, which is in the zone.
-pub(crate) fn answer<'z>(prover: Prover<'z>, name: Name<'_>, qtype: Rtype, plan: &mut Plan<'z>) {
+pub(crate) fn answer<'z>(prover: Prover<'z>, name: Name<'_>, plan: &mut Plan<'z>) {
     let SignedZone { zone, .. } = prover.signed;
-    let mut walk = Walk { zone, prover, qtype, plan, alias: None };
+    let mut walk = Walk { zone, prover, qtype: prover.asked.qtype, plan, alias: None };
     let mut next = walk.step(name);
     for _ in 1..LONGEST_CHAIN {
         let Some(target) = next else { break };
@@ -59,7 +59,7 @@ impl<'z> Walk<'z, '_> {
     }
 
     fn answer_from(&mut self, found: Existing<'z, '_>) -> Option<NameBuf> {
-        if !self.add_answer(found) {
+        if !self.add_answer(found, None) {
             self.add_soa();
             self.prover.no_data(found, self.plan);
         }
@@ -71,12 +71,11 @@ impl<'z> Walk<'z, '_> {
         absence: Absence<'z, '_>,
         node: Node<'z>,
     ) -> Option<NameBuf> {
-        let wildcard = absence.wildcard();
+        let wildcard = absence.encloser.wildcard();
         let (source, index) =
             (Existing { name: wildcard.as_name(), node }, self.plan.entries.len());
-        if self.add_answer(source) {
-            self.plan.entries[index].owner = absence.name.to_buf();
-            self.prover.wildcard_answer(absence, source, index, self.plan);
+        if self.add_answer(source, Some(absence)) {
+            self.prover.wildcard_answer(absence, index, self.plan);
         } else {
             self.add_soa();
             self.prover.wildcard_no_data(absence, source, self.plan);
@@ -91,8 +90,9 @@ impl<'z> Walk<'z, '_> {
         self.prover.no_name(absence, self.plan);
     }
 
-    /// Adds the RRset that answers the question at `found`, if there is one.
-    fn add_answer(&mut self, found: Existing<'z, '_>) -> bool {
+    /// Adds the RRset that answers the question at `found`, if there is one. For a wildcard,
+    /// `absence` is the name that it matches.
+    fn add_answer(&mut self, found: Existing<'z, '_>, absence: Option<Absence<'z, '_>>) -> bool {
         let (Existing { name, node }, index) = (found, self.plan.entries.len());
         let stored = match self.qtype {
             // RFC 8482 §4.1 and §7: one RRset is answer enough.
@@ -113,7 +113,7 @@ impl<'z> Walk<'z, '_> {
             let home = Home::Cell(node.signatures, Slot::Added(rrset.rtype));
             self.plan.add(Section::Answer, name, rrset, home);
         } else if matches!(self.qtype, Rtype::NSEC | Rtype::RRSIG) {
-            self.prover.answer_with_nsec(found, self.plan);
+            self.prover.answer_with_nsec(found, absence, self.plan);
         }
         let added = self.plan.entries.get_mut(index);
         added.map(|entry| entry.signatures_only = self.qtype == Rtype::RRSIG).is_some()
@@ -151,7 +151,7 @@ impl<'z> Walk<'z, '_> {
         let Some(servers) = cut.node.rrset(Rtype::NS) else { return };
         self.plan.add_stored(Section::Authority, cut.name, cut.node, servers);
         match cut.node.rrset(Rtype::DS) {
-            Some(ds) if self.prover.wanted => {
+            Some(ds) if self.prover.asked.dnssec_ok => {
                 self.plan.add_stored(Section::Authority, cut.name, cut.node, ds);
             }
             _ => self.prover.no_data(cut, self.plan),

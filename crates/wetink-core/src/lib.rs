@@ -8,6 +8,7 @@
 mod answer;
 pub mod catalog;
 pub mod denial;
+pub mod explain;
 mod plan;
 mod render;
 pub mod respond;

@@ -1,5 +1,6 @@
 //! The wetink program: sockets, files, clocks and threads around `wetink-core`.
 
+mod advice;
 mod cli;
 mod clock;
 mod config;

@@ -5,6 +5,7 @@ use std::fmt;
 use dns_adjacent::{Alphabet, Depth, Space};
 use wetink_wire::{Name, NameBuf};
 
+use super::nsec3;
 use crate::zone::{Names, Shape, Zone};
 
 /// The `denial` setting.
@@ -19,6 +20,10 @@ pub enum Method {
     Absolute,
     /// RFC 4471 §4.5.2, variant 4.
     TwoLabel,
+    /// RFC 9824.
+    Compact,
+    /// RFC 7129 appendix B.
+    Nsec3,
 }
 
 /// The `max-name-length` setting (RFC 4471 §4.5.1).
@@ -73,6 +78,27 @@ pub struct Misfit {
 }
 
 impl DenialSettings {
+    /// Why these settings do not go together, if they do not.
+    pub fn conflict(&self) -> Option<&'static str> {
+        let plain = Self { method: self.method, ..Self::default() };
+        match (self.method, self.underscore, self.alphabet) {
+            (Method::Compact | Method::Nsec3, ..) => (*self != plain).then_some(
+                "`compact` and `nsec3` choose no neighbours from a name space, so `alphabet`, \
+                 `max-name-length` and `underscore` cannot apply",
+            ),
+            (
+                Method::Absolute,
+                Some(Underscore::Absolute | Underscore::TwoLabel),
+                Alphabet::Full,
+            )
+            | (Method::TwoLabel, Some(Underscore::TwoLabel), Alphabet::Full) => Some(
+                "`underscore` gives the names under `_` more room than `modified` has, and this \
+                 method already has that room",
+            ),
+            _ => None,
+        }
+    }
+
     /// The method for this version of a zone.
     pub fn resolve(&self, zone: &Zone) -> Result<Denial, Misfit> {
         let apex_len = zone.apex().wire().len();
@@ -84,6 +110,12 @@ impl DenialSettings {
             Method::Auto | Method::Modified => space(Depth::One),
             Method::TwoLabel => space(Depth::Two),
             Method::Absolute => space(Depth::Any),
+            Method::Compact => return Ok(Denial::Compact),
+            Method::Nsec3 if apex_len <= nsec3::LONGEST_APEX => return Ok(Denial::Nsec3),
+            Method::Nsec3 => {
+                let reason = "is too long to have NSEC3 hashes below it".to_owned();
+                return Err(Misfit { name: Box::new(zone.apex().to_buf()), reason });
+            }
         };
         space.check(zone).map(|()| Denial::Nsec(space))
     }
@@ -93,8 +125,7 @@ impl DenialSettings {
         let max_name = match self.max_name_length {
             None => Name::MAX_LEN,
             Some(MaxNameLength::Octets(octets)) => octets.into(),
-            // Without room for a label, the apex's NSEC would be the same as in an empty zone.
-            Some(MaxNameLength::Longest) => apex_len + longest.max(2),
+            Some(MaxNameLength::Longest) => apex_len + longest,
             Some(MaxNameLength::OneLabel) => apex_len + 1 + Name::MAX_LABEL_LEN,
         };
         let max_name = u8::try_from(max_name).unwrap_or(u8::MAX);
@@ -107,6 +138,10 @@ impl DenialSettings {
 pub enum Denial {
     /// By NSEC records between neighbours in this space.
     Nsec(NameSpace),
+    /// By one NSEC that says the name has no data.
+    Compact,
+    /// By NSEC3 records around hashes.
+    Nsec3,
 }
 
 impl Denial {
@@ -116,7 +151,11 @@ impl Denial {
 
 impl fmt::Display for Denial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self::Nsec(space) = self;
+        let space = match self {
+            Self::Nsec(space) => space,
+            Self::Compact => return f.write_str("compact"),
+            Self::Nsec3 => return f.write_str("nsec3"),
+        };
         f.write_str(match space.depth {
             Depth::One => "modified",
             Depth::Two => "two-label",
@@ -140,14 +179,14 @@ impl fmt::Display for Denial {
 /// The names that derivations choose from. It is sound for a zone only if it holds all its names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NameSpace {
-    pub(crate) depth: Depth,
+    depth: Depth,
     alphabet: Alphabet,
     max_name: u8,
     pub(crate) underscore: Option<Underscore>,
 }
 
 impl NameSpace {
-    const ALL: Self =
+    pub(super) const ALL: Self =
         Self { depth: Depth::Any, alphabet: Alphabet::Full, max_name: u8::MAX, underscore: None };
 
     /// The space's arithmetic under `apex`.
@@ -169,7 +208,7 @@ impl NameSpace {
         (absolute != self).then_some(absolute)
     }
 
-    pub(crate) fn check(&self, zone: &Zone) -> Result<(), Misfit> {
+    fn check(&self, zone: &Zone) -> Result<(), Misfit> {
         let misfit = |shape: &Shape| self.misfit(shape, zone.apex().wire().len());
         match misfit(zone.shape()).and_then(|_| zone.find_name(misfit)) {
             Some((name, reason)) => Err(Misfit { name: Box::new(name), reason }),

@@ -1,17 +1,21 @@
 //! Which records prove that a name or a type does not exist. `docs/denial.md` gives the reasons.
 
+mod compact;
 mod method;
 mod nsec;
+mod nsec3;
 mod span;
 
-pub use dns_adjacent::Alphabet;
+use arrayvec::ArrayVec;
+pub use dns_adjacent::{Alphabet, Depth};
 pub use method::{Denial, DenialSettings, MaxNameLength, Method, Misfit, NameSpace, Underscore};
+pub(crate) use nsec::to_wire;
 pub(crate) use span::Span;
 use wetink_wire::message::Section;
-use wetink_wire::{Name, NameBuf, Rtype, rdata};
+use wetink_wire::{Name, Rtype, rdata};
 
 use crate::catalog::SignedZone;
-use crate::plan::{Home, Plan};
+use crate::plan::{Entry, Home, Plan};
 use crate::sign::Slot;
 use crate::zone::{Existing, Node, Rrset};
 use nsec::Spans;
@@ -27,67 +31,79 @@ pub(crate) struct Absence<'z, 'n> {
 }
 
 impl<'z> Absence<'z, '_> {
-    /// The wildcard that would match the name.
-    pub(crate) fn wildcard(&self) -> NameBuf {
-        self.encloser.name.child(b"*").expect("no label is shorter than the next closer name's")
-    }
-
-    /// Where the signature of the name's own denial is kept.
-    fn home(&self) -> Home<'z> {
-        self.alias.map_or(Home::Recent, |alias| Home::Cell(alias.signatures, Slot::NoTarget))
+    /// Where the signature of an RRset that is made up for the name is kept.
+    fn home(&self, rtype: Rtype) -> Home<'z> {
+        self.alias.map_or(Home::Recent, |alias| Home::Cell(alias.signatures, Slot::Target(rtype)))
     }
 }
 
-/// Adds the proofs to a plan, by the zone's method.
+/// What a client asks, apart from the name.
+#[derive(Clone, Copy)]
+pub(crate) struct Asked {
+    pub(crate) qtype: Rtype,
+    /// Without it there are no proofs (RFC 3225 §3).
+    pub(crate) dnssec_ok: bool,
+    pub(crate) compact_ok: bool,
+}
+
+/// Adds the proofs to a plan, by the zone's method. RFC 4035 §3.1.3 says what each case needs
+/// with NSEC, and RFC 5155 §7.2 with NSEC3.
 #[derive(Clone, Copy)]
 pub(crate) struct Prover<'z> {
     pub(crate) signed: &'z SignedZone,
-    /// Whether the client asked for DNSSEC records (RFC 3225 §3).
-    pub(crate) wanted: bool,
+    pub(crate) asked: Asked,
 }
 
 impl<'z> Prover<'z> {
-    /// The name exists, but lacks the type (RFC 4035 §3.1.3.1) or, at a delegation, a DS.
+    /// The name exists, but lacks the type or, at a delegation, a DS.
     pub(crate) fn no_data(&self, found: Existing<'z, '_>, plan: &mut Plan<'z>) {
         match self.method() {
             Some(Denial::Nsec(space)) => self.spans(space).at(found).add_to(plan),
+            Some(Denial::Compact) => self.spans(NameSpace::ALL).at(found).add_to(plan),
+            Some(Denial::Nsec3) => self.match_hash(found, plan),
             None => {}
         }
     }
 
-    /// Neither the name nor a wildcard for it exists (RFC 4035 §3.1.3.2).
+    /// Neither the name nor a wildcard for it exists.
     pub(crate) fn no_name(&self, absence: Absence<'z, '_>, plan: &mut Plan<'z>) {
+        let Absence { encloser, next_closer, .. } = absence;
+        let (wildcard, home) =
+            (encloser.wildcard(), Home::Cell(encloser.node.signatures, Slot::NoWildcard));
         match self.method() {
             Some(Denial::Nsec(space)) => {
-                let spans = self.spans(space);
-                spans.around(absence.next_closer, absence.home()).add_to(plan);
-                let home = Home::Cell(absence.encloser.node.signatures, Slot::NoWildcard);
-                spans.around(absence.wildcard().as_name(), home).add_to(plan);
+                self.spans(space).around(next_closer, absence.home(Rtype::NSEC)).add_to(plan);
+                self.spans(space).around(wildcard.as_name(), home).add_to(plan);
+            }
+            Some(Denial::Compact) => self.compact_no_name(absence, plan),
+            Some(Denial::Nsec3) => {
+                self.match_hash(encloser, plan);
+                self.cover_hash(wildcard.as_name(), home, plan);
+                self.cover_hash(next_closer, absence.home(Rtype::NSEC3), plan);
             }
             None => {}
         }
     }
 
-    /// The plan's entry at `index` was made from `wildcard` (RFC 4035 §3.1.3.3).
+    /// The plan's entry at `index` is an RRset of the wildcard that matches the name.
     pub(crate) fn wildcard_answer(
         &self,
         absence: Absence<'z, '_>,
-        wildcard: Existing<'z, '_>,
         index: usize,
         plan: &mut Plan<'z>,
     ) {
-        plan.entries[index].wildcard = Some(wildcard.name.to_buf());
-        match self.method() {
-            Some(Denial::Nsec(space)) => {
-                self.spans(space.unshortened())
-                    .around(absence.next_closer, absence.home())
-                    .add_to(plan);
-            }
-            None => {}
+        let entry = &mut plan.entries[index];
+        let wildcard = std::mem::replace(&mut entry.owner, absence.name.to_buf());
+        if self.signed.denial == Denial::Compact {
+            // RFC 9824 §3.3: it is signed as the name's own.
+            entry.home = absence.home(entry.rtype);
+        } else {
+            entry.wildcard = Some(wildcard);
+            self.no_closer_match(absence, plan);
         }
     }
 
-    /// `wildcard` matches the name, but lacks the type (RFC 4035 §3.1.3.4).
+    /// `wildcard` matches the name, but lacks the type.
     pub(crate) fn wildcard_no_data(
         &self,
         absence: Absence<'z, '_>,
@@ -95,51 +111,89 @@ impl<'z> Prover<'z> {
         plan: &mut Plan<'z>,
     ) {
         match self.method() {
-            Some(Denial::Nsec(space)) => {
-                self.spans(space.unshortened())
-                    .around(absence.next_closer, absence.home())
-                    .add_to(plan);
-                self.spans(space).at(wildcard).add_to(plan);
+            Some(Denial::Compact) => {
+                return self.compact_match(absence, wildcard.node).add_to(plan);
             }
-            None => {}
+            Some(Denial::Nsec3) => self.match_hash(absence.encloser, plan),
+            Some(Denial::Nsec(_)) | None => {}
         }
+        self.no_closer_match(absence, plan);
+        self.no_data(wildcard, plan);
     }
 
-    /// Answers a question for the NSEC of a name that exists.
-    pub(crate) fn answer_with_nsec(&self, found: Existing<'z, '_>, plan: &mut Plan<'z>) {
-        match self.signed.denial {
-            Denial::Nsec(space) => {
-                self.add_nsec(Section::Answer, &self.spans(space).at(found), plan)
-            }
-        }
+    /// Answers a question for the NSEC of a name that exists, or of a wildcard for `absence`.
+    pub(crate) fn answer_with_nsec(
+        &self,
+        found: Existing<'z, '_>,
+        absence: Option<Absence<'z, '_>>,
+        plan: &mut Plan<'z>,
+    ) {
+        let span = match (self.signed.denial, absence) {
+            (Denial::Nsec(space), _) => self.spans(space).at(found),
+            (Denial::Compact, None) => self.spans(NameSpace::ALL).at(found),
+            (Denial::Compact, Some(absence)) => self.compact_match(absence, found.node),
+            (Denial::Nsec3, _) => return,
+        };
+        self.add_nsec(Section::Answer, &span, plan);
     }
 
     /// Turns the plan's spans into NSEC records, now that no more can come to merge with them.
     pub(crate) fn finish(&self, plan: &mut Plan<'z>) {
         let spans = std::mem::take(&mut plan.spans);
-        spans.iter().for_each(|span| self.add_nsec(Section::Authority, span, plan));
+        for span in &spans {
+            self.add_nsec(Section::Authority, span, plan);
+        }
         plan.spans = spans;
     }
 
     /// The RRsets that signing adds to `node`, apart from its proof, in order of type.
     pub(crate) fn added_at(&self, node: Node<'z>) -> impl Iterator<Item = Rrset<'z>> + use<'z> {
-        self.signed.signer.key_rrsets().filter(move |_| node.is_apex())
+        let mut added = ArrayVec::<Rrset<'z>, 4>::new();
+        if node.is_apex() {
+            added.extend(self.signed.signer.key_rrsets());
+            added.extend((self.signed.denial == Denial::Nsec3).then_some(nsec3::NSEC3PARAM));
+            added.sort_unstable_by_key(|rrset| rrset.rtype);
+        }
+        added.into_iter()
+    }
+
+    fn no_closer_match(&self, absence: Absence<'z, '_>, plan: &mut Plan<'z>) {
+        let name = absence.next_closer;
+        match self.method() {
+            // A shortened name looks ordinary, and as an owner would lose its wildcard answer.
+            Some(Denial::Nsec(space)) => {
+                self.spans(space.unshortened())
+                    .around(name, absence.home(Rtype::NSEC))
+                    .add_to(plan);
+            }
+            Some(Denial::Nsec3) => self.cover_hash(name, absence.home(Rtype::NSEC3), plan),
+            Some(Denial::Compact) | None => {}
+        }
     }
 
     fn method(&self) -> Option<Denial> {
-        self.wanted.then_some(self.signed.denial)
+        self.asked.dnssec_ok.then_some(self.signed.denial)
     }
 
     fn spans(&self, space: NameSpace) -> Spans<'z> {
         Spans { zone: &self.signed.zone, space }
     }
 
-    fn add_nsec(&self, section: Section, span: &Span<'z>, plan: &mut Plan<'z>) {
+    fn add_nsec<'p>(
+        &self,
+        section: Section,
+        span: &Span<'z>,
+        plan: &'p mut Plan<'z>,
+    ) -> &'p mut Entry<'z> {
+        let extra: &[Rtype] = match (span.node, self.signed.denial) {
+            (None, Denial::Compact) => &[Rtype::RRSIG, Rtype::NSEC, Rtype::NXNAME],
+            _ => &[Rtype::RRSIG, Rtype::NSEC],
+        };
         let rtype_and_ttl = (Rtype::NSEC, self.signed.zone.negative_ttl());
         plan.add_made(section, span.owner.as_name(), rtype_and_ttl, span.home, |rdata| {
             rdata.extend_from_slice(span.end.as_name().wire());
-            self.write_types(span.node, &[Rtype::RRSIG, Rtype::NSEC], rdata);
-        });
+            self.write_types(span.node, extra, rdata);
+        })
     }
 
     /// Writes the bitmap of `extra` and of all the types that `node` has, whatever was asked.

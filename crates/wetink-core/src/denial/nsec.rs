@@ -18,18 +18,20 @@ pub(super) struct Spans<'z> {
 impl<'z> Spans<'z> {
     /// The span that shows the types of a name that exists.
     pub(super) fn at(&self, Existing { name, node }: Existing<'z, '_>) -> Span<'z> {
-        if let Some(link) = self.conventional_link(name) {
-            return link;
-        }
-        let step = if node.hides_subtree() { Space::after_subtree } else { Space::successor };
         let home = Home::Cell(node.signatures, Slot::Types);
-        Span {
-            owner: name.to_buf(),
-            end: self.derive(step, name),
-            node: Some(node),
-            denies: None,
-            home,
-        }
+        self.conventional_link(name).unwrap_or_else(|| self.pretending(name, Some(node), home))
+    }
+
+    /// The span that `name` would have if it were `node`, or were empty.
+    pub(super) fn pretending(
+        &self,
+        name: Name<'_>,
+        node: Option<Node<'z>>,
+        home: Home<'z>,
+    ) -> Span<'z> {
+        let hides_subtree = node.is_some_and(Node::hides_subtree);
+        let step = if hides_subtree { Space::after_subtree } else { Space::successor };
+        Span { owner: name.to_buf(), end: self.derive(step, name), node, denies: None, home }
     }
 
     /// The span that denies `name` and everything below it. The parent of `name` exists.
@@ -121,6 +123,6 @@ impl<'z> Spans<'z> {
 
 type Step<'z> = fn(&Space<'z>, &[u8]) -> Result<dns_adjacent::Name, dns_adjacent::Error>;
 
-fn to_wire(name: &dns_adjacent::Name) -> NameBuf {
+pub(crate) fn to_wire(name: &dns_adjacent::Name) -> NameBuf {
     Name::split_from(name.as_wire()).expect("a derived name is valid").0.to_buf()
 }

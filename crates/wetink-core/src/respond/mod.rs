@@ -7,10 +7,12 @@ use std::sync::Arc;
 
 use arc_swap::Guard;
 use wetink_wire::Rtype;
-use wetink_wire::message::{Class, ExtendedError, Flags, Header, Message, Opcode, Question, Rcode};
+use wetink_wire::message::{
+    Class, Edns, ExtendedError, Flags, Header, Message, Opcode, Question, Rcode,
+};
 
 use crate::catalog::{Catalog, Content, SignedZone};
-use crate::denial::Prover;
+use crate::denial::{Asked, Denial, Prover};
 use crate::plan::Plan;
 use crate::render::{Job, Renderer, TooLarge};
 use crate::zone::Location;
@@ -122,7 +124,7 @@ impl Responder {
         let Ok(message) = Message::read(request.octets) else {
             return reply::to_unreadable(header, out);
         };
-        let reply = Reply::new(&message, &service.options, request, &mut self.options);
+        let mut reply = Reply::new(&message, &service.options, request, &mut self.options);
         let question = match screen(&message) {
             Ok(question) => question,
             Err((rcode, why)) => return reply.error(rcode, why, out),
@@ -133,14 +135,11 @@ impl Responder {
         let why = match &**content {
             Content::Ready(signed) => {
                 let mut plan = std::mem::take(&mut self.spare_plan).recycle();
-                let dnssec = message.edns.is_some_and(|edns| edns.dnssec_ok);
-                answer::answer(
-                    Prover { signed, wanted: dnssec },
-                    question.name,
-                    question.rtype,
-                    &mut plan,
-                );
-                let job = Job { plan: &plan, signed, dnssec, now: request.now };
+                let Edns { dnssec_ok, compact_ok, .. } = message.edns.unwrap_or_default();
+                reply.compact_ok = compact_ok && signed.denial == Denial::Compact;
+                let asked = Asked { qtype: question.rtype, dnssec_ok, compact_ok };
+                answer::answer(Prover { signed, asked }, question.name, &mut plan);
+                let job = Job { plan: &plan, signed, dnssec: dnssec_ok, now: request.now };
                 let outcome = send(&mut self.renderer, job, request, reply, out);
                 self.spare_plan = plan.recycle();
                 return outcome;
@@ -164,6 +163,7 @@ fn screen<'a>(message: &Message<'a>) -> Result<Question<'a>, (Rcode, Option<Exte
     let question = message.question.ok_or((Rcode::FORMERR, None))?;
     match (question.class, question.rtype) {
         (_, Rtype::OPT | Rtype::TSIG) => Err((Rcode::FORMERR, None)),
+        (_, Rtype::NXNAME) => Err((Rcode::FORMERR, Some(ExtendedError::INVALID_QUERY_TYPE))),
         (_, Rtype::AXFR | Rtype::IXFR) => Err((Rcode::REFUSED, Some(ExtendedError::PROHIBITED))),
         (_, Rtype::MAILA | Rtype::MAILB | Rtype::TKEY) => Err((Rcode::NOTIMP, unsupported)),
         (Class::IN | Class::ANY, _) => Ok(question),

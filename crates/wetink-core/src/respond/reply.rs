@@ -11,6 +11,8 @@ pub(super) struct Reply<'a> {
     max_udp_size: u16,
     limit: usize,
     options: &'a mut Vec<u8>,
+    /// Whether CO is set (RFC 9824 §5.1).
+    pub(super) compact_ok: bool,
 }
 
 impl<'a> Reply<'a> {
@@ -28,7 +30,13 @@ impl<'a> Reply<'a> {
             Transport::Udp => usize::from(payload).max(message::MIN_UDP_LEN),
             Transport::Tcp => message::MAX_LEN,
         };
-        Self { request: message, max_udp_size: settings.max_udp_size, limit, options }
+        Self {
+            request: message,
+            max_udp_size: settings.max_udp_size,
+            limit,
+            options,
+            compact_ok: false,
+        }
     }
 
     /// How long the message may be before its OPT record.
@@ -43,9 +51,10 @@ impl<'a> Reply<'a> {
     pub(super) fn finish(&self, mut writer: Writer<'_>, rcode: Rcode, flags: Flags) -> Summary {
         if let Some(theirs) = self.request.edns {
             // RFC 3225 §3: DO is copied.
-            let (payload, dnssec_ok) = (self.max_udp_size, theirs.dnssec_ok);
+            let (payload, dnssec_ok, compact_ok) =
+                (self.max_udp_size, theirs.dnssec_ok, self.compact_ok);
             writer.edns(
-                &Edns { payload, dnssec_ok, options: self.options, ..Edns::default() },
+                &Edns { payload, version: 0, dnssec_ok, compact_ok, options: self.options },
                 rcode,
             );
         }

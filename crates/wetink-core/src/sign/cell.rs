@@ -22,8 +22,9 @@ pub(crate) enum Slot {
     Types,
     /// The proof that the name has no wildcard below it.
     NoWildcard,
-    /// The proof that the name which this one is an alias for does not exist.
-    NoTarget,
+    /// What is made up for the missing name that this one is an alias for: its proof or, with
+    /// compact denial, an RRset from a wildcard.
+    Target(Rtype),
     /// At the apex: the first link of the conventional chain through the underscore region.
     ChainStart,
 }

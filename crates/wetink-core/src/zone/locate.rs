@@ -1,6 +1,6 @@
 //! Where a name falls in a zone (RFC 1034 §4.3.2 step 3).
 
-use wetink_wire::Name;
+use wetink_wire::{Name, NameBuf};
 
 use super::key::{self, Key};
 use super::{Node, Zone};
@@ -10,6 +10,13 @@ use super::{Node, Zone};
 pub(crate) struct Existing<'z, 'n> {
     pub(crate) name: Name<'n>,
     pub(crate) node: Node<'z>,
+}
+
+impl Existing<'_, '_> {
+    /// The wildcard below a closest encloser.
+    pub(crate) fn wildcard(&self) -> NameBuf {
+        self.name.child(b"*").expect("no label is shorter than the next closer name's")
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -1,7 +1,12 @@
 //! The command line.
 
+mod check;
+mod derive;
+mod explain;
 mod keys;
+mod offline;
 mod serve;
+mod shorthand;
 mod source;
 
 use anyhow::Result;
@@ -22,6 +27,12 @@ pub struct Cli {
 enum Command {
     /// Serve zones, signing on the spot
     Serve(serve::Serve),
+    /// Report all mistakes in settings and zone files, and compare the methods of denial
+    Check(check::Check),
+    /// Answer one question offline, and show the reasoning
+    Explain(explain::Explain),
+    /// Print the predecessor or successor of a name (RFC 4471)
+    Derive(derive::Derive),
     /// Show and manage a zone's keys
     #[command(subcommand)]
     Keys(keys::Keys),
@@ -31,12 +42,17 @@ impl Cli {
     pub fn run(self) -> Result<()> {
         match self.command {
             Command::Serve(command) => command.run(),
+            Command::Check(command) => command.run(),
+            Command::Explain(command) => command.run(),
+            Command::Derive(command) => command.run(),
             Command::Keys(command) => command.run(),
         }
     }
 }
 
 /// Parses a flag that has a few values, and lists them in its help.
-fn one_of<T: Copy + Send + Sync>(choices: Choices<T>) -> impl TypedValueParser<Value = T> {
+fn one_of<T: Copy + PartialEq + Send + Sync>(
+    choices: Choices<T>,
+) -> impl TypedValueParser<Value = T> {
     PossibleValuesParser::new(choices.names()).try_map(move |text| choices.parse(&text))
 }

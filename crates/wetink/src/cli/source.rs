@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::{ArgGroup, Args};
-use wetink_core::denial::{DenialSettings, Method};
+use wetink_core::denial::{Alphabet, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_wire::NameBuf;
 
 use super::one_of;
@@ -40,11 +40,28 @@ pub struct DenialFlags {
     /// How a missing name is proved missing [default: auto]
     #[arg(long, value_name = "METHOD", value_parser = one_of(values::METHODS))]
     denial: Option<Method>,
+    /// The octets of derived names: all, or letters, digits and hyphen [default: full]
+    #[arg(long, value_parser = one_of(values::ALPHABETS))]
+    alphabet: Option<Alphabet>,
+    /// The longest derived name: octets, the zone's longest, or the apex's + 64 [default: 255]
+    #[arg(long, value_name = "N|longest|one-label", value_parser = values::max_name_length)]
+    max_name_length: Option<MaxNameLength>,
+    /// How `modified` treats the names under a first label that starts with `_`
+    #[arg(long, value_name = "METHOD", value_parser = one_of(values::UNDERSCORES))]
+    underscore: Option<Underscore>,
 }
 
 impl DenialFlags {
     pub fn settings(&self) -> Result<DenialSettings> {
-        Ok(DenialSettings { method: self.denial.unwrap_or_default(), ..DenialSettings::default() })
+        let settings = DenialSettings {
+            method: self.denial.unwrap_or_default(),
+            alphabet: self.alphabet.unwrap_or_default(),
+            max_name_length: self.max_name_length,
+            underscore: self.underscore,
+        };
+        settings
+            .conflict()
+            .map_or(Ok(settings), |why| Err(anyhow!("the denial flags conflict: {why}")))
     }
 }
 

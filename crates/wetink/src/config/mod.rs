@@ -9,7 +9,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use wetink_core::respond::Options;
 
 use table::{Document, Table};
@@ -56,6 +56,14 @@ impl Config {
         config.state_dir = path.with_file_name(config.state_dir);
         Document::read(path, &text, |top| config.read(top))?;
         Ok(config)
+    }
+
+    pub fn require_zones(&self) -> Result<()> {
+        ensure!(
+            !self.zones.is_empty(),
+            "there is no zone to serve; add a [[zone]] to the settings"
+        );
+        Ok(())
     }
 
     fn read(&mut self, top: &mut Table<'_>) {

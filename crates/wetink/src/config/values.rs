@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use wetink_core::denial::Method;
+use wetink_core::denial::{Alphabet, MaxNameLength, Method, Underscore};
 use wetink_wire::{NameBuf, zonefile};
 
 use crate::diagnostic::did_you_mean;
@@ -14,7 +14,11 @@ use crate::diagnostic::did_you_mean;
 #[derive(Clone, Copy)]
 pub struct Choices<T: 'static>(pub &'static [(&'static str, T)]);
 
-impl<T: Copy> Choices<T> {
+impl<T: Copy + PartialEq> Choices<T> {
+    pub fn name_of(&self, wanted: T) -> &'static str {
+        self.0.iter().find(|&&(_, value)| value == wanted).map_or("", |&(name, _)| name)
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &'static str> + use<T> {
         self.0.iter().map(|&(name, _)| name)
     }
@@ -34,7 +38,25 @@ pub const METHODS: Choices<Method> = Choices(&[
     ("modified", Method::Modified),
     ("absolute", Method::Absolute),
     ("two-label", Method::TwoLabel),
+    ("compact", Method::Compact),
+    ("nsec3", Method::Nsec3),
 ]);
+
+pub const ALPHABETS: Choices<Alphabet> =
+    Choices(&[("full", Alphabet::Full), ("ldh", Alphabet::Ldh)]);
+
+pub const UNDERSCORES: Choices<Underscore> = Choices(&[
+    ("conventional", Underscore::Conventional),
+    ("absolute", Underscore::Absolute),
+    ("two-label", Underscore::TwoLabel),
+]);
+
+pub fn max_name_length(text: &str) -> Result<MaxNameLength, String> {
+    let named =
+        Choices(&[("longest", MaxNameLength::Longest), ("one-label", MaxNameLength::OneLabel)]);
+    let octets = number_in(1..=u8::MAX)(text).map(MaxNameLength::Octets);
+    octets.or_else(|number| named.parse(text).map_err(|name| format!("{number}, or {name}")))
+}
 
 /// A zone's name, in lower case.
 pub fn zone_name(text: &str) -> Result<NameBuf, String> {

@@ -2,13 +2,15 @@
 
 use std::path::PathBuf;
 
-use wetink_core::denial::DenialSettings;
+use anyhow::{Context, Result};
+use wetink_core::denial::{Denial, DenialSettings};
 use wetink_core::sign::Lifetimes;
+use wetink_core::zone::Zone;
 use wetink_wire::NameBuf;
 
 use super::table::Table;
 use super::{set, values};
-use crate::zone_file::ZoneFile;
+use crate::zone_file::{Loaded, ZoneFile};
 
 #[derive(Clone, PartialEq)]
 pub struct ZoneConfig {
@@ -37,6 +39,18 @@ impl ZoneConfig {
         Some(Self { name: name?, file: ZoneFile::new(path?, policy.directory.clone()), policy })
     }
 
+    pub fn load(&self) -> Result<Loaded> {
+        self.file
+            .load(self.name.as_name())
+            .with_context(|| format!("cannot load the zone {}", self.name))
+    }
+
+    pub fn denial_for(&self, zone: &Zone) -> Result<Denial> {
+        let (name, method) = (&self.name, values::METHODS.name_of(self.policy.denial.method));
+        let context = || format!("the zone {name} does not fit its settings for `{method}` denial");
+        self.policy.denial.resolve(zone).with_context(context)
+    }
+
     pub fn generates_keys(&self) -> bool {
         self.policy.generate_keys.unwrap_or(true)
     }
@@ -52,11 +66,27 @@ impl Default for Policy {
 impl Policy {
     pub(super) fn read(mut self, table: &mut Table<'_>) -> Self {
         self.directory = table.path("directory").or(self.directory);
-        set(&mut self.denial.method, table.parse("denial", |text| values::METHODS.parse(text)));
+        read_denial(&mut self.denial, table);
         self.generate_keys = table.get("generate-keys").or(self.generate_keys);
         set(&mut self.dnskey_ttl, table.parse("dnskey-ttl", values::period));
         read_lifetimes(&mut self.lifetimes, table);
         self
+    }
+}
+
+fn read_denial(denial: &mut DenialSettings, table: &mut Table<'_>) {
+    let inherited = *denial;
+    // A zone that names its method does not take the refinements of the default one.
+    if let Some(method) = table.parse("denial", |text| values::METHODS.parse(text)) {
+        *denial = DenialSettings { method, ..DenialSettings::default() };
+    }
+    set(&mut denial.alphabet, table.parse("alphabet", |text| values::ALPHABETS.parse(text)));
+    denial.max_name_length =
+        table.parse("max-name-length", values::max_name_length).or(denial.max_name_length);
+    denial.underscore =
+        table.parse("underscore", |text| values::UNDERSCORES.parse(text)).or(denial.underscore);
+    if let Some(why) = denial.conflict().filter(|_| *denial != inherited) {
+        table.refuse("denial", "the denial settings conflict", why);
     }
 }
 

@@ -3,12 +3,13 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Error, Result, ensure};
+use anyhow::{Error, Result, ensure};
 use wetink_core::catalog::{Content, SignedZone, ZoneSlot};
 use wetink_core::denial::Denial;
-use wetink_core::sign::{Algorithm, KeySet, Signer};
+use wetink_core::sign::{Algorithm, Signer};
 
-use crate::config::ZoneConfig;
+use crate::advice;
+use crate::config::{Config, ZoneConfig};
 use crate::keys::{self, KeyStore};
 
 #[derive(Default)]
@@ -29,37 +30,29 @@ impl From<Failure> for Error {
 }
 
 impl ManagedZone {
-    pub fn load(&self, config: &ZoneConfig, state_dir: &Path) -> Result<(), Failure> {
+    pub fn load(&self, config: &ZoneConfig, server: &Config) -> Result<(), Failure> {
         let (name, before) = (&config.name, self.slot.load());
         let before = if let Content::Ready(signed) = &**before { Some(signed) } else { None };
-        let loaded = config
-            .file
-            .load(name.as_name())
-            .with_context(|| format!("cannot load the zone {name}"));
-        let loaded = loaded.map_err(Failure::Content)?;
+        let loaded = config.load().map_err(Failure::Content)?;
         loaded.warnings.iter().for_each(|warning| tracing::warn!(zone = %name, "\n{warning}\n"));
         let zone = loaded.zone;
-        let denial = match config.policy.denial.resolve(&zone) {
-            Ok(denial) => denial,
+        let denial = match config.denial_for(&zone) {
             Err(misfit) if before.is_some() => {
-                tracing::warn!(zone = %name, "falling back to the absolute method: {misfit}");
+                tracing::warn!(zone = %name, "falling back to the absolute method: {misfit:#}");
                 Denial::ABSOLUTE
             }
-            Err(misfit) => {
-                let context = format!("the zone {name} does not fit its denial settings");
-                return Err(Failure::Content(Error::from(misfit).context(context)));
-            }
+            denial => denial.map_err(Failure::Content)?,
         };
-        let signer = signer(config, state_dir, before.is_none()).map_err(Failure::Keys)?;
+        let signer = signer(config, &server.state_dir, before.is_none()).map_err(Failure::Keys)?;
         if let Some(before) = before {
             zone.inherit_signatures(&before.zone);
         }
         let (serial, records) = (zone.soa().serial, zone.shape().records);
-        self.slot.publish(Content::Ready(SignedZone {
-            zone: zone.into(),
-            signer: signer.into(),
-            denial,
-        }));
+        let signed = SignedZone { zone: zone.into(), signer: signer.into(), denial };
+        if let Some(advice) = advice::oversized_denials(&signed, server.options.max_udp_size) {
+            tracing::warn!("{advice}");
+        }
+        self.slot.publish(Content::Ready(signed));
         tracing::info!(zone = %name, serial, records, %denial, "loaded");
         Ok(())
     }
@@ -85,12 +78,5 @@ fn signer(config: &ZoneConfig, state_dir: &Path, first_load: bool) -> Result<Sig
             );
         }
     }
-    let published = keys.iter().map(|key| key.dnskey().clone()).collect();
-    let keys = KeySet {
-        published,
-        sign_keys: keys.clone(),
-        sign_data: keys,
-        ttl: config.policy.dnskey_ttl,
-    };
-    Ok(Signer::new(apex, keys, config.policy.lifetimes))
+    Ok(Signer::new(apex, keys::all_active(keys, config), config.policy.lifetimes))
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::{Error, Result, ensure};
+use anyhow::{Error, Result};
 use wetink_core::catalog::Catalog;
 use wetink_core::respond::Service;
 use wetink_wire::NameBuf;
@@ -20,10 +20,7 @@ impl Zones {
     /// Loads the zones. A broken one answers SERVFAIL and does not keep the others down, but a
     /// problem with keys stops the start: it is the state folder's, which all zones depend on.
     pub fn start(config: &Config) -> Result<Self> {
-        ensure!(
-            !config.zones.is_empty(),
-            "there is no zone to serve; add a [[zone]] to the settings"
-        );
+        config.require_zones()?;
         let mut zones = Self::default();
         let mut failures = zones.apply(config);
         let none_left = failures.len() == config.zones.len();
@@ -53,8 +50,7 @@ impl Zones {
             .iter()
             .map(|zone| (zone.name.clone(), self.0.remove(&zone.name).unwrap_or_default()));
         self.0 = kept.collect();
-        let results =
-            parallel::map(&config.zones, |zone| self.0[&zone.name].load(zone, &config.state_dir));
+        let results = parallel::map(&config.zones, |zone| self.0[&zone.name].load(zone, config));
         results.into_iter().filter_map(Result::err).collect()
     }
 }

@@ -1,0 +1,72 @@
+//! `wetink check`.
+
+use std::io::{self, Write};
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use wetink_core::catalog::SignedZone;
+use wetink_core::denial::{DenialSettings, Method};
+
+use super::offline;
+use super::source::Source;
+use crate::advice;
+use crate::diagnostic::describe;
+
+#[derive(Args)]
+pub struct Check {
+    #[command(flatten)]
+    source: Source,
+}
+
+impl Check {
+    pub fn run(self) -> Result<()> {
+        let config = self.source.config()?;
+        config.require_zones()?;
+        let (out, errors, mut failed) = (&mut io::stdout(), &mut io::stderr(), 0);
+        for zone in &config.zones {
+            match offline::load(zone, &config.state_dir) {
+                Ok((signed, mut warnings)) => {
+                    let oversized = advice::oversized_denials(&signed, config.options.max_udp_size);
+                    warnings.extend(oversized.map(|advice| format!("warning: {advice}")));
+                    warnings.iter().try_for_each(|warning| writeln!(errors, "{warning}\n"))?;
+                    report(out, &signed)?;
+                }
+                Err(error) => {
+                    writeln!(errors, "{}\n", describe(&error))?;
+                    failed += 1;
+                }
+            }
+        }
+        ensure!(failed == 0, "{failed} of {} zones cannot be served", config.zones.len());
+        Ok(())
+    }
+}
+
+fn report(out: &mut impl Write, signed: &SignedZone) -> io::Result<()> {
+    let zone = &signed.zone;
+    writeln!(
+        out,
+        "{} is fit to serve: serial {}, {} records",
+        zone.apex(),
+        zone.soa().serial,
+        zone.shape().records
+    )?;
+    writeln!(out, "Denial: {}", signed.denial)?;
+    let modified = DenialSettings { method: Method::Modified, ..DenialSettings::default() };
+    match modified.resolve(zone) {
+        Ok(_) => writeln!(
+            out,
+            "auto picks modified, because no name is more than one label below the apex."
+        )?,
+        Err(misfit) => {
+            writeln!(out, "auto picks absolute, because the zone does not fit modified: {misfit}.")?
+        }
+    }
+    let methods = advice::methods_that_fit(signed);
+    let width = methods.iter().map(|method| method.flags.len()).max().unwrap_or(0);
+    writeln!(out, "\n  {:width$}  Bytes  Reveals", "Methods that fit")?;
+    for advice::Candidate { flags, size, reveals } in methods {
+        writeln!(out, "  {flags:width$}  {size:5}  {reveals}")?;
+    }
+    writeln!(out)
+}

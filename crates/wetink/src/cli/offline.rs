@@ -1,0 +1,26 @@
+//! A zone as it would be served, for commands that must change nothing.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+use wetink_core::catalog::SignedZone;
+use wetink_core::sign::Signer;
+
+use crate::config::ZoneConfig;
+use crate::keys;
+
+/// The zone, and the warnings about its file.
+pub fn load(config: &ZoneConfig, state_dir: &Path) -> Result<(SignedZone, Vec<String>)> {
+    let loaded = config.load()?;
+    let denial = config.denial_for(&loaded.zone)?;
+    let signer = Signer::new(
+        config.name.as_name(),
+        keys::preview(config, state_dir)?,
+        config.policy.lifetimes,
+    );
+    Ok((
+        SignedZone { zone: Arc::new(loaded.zone), signer: Arc::new(signer), denial },
+        loaded.warnings,
+    ))
+}
