@@ -3,7 +3,10 @@
 mod container;
 mod keys;
 mod loading;
+mod methods;
 mod settings;
 mod support;
+mod tools;
 mod transports;
 mod validators;
+mod walking;
