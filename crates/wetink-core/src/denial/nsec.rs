@@ -31,7 +31,7 @@ impl<'z> Spans<'z> {
     ) -> Span<'z> {
         let hides_subtree = node.is_some_and(Node::hides_subtree);
         let step = if hides_subtree { Space::after_subtree } else { Space::successor };
-        Span { owner: name.to_buf(), end: self.derive(step, name), node, denies: None, home }
+        Span { owner: name.to_buf(), end: self.derive(step, name), node, home }
     }
 
     /// The span that denies `name` and everything below it. The parent of `name` exists.

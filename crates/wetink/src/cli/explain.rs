@@ -124,7 +124,7 @@ fn draw(out: &mut impl Write, span: &SentSpan, derivations: &[Derivation]) -> io
         )?;
     }
     if covered.len() > 1 {
-        writeln!(out, "  The spans of these names touch, so they are sent as one.")?;
+        writeln!(out, "  The spans of these names overlap, so they are sent as one.")?;
     }
     Ok(())
 }

@@ -182,7 +182,7 @@ fn check_truth(model: &Model, nsec: &Nsec) {
 /// The NSEC shows no real name that the question did not lead to, and makes up no ordinary one.
 fn check_discretion(model: &Model, denial: Denial, expected: &Expected, nsec: &Nsec) {
     let (apex, top) = (model.apex.wire(), model.apex.0.len());
-    let Denial::Nsec(space) = denial;
+    let Denial::Nsec(space) = denial else { panic!("{denial} has no name space") };
     let space = space.arithmetic(Name::split_from(&apex).unwrap().0);
     let mut allowed = vec![model.apex.clone()];
     for name in expected.denied.iter().chain(&expected.shown) {
