@@ -1,5 +1,6 @@
 //! The entry point: a request's octets in, a response's octets and an [`Outcome`] out.
 
+mod cookie;
 mod reply;
 
 use std::net::IpAddr;
@@ -17,6 +18,8 @@ use crate::plan::Plan;
 use crate::render::{Job, Renderer, TooLarge};
 use crate::zone::Location;
 use crate::{UnixTime, answer};
+use cookie::Cookie;
+pub use cookie::CookieSecrets;
 use reply::Reply;
 
 /// What a server answers from.
@@ -33,12 +36,34 @@ pub struct Service {
 pub struct Options {
     /// The largest UDP response, and the size that responses advertise.
     pub max_udp_size: u16,
+    /// For NSID and `id.server`, of at most [`Self::LONGEST_TEXT`] octets. Empty to refuse them.
+    pub identity: String,
+    /// The same for `version.server`.
+    pub version: String,
+    /// The secrets behind server cookies.
+    pub cookie_secrets: CookieSecrets,
+}
+
+impl Options {
+    /// With this, a response without records fits in 512 octets whatever its question.
+    pub const LONGEST_TEXT: usize = 128;
+
+    /// The server's answer to a question about itself (RFC 4892 §2), by its names and BIND's.
+    fn self_description(&self, question: Question<'_>) -> Option<&str> {
+        let text = match question.name.to_lowercase().as_name().wire() {
+            b"\x02id\x06server\0" | b"\x08hostname\x04bind\0" => &self.identity,
+            b"\x07version\x06server\0" | b"\x07version\x04bind\0" => &self.version,
+            _ => return None,
+        };
+        (matches!(question.rtype, Rtype::TXT | Rtype::ANY) && !text.is_empty()).then_some(text)
+    }
 }
 
 impl Default for Options {
     fn default() -> Self {
+        let (identity, version, cookie_secrets) = Default::default();
         // The most that fits in IPv6's least MTU, so that no response is fragmented.
-        Self { max_udp_size: 1232 }
+        Self { max_udp_size: 1232, identity, version, cookie_secrets }
     }
 }
 
@@ -125,10 +150,16 @@ impl Responder {
             return reply::to_unreadable(header, out);
         };
         let mut reply = Reply::new(&message, &service.options, request, &mut self.options);
-        let question = match screen(&message) {
+        let question = match screen(&message, reply.cookie) {
             Ok(question) => question,
             Err((rcode, why)) => return reply.error(rcode, why, out),
         };
+        if question.class == Class::CH {
+            return match service.options.self_description(question) {
+                Some(text) => reply.chaos_text(question.name, text, out),
+                None => reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_SUPPORTED), out),
+            };
+        }
         let Some(content) = zone_for(&service.catalog, question) else {
             return reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_AUTHORITATIVE), out);
         };
@@ -151,22 +182,33 @@ impl Responder {
     }
 }
 
-/// The question of a request that a zone can answer, or else the error to send.
-fn screen<'a>(message: &Message<'a>) -> Result<Question<'a>, (Rcode, Option<ExtendedError>)> {
+/// The question of a request that is to be answered, or else the response code to send.
+fn screen<'a>(
+    message: &Message<'a>,
+    cookie: Cookie,
+) -> Result<Question<'a>, (Rcode, Option<ExtendedError>)> {
     let unsupported = Some(ExtendedError::NOT_SUPPORTED);
     if message.edns.is_some_and(|edns| edns.version > 0) {
         return Err((Rcode::BADVERS, None));
     }
+    if cookie == Cookie::Malformed || message.edns.is_some_and(|edns| !edns.is_whole()) {
+        return Err((Rcode::FORMERR, None));
+    }
     if message.header.flags.opcode() != Opcode::QUERY {
         return Err((Rcode::NOTIMP, unsupported));
     }
-    let question = message.question.ok_or((Rcode::FORMERR, None))?;
+    // RFC 7873 §5.4: a query may ask for nothing but a cookie.
+    let question = message.question.ok_or(match cookie {
+        Cookie::ClientOnly | Cookie::Valid => (Rcode::NOERROR, None),
+        Cookie::Invalid => (Rcode::BADCOOKIE, None),
+        Cookie::Absent | Cookie::Malformed => (Rcode::FORMERR, None),
+    })?;
     match (question.class, question.rtype) {
         (_, Rtype::OPT | Rtype::TSIG) => Err((Rcode::FORMERR, None)),
         (_, Rtype::NXNAME) => Err((Rcode::FORMERR, Some(ExtendedError::INVALID_QUERY_TYPE))),
         (_, Rtype::AXFR | Rtype::IXFR) => Err((Rcode::REFUSED, Some(ExtendedError::PROHIBITED))),
         (_, Rtype::MAILA | Rtype::MAILB | Rtype::TKEY) => Err((Rcode::NOTIMP, unsupported)),
-        (Class::IN | Class::ANY, _) => Ok(question),
+        (Class::IN | Class::CH | Class::ANY, _) => Ok(question),
         _ => Err((Rcode::REFUSED, unsupported)),
     }
 }

@@ -1,9 +1,12 @@
 //! What every response has, whatever its records: header, question, OPT record and size limit.
 
 use wetink_wire::message::{
-    self, Case, Edns, ExtendedError, Flags, Header, Message, Opcode, Rcode, Writer,
+    self, Case, Class, Edns, ExtendedError, Flags, Header, Message, Opcode, OptionCode, Rcode,
+    Section, Writer,
 };
+use wetink_wire::{Name, Rtype};
 
+use super::cookie::Cookie;
 use super::{Options, Outcome, Request, Summary, Transport};
 
 pub(super) struct Reply<'a> {
@@ -11,6 +14,7 @@ pub(super) struct Reply<'a> {
     max_udp_size: u16,
     limit: usize,
     options: &'a mut Vec<u8>,
+    pub(super) cookie: Cookie,
     /// Whether CO is set (RFC 9824 §5.1).
     pub(super) compact_ok: bool,
 }
@@ -24,6 +28,21 @@ impl<'a> Reply<'a> {
         options: &'a mut Vec<u8>,
     ) -> Self {
         options.clear();
+        let mut cookie = Cookie::Absent;
+        if let Some(edns) = message.edns.filter(|edns| edns.version == 0) {
+            if let Some(theirs) = edns.option(OptionCode::COOKIE) {
+                let (secrets, Request { client, now, .. }) = (&settings.cookie_secrets, request);
+                cookie = secrets.check(theirs, client, now);
+                if let Some(ours) =
+                    secrets.answer(theirs, client, now).filter(|_| cookie != Cookie::Malformed)
+                {
+                    OptionCode::COOKIE.write(&[&ours], options);
+                }
+            }
+            if edns.option(OptionCode::NSID).is_some() && !settings.identity.is_empty() {
+                OptionCode::NSID.write(&[settings.identity.as_bytes()], options);
+            }
+        }
         // RFC 6891 §6.2.3.
         let payload = message.edns.map_or(0, |edns| edns.payload.min(settings.max_udp_size));
         let limit = match request.transport {
@@ -35,6 +54,7 @@ impl<'a> Reply<'a> {
             max_udp_size: settings.max_udp_size,
             limit,
             options,
+            cookie,
             compact_ok: false,
         }
     }
@@ -73,6 +93,13 @@ impl<'a> Reply<'a> {
             why.write(self.options);
         }
         Outcome::Responded(self.finish(self.start(out), rcode, Flags::default()))
+    }
+
+    pub(super) fn chaos_text(self, owner: Name<'_>, text: &str, out: &mut Vec<u8>) -> Outcome {
+        let (mut writer, rdata) =
+            (self.start(out), [&[text.len() as u8], text.as_bytes()].concat());
+        writer.record(Section::Answer, owner, Rtype::TXT, Class::CH, 0, &rdata);
+        Outcome::Responded(self.finish(writer, Rcode::NOERROR, Flags::AA))
     }
 
     /// Sends the client to TCP. Part of an answer would be of no use to it (RFC 2181 §9).

@@ -1,6 +1,6 @@
 //! The OPT record (RFC 6891).
 
-use super::{Malformed, Rcode};
+use super::Rcode;
 
 /// What an OPT record says, apart from the response code.
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,16 +24,19 @@ impl<'a> Edns<'a> {
     /// The size of an OPT record without options.
     pub const EMPTY_LEN: usize = 11;
 
-    pub(super) fn read(class: u16, ttl: u32, options: &'a [u8]) -> Result<Self, Malformed> {
-        let version = (ttl >> 16) as u8;
+    pub(super) fn read(class: u16, ttl: u32, options: &'a [u8]) -> Self {
         let (dnssec_ok, compact_ok) = (ttl & DO != 0, ttl & CO != 0);
-        let edns = Self { payload: class, version, dnssec_ok, compact_ok, options };
-        let understood: usize = edns.options().map(|(_, data)| 4 + data.len()).sum();
-        // A later version may lay its data out in another way, and still deserves BADVERS.
-        if version == 0 && understood != options.len() {
-            return Err(Malformed("an EDNS option is cut off"));
-        }
-        Ok(edns)
+        Self { payload: class, version: (ttl >> 16) as u8, dnssec_ok, compact_ok, options }
+    }
+
+    /// Whether the last option ends where the record does.
+    pub fn is_whole(&self) -> bool {
+        self.options().map(|(_, data)| 4 + data.len()).sum::<usize>() == self.options.len()
+    }
+
+    /// The data of the first option with this code.
+    pub fn option(&self, wanted: OptionCode) -> Option<&'a [u8]> {
+        self.options().find(|&(code, _)| code == wanted).map(|(_, data)| data)
     }
 
     /// The OPT record's TTL field.
@@ -42,8 +45,7 @@ impl<'a> Edns<'a> {
         u32::from(rcode.0 >> 4) << 24 | u32::from(self.version) << 16 | flags
     }
 
-    /// Each option's code and data.
-    pub fn options(&self) -> impl Iterator<Item = (OptionCode, &'a [u8])> + use<'a> {
+    fn options(&self) -> impl Iterator<Item = (OptionCode, &'a [u8])> + use<'a> {
         let mut rest = self.options;
         std::iter::from_fn(move || {
             let (&[a, b, c, d], after) = rest.split_first_chunk()?;
@@ -63,8 +65,6 @@ impl OptionCode {
     pub const NSID: Self = Self(3);
     /// RFC 7873.
     pub const COOKIE: Self = Self(10);
-    /// The idle timeout of a TCP connection (RFC 7828).
-    pub const KEEPALIVE: Self = Self(11);
     const EXTENDED_ERROR: Self = Self(15);
 
     /// Appends this option, whose data is `parts` joined, to a list of options.

@@ -112,7 +112,7 @@ impl<'a> Message<'a> {
             // RFC 6891 §6.1.1.
             Rtype::OPT if additional && self.edns.is_none() && self.octets[record.start] == 0 => {
                 self.edns =
-                    Some(Edns::read(record.class.0, record.ttl, &self.octets[record.rdata])?);
+                    Some(Edns::read(record.class.0, record.ttl, &self.octets[record.rdata]));
             }
             Rtype::TSIG if additional => self.tsig = Some(record),
             Rtype::OPT | Rtype::TSIG => return Err(Malformed("an OPT or TSIG is out of place")),

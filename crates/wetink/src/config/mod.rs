@@ -1,5 +1,6 @@
 //! The settings, from a file or from flags. `docs/settings.md` describes each.
 
+mod secrets;
 mod table;
 pub mod values;
 mod zone;
@@ -41,7 +42,15 @@ impl Default for Config {
             listen: vec![(Ipv4Addr::LOCALHOST, 5300).into()],
             state_dir: "wetink-state".into(),
             workers: std::thread::available_parallelism().map_or(1, usize::from),
-            options: Options::default(),
+            options: Options {
+                identity: nix::unistd::gethostname()
+                    .unwrap_or_default()
+                    .to_string_lossy()
+                    .into_owned(),
+                version: concat!("wetink ", env!("CARGO_PKG_VERSION")).to_owned(),
+                cookie_secrets: secrets::own_cookie_secret(),
+                ..Options::default()
+            },
             tcp: TcpLimits { idle_timeout, max_connections: 2048, max_per_client: 256 },
             zones: Vec::new(),
         }
@@ -71,6 +80,12 @@ impl Config {
         set(&mut self.state_dir, top.path("state-dir"));
         set(&mut self.workers, top.parse("workers", values::workers));
         set(&mut self.options.max_udp_size, top.parse("max-udp-size", number_in(512..=4096)));
+        set(&mut self.options.identity, top.parse("identity", values::short_text));
+        set(&mut self.options.version, top.parse("version", values::short_text));
+        set(
+            &mut self.options.cookie_secrets,
+            top.file("cookie-secret-file", secrets::cookie_secrets),
+        );
         top.table("tcp", |tcp| self.tcp.read(tcp));
 
         let (defaults, mut names) = (Policy::default().read(top), HashSet::new());

@@ -121,6 +121,19 @@ impl<'d> Table<'d> {
         Some(self.document.path.parent().unwrap_or(Path::new("")).join(path))
     }
 
+    /// What `read` makes of the file at a [path](Self::path).
+    pub fn file<T>(
+        &mut self,
+        key: &'static str,
+        read: impl FnOnce(&Path) -> anyhow::Result<T>,
+    ) -> Option<T> {
+        let path = self.path(key)?;
+        let refuse = |error| {
+            self.refuse(key, &format!("cannot use {}", path.display()), &format!("{error:#}"))
+        };
+        read(&path).map_err(refuse).ok()
+    }
+
     pub fn table<T>(&mut self, key: &'static str, read: impl FnOnce(&mut Self) -> T) -> Option<T> {
         let value = self.value(key)?;
         self.nested(key, value, read)

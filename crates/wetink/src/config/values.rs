@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use wetink_core::denial::{Alphabet, MaxNameLength, Method, Underscore};
+use wetink_core::respond::Options;
 use wetink_wire::{NameBuf, zonefile};
 
 use crate::diagnostic::did_you_mean;
@@ -99,4 +100,11 @@ where
 
 pub fn workers(text: &str) -> Result<usize, String> {
     number_in(1..=1024)(text)
+}
+
+pub fn short_text(text: &str) -> Result<String, String> {
+    let most = Options::LONGEST_TEXT;
+    (text.len() <= most)
+        .then(|| text.to_owned())
+        .ok_or_else(|| format!("expected at most {most} octets"))
 }
