@@ -7,6 +7,9 @@ use std::path::Path;
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 use wetink_wire::zonefile::Severity;
 
+/// Octets shown after the start of a mistake. Drawing a line takes time, however little of it fits.
+const LONGEST_TAIL: usize = 1024;
+
 /// A mistake, and where it is.
 pub struct Diagnostic<'a> {
     pub severity: Severity,
@@ -31,7 +34,8 @@ impl fmt::Display for Diagnostic<'_> {
         let mut group = Group::with_title(title);
         group = match &self.line {
             Some(line) => {
-                let text = printable(line.text.trim_ascii_end());
+                let limit = line.columns.as_ref().map_or(0, |columns| columns.start) + LONGEST_TAIL;
+                let text = printable(line.text.get(..limit).unwrap_or(line.text).trim_ascii_end());
                 let all = text.len() - text.trim_start().len()..text.len();
                 let Range { start, end } = line.columns.clone().unwrap_or(all);
                 let span = text.floor_char_boundary(start)..text.ceil_char_boundary(end.max(start));

@@ -41,6 +41,8 @@ impl ZoneFile {
         let read = self.read(u64::MAX, Some(apex), |record| builder.add(record))?;
         let Built { zone, problems: found } = builder.finish();
         let mut problems = read.problems;
+        problems
+            .extend((0..).zip(&read.files).filter_map(|(file, path)| endless_comment(file, path)));
         let unread = problems.iter().any(|problem| problem.severity == Severity::Error);
         // What the zone lacks may be in a line that could not be read.
         problems.extend(found.into_iter().filter(|problem| !unread || problem.place.line > 0));
@@ -73,6 +75,9 @@ impl ZoneFile {
             }
         }
         let path = self.path.display();
+        if let Some(Problem { message, hint: Some(hint), .. }) = endless_comment(0, &self.path) {
+            return Err(anyhow!("{path}: {message}; {hint}"));
+        }
         Err(anyhow!(
             "{path} has no SOA record that shows the zone's name; give the name with --origin"
         ))
@@ -87,28 +92,39 @@ impl ZoneFile {
         let file = File::open(&self.path);
         let file =
             file.with_context(|| format!("cannot read the zone file {}", self.path.display()))?;
-        Ok(zonefile::read(
-            &self.path,
-            file.take(limit),
-            origin,
-            &mut Includes(&self.directory),
-            each,
-        ))
+        Ok(zonefile::read(&self.path, file.take(limit), origin, &mut Includes(self), each))
     }
 }
 
-struct Includes<'a>(&'a Path);
+struct Includes<'a>(&'a ZoneFile);
 
 impl zonefile::Files for Includes<'_> {
     fn open(&mut self, path: &Path) -> io::Result<(PathBuf, Box<dyn Read>)> {
-        let path = self.0.join(path).canonicalize()?;
+        let path = self.0.directory.join(path).canonicalize()?;
         // Opening a pipe would wait for a writer for ever.
         if !path.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
         let file = File::open(&path)?;
-        Ok((path, Box::new(file)))
+        // The reader tells a cycle by the path, and knows the main file as it was spelled.
+        let is_main = self.0.path.canonicalize().is_ok_and(|main| main == path);
+        Ok((if is_main { self.0.path.clone() } else { path }, Box::new(file)))
     }
+}
+
+/// As in BIND, a carriage return ends a record but not a comment. So in a file that has no other
+/// line ends, all that follows the first comment is lost.
+fn endless_comment(file: u32, path: &Path) -> Option<Problem> {
+    let place = Place { file, line: 1 };
+    let line = read_lines(path, [place].into_iter()).remove(&place.line)?;
+    let start = line.iter().position(|&octet| octet == b';')?;
+    line[start..].trim_ascii_end().contains(&b'\r').then(|| Problem {
+        severity: Severity::Warning,
+        place,
+        columns: Some(start..start + 1),
+        message: "the lines end in a carriage return alone, which does not end a comment".into(),
+        hint: Some("save the file with LF or CRLF".into()),
+    })
 }
 
 /// Each problem with the line that it is in, in the order of the files.

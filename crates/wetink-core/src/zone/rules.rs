@@ -1,6 +1,8 @@
 //! What a zone must and should not contain. Errors are what BIND refuses with `check-names` and
 //! `check-integrity` off. Warnings are for what loads, but bites later.
 
+use std::collections::BTreeSet;
+
 use wetink_wire::message::MAX_LEN;
 use wetink_wire::zonefile::{Place, Problem, Severity};
 use wetink_wire::{Name, Rtype};
@@ -57,6 +59,8 @@ pub(super) fn conflicts(
 #[derive(Default)]
 pub(super) struct Findings {
     problems: Vec<Problem>,
+    /// A `$GENERATE` line repeats its mistake in every record, but once is enough to show.
+    reported: BTreeSet<(Place, bool, &'static str)>,
     errors: usize,
     warnings: usize,
 }
@@ -160,46 +164,57 @@ impl Findings {
     /// Checks that a name server inside the zone can be found.
     pub(super) fn check_name_server(&mut self, zone: &Zone, record: Staged<'_>) {
         let Ok((host, _)) = Name::split_from(record.rdata) else { return };
-        let has = |rtype| zone.node(host).is_some_and(|node| node.rrset(rtype).is_some());
-        if !host.is_within(zone.apex()) || has(Rtype::A) || has(Rtype::AAAA) {
+        if !host.is_within(zone.apex()) {
             return;
         }
-        let delegated = match zone.locate(host) {
-            Location::At(found) | Location::Below(found) => found.node.is_cut(),
-            Location::Missing { encloser, .. } => {
-                let wildcard =
-                    zone.wildcard_below(encloser.name).into_iter().flat_map(|n| n.rrsets());
-                if wildcard.map(|set| set.rtype).any(|t| matches!(t, Rtype::A | Rtype::AAAA)) {
-                    return;
-                }
-                false
+        let (node, delegated) = match zone.locate(host) {
+            Location::At(found) => (Some(found.node), found.node.is_cut()),
+            Location::Below(found) if found.node.is_cut() => (zone.node(host), true),
+            Location::Below(_) => {
+                let message = format!("the name server {host} is below a DNAME (RFC 6672 §5.1)");
+                return self.unusable_server(record, message, "write the name that it leads to");
             }
+            Location::Missing { encloser, .. } => (zone.wildcard_below(encloser.name), false),
         };
+        let has = |rtype| node.is_some_and(|node| node.rrset(rtype).is_some());
+        if has(Rtype::A) || has(Rtype::AAAA) {
+            return;
+        }
         let remedy = "add an A or AAAA record for it, or name a server outside the zone";
-        let message = match (delegated, has(Rtype::CNAME)) {
-            (true, _) => format!("missing glue: the name server {host} has no address"),
-            (false, true) => format!("the name server {host} is an alias (RFC 2181 §10.3)"),
-            (false, false) => format!("the name server {host} has no address"),
-        };
-        if record.key.is_empty() && !delegated {
-            self.error(record.place, message, remedy);
-        } else {
+        if delegated {
+            let message = format!("missing glue: the name server {host} has no address");
             self.warn(record.place, message, remedy);
+        } else if has(Rtype::CNAME) {
+            let message = format!("the name server {host} is an alias (RFC 2181 §10.3)");
+            self.unusable_server(record, message, "write the name that it leads to");
+        } else {
+            self.unusable_server(record, format!("the name server {host} has no address"), remedy);
         }
     }
 
-    fn error(&mut self, place: Place, message: String, hint: &str) {
-        self.errors += 1;
-        self.note(self.errors, Severity::Error, place, message, hint);
+    /// BIND refuses this in the zone's own NS records, but not in those of a delegation.
+    fn unusable_server(&mut self, record: Staged<'_>, message: String, hint: &'static str) {
+        let severity = if record.key.is_empty() { Severity::Error } else { Severity::Warning };
+        self.note(severity, record.place, message, hint);
     }
 
-    fn warn(&mut self, place: Place, message: String, hint: &str) {
-        self.warnings += 1;
-        self.note(self.warnings, Severity::Warning, place, message, hint);
+    fn error(&mut self, place: Place, message: String, hint: &'static str) {
+        self.note(Severity::Error, place, message, hint);
     }
 
-    fn note(&mut self, nth: usize, severity: Severity, place: Place, message: String, hint: &str) {
-        if nth <= MOST_REPORTED {
+    fn warn(&mut self, place: Place, message: String, hint: &'static str) {
+        self.note(Severity::Warning, place, message, hint);
+    }
+
+    fn note(&mut self, severity: Severity, place: Place, message: String, hint: &'static str) {
+        let is_error = severity == Severity::Error;
+        if self.reported.contains(&(place, is_error, hint)) {
+            return;
+        }
+        let count = if is_error { &mut self.errors } else { &mut self.warnings };
+        *count += 1;
+        if *count <= MOST_REPORTED {
+            self.reported.insert((place, is_error, hint));
             let hint = Some(hint.to_owned());
             self.problems.push(Problem { severity, place, columns: None, message, hint });
         }

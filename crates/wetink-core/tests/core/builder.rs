@@ -38,6 +38,8 @@ fn what_no_zone_may_hold_is_an_error_at_its_line() {
         ("* NS ns.invalid.", "wildcard"),
         ("@ NS ns", "has no address"),
         ("ns CNAME other.\n@ NS ns", "is an alias"),
+        ("* CNAME other.\n@ NS ns", "is an alias"),
+        ("d DNAME other.\nns.d A 192.0.2.1\n@ NS ns.d", "below a DNAME"),
     ] {
         assert_problem(Severity::Error, records, cause);
     }

@@ -76,6 +76,14 @@ fn an_unsigned_delegation_has_one_proof_however_it_is_reached() {
     }
 }
 
+/// RFC 4034 §4.1.1.
+#[test]
+fn the_next_name_of_an_nsec_is_not_compressed() {
+    let next = b"\x04kid\0\x04test\0";
+    let response = Server::new("kid NS ns.invalid.").ask("kid", Rtype::DS);
+    assert!(response.octets.windows(next.len()).any(|octets| octets == next));
+}
+
 #[test]
 fn a_wildcard_match_is_never_proved_from_a_name_that_someone_would_ask_for() {
     for max_name_length in [None, Some(MaxNameLength::Longest)] {

@@ -46,7 +46,8 @@ impl Report {
         } else if self.warnings == MAX_WARNINGS + 1 {
             let spot = Spot { columns: None, ..mistake.spot };
             let message = format!("warnings from here on are left out, after {MAX_WARNINGS}");
-            self.push(Severity::Warning, file, Mistake::new(spot, message));
+            let last = Mistake::new(spot, message).hint("mend them, and try again to see the rest");
+            self.push(Severity::Warning, file, last);
         }
     }
 
