@@ -1,0 +1,101 @@
+//! Fills `corpus/` with well-formed inputs, made from the project's zones.
+
+use std::fs;
+use std::path::Path;
+
+use wetink_core::respond::Responder;
+use wetink_fuzz::{server, text};
+use wetink_wire::message::{
+    Case, Class, Edns, Flags, OptionCode, Question, Rcode, Section, Writer,
+};
+use wetink_wire::{Name, NameBuf, Rtype, rdata};
+
+const HEAD: &str = "$TTL 1h\n@ SOA ns admin 1 2h 1h 2w 5m\n@ NS ns.invalid.\n";
+const DIRECTIVES: &str = "$GENERATE 1-9/2 h${-1,3,x}.${0,4,n} 60 IN MX \"$ m$$\"\n\
+    $INCLUDE 1 sub\r\n\x0c\u{feff}@ TXT ( \"a\n\" b ) ; c\n$ORIGIN x\n$INCLUDE \"2\"\n\x0c A 192.0.2.1";
+/// Types that the zones leave to the signer.
+const SIGNED: [&str; 6] = [
+    "@ DNSKEY 257 3 15 AQID",
+    "@ RRSIG A 15 1 60 20300101000000 1700000000 1 example. AQID",
+    "@ NSEC a A RRSIG TYPE1234",
+    "@ NSEC3 1 0 0 ab 00000000000000000000000000000000 A",
+    "@ NSEC3PARAM 1 0 0 -",
+    "@ ZONEMD 1 1 240 000102030405060708090a0b",
+];
+const TCP: u8 = 1;
+
+fn main() {
+    let mut count = 0;
+    let mut save = |target: &str, input: &[u8]| {
+        let corpus = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(target);
+        count += 1;
+        fs::create_dir_all(&corpus).unwrap();
+        fs::write(corpus.join(format!("seed-{count}")), input).unwrap();
+    };
+
+    let examples = [
+        include_str!("../../../zones/example.com.zone").replace("example.com.", "example."),
+        include_str!("../../../zones/example.net.zone").replace("example.net.", "example."),
+    ];
+    let lines = server::EVERY_TYPE.lines().chain(SIGNED).chain([DIRECTIVES]);
+    for text in lines.map(|line| format!("{HEAD}{line}\n")).chain(examples) {
+        save("zone_file", text.as_bytes());
+    }
+    let example: NameBuf = "example.".parse().unwrap();
+    let every_type = format!("{}{}", server::EVERY_TYPE, SIGNED.join("\n"));
+    text::read_sound(&every_type, example.as_name(), |record| {
+        let data = rdata::display(record.rtype, record.rdata);
+        save("zone_file", format!("a 1 {} {data}", record.rtype).as_bytes());
+        let mut out = Vec::new();
+        let mut writer = Writer::new(&mut out, None, Case::Keep);
+        writer.record(
+            Section::Answer,
+            record.owner,
+            record.rtype,
+            Class::IN,
+            record.ttl,
+            record.rdata,
+        );
+        writer.finish(1, Flags::QR);
+        save("message", &out);
+    });
+
+    let (services, mut responder, mut out) = (server::services(), Responder::default(), Vec::new());
+    for (index, query) in queries().iter().enumerate() {
+        for which in [0, 1, 2, index % services.len()] {
+            save("responder", &[&[which as u8, index as u8 & TCP], &query[..]].concat());
+        }
+        responder.respond(&services[index % 3], server::request(0, query), &mut out);
+        save("message", &out);
+    }
+}
+
+/// Questions at and below each name, and about the server.
+fn queries() -> Vec<Vec<u8>> {
+    let mut queries = Vec::new();
+    for (apex, text) in server::zones() {
+        let mut last = None;
+        text::read_sound(&text, apex.as_name(), |record| {
+            if last.replace(record.place) != Some(record.place) {
+                let below = record.owner.child(b"x").unwrap_or(record.owner.to_buf());
+                queries.push(query(record.owner, record.rtype, Class::IN));
+                queries.push(query(below.as_name(), Rtype::A, Class::IN));
+            }
+        });
+    }
+    for name in ["id.server.", "version.bind."].map(|name| name.parse::<NameBuf>().unwrap()) {
+        queries.push(query(name.as_name(), Rtype::TXT, Class::CH));
+    }
+    queries
+}
+
+fn query(name: Name<'_>, rtype: Rtype, class: Class) -> Vec<u8> {
+    let (mut out, mut options) = (Vec::new(), Vec::new());
+    OptionCode::NSID.write(&[], &mut options);
+    OptionCode::COOKIE.write(&[&[1; 24]], &mut options);
+    let edns = Edns { payload: 1232, dnssec_ok: true, options: &options, ..Edns::default() };
+    let mut writer = Writer::new(&mut out, Some(Question { name, rtype, class }), Case::Keep);
+    writer.edns(&edns, Rcode::NOERROR);
+    writer.finish(1, Flags::RD);
+    out
+}

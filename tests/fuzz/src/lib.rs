@@ -1,0 +1,4 @@
+//! What the fuzz targets and their seeds share.
+
+pub mod server;
+pub mod text;

@@ -1,0 +1,124 @@
+//! Awkward zones under every method of denial, and requests to them.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use ring::signature::{Ed25519KeyPair, KeyPair};
+use wetink_core::catalog::{Content, SignedZone, ZoneSlot};
+use wetink_core::denial::{Alphabet, Denial, DenialSettings, MaxNameLength, Method, Underscore};
+use wetink_core::respond::{CookieSecrets, Leave, Options, Request, Service, Transport};
+use wetink_core::sign::{Algorithm, Dnskey, KeySet, Lifetimes, Secret, Signer, SigningKey};
+use wetink_core::zone::{Builder, Built, Zone};
+use wetink_wire::NameBuf;
+
+use crate::text;
+
+pub const EVERY_TYPE: &str = include_str!("../../zones/every-type.zone");
+const FLAT: &str = include_str!("../zones/flat.zone");
+const SERVICES: &str = include_str!("../zones/services.zone");
+const DEEP: &str = include_str!("../zones/deep.zone");
+
+/// The apex and the text of each zone.
+pub fn zones() -> Vec<(NameBuf, String)> {
+    let long = |last| format!("{0}.{0}.{0}.{1}.", "l".repeat(63), "l".repeat(last));
+    let bare = "$TTL 1h\n@ SOA . . 1 1 1 1 1\n@ NS ns.invalid.\n";
+    let zones = [
+        ("example.".into(), EVERY_TYPE.into()),
+        ("flat.".into(), FLAT.into()),
+        ("srv.".into(), format!("{FLAT}{SERVICES}")),
+        ("deep.".into(), format!("{FLAT}{SERVICES}{DEEP}")),
+        ("secure.deep.".into(), FLAT.into()),
+        // The longest apex with room for an NSEC3 hash, for one label, and for nothing.
+        (long(28), format!("{bare}a.b TXT a\n*.b TXT b\n")),
+        (long(59), format!("{bare}* TXT a\n")),
+        (long(61), bare.into()),
+    ];
+    zones.map(|(apex, text): (String, _)| (apex.parse().unwrap(), text)).into()
+}
+
+/// Every combination of settings that go together.
+pub fn denial_settings() -> Vec<DenialSettings> {
+    use {MaxNameLength::*, Method::*};
+    let regions = [Underscore::Conventional, Underscore::Absolute, Underscore::TwoLabel];
+    let mut all = Vec::new();
+    for max_name_length in [None, Some(Longest), Some(OneLabel), Some(Octets(100))] {
+        for underscore in [None].into_iter().chain(regions.map(Some)) {
+            for alphabet in [Alphabet::Full, Alphabet::Ldh] {
+                for method in [Compact, Nsec3, Absolute, Modified, TwoLabel] {
+                    all.push(DenialSettings { method, alphabet, max_name_length, underscore });
+                }
+            }
+        }
+    }
+    all.retain(|settings| settings.conflict().is_none());
+    all
+}
+
+/// A server for each of [`denial_settings`]. The zones that do not fit are out of service.
+pub fn services() -> Vec<Service> {
+    let service = |(index, settings): (usize, DenialSettings)| {
+        let mut service = Service { options: options(index), ..Default::default() };
+        let root = (index % 3 == 0).then(|| (".".parse().unwrap(), FLAT.into()));
+        for (apex, text) in zones().into_iter().chain(root) {
+            let (zone, slot) = (build(&apex, &text), Arc::new(ZoneSlot::default()));
+            match settings.resolve(&zone) {
+                Ok(denial) => slot.publish(Content::Ready(signed(zone, denial))),
+                Err(misfit) if text == FLAT => panic!("{settings:?}: {misfit}"),
+                Err(_) if index % 2 == 0 => slot.publish(Content::Expired),
+                Err(_) => {}
+            }
+            service.catalog.insert(apex.as_name(), slot);
+        }
+        service
+    };
+    denial_settings().into_iter().enumerate().map(service).collect()
+}
+
+/// A request whose circumstances are the bits of `how`.
+pub fn request(how: u8, octets: &[u8]) -> Request<'_> {
+    Request {
+        octets,
+        transport: if how & 1 == 0 { Transport::Udp } else { Transport::Tcp },
+        leave: if how & 2 == 0 { Leave::Sign } else { Leave::Defer },
+        client: if how & 4 == 0 { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() },
+        // Signature times wrap at 2³² (RFC 4034 §3.1.5).
+        now: [1_800_000_000, 1_801_000_000, u32::MAX.into(), 0][usize::from(how >> 3 & 3)],
+    }
+}
+
+#[allow(clippy::needless_update, reason = "other settings keep their defaults")]
+fn options(index: usize) -> Options {
+    Options {
+        max_udp_size: [1232, 1232, 1232, 4096, 512][index % 5],
+        identity: "i".repeat(Options::LONGEST_TEXT),
+        version: "v".repeat(Options::LONGEST_TEXT),
+        cookie_secrets: CookieSecrets(vec![[1; 16], [2; 16]]),
+        ..Default::default()
+    }
+}
+
+fn build(apex: &NameBuf, text: &str) -> Zone {
+    let mut builder = Builder::new(apex.as_name());
+    text::read_sound(text, apex.as_name(), |record| builder.add(record));
+    let Built { zone, problems, .. } = builder.finish();
+    zone.unwrap_or_else(|| panic!("{problems:?}"))
+}
+
+#[allow(clippy::needless_update, reason = "other settings keep their defaults")]
+fn signed(zone: Zone, denial: Denial) -> SignedZone {
+    let seed = vec![7; 32];
+    let public_key =
+        Ed25519KeyPair::from_seed_unchecked(&seed).unwrap().public_key().as_ref().into();
+    let (flags, algorithm) = (Dnskey::ZONE | Dnskey::ENTRY_POINT, Algorithm::Ed25519 as u8);
+    let dnskey = Dnskey { flags, algorithm, public_key };
+    let key = Arc::new(SigningKey::new(dnskey.clone(), &Secret::Scalar(seed.into())).unwrap());
+    let keys = KeySet {
+        published: vec![dnskey],
+        sign_keys: vec![key.clone()],
+        sign_data: vec![key],
+        ttl: 3600,
+        ..Default::default()
+    };
+    let signer = Arc::new(Signer::new(zone.apex(), keys, Lifetimes::default()));
+    SignedZone { zone: Arc::new(zone), signer, denial }
+}

@@ -1,0 +1,80 @@
+//! Any packet gets silence or a well-formed response that fits.
+//!
+//! An input is an octet that picks the server, an octet of circumstances, and the packet.
+
+#![no_main]
+
+use std::cell::RefCell;
+use std::sync::LazyLock;
+
+use libfuzzer_sys::fuzz_target;
+use wetink_core::respond::{Leave, Outcome, Request, Responder, Service, Summary, Transport};
+use wetink_fuzz::server;
+use wetink_wire::message::{self, Flags, Header, Message, Rcode};
+use wetink_wire::{Rtype, rdata};
+
+static SERVICES: LazyLock<Vec<Service>> = LazyLock::new(server::services);
+
+thread_local! {
+    // As in the server, each request meets what the last one left behind.
+    static WORKER: RefCell<(Responder, Vec<u8>)> = RefCell::default();
+}
+
+fuzz_target!(init: LazyLock::force(&SERVICES), |input: &[u8]| {
+    if let [which, how, packet @ ..] = input {
+        check(&SERVICES[usize::from(*which) % SERVICES.len()], server::request(*how, packet));
+    }
+});
+
+fn check(service: &Service, request: Request<'_>) {
+    let is_request = Header::read(request.octets).is_some_and(|h| !h.flags.has(Flags::QR));
+    WORKER.with_borrow_mut(|(responder, out)| {
+        let outcome = responder.respond(service, request, out);
+        assert_eq!(outcome != Outcome::Ignored, is_request);
+        if outcome == Outcome::Deferred {
+            assert_eq!(request.leave, Leave::Defer);
+        } else if let Outcome::Responded(summary) = outcome {
+            let response = Message::read(out).unwrap();
+            check_envelope(service, request, &response);
+            check_content(&response, summary);
+        }
+    });
+}
+
+fn check_envelope(service: &Service, request: Request<'_>, response: &Message<'_>) {
+    let (asked, Header { id, flags, .. }) =
+        (Header::read(request.octets).unwrap(), response.header);
+    assert_eq!((id, flags.opcode()), (asked.id, asked.flags.opcode()));
+    assert!(flags.has(Flags::QR));
+    assert!(!flags.has(Flags::TC) || request.transport == Transport::Udp);
+
+    let Ok(query) = Message::read(request.octets) else {
+        assert!(matches!(flags.rcode(), Rcode::FORMERR | Rcode::NOTIMP));
+        return assert!(response.octets.len() <= request.octets.len());
+    };
+    assert_eq!(response.question, query.question);
+    let [echoed, spelled] = [response, &query].map(|m| m.question.map(|q| q.name.wire()));
+    assert_eq!(echoed, spelled);
+    assert_eq!(response.edns.is_some(), query.edns.is_some());
+    assert!(response.edns.is_none_or(|edns| edns.is_whole()));
+
+    let payload = query.edns.map_or(0, |edns| edns.payload.min(service.options.max_udp_size));
+    let limit = match request.transport {
+        Transport::Udp => usize::from(payload).max(message::MIN_UDP_LEN),
+        Transport::Tcp => message::MAX_LEN,
+    };
+    assert!(response.octets.len() <= limit, "{} > {limit}", response.octets.len());
+}
+
+fn check_content(response: &Message<'_>, summary: Summary) {
+    assert_eq!(response.header.flags.rcode().0, summary.rcode.0 & 0xf);
+    assert_eq!(response.header.flags.has(Flags::TC), summary.truncated);
+    let (mut signatures, mut data) = (0, Vec::new());
+    for record in response.records() {
+        response.owner(&record).unwrap();
+        data.clear();
+        rdata::decompress(record.rtype, response.octets, record.rdata, &mut data).unwrap();
+        signatures += usize::from(record.rtype == Rtype::RRSIG);
+    }
+    assert_eq!(signatures, summary.fresh_signatures + summary.cached_signatures);
+}
