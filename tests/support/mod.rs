@@ -2,9 +2,11 @@
 //! fails shows the logs of its processes.
 
 mod client;
+mod connection;
 pub mod docker;
 mod folder;
 mod loopback;
+mod namespace;
 mod process;
 mod server;
 mod signatures;
@@ -15,10 +17,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use client::{Client, query, texts};
+pub use connection::{Connection, framed};
 pub use folder::Folder;
 pub use hickory_proto::op::ResponseCode;
 pub use hickory_proto::rr::RecordType;
 pub use loopback::Loopback;
+pub use namespace::{in_private_network, ip};
 pub use nix::sys::signal::Signal;
 pub use process::{Output, Process};
 pub use server::{Server, WETINK};
@@ -27,7 +31,7 @@ pub use tools::{delv, dig};
 pub use unbound::Unbound;
 
 /// Only a failing test waits this long, so it can allow for a very busy machine.
-const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Waits for `probe` to find something. `what` completes "gave up waiting for".
 #[track_caller]
