@@ -160,7 +160,8 @@ fn a_low_limit_on_file_descriptors_stops_neither_other_clients_nor_a_reload() {
         stalled[0].assert_closed();
         assert_eq!(Client(address).lookup("www.example.test.", A), ["192.0.2.1"]);
 
-        folder.write_zone("example.test", "www A 192.0.2.2");
+        folder.write("included", "www A 192.0.2.2");
+        folder.write_zone("example.test", "$INCLUDE included");
         server.signal(Signal::SIGHUP);
         server.wait_for_log("reload", 1);
         assert!(!server.log().contains("reload failed"), "with {limit} descriptors");

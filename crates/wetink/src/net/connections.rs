@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -15,8 +15,9 @@ use crate::config::TcpLimits;
 pub struct Connections {
     open: Mutex<Table>,
     started: Instant,
+    descriptors: usize,
     /// What the limit on file descriptors leaves room for.
-    most: usize,
+    most: OnceLock<usize>,
 }
 
 #[derive(Default)]
@@ -44,9 +45,8 @@ impl Connections {
         let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, hard)| {
             setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard)
         });
-        // A quarter stays free, so that clients cannot keep the server from its own files.
-        let most = usize::try_from(descriptors / 4 * 3).unwrap_or(usize::MAX);
-        Self { open: Mutex::default(), started: Instant::now(), most }
+        let descriptors = usize::try_from(descriptors).unwrap_or(usize::MAX);
+        Self { open: Mutex::default(), started: Instant::now(), descriptors, most: OnceLock::new() }
     }
 
     /// The next connection. There is always room for it: a newcomer has work to do.
@@ -82,12 +82,21 @@ impl Connections {
         let mut table = self.table();
         if table.by_client.get(&client).map_or(0, Vec::len) >= limits.max_per_client {
             table.shed_idlest(Some(client));
-        } else if table.total >= limits.max_connections.min(self.most) {
+        } else if table.total >= limits.max_connections.min(self.most()) {
             table.shed_idlest(None);
         }
         table.by_client.entry(client).or_default().push(activity.clone());
         table.total += 1;
         Connection { connections: self.clone(), activity }
+    }
+
+    /// Counted at the first connection, when the server's own sockets and runtimes all exist.
+    fn most(&self) -> usize {
+        *self.most.get_or_init(|| {
+            let own = std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
+            // A quarter stays free, so that clients cannot keep the server from its own files.
+            (self.descriptors.saturating_sub(own) / 4 * 3).max(1)
+        })
     }
 
     fn now(&self) -> u64 {
