@@ -19,6 +19,8 @@ pub struct SignedZone {
     pub signer: Arc<Signer>,
     /// The method of denial, which the content fits.
     pub denial: Denial,
+    /// The longest prefix of a label that one span may cover under overload, if any may.
+    pub coarse_prefix: Option<u8>,
 }
 
 /// What a zone has to offer.

@@ -6,9 +6,11 @@
 #![forbid(unsafe_code)]
 
 mod answer;
+pub mod budget;
 pub mod catalog;
 pub mod denial;
 pub mod explain;
+pub mod network;
 mod plan;
 mod render;
 pub mod respond;

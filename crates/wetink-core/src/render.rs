@@ -14,6 +14,7 @@ use crate::zone::rrset::unpack;
 
 /// Enough for the repeats that come at once: A and AAAA, or UDP and then TCP.
 const RECENT_SIGNATURES: usize = 512;
+const COARSE_SIGNATURES: usize = 8192;
 /// Longer than any RRSIG's data: a name, and an RSA signature of 4,096 bits.
 const BLANK: [u8; 1024] = [0; 1024];
 
@@ -36,9 +37,10 @@ struct Blank {
     end: usize,
 }
 
-/// One thread's buffers and its cache of recent signatures.
+/// One thread's buffers and its caches of recent signatures.
 pub(crate) struct Renderer {
     recent: Recent,
+    coarse: Recent,
     blanks: Vec<Blank>,
     cached: usize,
     subject: Vec<u8>,
@@ -49,15 +51,19 @@ pub(crate) struct Renderer {
 impl Default for Renderer {
     fn default() -> Self {
         let (blanks, cached, subject, input, rrsigs) = Default::default();
-        Self { recent: Recent::new(RECENT_SIGNATURES), blanks, cached, subject, input, rrsigs }
+        let (recent, coarse) = (Recent::new(RECENT_SIGNATURES), Recent::new(COARSE_SIGNATURES));
+        Self { recent, coarse, blanks, cached, subject, input, rrsigs }
     }
 }
 
 impl Renderer {
     /// Whether the response needs a new signature that only this question calls for.
     pub(crate) fn needs_leave(&mut self, job: Job<'_, '_>) -> bool {
-        let mut asked_for =
-            job.plan.entries.iter().filter(|entry| matches!(entry.home, Home::Recent));
+        let mut asked_for = job
+            .plan
+            .entries
+            .iter()
+            .filter(|entry| matches!(entry.home, Home::Recent | Home::Coarse));
         asked_for.any(|entry| job.signs(entry) && !self.read_cache(job, entry, |_| {}))
     }
 
@@ -106,6 +112,7 @@ impl Renderer {
         for blanks in self.blanks.chunk_by(|a, b| a.entry == b.entry) {
             let entry = &job.plan.entries[blanks[0].entry];
             let (kind, ttl) = match entry.rtype {
+                _ if matches!(entry.home, Home::Coarse) => (Kind::Coarse, entry.ttl),
                 Rtype::NSEC | Rtype::NSEC3 => (Kind::Denial, entry.ttl),
                 _ => (Kind::Data, job.signed.zone.shape().max_ttl.max(entry.ttl)),
             };
@@ -119,6 +126,7 @@ impl Renderer {
             match entry.home {
                 Home::Cell(cell, slot) => cell.store(slot, &self.subject, &self.rrsigs, freshness),
                 Home::Recent => self.recent.store(&self.subject, &self.rrsigs, freshness),
+                Home::Coarse => self.coarse.store(&self.subject, &self.rrsigs, freshness),
                 Home::Unsigned => {}
             }
         }
@@ -158,6 +166,7 @@ impl Renderer {
         match entry.home {
             Home::Cell(cell, slot) => cell.read(slot, &self.subject, valid_for, send),
             Home::Recent => self.recent.get(&self.subject, valid_for).map(send).is_some(),
+            Home::Coarse => self.coarse.get(&self.subject, valid_for).map(send).is_some(),
             Home::Unsigned => false,
         }
     }

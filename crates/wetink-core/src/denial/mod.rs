@@ -1,5 +1,6 @@
 //! Which records prove that a name or a type does not exist. `docs/denial.md` gives the reasons.
 
+mod coarse;
 mod compact;
 mod method;
 mod nsec;
@@ -37,13 +38,15 @@ impl<'z> Absence<'z, '_> {
     }
 }
 
-/// What a client asks, apart from the name.
+/// What a client asks, apart from the name, and in what circumstances.
 #[derive(Clone, Copy)]
 pub(crate) struct Asked {
     pub(crate) qtype: Rtype,
     /// Without it there are no proofs (RFC 3225 §3).
     pub(crate) dnssec_ok: bool,
     pub(crate) compact_ok: bool,
+    /// Whether the server is short of time for signing.
+    pub(crate) overloaded: bool,
 }
 
 /// Adds the proofs to a plan, by the zone's method. RFC 4035 §3.1.3 says what each case needs
@@ -72,7 +75,7 @@ impl<'z> Prover<'z> {
             (encloser.wildcard(), Home::Cell(encloser.node.signatures, Slot::NoWildcard));
         match self.method() {
             Some(Denial::Nsec(space)) => {
-                self.spans(space).around(next_closer, absence.home(Rtype::NSEC)).add_to(plan);
+                self.span_for(absence, space).add_to(plan);
                 self.spans(space).around(wildcard.as_name(), home).add_to(plan);
             }
             Some(Denial::Compact) => self.compact_no_name(absence, plan),
@@ -161,14 +164,19 @@ impl<'z> Prover<'z> {
         let name = absence.next_closer;
         match self.method() {
             // A shortened name looks ordinary, and as an owner would lose its wildcard answer.
-            Some(Denial::Nsec(space)) => {
-                self.spans(space.unshortened())
-                    .around(name, absence.home(Rtype::NSEC))
-                    .add_to(plan);
-            }
+            Some(Denial::Nsec(space)) => self.span_for(absence, space.unshortened()).add_to(plan),
             Some(Denial::Nsec3) => self.cover_hash(name, absence.home(Rtype::NSEC3), plan),
             Some(Denial::Compact) | None => {}
         }
+    }
+
+    /// The span over the next closer name.
+    fn span_for(&self, absence: Absence<'z, '_>, space: NameSpace) -> Span<'z> {
+        let (spans, name) = (self.spans(space), absence.next_closer);
+        let minimal = spans.around(name, absence.home(Rtype::NSEC));
+        let wanted = self.asked.overloaded && matches!(minimal.home, Home::Recent);
+        let prefix = self.signed.coarse_prefix.filter(|_| wanted);
+        prefix.and_then(|longest| spans.coarse(name, longest)).unwrap_or(minimal)
     }
 
     fn method(&self) -> Option<Denial> {
@@ -189,7 +197,8 @@ impl<'z> Prover<'z> {
             (None, Denial::Compact) => &[Rtype::RRSIG, Rtype::NSEC, Rtype::NXNAME],
             _ => &[Rtype::RRSIG, Rtype::NSEC],
         };
-        let rtype_and_ttl = (Rtype::NSEC, self.signed.zone.negative_ttl());
+        let most = if matches!(span.home, Home::Coarse) { coarse::TTL } else { u32::MAX };
+        let rtype_and_ttl = (Rtype::NSEC, self.signed.zone.negative_ttl().min(most));
         plan.add_made(section, span.owner.as_name(), rtype_and_ttl, span.home, |rdata| {
             rdata.extend_from_slice(span.end.as_name().wire());
             self.write_types(span.node, extra, rdata);

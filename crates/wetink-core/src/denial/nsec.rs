@@ -48,7 +48,7 @@ impl<'z> Spans<'z> {
     }
 
     /// The predecessor of `name`, after the test for its existence (§4.1).
-    fn owner_before(&self, name: Name<'_>) -> (NameBuf, Option<Node<'z>>) {
+    pub(super) fn owner_before(&self, name: Name<'_>) -> (NameBuf, Option<Node<'z>>) {
         let owner = self.derive(Space::predecessor, name);
         match self.zone.locate(owner.as_name()) {
             // An NSEC cannot speak for names below a delegation or DNAME (RFC 6840 §4.1).
@@ -115,7 +115,7 @@ impl<'z> Spans<'z> {
         Some(Span { owner, end, node, home })
     }
 
-    fn derive(&self, step: Step<'z>, name: Name<'_>) -> NameBuf {
+    pub(super) fn derive(&self, step: Step<'z>, name: Name<'_>) -> NameBuf {
         let derived = step(&self.space.arithmetic(self.zone.apex()), name.wire());
         to_wire(&derived.expect("the name is in the zone"))
     }

@@ -46,7 +46,15 @@ impl<'z> Span<'z> {
             Ordering::Equal if same_owner && matches!(first.home, Home::Recent) => second,
             Ordering::Equal | Ordering::Greater => first,
             Ordering::Less if same_owner => second,
-            Ordering::Less => Self { end: second.end, home: Home::Recent, ..first },
+            Ordering::Less => {
+                let coarse =
+                    [first.home, second.home].iter().any(|home| matches!(home, Home::Coarse));
+                Self {
+                    end: second.end,
+                    home: if coarse { Home::Coarse } else { Home::Recent },
+                    ..first
+                }
+            }
         }
     }
 }

@@ -1,6 +1,8 @@
 //! The entry point: a request's octets in, a response's octets and an [`Outcome`] out.
 
 mod cookie;
+mod options;
+mod rate_limit;
 mod reply;
 
 use std::net::IpAddr;
@@ -20,6 +22,9 @@ use crate::zone::Location;
 use crate::{UnixTime, answer};
 use cookie::Cookie;
 pub use cookie::CookieSecrets;
+pub use options::Options;
+pub use rate_limit::RateLimit;
+use rate_limit::{RateLimiter, Verdict};
 use reply::Reply;
 
 /// What a server answers from.
@@ -29,42 +34,6 @@ pub struct Service {
     pub catalog: Catalog,
     /// Its settings for all zones.
     pub options: Options,
-}
-
-/// The settings that are not a zone's.
-#[derive(Clone)]
-pub struct Options {
-    /// The largest UDP response, and the size that responses advertise.
-    pub max_udp_size: u16,
-    /// For NSID and `id.server`, of at most [`Self::LONGEST_TEXT`] octets. Empty to refuse them.
-    pub identity: String,
-    /// The same for `version.server`.
-    pub version: String,
-    /// The secrets behind server cookies.
-    pub cookie_secrets: CookieSecrets,
-}
-
-impl Options {
-    /// With this, a response without records fits in 512 octets whatever its question.
-    pub const LONGEST_TEXT: usize = 128;
-
-    /// The server's answer to a question about itself (RFC 4892 §2), by its names and BIND's.
-    fn self_description(&self, question: Question<'_>) -> Option<&str> {
-        let text = match question.name.to_lowercase().as_name().wire() {
-            b"\x02id\x06server\0" | b"\x08hostname\x04bind\0" => &self.identity,
-            b"\x07version\x06server\0" | b"\x07version\x04bind\0" => &self.version,
-            _ => return None,
-        };
-        (matches!(question.rtype, Rtype::TXT | Rtype::ANY) && !text.is_empty()).then_some(text)
-    }
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        let (identity, version, cookie_secrets) = Default::default();
-        // The most that fits in IPv6's least MTU, so that no response is fragmented.
-        Self { max_udp_size: 1232, identity, version, cookie_secrets }
-    }
 }
 
 /// How a request arrived.
@@ -83,6 +52,8 @@ pub enum Leave {
     Sign,
     /// Return [`Outcome::Deferred`].
     Defer,
+    /// Send the client away: to TCP if it came over UDP, and otherwise with SERVFAIL.
+    Shed,
 }
 
 /// A request and its circumstances.
@@ -98,6 +69,8 @@ pub struct Request<'a> {
     pub now: UnixTime,
     /// Whether it may cost a signature.
     pub leave: Leave,
+    /// Whether zones that allow coarse denial are to use it.
+    pub overloaded: bool,
 }
 
 /// What became of a request.
@@ -107,8 +80,14 @@ pub enum Outcome {
     Responded(Summary),
     /// Nothing is to be sent.
     Ignored,
-    /// The response needs a signature, and there was no leave to make it.
-    Deferred,
+    /// Nothing is to be sent, because the client is over its rate limit.
+    Limited,
+    /// The response needs a signature, and there was no leave to make it. Pass the request to
+    /// [`Responder::resume`] when there is.
+    Deferred {
+        /// Whether the client's address is known not to be forged.
+        verified: bool,
+    },
 }
 
 /// A response, for metrics and logs.
@@ -118,16 +97,28 @@ pub struct Summary {
     pub rcode: Rcode,
     /// Whether TC is set.
     pub truncated: bool,
+    /// Why the client was sent away, if it was.
+    pub withheld: Option<Withheld>,
     /// The signatures that were made for it.
     pub fresh_signatures: usize,
     /// The signatures that it took from a cache.
     pub cached_signatures: usize,
 }
 
+/// Why a client did not get the answer that there is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Withheld {
+    /// There was no time to sign it.
+    Shed,
+    /// The client is over its rate limit.
+    Slipped,
+}
+
 /// Answers requests. Each thread has its own, and it does not allocate once it is warm.
 #[derive(Default)]
 pub struct Responder {
     renderer: Renderer,
+    limiter: RateLimiter,
     /// The memory of the last plan.
     spare_plan: Plan<'static>,
     /// The EDNS options of the response.
@@ -142,14 +133,44 @@ impl Responder {
         request: Request<'_>,
         out: &mut Vec<u8>,
     ) -> Outcome {
+        self.handle(service, request, &service.options.rate_limit, out)
+    }
+
+    /// The same for a request that was deferred, and so has been counted against its rate limit.
+    pub fn resume(
+        &mut self,
+        service: &Service,
+        request: Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        self.handle(service, request, &RateLimit::NONE, out)
+    }
+
+    fn handle(
+        &mut self,
+        service: &Service,
+        request: Request<'_>,
+        limit: &RateLimit,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
         // Answering a response could start an endless exchange with another server.
         let Some(header) = Header::read(request.octets).filter(|h| !h.flags.has(Flags::QR)) else {
             return Outcome::Ignored;
         };
         let Ok(message) = Message::read(request.octets) else {
-            return reply::to_unreadable(header, out);
+            let verified = request.transport != Transport::Udp;
+            let allowed = verified
+                || self.limiter.count(limit, request.client, request.now) == Verdict::Answer;
+            return if allowed { reply::to_unreadable(header, out) } else { Outcome::Limited };
         };
         let mut reply = Reply::new(&message, &service.options, request, &mut self.options);
+        if !reply.verified {
+            match self.limiter.count(limit, request.client, request.now) {
+                Verdict::Answer => {}
+                Verdict::Slip => return reply.send_to_tcp(Withheld::Slipped, out),
+                Verdict::Drop => return Outcome::Limited,
+            }
+        }
         let question = match screen(&message, reply.cookie) {
             Ok(question) => question,
             Err((rcode, why)) => return reply.error(rcode, why, out),
@@ -168,7 +189,12 @@ impl Responder {
                 let mut plan = std::mem::take(&mut self.spare_plan).recycle();
                 let Edns { dnssec_ok, compact_ok, .. } = message.edns.unwrap_or_default();
                 reply.compact_ok = compact_ok && signed.denial == Denial::Compact;
-                let asked = Asked { qtype: question.rtype, dnssec_ok, compact_ok };
+                let asked = Asked {
+                    qtype: question.rtype,
+                    dnssec_ok,
+                    compact_ok,
+                    overloaded: request.overloaded,
+                };
                 answer::answer(Prover { signed, asked }, question.name, &mut plan);
                 let job = Job { plan: &plan, signed, dnssec: dnssec_ok, now: request.now };
                 let outcome = send(&mut self.renderer, job, request, reply, out);
@@ -234,10 +260,14 @@ fn send(
     reply: Reply<'_>,
     out: &mut Vec<u8>,
 ) -> Outcome {
-    if request.leave == Leave::Defer && renderer.needs_leave(job) {
-        return Outcome::Deferred;
-    }
     let failed = |text| Some(ExtendedError::OTHER.saying(text));
+    if request.leave != Leave::Sign && renderer.needs_leave(job) {
+        return match (request.leave, request.transport) {
+            (Leave::Defer, _) => Outcome::Deferred { verified: reply.verified },
+            (_, Transport::Udp) => reply.send_to_tcp(Withheld::Shed, out),
+            _ => reply.too_busy(out),
+        };
+    }
     let mut writer = reply.start(out);
     match renderer.lay_out(job, &mut writer, reply.room()) {
         Ok(()) => {}

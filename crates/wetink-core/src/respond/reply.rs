@@ -7,7 +7,7 @@ use wetink_wire::message::{
 use wetink_wire::{Name, Rtype};
 
 use super::cookie::Cookie;
-use super::{Options, Outcome, Request, Summary, Transport};
+use super::{Options, Outcome, Request, Summary, Transport, Withheld};
 
 pub(super) struct Reply<'a> {
     request: &'a Message<'a>,
@@ -15,6 +15,8 @@ pub(super) struct Reply<'a> {
     limit: usize,
     options: &'a mut Vec<u8>,
     pub(super) cookie: Cookie,
+    /// Whether the client's address is known not to be forged.
+    pub(super) verified: bool,
     /// Whether CO is set (RFC 9824 §5.1).
     pub(super) compact_ok: bool,
 }
@@ -49,8 +51,10 @@ impl<'a> Reply<'a> {
             Transport::Udp => usize::from(payload).max(message::MIN_UDP_LEN),
             Transport::Tcp => message::MAX_LEN,
         };
+        let verified = cookie == Cookie::Valid || request.transport != Transport::Udp;
         Self {
             request: message,
+            verified,
             max_udp_size: settings.max_udp_size,
             limit,
             options,
@@ -102,6 +106,18 @@ impl<'a> Reply<'a> {
         Outcome::Responded(self.finish(writer, Rcode::NOERROR, Flags::AA))
     }
 
+    /// A reply about as small as the request, which claims nothing about the name.
+    pub(super) fn send_to_tcp(self, why: Withheld, out: &mut Vec<u8>) -> Outcome {
+        let summary = self.finish(self.start(out), Rcode::NOERROR, Flags::TC);
+        Outcome::Responded(Summary { withheld: Some(why), ..summary })
+    }
+
+    pub(super) fn too_busy(self, out: &mut Vec<u8>) -> Outcome {
+        ExtendedError::OTHER.saying("too busy to sign a denial").write(self.options);
+        let summary = self.finish(self.start(out), Rcode::SERVFAIL, Flags::default());
+        Outcome::Responded(Summary { withheld: Some(Withheld::Shed), ..summary })
+    }
+
     /// Sends the client to TCP. Part of an answer would be of no use to it (RFC 2181 §9).
     pub(super) fn truncated(self, rcode: Rcode, authoritative: bool, out: &mut Vec<u8>) -> Outcome {
         let flags = if authoritative { Flags::TC.with(Flags::AA) } else { Flags::TC };
@@ -119,5 +135,5 @@ pub(super) fn to_unreadable(header: Header, out: &mut Vec<u8>) -> Outcome {
 }
 
 fn summary(rcode: Rcode, truncated: bool) -> Summary {
-    Summary { rcode, truncated, fresh_signatures: 0, cached_signatures: 0 }
+    Summary { rcode, truncated, withheld: None, fresh_signatures: 0, cached_signatures: 0 }
 }

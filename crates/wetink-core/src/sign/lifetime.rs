@@ -4,6 +4,7 @@ use crate::UnixTime;
 
 const HOUR: u32 = 3600;
 const DAY: u32 = 24 * HOUR;
+const COARSE_VALIDITY: u32 = 600;
 /// Well inside what serial arithmetic can compare (RFC 4034 §3.1.5).
 const LONGEST_VALIDITY: u64 = 1 << 30;
 /// Threads read the clock at different moments. Any larger step back is a jump.
@@ -33,6 +34,8 @@ impl Default for Lifetimes {
 pub(crate) enum Kind {
     Data,
     Denial,
+    /// A denial of many names at once.
+    Coarse,
 }
 
 /// The times of one signature.
@@ -51,6 +54,9 @@ impl Lifetimes {
         let (validity, renewal) = match kind {
             Kind::Data => (self.validity, self.renewal),
             Kind::Denial => (self.denial_validity, self.renewal.min(self.denial_validity / 4)),
+            Kind::Coarse => {
+                (self.denial_validity.min(COARSE_VALIDITY), self.renewal.min(COARSE_VALIDITY / 4))
+            }
         };
         let (ttl, renewal) = (u64::from(ttl), u64::from(renewal));
         let validity = u64::from(validity).max(renewal + ttl + ttl / 4).min(LONGEST_VALIDITY);

@@ -55,6 +55,17 @@ impl Zone {
         self.index.get(key.as_slice())
     }
 
+    /// Whether a label directly below `parent` starts with `prefix`.
+    pub(crate) fn has_child_starting(&self, parent: Name<'_>, prefix: &[u8]) -> bool {
+        let mut key = Key::new(parent, self.apex());
+        key.push(prefix);
+        let unfinished = &key.as_slice()[..key.as_slice().len() - 1];
+        self.index
+            .from(unfinished)
+            .next()
+            .is_some_and(|node| node.octets.key().starts_with(unfinished))
+    }
+
     /// The last name that exists up to and including `name`.
     pub(crate) fn existing_up_to(&self, name: Name<'_>) -> Node<'_> {
         let floor = self.index.floor(Key::new(name, self.apex()).as_slice());

@@ -3,6 +3,7 @@
 mod answers;
 mod builder;
 mod denials;
+mod overload;
 mod random;
 mod signatures;
 mod sizes;

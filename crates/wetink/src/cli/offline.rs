@@ -20,7 +20,12 @@ pub fn load(config: &ZoneConfig, state_dir: &Path) -> Result<(SignedZone, Vec<St
         config.policy.lifetimes,
     );
     Ok((
-        SignedZone { zone: Arc::new(loaded.zone), signer: Arc::new(signer), denial },
+        SignedZone {
+            zone: Arc::new(loaded.zone),
+            signer: Arc::new(signer),
+            denial,
+            coarse_prefix: None,
+        },
         loaded.warnings,
     ))
 }

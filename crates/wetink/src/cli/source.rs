@@ -30,6 +30,9 @@ pub struct Source {
     /// Where keys and other state are kept [default: wetink-state]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
+    /// What to do with denials that there is no time to sign [default: truncate]
+    #[arg(long, conflicts_with = "config", value_parser = one_of(values::OVERLOADS))]
+    overload: Option<values::Overload>,
     #[command(flatten)]
     denial: DenialFlags,
 }
@@ -59,9 +62,7 @@ impl DenialFlags {
             max_name_length: self.max_name_length,
             underscore: self.underscore,
         };
-        settings
-            .conflict()
-            .map_or(Ok(settings), |why| Err(anyhow!("the denial flags conflict: {why}")))
+        refuse_conflict(settings.conflict()).map(|()| settings)
     }
 }
 
@@ -69,7 +70,9 @@ impl Source {
     pub fn config(&self) -> Result<Config> {
         let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
         if let Some(path) = &self.zone {
-            let policy = Policy { denial: self.denial.settings()?, ..Policy::default() };
+            let (denial, overload) = (self.denial.settings()?, self.overload.unwrap_or_default());
+            let policy = Policy { denial, overload, ..Policy::default() };
+            refuse_conflict(policy.conflict())?;
             let file = ZoneFile::new(path.clone(), self.directory.clone());
             let name = self.origin.clone().map_or_else(|| file.find_apex(), Ok)?;
             config.zones.push(ZoneConfig { name, file, policy });
@@ -85,4 +88,8 @@ impl Source {
         }
         Ok(())
     }
+}
+
+fn refuse_conflict(why: Option<&str>) -> Result<()> {
+    why.map_or(Ok(()), |why| Err(anyhow!("the denial flags conflict: {why}")))
 }

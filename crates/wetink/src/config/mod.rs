@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use wetink_core::respond::Options;
+use wetink_core::respond::{Options, RateLimit};
 
 use table::{Document, Table};
 use values::number_in;
@@ -86,6 +86,7 @@ impl Config {
             &mut self.options.cookie_secrets,
             top.file("cookie-secret-file", secrets::cookie_secrets),
         );
+        top.table("rate-limit", |table| read_rate_limit(&mut self.options.rate_limit, table));
         top.table("tcp", |tcp| self.tcp.read(tcp));
 
         let (defaults, mut names) = (Policy::default().read(top), HashSet::new());
@@ -114,6 +115,12 @@ impl TcpLimits {
         set(&mut self.max_connections, table.parse("max-connections", number_in(1..=100_000)));
         set(&mut self.max_per_client, table.parse("max-per-client", number_in(1..=100_000)));
     }
+}
+
+fn read_rate_limit(limit: &mut RateLimit, table: &mut Table<'_>) {
+    set(&mut limit.per_second, table.parse("responses-per-second", number_in(0..=u32::MAX)));
+    set(&mut limit.slip, table.parse("slip", number_in(0..=100)));
+    set(&mut limit.exempt, table.list("exempt", values::network));
 }
 
 /// Replaces a default with what was given, if anything was.

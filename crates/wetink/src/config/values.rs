@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+use ipnet::IpNet;
 use wetink_core::denial::{Alphabet, MaxNameLength, Method, Underscore};
 use wetink_core::respond::Options;
 use wetink_wire::{NameBuf, zonefile};
@@ -51,6 +52,23 @@ pub const UNDERSCORES: Choices<Underscore> = Choices(&[
     ("absolute", Underscore::Absolute),
     ("two-label", Underscore::TwoLabel),
 ]);
+
+/// What happens to denials that there is no time to sign.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Overload {
+    #[default]
+    Truncate,
+    Coarse,
+}
+
+pub const OVERLOADS: Choices<Overload> =
+    Choices(&[("truncate", Overload::Truncate), ("coarse", Overload::Coarse)]);
+
+/// A network, or one address.
+pub fn network(text: &str) -> Result<IpNet, &'static str> {
+    let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    parsed.map_err(|_| "expected an address or a network, such as 192.0.2.0/24 or 2001:db8::/32")
+}
 
 pub fn max_name_length(text: &str) -> Result<MaxNameLength, String> {
     let named =

@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use wetink_core::denial::{Denial, DenialSettings};
+use wetink_core::denial::{Denial, DenialSettings, Method};
 use wetink_core::sign::Lifetimes;
 use wetink_core::zone::Zone;
 use wetink_wire::NameBuf;
 
 use super::table::Table;
+use super::values::Overload;
 use super::{set, values};
 use crate::zone_file::{Loaded, ZoneFile};
 
@@ -25,6 +26,8 @@ pub struct ZoneConfig {
 pub struct Policy {
     pub directory: Option<PathBuf>,
     pub denial: DenialSettings,
+    pub overload: Overload,
+    pub coarse_prefix_length: u8,
     pub lifetimes: Lifetimes,
     pub generate_keys: Option<bool>,
     pub dnskey_ttl: u32,
@@ -58,15 +61,44 @@ impl ZoneConfig {
 
 impl Default for Policy {
     fn default() -> Self {
-        let (directory, denial, lifetimes, generate_keys) = Default::default();
-        Self { directory, denial, lifetimes, generate_keys, dnskey_ttl: 3600 }
+        let (directory, denial, overload, lifetimes, generate_keys) = Default::default();
+        Self {
+            directory,
+            denial,
+            overload,
+            coarse_prefix_length: 3,
+            lifetimes,
+            generate_keys,
+            dnskey_ttl: 3600,
+        }
     }
 }
 
 impl Policy {
+    pub fn coarse_prefix(&self) -> Option<u8> {
+        (self.overload == Overload::Coarse).then_some(self.coarse_prefix_length)
+    }
+
+    /// Why the settings for denial do not go together, if they do not.
+    pub fn conflict(&self) -> Option<&'static str> {
+        let spanless = matches!(self.denial.method, Method::Compact | Method::Nsec3);
+        let why =
+            "`coarse` widens a span over neighbouring names, and `compact` and `nsec3` have none";
+        self.denial.conflict().or((spanless && self.overload == Overload::Coarse).then_some(why))
+    }
+
     pub(super) fn read(mut self, table: &mut Table<'_>) -> Self {
         self.directory = table.path("directory").or(self.directory);
+        let inherited = self.conflict();
         read_denial(&mut self.denial, table);
+        set(&mut self.overload, table.parse("overload", |text| values::OVERLOADS.parse(text)));
+        set(
+            &mut self.coarse_prefix_length,
+            table.parse("coarse-prefix-length", values::number_in(1..=8)),
+        );
+        if let Some(why) = self.conflict().filter(|_| inherited.is_none()) {
+            table.refuse("denial", "the denial settings conflict", why);
+        }
         self.generate_keys = table.get("generate-keys").or(self.generate_keys);
         set(&mut self.dnskey_ttl, table.parse("dnskey-ttl", values::period));
         read_lifetimes(&mut self.lifetimes, table);
@@ -75,7 +107,6 @@ impl Policy {
 }
 
 fn read_denial(denial: &mut DenialSettings, table: &mut Table<'_>) {
-    let inherited = *denial;
     // A zone that names its method does not take the refinements of the default one.
     if let Some(method) = table.parse("denial", |text| values::METHODS.parse(text)) {
         *denial = DenialSettings { method, ..DenialSettings::default() };
@@ -85,9 +116,6 @@ fn read_denial(denial: &mut DenialSettings, table: &mut Table<'_>) {
         table.parse("max-name-length", values::max_name_length).or(denial.max_name_length);
     denial.underscore =
         table.parse("underscore", |text| values::UNDERSCORES.parse(text)).or(denial.underscore);
-    if let Some(why) = denial.conflict().filter(|_| *denial != inherited) {
-        table.refuse("denial", "the denial settings conflict", why);
-    }
 }
 
 fn read_lifetimes(lifetimes: &mut Lifetimes, table: &mut Table<'_>) {

@@ -132,36 +132,35 @@ impl Inbox {
     }
 }
 
-/// Datagrams that are about to go out.
-pub struct Outbox {
+/// Datagrams that are about to go out of one socket.
+pub struct Outbox<'s> {
+    socket: &'s UdpSocket,
     headers: Box<Headers>,
     buffers: [Vec<u8>; BATCH],
     len: usize,
 }
 
-impl Outbox {
-    pub fn new() -> Self {
-        Self { headers: Headers::new(), buffers: [const { Vec::new() }; BATCH], len: 0 }
+impl<'s> Outbox<'s> {
+    pub fn new(socket: &'s UdpSocket) -> Self {
+        Self { socket, headers: Headers::new(), buffers: [const { Vec::new() }; BATCH], len: 0 }
     }
 
-    /// Adds the datagram that `write` makes, if it returns true. A full batch goes out at once.
-    pub fn push(
-        &mut self,
-        socket: &UdpSocket,
-        route: Route,
-        write: impl FnOnce(&mut Vec<u8>) -> bool,
-    ) {
-        if write(&mut self.buffers[self.len]) {
-            self.headers.routes[self.len] = route;
-            self.len += 1;
-        }
+    /// Where to write the next datagram.
+    pub fn next_buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.buffers[self.len]
+    }
+
+    /// Adds what is in the [next buffer](Self::next_buffer). A full batch goes out at once.
+    pub fn commit(&mut self, route: Route) {
+        self.headers.routes[self.len] = route;
+        self.len += 1;
         if self.len == BATCH {
-            self.flush(socket);
+            self.flush();
         }
     }
 
     /// Sends what has been added. What the kernel will not take is lost, as on any network.
-    pub fn flush(&mut self, socket: &UdpSocket) {
+    pub fn flush(&mut self) {
         let len = std::mem::take(&mut self.len);
         for (index, buffer) in self.buffers[..len].iter_mut().enumerate() {
             self.headers.point(index, buffer);
@@ -171,7 +170,7 @@ impl Outbox {
             let rest = &mut self.headers.messages[done..len];
             // SAFETY: the headers in `rest` were just pointed to live buffers of the stated sizes.
             let sent = unsafe {
-                libc::sendmmsg(socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, 0)
+                libc::sendmmsg(self.socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, 0)
             };
             // An error is about the first datagram alone: one bad address must not stop the others.
             done += usize::try_from(sent).unwrap_or(0).max(1);

@@ -3,8 +3,10 @@
 mod batch;
 mod connections;
 mod socket;
+mod stream;
 pub mod tcp;
-pub mod udp;
+pub mod worker;
 
 pub use connections::Connections;
 pub use socket::Sockets;
+pub use stream::Signers;

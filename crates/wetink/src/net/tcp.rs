@@ -1,26 +1,24 @@
 //! DNS over TCP (RFC 7766).
 
-use std::cell::RefCell;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::time::{Instant, timeout, timeout_at};
-use wetink_core::respond::{Leave, Outcome, Request, Responder, Transport};
+use tokio::sync::mpsc::{self, UnboundedSender};
+use tokio::time::{Instant, sleep_until, timeout};
+use wetink_core::respond::{Outcome, Transport};
 
 use super::connections::Connection;
-use crate::clock;
+use super::stream;
 use crate::server::Shared;
 
 /// Responses are gathered up to this size before they are written.
 const WRITE_AT: usize = 16 << 10;
 const READ_AT_LEAST: usize = 1024;
-
-thread_local! {
-    static RESPONDER: RefCell<(Responder, Vec<u8>)> = RefCell::default();
-}
+/// How many requests of one connection may wait for a signature.
+const MOST_WAITING: usize = 128;
 
 pub async fn listen(listener: TcpListener, shared: Arc<Shared>) {
     loop {
@@ -28,9 +26,20 @@ pub async fn listen(listener: TcpListener, shared: Arc<Shared>) {
         let (stream, client, connection) = accepted;
         let shared = shared.clone();
         tokio::spawn(async move {
-            let session = Session { stream, client, shared: &shared, outgoing: Vec::new() };
+            let (outgoing, response, last_progress) = (Vec::new(), Vec::new(), Instant::now());
+            let (shared, connection) = (&*shared, &connection);
+            let session = Session {
+                stream,
+                client,
+                shared,
+                connection,
+                outgoing,
+                response,
+                waiting: 0,
+                last_progress,
+            };
             tokio::select! {
-                _ = session.run(&connection) => {}
+                _ = session.run() => {}
                 () = connection.shed() => {}
             }
         });
@@ -41,47 +50,58 @@ struct Session<'a> {
     stream: TcpStream,
     client: IpAddr,
     shared: &'a Shared,
+    connection: &'a Connection,
     outgoing: Vec<u8>,
+    response: Vec<u8>,
+    waiting: usize,
+    /// Only a whole request counts, so a trickle of octets holds nothing open.
+    last_progress: Instant,
 }
 
 impl Session<'_> {
-    async fn run(mut self, connection: &Connection) -> io::Result<()> {
-        let (mut incoming, mut last_request) = (Vec::new(), Instant::now());
-        loop {
+    /// Responses go out as they are ready, so none waits behind a denial (RFC 7766 §7).
+    async fn run(mut self) -> io::Result<()> {
+        let (later, mut signed) = mpsc::unbounded_channel::<Vec<u8>>();
+        let (mut incoming, mut open) = (Vec::new(), true);
+        while open || self.waiting > 0 {
             incoming.reserve(READ_AT_LEAST);
-            // Only a whole request counts as progress, so a trickle of octets holds nothing open.
-            let deadline = last_request + self.shared.tcp.load().idle_timeout;
-            if timeout_at(deadline, self.stream.read_buf(&mut incoming)).await?? == 0 {
-                return Ok(());
+            tokio::select! {
+                read = self.stream.read_buf(&mut incoming), if open && self.waiting < MOST_WAITING => open = read? > 0,
+                Some(first) = signed.recv() => {
+                    for response in std::iter::successors(Some(first), |_| signed.try_recv().ok()) {
+                        put_message(&mut self.outgoing, &response);
+                        self.waiting -= 1;
+                    }
+                }
+                () = sleep_until(self.last_progress + self.shared.tcp.load().idle_timeout) => break,
             }
             let mut rest = &incoming[..];
-            while let Some(request) = take_message(&mut rest) {
-                self.answer(request)?;
-                if self.outgoing.len() >= WRITE_AT {
-                    self.flush().await?;
-                }
+            while let Some(request) =
+                (self.waiting < MOST_WAITING).then(|| take_message(&mut rest)).flatten()
+            {
+                self.answer(request, &later).await?;
             }
-            if rest.len() < incoming.len() {
-                incoming.drain(..incoming.len() - rest.len());
-                self.flush().await?;
-                last_request = Instant::now();
-                connection.touch();
-            }
+            incoming.drain(..incoming.len() - rest.len());
+            self.flush().await?;
         }
+        Ok(())
     }
 
-    fn answer(&mut self, octets: &[u8]) -> io::Result<()> {
-        let (client, transport) = (self.client, Transport::Tcp);
-        let request = Request { octets, client, transport, now: clock::now(), leave: Leave::Sign };
-        RESPONDER.with_borrow_mut(|(responder, response)| {
-            if let Outcome::Responded(_) =
-                responder.respond(&self.shared.service.load(), request, response)
-            {
-                self.outgoing.extend((response.len() as u16).to_be_bytes());
-                self.outgoing.extend_from_slice(response);
-            }
-        });
-        Ok(())
+    async fn answer(&mut self, request: &[u8], later: &UnboundedSender<Vec<u8>>) -> io::Result<()> {
+        match stream::answer(
+            self.shared,
+            (self.client, Transport::Tcp),
+            request,
+            &mut self.response,
+            later,
+        ) {
+            Outcome::Responded(_) => put_message(&mut self.outgoing, &self.response),
+            Outcome::Deferred { .. } => self.waiting += 1,
+            Outcome::Ignored | Outcome::Limited => return Ok(()),
+        }
+        self.last_progress = Instant::now();
+        self.connection.touch();
+        if self.outgoing.len() >= WRITE_AT { self.flush().await } else { Ok(()) }
     }
 
     /// A client that does not read its responses is as idle as one that sends nothing.
@@ -99,4 +119,9 @@ fn take_message<'a>(stream: &mut &'a [u8]) -> Option<&'a [u8]> {
     let message;
     (message, *stream) = rest.split_at_checked(u16::from_be_bytes(len).into())?;
     Some(message)
+}
+
+pub fn put_message(stream: &mut Vec<u8>, message: &[u8]) {
+    stream.extend((message.len() as u16).to_be_bytes());
+    stream.extend_from_slice(message);
 }

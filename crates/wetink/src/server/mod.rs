@@ -12,7 +12,7 @@ use wetink_core::respond::Service;
 
 use crate::config::{Config, TcpLimits};
 use crate::diagnostic::describe;
-use crate::net::{self, Connections, Sockets};
+use crate::net::{self, Connections, Signers, Sockets};
 use zones::Zones;
 
 /// What the listeners share.
@@ -20,6 +20,7 @@ pub struct Shared {
     pub service: ArcSwap<Service>,
     pub tcp: ArcSwap<TcpLimits>,
     pub connections: Arc<Connections>,
+    pub signers: Signers,
 }
 
 /// Serves until a signal says to stop. `settings` is asked again for each reload.
@@ -34,15 +35,17 @@ pub fn run(settings: impl Fn() -> Result<Config>) -> Result<()> {
 
     let sockets = Sockets::bind(&config.listen, config.workers)?;
     let mut zones = Zones::start(&config)?;
+    let (signers, deferred) = Signers::new(config.workers);
     let shared = Arc::new(Shared {
+        signers,
         service: ArcSwap::from_pointee(zones.service(&config)),
         tcp: ArcSwap::from_pointee(config.tcp),
         connections: Arc::new(Connections::new()),
     });
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    for (index, own) in sockets.udp.into_iter().enumerate() {
-        net::udp::spawn(index, own, shared.clone())?;
+    for (index, (own, deferred)) in sockets.udp.into_iter().zip(deferred).enumerate() {
+        net::worker::spawn(index, own, deferred, shared.clone())?;
     }
     for listener in sockets.tcp {
         tracing::info!("listening on {} (UDP and TCP)", listener.local_addr()?);

@@ -48,7 +48,12 @@ impl ManagedZone {
             zone.inherit_signatures(&before.zone);
         }
         let (serial, records) = (zone.soa().serial, zone.shape().records);
-        let signed = SignedZone { zone: zone.into(), signer: signer.into(), denial };
+        let signed = SignedZone {
+            zone: zone.into(),
+            signer: signer.into(),
+            denial,
+            coarse_prefix: config.policy.coarse_prefix(),
+        };
         if let Some(advice) = advice::oversized_denials(&signed, server.options.max_udp_size) {
             tracing::warn!("{advice}");
         }

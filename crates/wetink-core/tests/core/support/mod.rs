@@ -4,7 +4,7 @@ mod name;
 mod response;
 
 use std::io::{self, Read};
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -90,7 +90,7 @@ fn signed(zone: Zone, denial: Denial, lifetimes: Lifetimes) -> SignedZone {
         ..Default::default()
     };
     let signer = Arc::new(Signer::new(zone.apex(), keys, lifetimes));
-    SignedZone { zone: Arc::new(zone), signer, denial }
+    SignedZone { zone: Arc::new(zone), signer, denial, coarse_prefix: Some(3) }
 }
 
 /// A server and its one client. The public fields apply from the next call on.
@@ -100,6 +100,8 @@ pub struct Server {
     pub now: u64,
     pub transport: Transport,
     pub leave: Leave,
+    pub overloaded: bool,
+    pub client: IpAddr,
     /// The client's EDNS size, if it speaks EDNS.
     pub payload: Option<u16>,
     pub dnssec_ok: bool,
@@ -114,6 +116,8 @@ impl Server {
             now: START,
             transport: Transport::Tcp,
             leave: Leave::Sign,
+            overloaded: false,
+            client: Ipv4Addr::LOCALHOST.into(),
             payload: Some(1232),
             dnssec_ok: true,
             responder: Responder::default(),
@@ -168,7 +172,8 @@ impl Server {
         }
         let request = Request {
             octets: &query,
-            client: Ipv4Addr::LOCALHOST.into(),
+            client: self.client,
+            overloaded: self.overloaded,
             transport: self.transport,
             now: self.now,
             leave: self.leave,
