@@ -59,8 +59,8 @@ impl Default for Config {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
-        let text = std::fs::read_to_string(path);
-        let text = text.with_context(|| format!("cannot read {} as UTF-8 text", path.display()))?;
+        let text = std::fs::read(path);
+        let text = text.with_context(|| format!("cannot read {}", path.display()))?;
         let mut config = Self::default();
         config.state_dir = path.with_file_name(config.state_dir);
         Document::read(path, &text, |top| config.read(top))?;
