@@ -49,6 +49,10 @@ impl<'z> Walk<'z, '_> {
             Location::At(found) => return self.answer_from(found),
             Location::Missing { encloser, next_closer } => {
                 let absence = Absence { name, encloser, next_closer, alias: self.alias };
+                if self.prover.must_wait(absence) {
+                    self.plan.unfinished = true;
+                    return None;
+                }
                 match self.zone.wildcard_below(encloser.name) {
                     Some(wildcard) => return self.answer_from_wildcard(absence, wildcard),
                     None => self.deny(absence),

@@ -97,7 +97,8 @@ pub fn explain(signed: &SignedZone, name: Name<'_>, qtype: Rtype) -> Option<Expl
     let zone = &signed.zone;
     name.is_within(zone.apex()).then_some(())?;
     let mut plan = Plan::default();
-    let asked = Asked { qtype, dnssec_ok: true, compact_ok: false, overloaded: false };
+    let asked =
+        Asked { qtype, dnssec_ok: true, compact_ok: false, overloaded: false, may_sign: true };
     answer::answer(Prover { signed, asked }, name, &mut plan);
 
     let aliases =

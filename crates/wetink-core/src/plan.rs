@@ -52,6 +52,8 @@ pub(crate) struct Entry<'z> {
 pub(crate) struct Plan<'z> {
     pub(crate) rcode: Rcode,
     pub(crate) authoritative: bool,
+    /// Whether planning stopped at a proof that there is no leave to sign.
+    pub(crate) unfinished: bool,
     /// In any order of section.
     pub(crate) entries: Vec<Entry<'z>>,
     /// The NSECs that the response needs, until they are merged and become entries.
@@ -63,7 +65,7 @@ pub(crate) struct Plan<'z> {
 impl Default for Plan<'_> {
     fn default() -> Self {
         let (entries, spans, made) = Default::default();
-        Self { rcode: Rcode::NOERROR, authoritative: true, entries, spans, made }
+        Self { rcode: Rcode::NOERROR, authoritative: true, unfinished: false, entries, spans, made }
     }
 }
 

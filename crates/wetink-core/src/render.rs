@@ -13,7 +13,7 @@ use crate::sign::{Freshness, Kind, Recent, SigningFailed, Slot};
 use crate::zone::rrset::unpack;
 
 /// Enough for the repeats that come at once: A and AAAA, or UDP and then TCP.
-const RECENT_SIGNATURES: usize = 512;
+const RECENT_SIGNATURES: usize = 128;
 const COARSE_SIGNATURES: usize = 8192;
 /// Longer than any RRSIG's data: a name, and an RSA signature of 4,096 bits.
 const BLANK: [u8; 1024] = [0; 1024];
@@ -64,7 +64,8 @@ impl Renderer {
             .entries
             .iter()
             .filter(|entry| matches!(entry.home, Home::Recent | Home::Coarse));
-        asked_for.any(|entry| job.signs(entry) && !self.read_cache(job, entry, |_| {}))
+        job.plan.unfinished
+            || asked_for.any(|entry| job.signs(entry) && !self.read_cache(job, entry, |_| {}))
     }
 
     /// Writes the plan's records in at most `limit` octets of message.

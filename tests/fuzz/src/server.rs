@@ -79,7 +79,8 @@ pub fn request(how: u8, octets: &[u8]) -> Request<'_> {
     Request {
         octets,
         transport: if how & 1 == 0 { Transport::Udp } else { Transport::Tcp },
-        leave: if how & 2 == 0 { Leave::Sign } else { Leave::Defer },
+        leave: [Leave::Sign, Leave::Defer, Leave::Shed, Leave::Sign][usize::from(how >> 5 & 3)],
+        overloaded: how & 0x80 != 0,
         client: if how & 4 == 0 { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() },
         // Signature times wrap at 2³² (RFC 4034 §3.1.5).
         now: [1_800_000_000, 1_801_000_000, u32::MAX.into(), 0][usize::from(how >> 3 & 3)],
@@ -120,5 +121,5 @@ fn signed(zone: Zone, denial: Denial) -> SignedZone {
         ..Default::default()
     };
     let signer = Arc::new(Signer::new(zone.apex(), keys, Lifetimes::default()));
-    SignedZone { zone: Arc::new(zone), signer, denial }
+    SignedZone { zone: Arc::new(zone), signer, denial, coarse_prefix: Some(3) }
 }

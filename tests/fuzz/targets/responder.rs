@@ -31,7 +31,7 @@ fn check(service: &Service, request: Request<'_>) {
     WORKER.with_borrow_mut(|(responder, out)| {
         let outcome = responder.respond(service, request, out);
         assert_eq!(outcome != Outcome::Ignored, is_request);
-        if outcome == Outcome::Deferred {
+        if let Outcome::Deferred { .. } = outcome {
             assert_eq!(request.leave, Leave::Defer);
         } else if let Outcome::Responded(summary) = outcome {
             let response = Message::read(out).unwrap();

@@ -47,6 +47,8 @@ pub(crate) struct Asked {
     pub(crate) compact_ok: bool,
     /// Whether the server is short of time for signing.
     pub(crate) overloaded: bool,
+    /// Whether a signature may be made that only this question calls for.
+    pub(crate) may_sign: bool,
 }
 
 /// Adds the proofs to a plan, by the zone's method. RFC 4035 §3.1.3 says what each case needs
@@ -58,6 +60,14 @@ pub(crate) struct Prover<'z> {
 }
 
 impl<'z> Prover<'z> {
+    /// Whether the proof for this name will have to wait for its turn, so that there is no use in
+    /// working it out now. Only a coarse span is likely to be in a cache.
+    pub(crate) fn must_wait(&self, absence: Absence<'z, '_>) -> bool {
+        let Asked { dnssec_ok, overloaded, may_sign, .. } = self.asked;
+        let coarse = overloaded && self.signed.coarse_prefix.is_some();
+        dnssec_ok && !may_sign && !coarse && absence.alias.is_none()
+    }
+
     /// The name exists, but lacks the type or, at a delegation, a DS.
     pub(crate) fn no_data(&self, found: Existing<'z, '_>, plan: &mut Plan<'z>) {
         match self.method() {

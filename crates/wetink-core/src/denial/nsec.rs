@@ -41,9 +41,11 @@ impl<'z> Spans<'z> {
         }
         let (owner, node) = self.owner_before(name);
         let end = self.derive(Space::after_subtree, name);
-        let own = node.map(|node| self.at(Existing { name: owner.as_name(), node }));
         // Where a name has no room below it, one record serves for all of its missing children.
-        let home = own.filter(|own| own.end == end).map_or(home, |own| own.home);
+        let is_own =
+            |&node: &Node<'z>| self.at(Existing { name: owner.as_name(), node }).end == end;
+        let home =
+            node.filter(is_own).map_or(home, |node| Home::Cell(node.signatures, Slot::Types));
         Span { owner, end, node, home }
     }
 

@@ -194,6 +194,7 @@ impl Responder {
                     dnssec_ok,
                     compact_ok,
                     overloaded: request.overloaded,
+                    may_sign: request.leave == Leave::Sign,
                 };
                 answer::answer(Prover { signed, asked }, question.name, &mut plan);
                 let job = Job { plan: &plan, signed, dnssec: dnssec_ok, now: request.now };

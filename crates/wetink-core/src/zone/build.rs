@@ -60,16 +60,21 @@ impl Builder {
         self.staging.sort();
         let mut tree = Tree::new(self.apex.as_name(), &mut self.findings);
         let (mut records, mut group) = (self.staging.records().peekable(), Vec::new());
+        let mut inner_servers = Vec::new();
         while let Some(first) = records.next() {
             group.clear();
             group.push(first);
             group.extend(std::iter::from_fn(|| records.next_if(|next| next.key == first.key)));
+            let is_inside = |host: (Name<'_>, _)| host.0.is_within(self.apex.as_name());
+            let servers = group.iter().filter(|record| record.rtype == Rtype::NS);
+            inner_servers
+                .extend(servers.filter(|ns| Name::split_from(ns.rdata).is_ok_and(is_inside)));
             tree.add(&mut group);
         }
         let index = tree.finish();
         let zone = Zone::new(self.apex, index);
         self.findings.check_apex(&zone);
-        for record in self.staging.records().filter(|record| record.rtype == Rtype::NS) {
+        for record in inner_servers {
             self.findings.check_name_server(&zone, record);
         }
         let (sound, problems) = self.findings.finish();
@@ -78,13 +83,13 @@ impl Builder {
 }
 
 /// Turns sorted records into nodes, adding the empty non-terminals between them.
-struct Tree<'a> {
+struct Tree<'a, 'r> {
     apex: Name<'a>,
     findings: &'a mut Findings,
     index: IndexBuilder,
     node: NodeBuf,
     /// The latest node and its ancestors, from the apex down.
-    path: Vec<Ancestor<'a>>,
+    path: Vec<Ancestor<'r>>,
 }
 
 struct Ancestor<'a> {
@@ -93,14 +98,14 @@ struct Ancestor<'a> {
     has_wildcard: bool,
 }
 
-impl<'a> Tree<'a> {
+impl<'a, 'r> Tree<'a, 'r> {
     fn new(apex: Name<'a>, findings: &'a mut Findings) -> Self {
         let (index, node, path) = Default::default();
         Self { apex, findings, index, node, path }
     }
 
     /// Adds the records of one owner.
-    fn add(&mut self, records: &mut [Staged<'a>]) {
+    fn add(&mut self, records: &mut [Staged<'r>]) {
         let Staged { key, spelling, place, .. } = records[0];
         while self.path.pop_if(|above| !key.starts_with(above.key)).is_some() {}
         let ancestors = [&key[..0]].into_iter().chain(key::descent(key)).skip(self.path.len());
@@ -126,7 +131,7 @@ impl<'a> Tree<'a> {
         self.path.last().is_some_and(|parent| parent.hides_subtree)
     }
 
-    fn push(&mut self, key: &'a [u8]) {
+    fn push(&mut self, key: &'r [u8]) {
         let node = self.node.packed();
         if let Some(parent) = self.path.last_mut() {
             parent.has_wildcard |= key::is_wildcard(key) && node.rrsets().next().is_some();

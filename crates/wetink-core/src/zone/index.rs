@@ -3,9 +3,11 @@
 //! Nodes are packed into small immutable leaves, which versions of a zone share. Changing a name
 //! copies one leaf and the list of leaves, which takes microseconds for a million names.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Shape;
+use super::key::head;
 use super::node::{Node, Packed};
 use crate::sign::SignatureCell;
 
@@ -17,6 +19,8 @@ struct Leaf {
     octets: Vec<u8>,
     /// Where each node ends in `octets`.
     ends: Vec<usize>,
+    /// The [`head`] of each node's key.
+    heads: Vec<u64>,
     signatures: Vec<SignatureCell>,
     shape: Shape,
 }
@@ -37,7 +41,7 @@ impl Leaf {
 
     /// The position of `key`, or else of the first node after it.
     fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        let (mut low, mut high) = (0, self.len());
+        let Range { start: mut low, end: mut high } = same_head(&self.heads, key);
         while low < high {
             let middle = low.midpoint(high);
             match self.packed(middle).key().cmp(key) {
@@ -50,42 +54,58 @@ impl Leaf {
     }
 }
 
+/// The positions whose keys must be compared in full with `key`. Those before are less than it,
+/// and those after are greater.
+fn same_head(heads: &[u64], key: &[u8]) -> Range<usize> {
+    let wanted = head(key);
+    let start = heads.partition_point(|&head| head < wanted);
+    match heads.get(start) {
+        Some(&head) if head == wanted => start..heads.partition_point(|&head| head <= wanted),
+        _ => start..start,
+    }
+}
+
 /// Leaves in order, none of them empty. The first node is the apex.
 #[derive(Clone)]
-pub(super) struct Index(Vec<Arc<Leaf>>);
+pub(super) struct Index {
+    leaves: Vec<Arc<Leaf>>,
+    /// The [`head`] of each leaf's first key.
+    heads: Vec<u64>,
+}
 
 impl Index {
     pub(super) fn apex(&self) -> Node<'_> {
-        self.0[0].node(0)
+        self.leaves[0].node(0)
     }
 
     pub(super) fn get(&self, key: &[u8]) -> Option<Node<'_>> {
-        let leaf = &self.0[self.leaf_for(key)];
+        let leaf = &self.leaves[self.leaf_for(key)];
         Some(leaf.node(leaf.search(key).ok()?))
     }
 
     /// The nodes from `key` on.
     pub(super) fn from<'z>(&'z self, key: &[u8]) -> impl Iterator<Item = Node<'z>> + use<'z> {
         let first = self.leaf_for(key);
-        let (Ok(mut start) | Err(mut start)) = self.0[first].search(key);
-        self.0[first..]
+        let (Ok(mut start) | Err(mut start)) = self.leaves[first].search(key);
+        self.leaves[first..]
             .iter()
             .flat_map(move |leaf| (std::mem::take(&mut start)..leaf.len()).map(|at| leaf.node(at)))
     }
 
     /// The last node up to and including `key`.
     pub(super) fn floor(&self, key: &[u8]) -> Node<'_> {
-        let leaf = &self.0[self.leaf_for(key)];
+        let leaf = &self.leaves[self.leaf_for(key)];
         leaf.node(leaf.search(key).unwrap_or_else(|after| after - 1))
     }
 
     pub(super) fn shape(&self) -> Shape {
-        self.0.iter().fold(Shape::default(), |shape, leaf| shape.union(leaf.shape))
+        self.leaves.iter().fold(Shape::default(), |shape, leaf| shape.union(leaf.shape))
     }
 
     /// The last leaf that starts at or before `key`. The apex's key is the least there is.
     fn leaf_for(&self, key: &[u8]) -> usize {
-        self.0[1..].partition_point(|leaf| leaf.packed(0).key() <= key)
+        let alike = same_head(&self.heads, key);
+        alike.start + self.leaves[alike].partition_point(|leaf| leaf.packed(0).key() <= key) - 1
     }
 }
 
@@ -103,13 +123,14 @@ impl IndexBuilder {
         }
         self.open.octets.extend_from_slice(node.0);
         self.open.ends.push(self.open.octets.len());
+        self.open.heads.push(head(node.key()));
         self.open.signatures.push(signatures);
         self.open.shape = self.open.shape.union(Shape::of(node));
     }
 
     pub(super) fn finish(mut self) -> Index {
         self.seal();
-        Index(self.full)
+        Index { heads: self.full.iter().map(|leaf| leaf.heads[0]).collect(), leaves: self.full }
     }
 
     fn seal(&mut self) {
@@ -118,6 +139,7 @@ impl IndexBuilder {
             self.full.push(Arc::new(Leaf {
                 octets: self.open.octets.drain(..).as_slice().to_vec(),
                 ends: self.open.ends.drain(..).as_slice().to_vec(),
+                heads: self.open.heads.drain(..).as_slice().to_vec(),
                 signatures: self.open.signatures.drain(..).collect(),
                 shape: std::mem::take(&mut self.open.shape),
             }));

@@ -22,12 +22,18 @@ impl Key {
 
     /// Goes down one label.
     pub(super) fn push(&mut self, label: &[u8]) {
-        for &octet in label {
-            match octet {
-                END | ESCAPE => self.0.extend([ESCAPE, octet + 1]),
-                _ => self.0.push(octet.to_ascii_lowercase()),
+        let start = self.0.len();
+        if label.iter().copied().fold(u8::MAX, u8::min) > ESCAPE {
+            self.0.try_extend_from_slice(label).expect("a key has room for any name");
+        } else {
+            for &octet in label {
+                match octet {
+                    END | ESCAPE => self.0.extend([ESCAPE, octet + 1]),
+                    _ => self.0.push(octet),
+                }
             }
         }
+        self.0[start..].make_ascii_lowercase();
         self.0.push(END);
     }
 
@@ -74,4 +80,10 @@ pub(super) fn name(key: &[u8], apex: Name<'_>) -> NameBuf {
         std::iter::from_fn(unescaped).collect::<ArrayVec<u8, { Name::MAX_LABEL_LEN }>>()
     });
     NameBuf::from_labels(labels, apex).expect("a key is made from a name below the same apex")
+}
+
+/// The start of a key as a number. Numbers side by side are far quicker to search than keys.
+pub(super) fn head(key: &[u8]) -> u64 {
+    let padded = || std::array::from_fn(|at| key.get(at).copied().unwrap_or(0));
+    u64::from_be_bytes(key.first_chunk().copied().unwrap_or_else(padded))
 }

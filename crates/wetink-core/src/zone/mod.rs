@@ -30,11 +30,14 @@ pub struct Zone {
     apex: NameBuf,
     index: Index,
     shape: Shape,
+    negative_ttl: u32,
 }
 
 impl Zone {
     fn new(apex: NameBuf, index: Index) -> Self {
-        Self { apex, shape: index.shape(), index }
+        let soa = index.apex().rrset(Rtype::SOA);
+        let negative_ttl = soa.map_or(0, |soa| soa.ttl.min(Soa::read(soa.first()).minimum));
+        Self { apex, shape: index.shape(), index, negative_ttl }
     }
 
     /// The zone's name, in lower case.
@@ -59,8 +62,7 @@ impl Zone {
 
     /// The TTL of a denial and of the SOA that goes with it (RFC 9077 §3).
     pub fn negative_ttl(&self) -> u32 {
-        let soa = self.soa_rrset();
-        soa.ttl.min(Soa::read(soa.first()).minimum)
+        self.negative_ttl
     }
 
     /// The node of the zone's own name.

@@ -164,9 +164,6 @@ impl Findings {
     /// Checks that a name server inside the zone can be found.
     pub(super) fn check_name_server(&mut self, zone: &Zone, record: Staged<'_>) {
         let Ok((host, _)) = Name::split_from(record.rdata) else { return };
-        if !host.is_within(zone.apex()) {
-            return;
-        }
         let (node, delegated) = match zone.locate(host) {
             Location::At(found) => (Some(found.node), found.node.is_cut()),
             Location::Below(found) if found.node.is_cut() => (zone.node(host), true),

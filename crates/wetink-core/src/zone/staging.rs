@@ -3,6 +3,8 @@
 use wetink_wire::Rtype;
 use wetink_wire::zonefile::Place;
 
+use super::key::head;
+
 /// One record.
 #[derive(Clone, Copy)]
 pub(super) struct Staged<'a> {
@@ -19,12 +21,13 @@ pub(super) struct Staged<'a> {
 #[derive(Default)]
 pub(super) struct Staging {
     octets: Vec<u8>,
-    starts: Vec<usize>,
+    /// For each record, the [`head`] of its key and where it starts.
+    starts: Vec<(u64, usize)>,
 }
 
 impl Staging {
     pub(super) fn push(&mut self, record: Staged<'_>) {
-        self.starts.push(self.octets.len());
+        self.starts.push((head(record.key), self.octets.len()));
         for field in [record.key, record.spelling, record.rdata] {
             self.octets.extend((field.len() as u16).to_ne_bytes());
             self.octets.extend_from_slice(field);
@@ -36,17 +39,17 @@ impl Staging {
     }
 
     pub(super) fn last(&self) -> Option<Staged<'_>> {
-        self.starts.last().map(|&start| self.read(start))
+        self.starts.last().map(|&(_, start)| self.read(start))
     }
 
     /// Puts the owners in canonical order. The records of one owner stay in the order they came.
     pub(super) fn sort(&mut self) {
         let key = |start: usize| field(&self.octets[start..]).0;
-        self.starts.sort_by(|&a, &b| key(a).cmp(key(b)));
+        self.starts.sort_by(|a, b| a.0.cmp(&b.0).then_with(|| key(a.1).cmp(key(b.1))));
     }
 
     pub(super) fn records(&self) -> impl Iterator<Item = Staged<'_>> {
-        self.starts.iter().map(|&start| self.read(start))
+        self.starts.iter().map(|&(_, start)| self.read(start))
     }
 
     fn read(&self, start: usize) -> Staged<'_> {

@@ -46,7 +46,10 @@ fn only_a_signature_that_the_question_calls_for_needs_leave() {
     let mut server = Server::new(HOST);
     server.leave = Leave::Defer;
     assert_eq!(cost(&mut server, "host", Rtype::A), 1);
-    assert_eq!(server.send(&domain("gone").wire(), Rtype::A).0, Outcome::Deferred { verified: true });
+    assert_eq!(
+        server.send(&domain("gone").wire(), Rtype::A).0,
+        Outcome::Deferred { verified: true }
+    );
 }
 
 #[test]
