@@ -5,6 +5,7 @@ mod dnsviz;
 mod keys;
 mod loading;
 mod methods;
+mod overload;
 mod protocol;
 mod settings;
 mod support;

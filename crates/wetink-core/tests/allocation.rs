@@ -1,0 +1,79 @@
+//! A warm responder does not allocate. This is a program of its own, for its counting allocator.
+
+#[allow(dead_code, unused_imports, reason = "the other tests use the rest")]
+#[path = "core/support/mod.rs"]
+mod support;
+
+use support::{DS, START, Server, domain};
+use wetink_core::respond::{Leave, Outcome, Request, Responder, Transport};
+use wetink_wire::message::Rcode;
+
+/// Enough names to have used every slot of the cache of recent signatures, which fills lazily.
+const WARM: u64 = 3000;
+
+/// A query for A, with DO set.
+fn query(name: &str) -> Vec<u8> {
+    let header = [0x12, 0x34, 0, 0, 0, 1, 0, 0, 0, 0, 0, 1];
+    let opt = [0, 0, 41, 4, 208, 0, 0, 0x80, 0, 0, 0];
+    [&header[..], &domain(name).wire(), &[0, 1, 0, 1], &opt].concat()
+}
+
+/// Asks as a worker does, for `name` with a new number in place of `#` each time.
+#[track_caller]
+fn assert_no_allocation(name: &str, rcode: Rcode, fresh_signatures: usize) {
+    let hosts = "www A 192.0.2.1\nalias CNAME www\ntext TXT x\nns.signed A 192.0.2.2\n";
+    let cuts = format!("signed NS ns.signed\nsigned {DS}\nunsigned NS ns.invalid.");
+    // The second zone is too deep for the modified method.
+    for deeper in ["", "a.b.c.d TXT x\n"] {
+        let service = Server::new(&format!("{hosts}{deeper}{cuts}")).service;
+        let (mut responder, mut out) = (Responder::default(), Vec::new());
+        for round in 0..WARM + 500 {
+            let octets = query(&name.replace('#', &format!("{round:04}")));
+            let request = Request {
+                octets: &octets,
+                client: [192, 0, 2, 9].into(),
+                transport: Transport::Udp,
+                now: START + round,
+                leave: Leave::Defer,
+                overloaded: false,
+            };
+            let mut outcome = Outcome::Ignored;
+            let counted = allocation_counter::measure(|| {
+                outcome = responder.respond(&service, request, &mut out);
+                if let Outcome::Deferred { .. } = outcome {
+                    let request = Request { leave: Leave::Sign, ..request };
+                    outcome = responder.resume(&service, request, &mut out);
+                }
+            });
+            let Outcome::Responded(summary) = outcome else { panic!("{name}: {outcome:?}") };
+            assert_eq!((summary.rcode, summary.truncated), (rcode, false), "{name}");
+            if round == 0 {
+                assert!(counted.count_total > 0, "the allocator does not count");
+            } else if round >= WARM {
+                assert_eq!(summary.fresh_signatures, fresh_signatures, "{name}");
+                assert_eq!(counted.count_total, 0, "{name}, round {round}, with {deeper:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn real_names_cost_no_allocation() {
+    for name in ["www", "alias", "text"] {
+        assert_no_allocation(name, Rcode::NOERROR, 0);
+    }
+}
+
+#[test]
+fn referrals_cost_no_allocation() {
+    for name in ["x#.signed", "x#.unsigned"] {
+        assert_no_allocation(name, Rcode::NOERROR, 0);
+    }
+}
+
+#[test]
+fn new_missing_names_cost_no_allocation() {
+    for name in ["x#", "a.b.x#"] {
+        assert_no_allocation(name, Rcode::NXDOMAIN, 1);
+    }
+}
