@@ -1,0 +1,197 @@
+//! Asks questions over loopback UDP with the DO bit set, and counts the signed answers.
+
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use nix::sys::socket::{setsockopt, sockopt::RcvBuf};
+
+use crate::Result;
+use crate::server::ORIGIN;
+
+/// The size of the zone that is put under load.
+pub const HOSTS: u32 = 1000;
+pub const FLOOD_RATE: f64 = 70_000.0;
+const REAL_RATE: f64 = 1000.0;
+/// Enough to keep a server busy, and too few to overload it.
+const IN_FLIGHT: u32 = 64;
+/// How long an answer may take before it counts as lost.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy)]
+pub enum Names {
+    Missing,
+    Real,
+}
+
+/// Whether the server gives a signed answer for `name` yet.
+pub fn answers(port: u16, name: &str) -> Result<bool> {
+    let mut client = Client::new(port, Names::Real)?;
+    let patience = Duration::from_millis(20);
+    client.socket.set_read_timeout(Some(patience))?;
+    client.socket.send(&question(name))?;
+    Ok(matches!(client.receive(), Ok(Some(reply)) if reply.signed))
+}
+
+/// Asks as fast as the server answers, and returns the number of answers, all of them signed.
+pub fn saturate(port: u16, names: Names, length: Duration) -> Result<u32> {
+    let mut client = Client::new(port, names)?;
+    client.socket.set_read_timeout(Some(PATIENCE * 4))?;
+    let (start, mut answered) = (Instant::now(), 0);
+    loop {
+        while client.sent - answered < IN_FLIGHT && start.elapsed() < length {
+            client.ask()?;
+        }
+        if answered == client.sent {
+            return Ok(answered);
+        }
+        match client.receive()? {
+            Some(reply) if reply.signed => answered += 1,
+            Some(_) => return Err("an answer was truncated or unsigned".into()),
+            None => return Err("a question got no answer".into()),
+        }
+    }
+}
+
+pub struct Flood {
+    /// Missing names sent each second.
+    pub rate: f64,
+    pub percent_proved: f64,
+    pub percent_real_answered: f64,
+    /// Of the real names that were answered; infinite if none was.
+    pub p99_milliseconds: f64,
+}
+
+/// Sends missing names at a fixed rate whatever comes back, and real names meanwhile.
+pub fn flood(port: u16, length: Duration) -> Result<Flood> {
+    let mut missing = Client::new(port, Names::Missing)?;
+    let mut real = Client::new(port, Names::Real)?;
+    missing.socket.set_nonblocking(true)?;
+    real.socket.set_nonblocking(true)?;
+    let mut asked_at = vec![None; 1 << 16];
+    let (mut proved, mut delays) = (0, Vec::new());
+    let start = Instant::now();
+    while start.elapsed() < length + PATIENCE {
+        let now = start.elapsed();
+        if now < length {
+            // Bursts are bounded, so that catching up does not delay the reading of answers.
+            let due = (now.as_secs_f64() * FLOOD_RATE) as u32;
+            for _ in 0..(due - missing.sent).min(32) {
+                missing.ask()?;
+            }
+            if f64::from(real.sent) < now.as_secs_f64() * REAL_RATE {
+                let time = Instant::now();
+                asked_at[usize::from(real.ask()?)] = Some(time);
+            }
+        }
+        while let Some(reply) = real.receive()? {
+            let delay = asked_at[usize::from(reply.id)].take().map(|t| t.elapsed());
+            delays.extend(delay.filter(|&delay| reply.signed && delay < PATIENCE));
+        }
+        while let Some(reply) = missing.receive()? {
+            proved += u32::from(reply.signed);
+        }
+    }
+    delays.sort();
+    Ok(Flood {
+        rate: f64::from(missing.sent) / length.as_secs_f64(),
+        percent_proved: 100.0 * f64::from(proved) / f64::from(missing.sent),
+        percent_real_answered: 100.0 * delays.len() as f64 / f64::from(real.sent),
+        p99_milliseconds: delays
+            .get(delays.len() * 99 / 100)
+            .map_or(f64::INFINITY, |delay| delay.as_secs_f64() * 1e3),
+    })
+}
+
+struct Client {
+    socket: UdpSocket,
+    names: Names,
+    questions: Vec<Vec<u8>>,
+    sent: u32,
+}
+
+struct Reply {
+    id: u16,
+    signed: bool,
+}
+
+impl Client {
+    fn new(port: u16, names: Names) -> Result<Self> {
+        let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
+        socket.connect((Ipv4Addr::LOCALHOST, port))?;
+        setsockopt(&socket, RcvBuf, &(4 << 20))?;
+        Ok(Self { socket, names, questions: Vec::new(), sent: 0 })
+    }
+
+    /// Sends the next question, and returns its ID.
+    fn ask(&mut self) -> Result<u16> {
+        let index = match self.names {
+            Names::Missing => 0,
+            Names::Real => (self.sent % HOSTS) as usize,
+        };
+        if index == self.questions.len() {
+            self.questions.push(question(&match self.names {
+                Names::Missing => format!("{}.{ORIGIN}", "x".repeat(RANDOM_LABEL)),
+                Names::Real => format!("host{index}.{ORIGIN}"),
+            }));
+        }
+        let message = &mut self.questions[index];
+        if let Names::Missing = self.names {
+            write_new_label(&mut message[HEADER + 1..][..RANDOM_LABEL]);
+        }
+        let id = self.sent as u16;
+        message[..2].copy_from_slice(&id.to_be_bytes());
+        self.socket.send(message)?;
+        self.sent += 1;
+        Ok(id)
+    }
+
+    /// Judges a reply by its header alone (RFC 1035 §4.1.1), which is all there is time for.
+    fn receive(&mut self) -> Result<Option<Reply>> {
+        let mut header = [0; HEADER];
+        match self.socket.recv(&mut header) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
+            result => result?,
+        };
+        let (truncated, rcode) = (header[2] & 2 != 0, header[3] & 15);
+        let (answers, authorities) = (header[7], header[9]);
+        let complete = match self.names {
+            // The address and its signature.
+            Names::Real => rcode == 0 && answers >= 2,
+            // The SOA, a denial and their signatures. Compact denial says NOERROR (RFC 9824).
+            Names::Missing => matches!(rcode, 0 | 3) && answers == 0 && authorities >= 4,
+        };
+        Ok(Some(Reply {
+            id: u16::from_be_bytes([header[0], header[1]]),
+            signed: complete && !truncated,
+        }))
+    }
+}
+
+const HEADER: usize = 12;
+const RANDOM_LABEL: usize = 12;
+
+fn question(name: &str) -> Vec<u8> {
+    let mut message = vec![0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 1];
+    for label in name.split('.') {
+        message.push(label.len() as u8);
+        message.extend(label.as_bytes());
+    }
+    // The root, type A, class IN.
+    message.extend([0, 0, 1, 0, 1]);
+    // OPT, with room for 1232 octets and DO (RFC 6891 §6.1.2).
+    message.extend([0, 0, 41, 4, 208, 0, 0, 128, 0, 0, 0]);
+    message
+}
+
+/// Multiplying by an odd number permutes the label's 60 bits, so no label comes twice.
+fn write_new_label(label: &mut [u8]) {
+    static COUNT: AtomicU64 = AtomicU64::new(1);
+    let count = COUNT.fetch_add(1, Ordering::Relaxed);
+    let mut bits = count.wrapping_mul(0x9e37_79b9_7f4a_7c15) << 4;
+    for octet in label {
+        *octet = b"abcdefghijklmnopqrstuvwxyz012345"[(bits >> 59) as usize];
+        bits <<= 5;
+    }
+}

@@ -1,0 +1,66 @@
+//! The benchmark behind docs/performance.md. `tests/bench/run` builds and isolates it.
+
+mod chart;
+mod load;
+mod page;
+mod scale;
+mod server;
+mod soak;
+mod speed;
+
+use std::process::ExitCode;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+const PARTS: [&str; 3] = ["speed", "scale", "soak"];
+const USAGE: &str = "usage: tests/bench/run [--quick] [--write] [speed] [scale] [soak]";
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
+    // A plain `cargo bench` must not start floods outside the namespace.
+    let ["--isolated", arguments @ ..] = &arguments[..] else {
+        println!("{USAGE}");
+        return ExitCode::SUCCESS;
+    };
+    match run(arguments) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(arguments: &[&str]) -> Result<()> {
+    let (mut quick, mut write, mut parts) = (false, false, Vec::new());
+    for &argument in arguments {
+        match argument {
+            "--quick" => quick = true,
+            "--write" => write = true,
+            part if PARTS.contains(&part) => parts.push(part),
+            _ => return Err(format!("unknown argument `{argument}`\n{USAGE}").into()),
+        }
+    }
+    if parts.is_empty() {
+        parts.extend(PARTS);
+    }
+    for part in parts {
+        let tables = match part {
+            "speed" => {
+                let speed = speed::measure(quick)?;
+                if write {
+                    page::write_chart(&chart::draw(&speed.panels()))?;
+                }
+                speed.tables()?
+            }
+            "scale" => scale::measure(quick)?,
+            _ => soak::measure(quick)?,
+        };
+        println!("\n{tables}");
+        if write {
+            page::write_part(part, &tables)?;
+        }
+    }
+    Ok(())
+}

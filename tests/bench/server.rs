@@ -1,0 +1,283 @@
+//! Configures and runs each server: on core 0, with one worker and ECDSA P-256.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::{Pid, getpgid};
+use tempfile::TempDir;
+
+use crate::{Result, load};
+
+pub const ORIGIN: &str = "example.com";
+const START_LIMIT: Duration = Duration::from_secs(180);
+
+/// Writes a zone with the names `host0`, `host1` and so on, which suits any origin.
+pub fn write_zone(path: &Path, hosts: u32) -> Result<()> {
+    let mut file = BufWriter::new(File::create(path)?);
+    writeln!(file, "$TTL 3600\n@ SOA ns admin 1 3600 600 604800 300")?;
+    writeln!(file, "@ NS ns\nns A 192.0.2.53")?;
+    for host in 0..hosts {
+        writeln!(file, "host{host} A 198.51.100.{}", host % 256)?;
+    }
+    Ok(file.flush()?)
+}
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Modified,
+    Absolute,
+    Coarse,
+    Knot,
+    PowerDns,
+    Nsd,
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Modified => "wetink",
+            Self::Absolute => "wetink, absolute",
+            Self::Coarse => "wetink, coarse",
+            Self::Knot => "Knot",
+            Self::PowerDns => "PowerDNS",
+            Self::Nsd => "NSD, signed ahead",
+        }
+    }
+
+    pub fn is_wetink(self) -> bool {
+        matches!(self, Self::Modified | Self::Absolute | Self::Coarse)
+    }
+
+    pub fn version(self) -> Result<String> {
+        let flag = match self {
+            Self::Nsd => "-v",
+            _ => "--version",
+        };
+        let output = Command::new(self.program()).arg(flag).output()?;
+        let text = String::from_utf8([output.stdout, output.stderr].concat())?;
+        let version = text
+            .split_whitespace()
+            .find(|word| word.starts_with(|c: char| c.is_ascii_digit()) && word.contains('.'))
+            .ok_or_else(|| format!("{} shows no version: {text}", self.name()))?;
+        let product = self.name().split(',').next().unwrap_or_default();
+        Ok(format!("{product} {version}"))
+    }
+
+    fn program(self) -> PathBuf {
+        match self {
+            Self::Knot => "knotd".into(),
+            Self::PowerDns => "pdns_server".into(),
+            Self::Nsd => "nsd".into(),
+            _ => std::env::var_os("WETINK")
+                .filter(|path| !path.is_empty())
+                .map_or(env!("CARGO_BIN_EXE_wetink").into(), PathBuf::from),
+        }
+    }
+}
+
+/// A server's settings and keys, which last from one start to the next.
+pub struct Setup {
+    kind: Kind,
+    home: TempDir,
+    port: u16,
+    arguments: &'static str,
+}
+
+impl Setup {
+    pub fn new(kind: Kind, zone: &Path) -> Result<Self> {
+        let mut setup = Self::empty(kind)?;
+        let zone = zone.display().to_string();
+        setup.arguments = match kind {
+            Kind::Knot => setup.knot(&zone)?,
+            Kind::PowerDns => setup.powerdns(&zone)?,
+            Kind::Nsd => setup.nsd(&zone)?,
+            _ => setup.wetink(&zone, &[ORIGIN.into()])?,
+        };
+        Ok(setup)
+    }
+
+    /// wetink, with the same file under many origins.
+    pub fn with_origins(zone: &Path, origins: &[String]) -> Result<Self> {
+        let mut setup = Self::empty(Kind::Modified)?;
+        setup.arguments = setup.wetink(&zone.display().to_string(), origins)?;
+        Ok(setup)
+    }
+
+    /// Returns once the server gives a signed answer for `name`.
+    pub fn start(&self, name: &str) -> Result<Server> {
+        let log = self.home.path().join("log");
+        let output = File::create(&log)?;
+        let started = Instant::now();
+        let child = Command::new("taskset")
+            .args(["-c", "0"])
+            .arg(self.kind.program())
+            .args(self.arguments.split(' '))
+            .current_dir(&self.home)
+            .stdout(output.try_clone()?)
+            .stderr(output)
+            .process_group(0)
+            .spawn()?;
+        let mut server = Server { child, port: self.port, start_time: Duration::ZERO };
+        while !load::answers(self.port, name)? {
+            if server.child.try_wait()?.is_some() || started.elapsed() > START_LIMIT {
+                let log = fs::read_to_string(log)?;
+                return Err(format!("{} did not start:\n{log}", self.kind.name()).into());
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        server.start_time = started.elapsed();
+        Ok(server)
+    }
+
+    fn empty(kind: Kind) -> Result<Self> {
+        static NEXT_PORT: AtomicU16 = AtomicU16::new(5300);
+        Ok(Self {
+            kind,
+            home: TempDir::new()?,
+            port: NEXT_PORT.fetch_add(1, Ordering::Relaxed),
+            arguments: "",
+        })
+    }
+
+    fn wetink(&self, zone: &str, origins: &[String]) -> Result<&'static str> {
+        let (denial, overload) = match self.kind {
+            Kind::Absolute => ("absolute", "truncate"),
+            Kind::Coarse => ("modified", "coarse"),
+            _ => ("modified", "truncate"),
+        };
+        let mut settings = format!(
+            "listen = ['127.0.0.1:{}']\nworkers = 1\n\
+             denial = '{denial}'\noverload = '{overload}'\n",
+            self.port
+        );
+        for origin in origins {
+            settings += &format!("[[zone]]\nname = '{origin}'\nfile = '{zone}'\n");
+        }
+        self.write("wetink.toml", settings)?;
+        Ok("serve --config wetink.toml")
+    }
+
+    fn knot(&self, zone: &str) -> Result<&'static str> {
+        let (home, port) = (self.home.path().display(), self.port);
+        let settings = format!(
+            "server:\n  rundir: {home}\n  listen: 127.0.0.1@{port}\n  \
+             background-workers: 1\n  tcp-workers: 1\n  udp-workers: 1\n\
+             database:\n  storage: {home}\n\
+             zone:\n  - domain: {ORIGIN}\n    module: mod-onlinesign\n    file: {zone}\n"
+        );
+        self.write("knot.conf", settings)?;
+        Ok("--config knot.conf")
+    }
+
+    fn powerdns(&self, zone: &str) -> Result<&'static str> {
+        let (home, port) = (self.home.path().display(), self.port);
+        let settings = format!(
+            "local-address=127.0.0.1:{port}\nsocket-dir={home}\nsecurity-poll-suffix=\n\
+             distributor-threads=1\nreceiver-threads=1\n\
+             launch=bind\nbind-config={home}/named.conf\nbind-dnssec-db={home}/dnssec.db\n"
+        );
+        self.write("pdns.conf", settings)?;
+        let zones = format!("zone \"{ORIGIN}\" {{ file \"{zone}\"; type native; }};\n");
+        self.write("named.conf", zones)?;
+        for step in [
+            &["create-bind-db", "dnssec.db"][..],
+            &["add-zone-key", ORIGIN, "ksk", "active", "ecdsa256"],
+            &["set-nsec3", ORIGIN, "1 0 0 -", "narrow"],
+        ] {
+            self.tool("pdnsutil", &[&["--config-dir=."], step].concat())?;
+        }
+        Ok("--config-dir=.")
+    }
+
+    fn nsd(&self, zone: &str) -> Result<&'static str> {
+        let key = self.tool("ldns-keygen", &["-k", "-a", "ECDSAP256SHA256", ORIGIN])?;
+        let signing = ["-f", "signed", "-o", ORIGIN, zone, key.trim()];
+        self.tool("ldns-signzone", &signing)?;
+        let (home, port) = (self.home.path().display(), self.port);
+        let settings = format!(
+            "server:\n  interface: 127.0.0.1@{port}\n  server-count: 1\n  \
+             rrl-ratelimit: 0\n  minimal-responses: yes\n  username: \"\"\n  database: \"\"\n  \
+             zonesdir: {home}\n  xfrdir: {home}\n  pidfile: pid\n  \
+             xfrdfile: transfers\n  zonelistfile: zones\n\
+             remote-control:\n  control-enable: no\n\
+             zone:\n  name: {ORIGIN}\n  zonefile: signed\n"
+        );
+        self.write("nsd.conf", settings)?;
+        Ok("-d -c nsd.conf")
+    }
+
+    fn write(&self, name: &str, text: String) -> Result<()> {
+        Ok(fs::write(self.home.path().join(name), text)?)
+    }
+
+    fn tool(&self, program: &str, arguments: &[&str]) -> Result<String> {
+        let output = Command::new(program).args(arguments).current_dir(&self.home).output()?;
+        if !output.status.success() {
+            let cause = String::from_utf8_lossy(&output.stderr);
+            return Err(format!("{program} {} failed: {cause}", arguments.join(" ")).into());
+        }
+        Ok(String::from_utf8(output.stdout)?)
+    }
+}
+
+/// A running server, which ends when dropped.
+pub struct Server {
+    child: Child,
+    pub port: u16,
+    pub start_time: Duration,
+}
+
+impl Server {
+    /// User and kernel time of all threads in the process group, since NSD forks its worker.
+    pub fn processor_time(&self) -> Result<Duration> {
+        let mut nanoseconds = 0;
+        for process in fs::read_dir("/proc")? {
+            let process = process?;
+            let Ok(id) = process.file_name().to_string_lossy().parse() else {
+                continue;
+            };
+            if getpgid(Some(Pid::from_raw(id))) != Ok(self.group()) {
+                continue;
+            }
+            for thread in fs::read_dir(process.path().join("task"))? {
+                let times = fs::read_to_string(thread?.path().join("schedstat"))?;
+                nanoseconds += times.split(' ').next().unwrap_or_default().parse::<u64>()?;
+            }
+        }
+        Ok(Duration::from_nanos(nanoseconds))
+    }
+
+    pub fn resident_megabytes(&self) -> Result<f64> {
+        self.megabytes("VmRSS:")
+    }
+
+    pub fn peak_megabytes(&self) -> Result<f64> {
+        self.megabytes("VmHWM:")
+    }
+
+    fn megabytes(&self, field: &str) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let kibibytes = status
+            .lines()
+            .find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"))
+            .ok_or("the server has ended")?;
+        Ok(kibibytes.trim().parse::<f64>()? * 1024.0 / 1e6)
+    }
+
+    fn group(&self) -> Pid {
+        Pid::from_raw(self.child.id().cast_signed())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = killpg(self.group(), Signal::SIGKILL);
+        let _ = self.child.wait();
+    }
+}
