@@ -98,7 +98,9 @@ impl<'z> Walk<'z, '_> {
     /// `absence` is the name that it matches.
     fn add_answer(&mut self, found: Existing<'z, '_>, absence: Option<Absence<'z, '_>>) -> bool {
         let (Existing { name, node }, index) = (found, self.plan.entries.len());
+        let signs = self.prover.signed.signer.signs();
         let stored = match self.qtype {
+            Rtype::RRSIG | Rtype::NSEC if !signs => return false,
             // RFC 8482 §4.1 and §7: one RRset is answer enough.
             Rtype::ANY | Rtype::RRSIG => node.rrsets().next(),
             Rtype::NSEC => None,

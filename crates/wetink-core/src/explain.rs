@@ -97,8 +97,13 @@ pub fn explain(signed: &SignedZone, name: Name<'_>, qtype: Rtype) -> Option<Expl
     let zone = &signed.zone;
     name.is_within(zone.apex()).then_some(())?;
     let mut plan = Plan::default();
-    let asked =
-        Asked { qtype, dnssec_ok: true, compact_ok: false, overloaded: false, may_sign: true };
+    let asked = Asked {
+        qtype,
+        dnssec_ok: signed.signer.signs(),
+        compact_ok: false,
+        overloaded: false,
+        may_sign: true,
+    };
     answer::answer(Prover { signed, asked }, name, &mut plan);
 
     let aliases =

@@ -14,6 +14,7 @@ pub mod network;
 mod plan;
 mod render;
 pub mod respond;
+pub mod rollover;
 pub mod sign;
 pub mod zone;
 

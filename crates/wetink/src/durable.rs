@@ -32,6 +32,14 @@ pub fn write_new(path: &Path, content: &[u8]) -> Result<()> {
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// Puts `content` at `path` in one step.
+pub fn replace(path: &Path, content: &[u8]) -> Result<()> {
+    let draft = draft_of(path);
+    let _ = fs::remove_file(&draft);
+    write_new(&draft, content)?;
+    rename(&draft, path)
+}
+
 pub fn rename(from: &Path, to: &Path) -> Result<()> {
     fs::rename(from, to)
         .with_context(|| format!("cannot move {} to {}", from.display(), to.display()))?;

@@ -4,6 +4,7 @@ mod advice;
 mod cli;
 mod clock;
 mod config;
+mod control;
 mod diagnostic;
 mod durable;
 mod keys;

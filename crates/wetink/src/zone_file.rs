@@ -96,6 +96,40 @@ impl ZoneFile {
     }
 }
 
+pub struct OwnedRecord {
+    pub owner: NameBuf,
+    pub rtype: Rtype,
+    pub rdata: Vec<u8>,
+}
+
+/// Reads text that holds one record, which needs no TTL.
+pub fn one_record(text: &str) -> Result<OwnedRecord, String> {
+    let text = "$TTL 0\n".as_bytes().chain(text.trim_start_matches('\u{feff}').as_bytes());
+    let mut records = Vec::new();
+    let read = zonefile::read(Path::new(""), text, Some(Name::ROOT), &mut NoIncludes, |record| {
+        records.push(OwnedRecord {
+            owner: record.owner.to_buf(),
+            rtype: record.rtype,
+            rdata: record.rdata.to_vec(),
+        });
+    });
+    match read.problems.into_iter().find(|problem| problem.severity == Severity::Error) {
+        Some(problem) => Err(problem.message),
+        None => records
+            .pop()
+            .filter(|_| records.is_empty())
+            .ok_or_else(|| "expected one record".to_owned()),
+    }
+}
+
+struct NoIncludes;
+
+impl zonefile::Files for NoIncludes {
+    fn open(&mut self, _: &Path) -> io::Result<(PathBuf, Box<dyn Read>)> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
+
 struct Includes<'a>(&'a ZoneFile);
 
 impl zonefile::Files for Includes<'_> {

@@ -162,7 +162,7 @@ impl<'z> Prover<'z> {
     /// The RRsets that signing adds to `node`, apart from its proof, in order of type.
     pub(crate) fn added_at(&self, node: Node<'z>) -> impl Iterator<Item = Rrset<'z>> + use<'z> {
         let mut added = ArrayVec::<Rrset<'z>, 4>::new();
-        if node.is_apex() {
+        if node.is_apex() && self.signed.signer.signs() {
             added.extend(self.signed.signer.key_rrsets());
             added.extend((self.signed.denial == Denial::Nsec3).then_some(nsec3::NSEC3PARAM));
             added.sort_unstable_by_key(|rrset| rrset.rtype);

@@ -188,6 +188,7 @@ impl Responder {
             Content::Ready(signed) => {
                 let mut plan = std::mem::take(&mut self.spare_plan).recycle();
                 let Edns { dnssec_ok, compact_ok, .. } = message.edns.unwrap_or_default();
+                let dnssec_ok = dnssec_ok && signed.signer.signs();
                 reply.compact_ok = compact_ok && signed.denial == Denial::Compact;
                 let asked = Asked {
                     qtype: question.rtype,

@@ -21,7 +21,7 @@ pub enum Algorithm {
 
 impl Algorithm {
     /// Every algorithm, the default first.
-    pub const ALL: [Self; 4] = [Self::EcdsaP256, Self::EcdsaP384, Self::Ed25519, Self::RsaSha256];
+    const ALL: [Self; 4] = [Self::EcdsaP256, Self::EcdsaP384, Self::Ed25519, Self::RsaSha256];
 
     /// The algorithm with this number in the IANA registry.
     pub fn from_number(number: u8) -> Option<Self> {
@@ -92,6 +92,13 @@ impl Dnskey {
     /// The data of the DS record for this key in the zone `apex`, with SHA-256 (RFC 4509).
     pub fn ds(&self, apex: Name<'_>) -> Vec<u8> {
         self.digest(apex, 2, &digest::SHA256)
+    }
+
+    /// Whether `ds` is the data of a DS record for this key, with any usual digest.
+    pub fn matches_ds(&self, apex: Name<'_>, ds: &[u8]) -> bool {
+        let hashes =
+            [(1, &digest::SHA1_FOR_LEGACY_USE_ONLY), (2, &digest::SHA256), (4, &digest::SHA384)];
+        hashes.into_iter().any(|(number, hash)| self.digest(apex, number, hash) == ds)
     }
 
     fn digest(&self, apex: Name<'_>, number: u8, hash: &'static digest::Algorithm) -> Vec<u8> {

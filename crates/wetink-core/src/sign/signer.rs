@@ -22,7 +22,7 @@ impl From<ring::error::Unspecified> for SigningFailed {
     }
 }
 
-/// What a zone's keys do at one moment.
+/// What a zone's keys do at one moment. Without any, the zone is unsigned.
 #[derive(Clone, Default)]
 pub struct KeySet {
     /// The DNSKEY RRset.
@@ -31,6 +31,9 @@ pub struct KeySet {
     pub sign_keys: Vec<Arc<SigningKey>>,
     /// The keys that sign everything else.
     pub sign_data: Vec<Arc<SigningKey>>,
+    /// The keys that CDS and CDNSKEY ask the parent for, if those are published. Asking for none
+    /// has the DS removed.
+    pub wanted_ds: Option<Vec<Dnskey>>,
     /// The TTL of the key records.
     pub ttl: u32,
 }
@@ -74,7 +77,15 @@ impl Subject<'_> {
 impl Signer {
     /// A signer for the zone `apex`.
     pub fn new(apex: Name<'_>, keys: KeySet, lifetimes: Lifetimes) -> Self {
-        let sets = [(Rtype::DNSKEY, keys.published.iter().map(Dnskey::rdata).collect::<Vec<_>>())];
+        let rdata = |keys: &[Dnskey]| keys.iter().map(Dnskey::rdata).collect::<Vec<_>>();
+        let (cds, cdnskey) = match keys.wanted_ds.as_deref() {
+            // RFC 8078 §4.
+            Some([]) => (vec![vec![0; 5]], vec![vec![0, 0, 3, 0, 0]]),
+            Some(wanted) => (wanted.iter().map(|key| key.ds(apex)).collect(), rdata(wanted)),
+            None => Default::default(),
+        };
+        let sets =
+            [(Rtype::DNSKEY, rdata(&keys.published)), (Rtype::CDS, cds), (Rtype::CDNSKEY, cdnskey)];
         let packed = |(rtype, records): (Rtype, Vec<Vec<u8>>)| {
             let mut packed = Vec::new();
             rrset::pack_set(&mut packed, rtype, records.iter().map(Vec::as_slice));
@@ -90,9 +101,8 @@ impl Signer {
         Self { apex, keys, key_records, lifetimes, id: id.finish() }
     }
 
-    /// The keys that it signs with and publishes.
-    pub fn keys(&self) -> &KeySet {
-        &self.keys
+    pub(crate) fn signs(&self) -> bool {
+        !self.keys.sign_data.is_empty()
     }
 
     /// The same for all signers whose signatures can stand in for each other.

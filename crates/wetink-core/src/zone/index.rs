@@ -92,6 +92,15 @@ impl Index {
             .flat_map(move |leaf| (std::mem::take(&mut start)..leaf.len()).map(|at| leaf.node(at)))
     }
 
+    /// The nodes of the leaves whose shape passes `test`.
+    pub(super) fn in_leaves(
+        &self,
+        test: impl Fn(&Shape) -> bool,
+    ) -> impl Iterator<Item = Node<'_>> {
+        let leaves = self.leaves.iter().filter(move |leaf| test(&leaf.shape));
+        leaves.flat_map(|leaf| (0..leaf.len()).map(|at| leaf.node(at)))
+    }
+
     /// The last node up to and including `key`.
     pub(super) fn floor(&self, key: &[u8]) -> Node<'_> {
         let leaf = &self.leaves[self.leaf_for(key)];

@@ -88,7 +88,8 @@ impl Zone {
 
     /// The first name whose own shape gives `test` a result.
     pub(crate) fn find_name<T>(&self, test: impl Fn(&Shape) -> Option<T>) -> Option<(NameBuf, T)> {
-        let found = self.nodes().find_map(|node| Some((node, test(&Shape::of(node.octets))?)));
+        let mut suspects = self.index.in_leaves(|shape| test(shape).is_some());
+        let found = suspects.find_map(|node| Some((node, test(&Shape::of(node.octets))?)));
         found.map(|(node, result)| (self.name_of(node), result))
     }
 

@@ -38,6 +38,8 @@ impl Flags {
     pub const TC: Self = Self(0x0200);
     /// Recursion desired.
     pub const RD: Self = Self(0x0100);
+    /// Recursion available.
+    pub const RA: Self = Self(0x0080);
     /// Authentic data (RFC 4035 §3.2.3).
     pub const AD: Self = Self(0x0020);
     /// Checking disabled (RFC 4035 §3.2.2).

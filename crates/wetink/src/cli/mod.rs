@@ -40,6 +40,12 @@ enum Command {
 
 impl Cli {
     pub fn run(self) -> Result<()> {
+        let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+        if matches!(self.command, Command::Serve(_)) {
+            log.init()
+        } else {
+            log.without_time().init()
+        }
         match self.command {
             Command::Serve(command) => command.run(),
             Command::Check(command) => command.run(),

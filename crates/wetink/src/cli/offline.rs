@@ -8,7 +8,7 @@ use wetink_core::catalog::SignedZone;
 use wetink_core::sign::Signer;
 
 use crate::config::ZoneConfig;
-use crate::keys;
+use crate::{clock, keys};
 
 /// The zone, and the warnings about its file.
 pub fn load(config: &ZoneConfig, state_dir: &Path) -> Result<(SignedZone, Vec<String>)> {
@@ -16,7 +16,7 @@ pub fn load(config: &ZoneConfig, state_dir: &Path) -> Result<(SignedZone, Vec<St
     let denial = config.denial_for(&loaded.zone)?;
     let signer = Signer::new(
         config.name.as_name(),
-        keys::preview(config, state_dir)?,
+        keys::preview(config, state_dir, clock::now())?,
         config.policy.lifetimes,
     );
     Ok((

@@ -23,7 +23,6 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(mut self) -> Result<()> {
-        tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
         self.source.pin_origin()?;
         server::run(move || self.config())
     }

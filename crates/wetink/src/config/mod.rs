@@ -1,5 +1,6 @@
 //! The settings, from a file or from flags. `docs/settings.md` describes each.
 
+mod keys;
 mod secrets;
 mod table;
 pub mod values;
@@ -13,6 +14,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use wetink_core::respond::{Options, RateLimit};
 
+pub use keys::KeyPolicy;
 use table::{Document, Table};
 use values::number_in;
 pub use zone::{Policy, ZoneConfig};

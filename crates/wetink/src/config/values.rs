@@ -8,6 +8,7 @@ use std::str::FromStr;
 use ipnet::IpNet;
 use wetink_core::denial::{Alphabet, MaxNameLength, Method, Underscore};
 use wetink_core::respond::Options;
+use wetink_core::sign::Algorithm;
 use wetink_wire::{NameBuf, zonefile};
 
 use crate::diagnostic::did_you_mean;
@@ -63,6 +64,21 @@ pub enum Overload {
 
 pub const OVERLOADS: Choices<Overload> =
     Choices(&[("truncate", Overload::Truncate), ("coarse", Overload::Coarse)]);
+
+/// The number of an algorithm that is given by its name or number.
+pub fn algorithm(text: &str) -> Result<u8, String> {
+    const fn named(algorithm: Algorithm) -> (&'static str, Algorithm) {
+        (algorithm.name(), algorithm)
+    }
+    const NAMES: Choices<Algorithm> = Choices(&[
+        named(Algorithm::EcdsaP256),
+        named(Algorithm::EcdsaP384),
+        named(Algorithm::Ed25519),
+        named(Algorithm::RsaSha256),
+    ]);
+    let by_number = text.parse().ok().and_then(Algorithm::from_number);
+    by_number.map_or_else(|| NAMES.parse(text), Ok).map(|algorithm| algorithm as u8)
+}
 
 /// A network, or one address.
 pub fn network(text: &str) -> Result<IpNet, &'static str> {

@@ -10,7 +10,7 @@ use wetink_wire::NameBuf;
 
 use super::table::Table;
 use super::values::Overload;
-use super::{set, values};
+use super::{KeyPolicy, set, values};
 use crate::zone_file::{Loaded, ZoneFile};
 
 #[derive(Clone, PartialEq)]
@@ -29,8 +29,7 @@ pub struct Policy {
     pub overload: Overload,
     pub coarse_prefix_length: u8,
     pub lifetimes: Lifetimes,
-    pub generate_keys: Option<bool>,
-    pub dnskey_ttl: u32,
+    pub keys: KeyPolicy,
 }
 
 impl ZoneConfig {
@@ -55,22 +54,14 @@ impl ZoneConfig {
     }
 
     pub fn generates_keys(&self) -> bool {
-        self.policy.generate_keys.unwrap_or(true)
+        self.policy.keys.generate.unwrap_or(true)
     }
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        let (directory, denial, overload, lifetimes, generate_keys) = Default::default();
-        Self {
-            directory,
-            denial,
-            overload,
-            coarse_prefix_length: 3,
-            lifetimes,
-            generate_keys,
-            dnskey_ttl: 3600,
-        }
+        let (directory, denial, overload, lifetimes, keys) = Default::default();
+        Self { directory, denial, overload, coarse_prefix_length: 3, lifetimes, keys }
     }
 }
 
@@ -99,8 +90,7 @@ impl Policy {
         if let Some(why) = self.conflict().filter(|_| inherited.is_none()) {
             table.refuse("denial", "the denial settings conflict", why);
         }
-        self.generate_keys = table.get("generate-keys").or(self.generate_keys);
-        set(&mut self.dnskey_ttl, table.parse("dnskey-ttl", values::period));
+        self.keys.read(table);
         read_lifetimes(&mut self.lifetimes, table);
         self
     }

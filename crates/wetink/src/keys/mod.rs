@@ -1,38 +1,283 @@
-//! Keys on disk.
+//! A zone's keys: where they come from, and what they do over time.
 
 mod bind;
 mod generate;
+pub mod import;
+mod own;
+pub mod parent;
 mod pkcs8;
+pub mod report;
+mod shared;
 mod store;
+mod timing;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Result;
-pub use store::KeyStore;
-use wetink_core::sign::{Algorithm, Dnskey, KeySet, SigningKey};
+use anyhow::{Context, Result, bail, ensure};
+pub use bind::KeyFiles;
+use own::OwnKeys;
+pub use own::Replace;
+use serde::{Deserialize, Serialize};
+pub use shared::Listings;
+use shared::SharedKeys;
+use store::KeyStore;
+use wetink_core::UnixTime;
+use wetink_core::rollover::{Cds, Duties, Key, KeyState};
+use wetink_core::sign::{Dnskey, KeySet, SigningKey};
 use wetink_wire::{Name, Rtype, rdata};
 
-use crate::config::ZoneConfig;
+use crate::config::{KeyPolicy, ZoneConfig};
+
+pub enum Keyring {
+    Own(Box<OwnKeys>),
+    Shared(SharedKeys),
+}
+
+/// What an operator can have done to a zone's own keys.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Order {
+    Rollover { what: Option<Replace>, algorithms: Vec<u8> },
+    Confirm,
+    Import { keys: Vec<KeyFiles>, at_once: bool },
+}
+
+impl Keyring {
+    /// The zone's keys, unless it has none yet. Nothing is written.
+    pub fn load(
+        zone: &ZoneConfig,
+        state_dir: &Path,
+        listings: &Listings,
+        now: UnixTime,
+    ) -> Result<Option<Self>> {
+        let apex = zone.name.as_name();
+        Ok(match &zone.policy.keys.folder {
+            Some(folder) => Some(Self::Shared(SharedKeys::load(
+                listings.snapshot(folder, apex)?,
+                folder,
+                apex,
+                now,
+            )?)),
+            None => OwnKeys::load(KeyStore::new(state_dir, apex), apex, now)?
+                .map(Box::new)
+                .map(Self::Own),
+        })
+    }
+
+    /// Makes the first keys of a zone that has none.
+    pub fn generate(zone: &ZoneConfig, state_dir: &Path, now: UnixTime) -> Result<Self> {
+        let apex = zone.name.as_name();
+        let store = KeyStore::new(state_dir, apex);
+        ensure!(
+            zone.generates_keys(),
+            "{apex} has no key in {}, and `generate-keys` is false; restore or import its keys, or set `keys`",
+            store.folder.display(),
+        );
+        let own =
+            OwnKeys::create(store, apex, generate::first_keys(apex, &zone.policy.keys)?, now)?;
+        for key in own.keys.iter().map(|key| key.dnskey()).filter(|key| key.is_entry_point()) {
+            tracing::info!(
+                "made a key; give the parent zone this record: {}",
+                ds_record(apex, key)
+            );
+        }
+        Ok(Self::Own(own.into()))
+    }
+
+    /// Carries out `order` on the zone's keys, if it has any.
+    pub fn obey(
+        keyring: &mut Option<Self>,
+        order: Order,
+        zone: &ZoneConfig,
+        state_dir: &Path,
+        now: UnixTime,
+    ) -> Result<()> {
+        let apex = zone.name.as_name();
+        match (keyring.as_mut(), order) {
+            _ if zone.policy.keys.folder.is_some() => {
+                bail!("{apex} follows the folder in `keys`; change the keys there")
+            }
+            (Some(Self::Own(own)), Order::Rollover { what, algorithms }) => {
+                let mut policy = zone.policy.keys.clone();
+                crate::config::set(
+                    &mut policy.algorithms,
+                    Some(algorithms).filter(|given| !given.is_empty()),
+                );
+                own.roll(what, &policy, now)
+            }
+            (Some(Self::Own(own)), Order::Confirm) => {
+                own.change(now, |state| Ok(state.parent_is_ready()?)).map(drop)
+            }
+            (Some(Self::Own(own)), Order::Import { keys, at_once }) => {
+                own.import(keys, at_once, now)
+            }
+            (_, Order::Import { keys, .. }) => {
+                *keyring = Some(Self::Own(
+                    OwnKeys::create(KeyStore::new(state_dir, apex), apex, keys, now)?.into(),
+                ));
+                Ok(())
+            }
+            _ => bail!(no_keys(apex, state_dir)),
+        }
+    }
+
+    /// Changes the state of the zone's own keys, if that is what they are.
+    pub fn note(&mut self, now: UnixTime, note: impl FnOnce(&mut KeyState)) -> Result<bool> {
+        let Self::Own(own) = self else { return Ok(false) };
+        own.change(now, |state| {
+            note(state);
+            Ok(())
+        })
+    }
+
+    /// Does what has come due, and says whether the keys' duties changed.
+    pub fn tick(&mut self, zone: &ZoneConfig, listings: &Listings, now: UnixTime) -> Result<bool> {
+        let (apex, policy) = (zone.name.as_name(), &zone.policy.keys);
+        match self {
+            Self::Own(own) => match own.next_scheduled(policy) {
+                Some((what, time)) if time <= now => {
+                    own.roll(Some(what), policy, now).map(|()| true)
+                }
+                _ => self.note(now, |state| _ = state.advance(now)),
+            },
+            Self::Shared(shared) => {
+                let folder = policy.folder.as_deref().context("no folder of keys is set")?;
+                let snapshot = listings.snapshot(folder, apex)?;
+                if snapshot == shared.snapshot {
+                    return shared.follow(folder, apex, now);
+                }
+                match SharedKeys::load(snapshot, folder, apex, now) {
+                    Ok(new) => *shared = new,
+                    // A bad file must not stop the schedule of the good ones.
+                    Err(error) => {
+                        return shared.follow(folder, apex, now)?.then_some(true).ok_or(error);
+                    }
+                }
+                Ok(true)
+            }
+        }
+    }
+
+    /// Finishes what a crash may have cut short.
+    pub fn recover(&self, now: UnixTime) {
+        if let Self::Own(own) = self {
+            own.tidy(now);
+        }
+    }
+
+    /// What to publish and sign with.
+    pub fn key_set(&self, policy: &KeyPolicy) -> KeySet {
+        let Duties { published, sign_keys, sign_data, cds } = self.duties();
+        if published.is_empty() {
+            return KeySet::default();
+        }
+        let signers = |wanted: &[Key]| {
+            wanted.iter().filter_map(|key| find(self.signing_keys(), key)).cloned().collect()
+        };
+        let dnskeys = |wanted: &[Key], with_extra: fn(&&Dnskey) -> bool| -> Vec<Dnskey> {
+            let extra = policy.extra_dnskeys.iter().filter(with_extra);
+            wanted.iter().filter_map(|key| self.dnskey(key)).chain(extra).cloned().collect()
+        };
+        // RFC 8901 §8: without the other providers' keys, the parent would drop their DS.
+        let for_parent = |wanted: &[Key]| Some(dnskeys(wanted, |key| key.is_entry_point()));
+        let wanted_ds = match cds {
+            Cds::Keys(keys) => for_parent(&keys),
+            Cds::Delete => Some(Vec::new()),
+            Cds::Absent if policy.always_cds => {
+                for_parent(&self.trusted_by_parent()).filter(|keys| !keys.is_empty())
+            }
+            Cds::Absent => None,
+        };
+        KeySet {
+            published: dnskeys(&published, |_| true),
+            sign_keys: signers(&sign_keys),
+            sign_data: signers(&sign_data),
+            wanted_ds,
+            ttl: policy.dnskey_ttl,
+        }
+    }
+
+    /// The keys that the parent's DS should point to now.
+    pub fn keys_for_parent(&self) -> Vec<&Dnskey> {
+        self.trusted_by_parent().iter().filter_map(|key| self.dnskey(key)).collect()
+    }
+
+    fn trusted_by_parent(&self) -> Vec<Key> {
+        let duties = self.duties();
+        match (duties.cds, self) {
+            (Cds::Keys(keys), _) => keys,
+            (Cds::Delete, _) => Vec::new(),
+            // A new key is published before every cache has it, and is no use to the parent yet.
+            (Cds::Absent, Self::Own(own))
+                if own.state.keys().iter().all(|key| duties.published.contains(key)) =>
+            {
+                Duties::of(own.state.keys()).sign_keys
+            }
+            (Cds::Absent, _) => duties.sign_keys,
+        }
+    }
+
+    fn duties(&self) -> Duties {
+        match self {
+            Self::Own(own) => own.state.duties(),
+            Self::Shared(shared) => shared.duties.clone(),
+        }
+    }
+
+    fn signing_keys(&self) -> &[Arc<SigningKey>] {
+        match self {
+            Self::Own(own) => &own.keys,
+            Self::Shared(shared) => &shared.keys,
+        }
+    }
+
+    fn dnskey(&self, key: &Key) -> Option<&Dnskey> {
+        match self {
+            Self::Own(own) => find(&own.keys, key).map(|key| key.dnskey()),
+            Self::Shared(shared) => {
+                shared.schedule.iter().find(|(known, ..)| known == key).map(|(_, dnskey, _)| dnskey)
+            }
+        }
+    }
+}
+
+/// The keys that the zone has or, held in memory alone, ones like its first start would make.
+pub fn preview(zone: &ZoneConfig, state_dir: &Path, now: UnixTime) -> Result<KeySet> {
+    let (apex, policy) = (zone.name.as_name(), &zone.policy.keys);
+    if let Some(keyring) = Keyring::load(zone, state_dir, &Listings::default(), now)? {
+        return Ok(keyring.key_set(policy));
+    }
+    let files = generate::first_keys(apex, policy)?;
+    let keys = files.iter().map(|files| files.signing_key(apex)).collect::<Result<Vec<_>>>()?;
+    let state = KeyState::new(keys.iter().map(|key| identify(key.dnskey(), now)).collect());
+    Ok(Keyring::Own(OwnKeys::new(KeyStore::new(state_dir, apex), apex, state, keys).into())
+        .key_set(policy))
+}
+
+pub fn no_keys(apex: Name<'_>, state_dir: &Path) -> String {
+    let folder = KeyStore::new(state_dir, apex).folder;
+    format!("{apex} has no key in {}; the first `wetink serve` makes one", folder.display())
+}
 
 /// The DS record that the parent of `apex` needs for `key`.
 pub fn ds_record(apex: Name<'_>, key: &Dnskey) -> String {
     format!("{apex} IN DS {}", rdata::display(Rtype::DS, &key.ds(apex)))
 }
 
-pub fn all_active(keys: Vec<Arc<SigningKey>>, config: &ZoneConfig) -> KeySet {
-    let published = keys.iter().map(|key| key.dnskey().clone()).collect();
-    KeySet { published, sign_keys: keys.clone(), sign_data: keys, ttl: config.policy.dnskey_ttl }
+fn identify(dnskey: &Dnskey, since: UnixTime) -> Key {
+    Key {
+        algorithm: dnskey.algorithm,
+        tag: dnskey.tag(),
+        entry_point: dnskey.is_entry_point(),
+        since,
+    }
 }
 
-/// The keys that the zone has or, held in memory alone, one like its first start would make.
-pub fn preview(config: &ZoneConfig, state_dir: &Path) -> Result<KeySet> {
-    let mut keys = KeyStore::new(state_dir, config.name.as_name()).load()?;
-    if keys.is_empty() {
-        let pkcs8::Pair { algorithm, public_key, secret } =
-            generate::generate(Algorithm::default())?;
-        let dnskey = Dnskey { flags: Dnskey::ZONE, algorithm: algorithm as u8, public_key };
-        keys.push(Arc::new(SigningKey::new(dnskey, &secret)?));
-    }
-    Ok(all_active(keys, config))
+fn is(dnskey: &Dnskey, key: &Key) -> bool {
+    (dnskey.algorithm, dnskey.tag()) == (key.algorithm, key.tag)
+}
+
+fn find<'k>(keys: &'k [Arc<SigningKey>], wanted: &Key) -> Option<&'k Arc<SigningKey>> {
+    keys.iter().find(|key| (key.dnskey().algorithm, key.tag()) == (wanted.algorithm, wanted.tag))
 }

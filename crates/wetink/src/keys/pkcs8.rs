@@ -1,9 +1,12 @@
-//! Takes private keys out of PKCS#8 (RFC 5958), which is how ring makes them.
+//! Takes private keys out of PKCS#8 (RFC 5958), as ring makes and Knot stores them.
 
 use anyhow::{Result, anyhow, bail};
-use wetink_core::sign::{Algorithm, Secret};
+use wetink_core::sign::{Algorithm, Dnskey, Secret};
+use wetink_wire::Name;
 use yasna::{ASN1Result, BERReaderSeq, Tag};
 use zeroize::Zeroizing;
+
+use super::bind::KeyFiles;
 
 const EC: &[u64] = &[1, 2, 840, 10045, 2, 1];
 const P256: &[u64] = &[1, 2, 840, 10045, 3, 1, 7];
@@ -13,10 +16,18 @@ const RSA: &[u64] = &[1, 2, 840, 113549, 1, 1, 1];
 
 /// Both halves of a key.
 pub struct Pair {
-    pub algorithm: Algorithm,
+    algorithm: Algorithm,
     /// As in a DNSKEY record.
-    pub public_key: Vec<u8>,
-    pub secret: Secret,
+    public_key: Vec<u8>,
+    secret: Secret,
+}
+
+impl Pair {
+    pub fn into_files(self, apex: Name<'_>, entry_point: bool) -> KeyFiles {
+        let flags = Dnskey::ZONE | if entry_point { Dnskey::ENTRY_POINT } else { 0 };
+        let dnskey = Dnskey { flags, algorithm: self.algorithm as u8, public_key: self.public_key };
+        KeyFiles::new(apex, &dnskey, &self.secret)
+    }
 }
 
 pub fn read(der: &[u8]) -> Result<Pair> {

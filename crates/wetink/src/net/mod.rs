@@ -1,6 +1,7 @@
 //! The listeners.
 
 mod batch;
+pub mod client;
 mod connections;
 mod socket;
 mod stream;

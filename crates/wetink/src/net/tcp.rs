@@ -22,7 +22,7 @@ const MOST_WAITING: usize = 128;
 
 pub async fn listen(listener: TcpListener, shared: Arc<Shared>) {
     loop {
-        let accepted = shared.connections.accept(&listener, || **shared.tcp.load()).await;
+        let accepted = shared.connections.accept(&listener, || shared.config.load().tcp).await;
         let (stream, client, connection) = accepted;
         let shared = shared.clone();
         tokio::spawn(async move {
@@ -73,7 +73,7 @@ impl Session<'_> {
                         self.waiting -= 1;
                     }
                 }
-                () = sleep_until(self.last_progress + self.shared.tcp.load().idle_timeout) => break,
+                () = sleep_until(self.last_progress + self.shared.config.load().tcp.idle_timeout) => break,
             }
             let mut rest = &incoming[..];
             while let Some(request) =
@@ -106,7 +106,7 @@ impl Session<'_> {
 
     /// A client that does not read its responses is as idle as one that sends nothing.
     async fn flush(&mut self) -> io::Result<()> {
-        let patience = self.shared.tcp.load().idle_timeout;
+        let patience = self.shared.config.load().tcp.idle_timeout;
         timeout(patience, self.stream.write_all(&self.outgoing)).await??;
         self.outgoing.clear();
         Ok(())

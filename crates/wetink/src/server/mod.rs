@@ -1,31 +1,36 @@
-//! The running server: starts the listeners, and acts on signals.
+//! The running server: starts the listeners, and acts on signals and commands.
 
+mod keeper;
 mod zone;
 mod zones;
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Error, Result};
 use arc_swap::ArcSwap;
 use tokio::signal::unix::{SignalKind, signal};
 use wetink_core::respond::Service;
 
-use crate::config::{Config, TcpLimits};
+use crate::clock;
+use crate::config::Config;
+use crate::control::{self, Claim, Output, Request};
 use crate::diagnostic::describe;
 use crate::net::{self, Connections, Signers, Sockets};
 use zones::Zones;
 
-/// What the listeners share.
+/// What the server's threads share.
 pub struct Shared {
     pub service: ArcSwap<Service>,
-    pub tcp: ArcSwap<TcpLimits>,
+    pub config: ArcSwap<Config>,
     pub connections: Arc<Connections>,
     pub signers: Signers,
+    zones: ArcSwap<Zones>,
 }
 
 /// Serves until a signal says to stop. `settings` is asked again for each reload.
 pub fn run(settings: impl Fn() -> Result<Config>) -> Result<()> {
     let config = settings()?;
+    config.require_zones()?;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime =
         runtime.worker_threads(config.workers).thread_name("streams").enable_all().build()?;
@@ -34,16 +39,25 @@ pub fn run(settings: impl Fn() -> Result<Config>) -> Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
 
     let sockets = Sockets::bind(&config.listen, config.workers)?;
-    let mut zones = Zones::start(&config)?;
+    let claim = Claim::take(&config.state_dir)?;
+    let commands = claim.listen(&config.state_dir)?;
+    let zones = Zones::start(&config)?;
     let (signers, deferred) = Signers::new(config.workers);
+    let (service, connections) = (ArcSwap::default(), Arc::new(Connections::new()));
     let shared = Arc::new(Shared {
+        service,
+        config: ArcSwap::default(),
+        connections,
         signers,
-        service: ArcSwap::from_pointee(zones.service(&config)),
-        tcp: ArcSwap::from_pointee(config.tcp),
-        connections: Arc::new(Connections::new()),
+        zones: ArcSwap::default(),
     });
+    shared.install(zones, config);
+
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    tokio::spawn(keeper::run(shared.clone()));
+    let server = shared.clone();
+    control::serve(commands, move |request| server.obey(request));
     for (index, (own, deferred)) in sockets.udp.into_iter().zip(deferred).enumerate() {
         net::worker::spawn(index, own, deferred, shared.clone())?;
     }
@@ -60,15 +74,7 @@ pub fn run(settings: impl Fn() -> Result<Config>) -> Result<()> {
         }
     };
     while runtime.block_on(next_is_reload()) {
-        let errors = settings().map_or_else(
-            |error| vec![error],
-            |config| {
-                let errors = zones.reload(&config);
-                shared.service.store(Arc::new(zones.service(&config)));
-                shared.tcp.store(Arc::new(config.tcp));
-                errors
-            },
-        );
+        let errors = settings().map_or_else(|error| vec![error], |config| shared.reload(config));
         for error in &errors {
             tracing::error!("reload failed; the old data stays in service\n{}", describe(error));
         }
@@ -78,4 +84,32 @@ pub fn run(settings: impl Fn() -> Result<Config>) -> Result<()> {
     }
     tracing::info!("stopping");
     Ok(())
+}
+
+impl Shared {
+    fn reload(&self, mut config: Config) -> Vec<Error> {
+        config.state_dir.clone_from(&self.config.load().state_dir);
+        let (zones, failures) = self.zones.load().reloaded(&config);
+        self.install(zones, config);
+        failures.into_iter().map(Error::from).collect()
+    }
+
+    fn install(&self, zones: Zones, config: Config) {
+        self.service
+            .store(Arc::new(Service { catalog: zones.catalog(), options: config.options.clone() }));
+        self.zones.store(Arc::new(zones));
+        self.config.store(Arc::new(config));
+    }
+
+    fn obey(&self, request: Request) -> Result<Output> {
+        let zones = self.zones.load_full();
+        match request {
+            Request::Keys { zone, order } => {
+                let mut writer = zones.named(&zone)?.writer();
+                writer.obey(order)?;
+                let keys = writer.keys.as_ref().context("the zone has no keys")?;
+                Ok(control::print(keys.report(&writer.config, clock::now()).to_string()))
+            }
+        }
+    }
 }

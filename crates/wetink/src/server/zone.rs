@@ -1,20 +1,34 @@
 //! The one writer of a zone: it joins content and keys, and puts them in service.
 
-use std::path::Path;
-use std::sync::Arc;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Error, Result, ensure};
+use anyhow::{Context, Error, Result};
 use wetink_core::catalog::{Content, SignedZone, ZoneSlot};
 use wetink_core::denial::Denial;
-use wetink_core::sign::{Algorithm, Signer};
+use wetink_core::rollover::Ttls;
+use wetink_core::sign::Signer;
+use wetink_core::zone::Zone;
 
-use crate::advice;
+use super::keeper::Upkeep;
 use crate::config::{Config, ZoneConfig};
-use crate::keys::{self, KeyStore};
+use crate::keys::{Keyring, Listings};
+use crate::{advice, clock};
 
-#[derive(Default)]
 pub struct ManagedZone {
     pub slot: Arc<ZoneSlot>,
+    writer: Mutex<Writer>,
+}
+
+/// Queries never look at this, so they never wait for it.
+pub struct Writer {
+    slot: Arc<ZoneSlot>,
+    pub config: Arc<ZoneConfig>,
+    pub state_dir: PathBuf,
+    pub keys: Option<Keyring>,
+    pub upkeep: Upkeep,
+    pub zone: Option<Arc<Zone>>,
+    fell_back: bool,
 }
 
 pub enum Failure {
@@ -30,58 +44,108 @@ impl From<Failure> for Error {
 }
 
 impl ManagedZone {
-    pub fn load(&self, config: &ZoneConfig, server: &Config) -> Result<(), Failure> {
-        let (name, before) = (&config.name, self.slot.load());
-        let before = if let Content::Ready(signed) = &**before { Some(signed) } else { None };
-        let loaded = config.load().map_err(Failure::Content)?;
-        loaded.warnings.iter().for_each(|warning| tracing::warn!(zone = %name, "\n{warning}\n"));
-        let zone = loaded.zone;
-        let denial = match config.denial_for(&zone) {
-            Err(misfit) if before.is_some() => {
-                tracing::warn!(zone = %name, "falling back to the absolute method: {misfit:#}");
-                Denial::ABSOLUTE
-            }
-            denial => denial.map_err(Failure::Content)?,
+    pub fn new(config: &ZoneConfig, server: &Config) -> Self {
+        let slot = Arc::<ZoneSlot>::default();
+        let writer = Writer {
+            slot: slot.clone(),
+            config: Arc::new(config.clone()),
+            state_dir: server.state_dir.clone(),
+            keys: None,
+            upkeep: Upkeep::default(),
+            zone: None,
+            fell_back: false,
         };
-        let signer = signer(config, &server.state_dir, before.is_none()).map_err(Failure::Keys)?;
-        if let Some(before) = before {
-            zone.inherit_signatures(&before.zone);
-        }
-        let (serial, records) = (zone.soa().serial, zone.shape().records);
-        let signed = SignedZone {
-            zone: zone.into(),
-            signer: signer.into(),
-            denial,
-            coarse_prefix: config.policy.coarse_prefix(),
-        };
-        if let Some(advice) = advice::oversized_denials(&signed, server.options.max_udp_size) {
-            tracing::warn!("{advice}");
-        }
-        self.slot.publish(Content::Ready(signed));
-        tracing::info!(zone = %name, serial, records, %denial, "loaded");
-        Ok(())
+        Self { slot, writer: Mutex::new(writer) }
+    }
+
+    pub fn writer(&self) -> MutexGuard<'_, Writer> {
+        self.writer.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The writer, unless it is busy.
+    pub fn idle_writer(&self) -> Option<MutexGuard<'_, Writer>> {
+        self.writer.try_lock().ok()
     }
 }
 
-fn signer(config: &ZoneConfig, state_dir: &Path, first_load: bool) -> Result<Signer> {
-    let apex = config.name.as_name();
-    let store = KeyStore::new(state_dir, apex);
-    let mut keys = store.load()?;
-    if keys.is_empty() {
-        let folder = store.folder.display();
-        ensure!(first_load, "the keys of {apex} are gone from {folder}; restore them");
-        ensure!(
-            config.generates_keys(),
-            "{apex} has no key in {folder}, and `generate-keys` is false"
-        );
-        store.create(Algorithm::default())?;
-        keys = store.load()?;
-        for key in &keys {
-            tracing::info!(
-                "made a key; give the parent zone this record: {}",
-                keys::ds_record(apex, key.dnskey())
-            );
+impl Writer {
+    /// Reads the zone's content and keys under new settings. After a failure, nothing has changed.
+    pub fn load(
+        &mut self,
+        config: &ZoneConfig,
+        server: &Config,
+        listings: &Listings,
+    ) -> Result<(), Failure> {
+        let name = &config.name;
+        let loaded = config.load().map_err(Failure::Content)?;
+        loaded.warnings.iter().for_each(|warning| tracing::warn!(zone = %name, "\n{warning}\n"));
+        match &self.zone {
+            Some(older) => loaded.zone.inherit_signatures(older),
+            None => _ = config.denial_for(&loaded.zone).map_err(Failure::Content)?,
+        }
+        self.keys = Some(self.open_keys(config, listings).map_err(Failure::Keys)?);
+        self.config = Arc::new(config.clone());
+        let signed = self.publish(loaded.zone.into()).map_err(Failure::Keys)?;
+
+        let (serial, records, denial) =
+            (signed.zone.soa().serial, signed.zone.shape().records, signed.denial);
+        tracing::info!(zone = %name, serial, records, %denial, "loaded");
+        let action = self.keys.as_ref().and_then(|keys| keys.action(config));
+        for advice in advice::oversized_denials(&signed, server.options.max_udp_size)
+            .into_iter()
+            .chain(action)
+        {
+            tracing::warn!(zone = %name, "{advice}");
+        }
+        Ok(())
+    }
+
+    /// Puts a version of the zone in service with the keys as they are now.
+    pub fn publish(&mut self, zone: Arc<Zone>) -> Result<SignedZone> {
+        let (denial, policy) = (self.denial_for(&zone), &self.config.policy);
+        let keys = self.keys.as_mut().context("the zone has no keys")?;
+        let (ttls, now) =
+            (Ttls { data: zone.shape().max_ttl, keys: policy.keys.dnskey_ttl }, clock::now());
+        keys.note(now, |state| state.will_serve(ttls, now))?;
+        let signer =
+            Arc::new(Signer::new(zone.apex(), keys.key_set(&policy.keys), policy.lifetimes));
+        let signed = SignedZone {
+            zone: zone.clone(),
+            signer,
+            denial,
+            coarse_prefix: policy.coarse_prefix(),
+        };
+        self.slot.publish(Content::Ready(signed.clone()));
+        self.zone = Some(zone);
+        self.upkeep.duties_in_service = true;
+        Ok(signed)
+    }
+
+    fn open_keys(&self, config: &ZoneConfig, listings: &Listings) -> Result<Keyring> {
+        let now = clock::now();
+        match Keyring::load(config, &self.state_dir, listings, now)? {
+            Some(keys) => {
+                keys.recover(now);
+                Ok(keys)
+            }
+            None if self.keys.is_none() => Keyring::generate(config, &self.state_dir, now),
+            // A new key would make the zone bogus.
+            None => anyhow::bail!(
+                "the keys of {} are not in {}; restore or import them",
+                config.name,
+                self.state_dir.display()
+            ),
         }
     }
-    Ok(Signer::new(apex, keys::all_active(keys, config), config.policy.lifetimes))
+
+    /// A zone that is in service stays so, whatever its names have become.
+    fn denial_for(&mut self, zone: &Zone) -> Denial {
+        let denial = self.config.denial_for(zone);
+        if let (Err(misfit), false) =
+            (&denial, std::mem::replace(&mut self.fell_back, denial.is_err()))
+        {
+            tracing::warn!(zone = %zone.apex(), "falling back to the absolute method: {misfit:#}");
+        }
+        denial.unwrap_or(Denial::ABSOLUTE)
+    }
 }

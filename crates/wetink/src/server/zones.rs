@@ -1,28 +1,26 @@
 //! The set of zones, as the settings give it.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use anyhow::{Error, Result};
+use anyhow::{Context, Result};
 use wetink_core::catalog::Catalog;
-use wetink_core::respond::Service;
 use wetink_wire::NameBuf;
 
 use super::zone::{Failure, ManagedZone};
-use crate::config::Config;
+use crate::config::{Config, ZoneConfig};
 use crate::diagnostic::describe;
+use crate::keys::Listings;
 use crate::parallel;
 
-#[derive(Default)]
-pub struct Zones(BTreeMap<NameBuf, Arc<ManagedZone>>);
+#[derive(Clone, Default)]
+pub struct Zones(HashMap<NameBuf, Arc<ManagedZone>>);
 
 impl Zones {
     /// Loads the zones. A broken one answers SERVFAIL and does not keep the others down, but a
     /// problem with keys stops the start: it is the state folder's, which all zones depend on.
     pub fn start(config: &Config) -> Result<Self> {
-        config.require_zones()?;
-        let mut zones = Self::default();
-        let mut failures = zones.apply(config);
+        let (zones, mut failures) = Self::default().reloaded(config);
         let none_left = failures.len() == config.zones.len();
         let fatal =
             failures.iter().rposition(|failure| none_left || matches!(failure, Failure::Keys(_)));
@@ -33,24 +31,31 @@ impl Zones {
         fatal.map_or(Ok(zones), |failure| Err(failure.into()))
     }
 
-    /// Loads the zones again. One that fails stays as it was.
-    pub fn reload(&mut self, config: &Config) -> Vec<Error> {
-        self.apply(config).into_iter().map(Error::from).collect()
+    /// The zones of `config`, loaded anew. One that fails stays as it was.
+    pub fn reloaded(&self, config: &Config) -> (Self, Vec<Failure>) {
+        let managed = |zone: &ZoneConfig| {
+            let known = self.0.get(&zone.name).cloned();
+            (zone.name.clone(), known.unwrap_or_else(|| Arc::new(ManagedZone::new(zone, config))))
+        };
+        let (zones, listings) =
+            (Self(config.zones.iter().map(managed).collect()), Listings::default());
+        let results = parallel::map(&config.zones, |zone| {
+            zones.0[&zone.name].writer().load(zone, config, &listings)
+        });
+        (zones, results.into_iter().filter_map(Result::err).collect())
     }
 
-    pub fn service(&self, config: &Config) -> Service {
+    pub fn all(&self) -> impl Iterator<Item = &Arc<ManagedZone>> {
+        self.0.values()
+    }
+
+    pub fn named(&self, name: &str) -> Result<&Arc<ManagedZone>> {
+        self.0.get(&name.parse()?).with_context(|| format!("the server has no zone {name}"))
+    }
+
+    pub fn catalog(&self) -> Catalog {
         let mut catalog = Catalog::default();
         self.0.iter().for_each(|(name, zone)| catalog.insert(name.as_name(), zone.slot.clone()));
-        Service { catalog, options: config.options.clone() }
-    }
-
-    fn apply(&mut self, config: &Config) -> Vec<Failure> {
-        let kept = config
-            .zones
-            .iter()
-            .map(|zone| (zone.name.clone(), self.0.remove(&zone.name).unwrap_or_default()));
-        self.0 = kept.collect();
-        let results = parallel::map(&config.zones, |zone| self.0[&zone.name].load(zone, config));
-        results.into_iter().filter_map(Result::err).collect()
+        catalog
     }
 }

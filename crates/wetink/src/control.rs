@@ -1,0 +1,147 @@
+//! Who owns a state folder, and how commands reach the server that does.
+//!
+//! A request is one line of JSON. The reply is one line of JSON, `null` or an error's text, and
+//! then what the command prints.
+
+use std::fs::{self, File, OpenOptions, Permissions, TryLockError};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::diagnostic::{Mistakes, describe};
+use crate::durable;
+use crate::keys::Order;
+
+/// In the state folder. Only its owner can enter it, so the socket is never open to others.
+const RUN: &str = "run";
+const SOCKET: &str = "control.sock";
+const LONGEST_REQUEST: u64 = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    Keys { zone: String, order: Order },
+}
+
+/// Writes what a command prints.
+pub type Output = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()>>;
+
+pub fn print(text: String) -> Output {
+    Box::new(move |out| out.write_all(text.as_bytes()))
+}
+
+/// The sole right to write to a state folder. It ends with the process, however that ends.
+pub struct Claim {
+    _lock: File,
+}
+
+impl Claim {
+    pub fn take(state_dir: &Path) -> Result<Self> {
+        let (run, folder) = (state_dir.join(RUN), state_dir.display());
+        let remedy = || {
+            format!(
+                "cannot use the state folder {folder}; set `state-dir` to one that this user can write to"
+            )
+        };
+        durable::create_dir(&run).with_context(remedy)?;
+        let lock = OpenOptions::new()
+            .create(true)
+            .append(true)
+            .mode(0o600)
+            .open(run.join("lock"))
+            .with_context(remedy)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { _lock: lock }),
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "the state folder {folder} is in use by another wetink; stop that, or set another `state-dir`"
+                )
+            }
+            Err(TryLockError::Error(error)) => Err(error).with_context(remedy),
+        }
+    }
+
+    pub fn listen(&self, state_dir: &Path) -> Result<UnixListener> {
+        let listener = at_socket(state_dir, |socket| {
+            fs::set_permissions(state_dir.join(RUN), Permissions::from_mode(0o700))?;
+            // One that is there is a dead server's, since this one has the claim.
+            let _ = fs::remove_file(socket);
+            let listener = UnixListener::bind(socket)?;
+            fs::set_permissions(socket, Permissions::from_mode(0o600)).map(|()| listener)
+        });
+        listener
+            .with_context(|| format!("cannot make the control socket in {}", state_dir.display()))
+    }
+}
+
+/// Answers each request on a thread of its own.
+pub fn serve(
+    listener: UnixListener,
+    obey: impl Fn(Request) -> Result<Output> + Send + Sync + 'static,
+) {
+    let obey = Arc::new(obey);
+    std::thread::spawn(move || {
+        loop {
+            let Ok((stream, _)) = listener.accept() else {
+                std::thread::sleep(std::time::Duration::from_millis(50));
+                continue;
+            };
+            let obey = obey.clone();
+            std::thread::spawn(move || reply(&stream, &*obey));
+        }
+    });
+}
+
+fn reply(stream: &UnixStream, obey: &impl Fn(Request) -> Result<Output>) -> io::Result<()> {
+    let mut line = Zeroizing::new(String::new());
+    BufReader::new(stream.take(LONGEST_REQUEST)).read_line(&mut line)?;
+    // The parser's own message could quote a key.
+    let request = serde_json::from_str(&line)
+        .ok()
+        .context("the server does not know this command; restart it");
+    let (result, mut out) = (request.and_then(obey), BufWriter::new(stream));
+    writeln!(out, "{}", serde_json::to_string(&result.as_ref().err().map(describe))?)?;
+    result.map_or(Ok(()), |output| output(&mut out))?;
+    out.flush()
+}
+
+/// Sends `request`, and returns what it prints, unless no server owns the state folder.
+pub fn send(state_dir: &Path, request: &Request) -> Result<Option<impl BufRead + use<>>> {
+    let mut stream = match at_socket(state_dir, |socket| UnixStream::connect(socket)) {
+        Err(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
+            ) =>
+        {
+            return Ok(None);
+        }
+        stream => stream.with_context(|| {
+            format!("cannot reach the server of {}; run this as its user", state_dir.display())
+        })?,
+    };
+    writeln!(stream, "{}", *Zeroizing::new(serde_json::to_string(request)?))?;
+    let (mut reply, mut line) = (BufReader::new(stream), String::new());
+    reply.read_line(&mut line)?;
+    match serde_json::from_str(&line).context("the server stopped before it replied")? {
+        Some(error) => Err(Mistakes(vec![error]).into()),
+        None => Ok(Some(reply)),
+    }
+}
+
+/// Gives `act` a short path to the socket, whose address has room for only 107 octets.
+fn at_socket<T>(state_dir: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    let direct = state_dir.join(RUN).join(SOCKET);
+    if direct.as_os_str().len() < 100 {
+        return act(&direct);
+    }
+    let run = File::open(state_dir.join(RUN))?;
+    act(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", run.as_raw_fd())))
+}

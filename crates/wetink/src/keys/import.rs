@@ -1,0 +1,67 @@
+//! Reads keys that other programs have made.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use wetink_core::UnixTime;
+use wetink_wire::Name;
+use zeroize::Zeroizing;
+
+use super::bind::{self, KeyFiles};
+use super::pkcs8;
+
+/// The keys in `paths`: either file of a BIND pair or their common stem, or PKCS#8 PEM. A PEM file
+/// has no flags, so `entry_point` gives them.
+pub fn read(
+    paths: &[PathBuf],
+    apex: Name<'_>,
+    entry_point: bool,
+    now: UnixTime,
+) -> Result<Vec<KeyFiles>> {
+    let mut keys: Vec<(KeyFiles, _)> = Vec::new();
+    // `dnssec-policy` keeps a third file beside each pair, which `K*` matches too.
+    for path in
+        paths.iter().filter(|path| path.extension().is_none_or(|extension| extension != "state"))
+    {
+        let files = match bind::read_text(path) {
+            Ok(text) if text.contains("-----BEGIN") => {
+                let pair =
+                    from_pem(&text).with_context(|| format!("cannot use {}", path.display()))?;
+                KeyFiles { stem: path.clone(), ..pair.into_files(apex, entry_point) }
+            }
+            _ => KeyFiles::read(
+                path.to_str().and_then(bind::without_extension).map_or(path, Path::new),
+            )?,
+        };
+        let dnskey = files.dnskey(apex)?;
+        if keys.iter().any(|(_, known)| *known == dnskey) {
+            continue;
+        }
+        if !files.timing()?.use_at(now).active {
+            tracing::warn!(
+                "{} is left out, because its times say that it is not active",
+                files.stem.display()
+            );
+            continue;
+        }
+        files.signing_key(apex)?;
+        files.warn_if_exposed();
+        keys.push((files, dnskey));
+    }
+    ensure!(!keys.is_empty(), "there is no active key to import");
+    Ok(keys.into_iter().map(|(files, _)| files).collect())
+}
+
+/// RFC 7468 §10.
+fn from_pem(text: &str) -> Result<pkcs8::Pair> {
+    let body = text
+        .split_once("-----BEGIN PRIVATE KEY-----")
+        .and_then(|(_, rest)| rest.split_once("-----END"));
+    let (body, _) = body.context(
+        "it is not an unencrypted PKCS#8 key; `openssl pkcs8 -topk8 -nocrypt` makes it one",
+    )?;
+    let base64: Zeroizing<String> = Zeroizing::new(body.split_whitespace().collect());
+    let der =
+        data_encoding::BASE64.decode(base64.as_bytes()).map_err(|_| anyhow!("it is not base64"))?;
+    pkcs8::read(&Zeroizing::new(der))
+}

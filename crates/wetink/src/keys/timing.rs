@@ -1,0 +1,129 @@
+//! The times in a BIND key file, as `dnssec-settime` sets them.
+
+use std::fmt;
+
+use anyhow::{Result, anyhow};
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+use wetink_core::UnixTime;
+
+use crate::clock;
+
+const FORMAT: &str = "%Y%m%d%H%M%S";
+/// 2100-01-01. A key that is to sign but not be published needs a Publish that has not come.
+const NOT_YET: UnixTime = 4_102_444_800;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Timing {
+    created: Option<UnixTime>,
+    published: Period,
+    active: Period,
+    /// In CDS and CDNSKEY.
+    synced: Period,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Period {
+    from: Option<UnixTime>,
+    until: Option<UnixTime>,
+}
+
+/// What the times say about one moment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Use {
+    pub published: bool,
+    pub active: bool,
+    pub synced: bool,
+}
+
+impl Timing {
+    pub const FIELDS: [&str; 7] =
+        ["Created", "Publish", "Delete", "Activate", "Inactive", "SyncPublish", "SyncDelete"];
+
+    pub fn read<'t>(field: impl Fn(&str) -> Option<&'t str>) -> Result<Self> {
+        let mut timing = Self::default();
+        for (name, time) in Self::FIELDS.into_iter().zip(timing.times_mut()) {
+            let Some(text) = field(name) else { continue };
+            let parsed =
+                DateTime::strptime(FORMAT, text).and_then(|time| Offset::UTC.to_timestamp(time));
+            let parsed =
+                parsed.map_err(|_| anyhow!("its {name} is not a time like 20261225103000"))?;
+            *time = Some(parsed.as_second().try_into().unwrap_or(0));
+        }
+        Ok(timing)
+    }
+
+    pub fn use_at(&self, now: UnixTime) -> Use {
+        // A key without a schedule is simply in use.
+        let unscheduled = self.published.from.is_none() && self.active.from.is_none();
+        let deleted = self.is_deleted(now);
+        Use {
+            published: self.published.from.is_none_or(|from| from <= now) && !deleted,
+            active: (unscheduled || self.active.has_begun(now))
+                && !self.active.has_ended(now)
+                && !deleted,
+            synced: self.synced.has_begun(now) && !self.synced.has_ended(now) && !deleted,
+        }
+    }
+
+    pub fn is_deleted(&self, now: UnixTime) -> bool {
+        self.published.has_ended(now)
+    }
+
+    pub fn is_retired(&self, now: UnixTime) -> bool {
+        self.active.has_ended(now)
+    }
+
+    /// The field whose time comes next, and that time.
+    pub fn next_event(mut self, now: UnixTime) -> Option<(&'static str, UnixTime)> {
+        let times = Self::FIELDS
+            .into_iter()
+            .zip(self.times_mut())
+            .filter_map(|(name, time)| Some((name, (*time)?)));
+        times.filter(|&(_, time)| (now + 1..NOT_YET).contains(&time)).min_by_key(|&(_, time)| time)
+    }
+
+    /// These times, changed no more than they must be to say `wanted` from `now` on.
+    pub fn saying(mut self, wanted: Use, now: UnixTime) -> Self {
+        self.created.get_or_insert(now);
+        self.published.set(wanted.published, now);
+        self.published.from.get_or_insert(NOT_YET);
+        self.active.set(wanted.active, now);
+        self.synced.set(wanted.synced, now);
+        self
+    }
+
+    fn times_mut(&mut self) -> [&mut Option<UnixTime>; 7] {
+        let Self { created, published: p, active: a, synced: s } = self;
+        [created, &mut p.from, &mut p.until, &mut a.from, &mut a.until, &mut s.from, &mut s.until]
+    }
+}
+
+impl Period {
+    fn has_begun(self, now: UnixTime) -> bool {
+        self.from.is_some_and(|from| from <= now)
+    }
+
+    fn has_ended(self, now: UnixTime) -> bool {
+        self.until.is_some_and(|until| until <= now)
+    }
+
+    fn set(&mut self, holds: bool, now: UnixTime) {
+        let [from, until] = [self.from, self.until].map(|time| time.filter(|&time| time <= now));
+        *self = match holds {
+            true => Self { from: from.or(Some(now)), until: None },
+            false => Self { from, until: from.map(|_| until.unwrap_or(now)) },
+        };
+    }
+}
+
+impl fmt::Display for Timing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (name, time) in Self::FIELDS.into_iter().zip(self.clone().times_mut()) {
+            if let Some(time) = *time {
+                writeln!(f, "{name}: {}", clock::timestamp(time).strftime(FORMAT))?;
+            }
+        }
+        Ok(())
+    }
+}
