@@ -22,7 +22,8 @@ fn key_files(folder: &Folder) -> BTreeMap<PathBuf, String> {
 
 /// The `.key` and `.private` files of the zone's only key.
 fn pair(folder: &Folder) -> [PathBuf; 2] {
-    key_files(folder).into_keys().collect::<Vec<_>>().try_into().unwrap()
+    let paths = key_files(folder).into_keys().filter(|path| !path.ends_with("state.toml"));
+    paths.collect::<Vec<_>>().try_into().unwrap()
 }
 
 fn secret(folder: &Folder) -> String {
@@ -79,8 +80,8 @@ fn a_key_whose_leading_zero_is_left_out_signs() {
     let pkcs8 = std::iter::repeat_with(generate).find(|pkcs8| pkcs8.as_ref()[36] == 0).unwrap();
     let (scalar, point) = (&pkcs8.as_ref()[37..68], pkcs8.as_ref().last_chunk::<64>().unwrap());
     let (scalar, point) = (BASE64.encode(scalar), BASE64.encode(point));
-    let folder = Folder::with_zones("generate-keys = false", &[ZONE]);
-    let stem = format!("{KEYS}/Kexample.test.+013+00000");
+    let folder = Folder::with_zones("keys = 'keys'", &[ZONE]);
+    let stem = "keys/Kexample.test.+013+00000";
     folder.write(format!("{stem}.key"), format!("example.test. IN DNSKEY 257 3 13 {point}\n"));
     let header = "Private-key-format: v1.3\nAlgorithm: 13 (ECDSAP256SHA256)";
     folder.write(format!("{stem}.private"), format!("{header}\nPrivateKey: {scalar}\n"));
@@ -111,7 +112,7 @@ fn a_damaged_key_stops_the_start_untouched_and_unquoted() {
         }
         let (name, damaged) = (path.file_name().unwrap().to_str().unwrap(), key_files(&folder));
         let error = folder.wetink(SERVE).failure(1);
-        assert_contains(&error, &["cannot use the key file", name]);
+        assert_contains(&error, &["the key file", name]);
         assert!(!error.contains(&secret[..16]), "{name} {damage}: the secret was logged");
         assert!(key_files(&folder) == damaged, "{name} {damage}: the files were changed");
         folder.write(path, &sound[path]);

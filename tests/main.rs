@@ -2,11 +2,15 @@
 
 mod container;
 mod dnsviz;
+mod key_folder;
+mod key_import;
+mod key_state;
 mod keys;
 mod loading;
 mod methods;
 mod overload;
 mod protocol;
+mod rollovers;
 mod settings;
 mod support;
 mod tcp;

@@ -5,6 +5,7 @@ mod client;
 mod connection;
 pub mod docker;
 mod folder;
+pub mod keys;
 mod loopback;
 mod namespace;
 mod process;

@@ -63,6 +63,13 @@ impl Server {
         self.stop().success();
         self.process = serve(&self.folder, &self.flags);
     }
+
+    /// Kills it without warning and starts it again, with an empty log.
+    pub fn crash_and_restart(&mut self) {
+        self.process.signal(Signal::SIGKILL);
+        self.process.wait();
+        self.process = serve(&self.folder, &self.flags);
+    }
 }
 
 fn serve(folder: &Folder, flags: &str) -> Process {

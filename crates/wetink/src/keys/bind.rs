@@ -27,7 +27,7 @@ const LONGEST_FILE: usize = 8192;
 /// The text of a key's two files.
 #[derive(Serialize, Deserialize)]
 pub struct KeyFiles {
-    /// Their path without its extension.
+    /// Their path without its extension, or that of the one file that both came from.
     pub stem: PathBuf,
     pub public: String,
     pub private: Zeroizing<String>,
@@ -106,7 +106,7 @@ impl KeyFiles {
     }
 
     pub fn warn_if_exposed(&self) {
-        let path = self.stem.with_added_extension("private");
+        let path = self.path("private");
         if fs::metadata(&path).is_ok_and(|file| file.permissions().mode() & 0o044 != 0) {
             tracing::warn!(
                 "the private key {} is readable by others; run chmod 600 on it",
@@ -116,7 +116,12 @@ impl KeyFiles {
     }
 
     fn cannot_use(&self, extension: &str) -> String {
-        format!("cannot use the key file {}", self.stem.with_added_extension(extension).display())
+        format!("cannot use the key file {}", self.path(extension).display())
+    }
+
+    fn path(&self, extension: &str) -> PathBuf {
+        let path = self.stem.with_added_extension(extension);
+        if !path.exists() && self.stem.is_file() { self.stem.clone() } else { path }
     }
 }
 

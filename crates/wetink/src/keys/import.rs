@@ -37,9 +37,17 @@ pub fn read(
         if keys.iter().any(|(_, known)| *known == dnskey) {
             continue;
         }
-        if !files.timing()?.use_at(now).active {
+        let present_use = files.timing()?.use_at(now);
+        if !present_use.active {
+            // Caches may hold a retired key's signatures, or the parent its DS.
+            let route = match present_use.published {
+                true => {
+                    "; it is still published, so list it in `extra-dnskeys` until nothing relies on it"
+                }
+                false => "",
+            };
             tracing::warn!(
-                "{} is left out, because its times say that it is not active",
+                "{} is left out, because its times say that it is not active{route}",
                 files.stem.display()
             );
             continue;

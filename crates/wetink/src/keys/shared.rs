@@ -22,7 +22,10 @@ pub struct Listings(Mutex<HashMap<PathBuf, HashMap<String, Vec<PathBuf>>>>);
 
 /// The stem of each of a zone's keys, with the time and size of its two files.
 #[derive(PartialEq, Eq)]
-pub struct Snapshot(Vec<(PathBuf, [Option<(SystemTime, u64)>; 2])>);
+pub struct Snapshot(Vec<(PathBuf, [Stamp; 2])>);
+
+/// Absent if the file is.
+type Stamp = Option<(SystemTime, u64)>;
 
 impl Listings {
     pub fn snapshot(&self, folder: &Path, apex: Name<'_>) -> Result<Snapshot> {

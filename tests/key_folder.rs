@@ -1,0 +1,122 @@
+//! Folders of keys that something else looks after.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use crate::support::keys::*;
+use crate::support::{RecordType::*, *};
+
+const FOLLOW: &str = "--zone example.test.zone --keys keys";
+
+fn new_key(folder: &Folder, args: &str) -> String {
+    dnssec_keygen(folder, &format!("-a ECDSAP256SHA256 {args}"))
+}
+
+fn tags(stems: &[&str]) -> Tags {
+    stems.iter().map(|stem| tag_of(stem)).collect()
+}
+
+/// When the folder of keys, and each file in it, was last changed.
+fn stamps(folder: &Folder) -> BTreeMap<PathBuf, SystemTime> {
+    let files = fs::read_dir(folder.path("keys")).unwrap().map(|entry| entry.unwrap().path());
+    let stamp = |path: PathBuf| (path.clone(), path.metadata().unwrap().modified().unwrap());
+    files.chain([folder.path("keys")]).map(stamp).collect()
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen and delv"]
+fn the_times_say_what_each_key_does_and_the_folder_is_never_written_to() {
+    let folder = site("", 3600);
+    let [ksk, active, published_only, retired, _future, _deleted] = [
+        "-f KSK",
+        "",
+        "-P -1d -A +1d",
+        "-P -3d -A -2d -I -1d",
+        "-P +1d -A +2d",
+        "-P -4d -A -3d -I -2d -D -1d",
+    ]
+    .map(|args| new_key(&folder, args));
+    let before = stamps(&folder);
+    let mut server = Server::start(&folder, FOLLOW);
+    assert_eq!(published(server.client()), tags(&[&ksk, &active, &published_only, &retired]));
+    assert_eq!(signers(server.client(), SOA), tags(&[&active]));
+    let verdict = delv(server.address, &ds_of(&folder, &ksk), "www.example.test A");
+    assert_contains(&verdict, &["fully validated", "192.0.2.1"]);
+    let refusal = folder.wetink(&format!("keys rollover {FOLLOW}")).failure(1);
+    assert_contains(&refusal, &["change the keys there"]);
+    server.reload().unwrap();
+    server.stop().success();
+    assert_eq!(stamps(&folder), before);
+    assert!(!folder.path(STORE).exists());
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen and dnssec-settime"]
+fn new_files_are_noticed_and_their_times_take_effect_when_they_come() {
+    let folder = site("", 3600);
+    let [ksk, old] = ["-f KSK", ""].map(|args| new_key(&folder, args));
+    let server = Server::start(&folder, FOLLOW);
+    let (client, new) = (server.client(), new_key(&folder, "-P +2 -A +1d"));
+    wait_until("Publish", || published(client) == tags(&[&ksk, &old, &new]));
+    assert_eq!(signers(client, SOA), tags(&[&old]));
+    let set = |args: String| folder.run("dnssec-settime", &args).success();
+    set(format!("-A +2 {new}"));
+    wait_until("Activate", || signers(client, SOA) == tags(&[&old, &new]));
+    set(format!("-I +2 {old}"));
+    wait_until("Inactive", || signers(client, SOA) == tags(&[&new]));
+    assert_eq!(published(client), tags(&[&ksk, &old, &new]));
+    set(format!("-D +2 {old}"));
+    wait_until("Delete", || published(client) == tags(&[&ksk, &new]));
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen"]
+fn a_half_copied_pair_changes_nothing_until_it_is_whole() {
+    let (folder, source) = (site("", 3600), Folder::new());
+    let (ksk, zsk) = (new_key(&folder, "-f KSK"), new_key(&source, ""));
+    let mut server = Server::start(&folder, FOLLOW);
+    let [public, private] = ["key", "private"].map(|extension| format!("{zsk}.{extension}"));
+    let secret = source.read(&private);
+    for (file, text, complaint) in [
+        (&public, &*source.read(&public), "cannot read the key file"),
+        (&private, &secret[..secret.find("PrivateKey").unwrap()], "it has no PrivateKey"),
+    ] {
+        folder.write(file, text);
+        server.process.wait_for_log(complaint, 1);
+        assert_eq!(published(server.client()), tags(&[&ksk]));
+        assert_signed(server.client(), APEX, &server.client().ask(APEX, SOA).answers);
+    }
+    folder.write(&private, secret);
+    wait_until("the whole key", || signers(server.client(), SOA) == tags(&[&zsk]));
+}
+
+#[test]
+fn a_second_server_follows_the_first_through_rollovers() {
+    let settings = "split-keys = true\ndnskey-ttl = 2\npropagation-delay = 0\nparent-ds-ttl = 1";
+    let leader = Server::start(&site(settings, 2), CONFIG);
+    let shared = leader.folder.path("wetink-state/keys");
+    let follower = Server::start(&site(&format!("keys = '{}'", shared.display()), 2), CONFIG);
+    let view = |server: &Server| {
+        let client = server.client();
+        (published(client), signers(client, DNSKEY), signers(client, SOA), client.lookup(APEX, CDS))
+    };
+    let follows_until = |what: &str, holds: &dyn Fn() -> bool| {
+        wait_until(what, || {
+            // Signers first: a key stays published for a while after it has signed.
+            let signing = signers(follower.client(), SOA);
+            assert!(!signing.is_empty() && signing.is_subset(&published(leader.client())));
+            holds() && view(&follower) == view(&leader)
+        });
+    };
+    let (first, is_over) = (view(&leader).0, || report(&leader.folder)["rollover"].is_null());
+    keys(&leader.folder, "rollover zsk").success();
+    follows_until("the new ZSK", &is_over);
+    keys(&leader.folder, "rollover ksk").success();
+    follows_until("the CDS", &|| !follower.client().lookup(APEX, CDS).is_empty());
+    keys(&leader.folder, "confirm").success();
+    follows_until("the new KSK", &is_over);
+    assert!(view(&follower).0.is_disjoint(&first));
+    assert_eq!(follower.ds(), leader.ds());
+}

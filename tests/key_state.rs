@@ -1,0 +1,95 @@
+//! What is remembered about a zone's keys, and how commands reach it.
+
+use std::os::unix::fs::PermissionsExt;
+
+use serde_json::json;
+
+use crate::support::keys::*;
+use crate::support::{RecordType::*, *};
+
+const STATE: &str = "wetink-state/keys/example.test/state.toml";
+
+/// A server that has just begun a ZSK rollover of hours, with its KSK, old ZSK and new ZSK.
+fn rolling() -> (Server, [u16; 3]) {
+    let server = Server::start(&site("split-keys = true", 3600), CONFIG);
+    let (client, before) = (server.client(), published(server.client()));
+    keys(&server.folder, "rollover").success();
+    let roles = [signers(client, DNSKEY), signers(client, SOA), &published(client) - &before];
+    (server, roles.map(|mut tags| tags.pop_first().unwrap()))
+}
+
+#[test]
+fn the_list_shows_each_keys_role_state_and_next_event() {
+    let (server, [ksk, old, new]) = rolling();
+    let (report, text) = (report(&server.folder), keys(&server.folder, "list").success());
+    assert_eq!([&report["zone"], &report["rollover"]], [APEX, "publish"]);
+    assert!(report["action"].is_null());
+    let row = |tag: u16| {
+        let key = report["keys"].as_array().unwrap().iter().find(|key| key["tag"] == tag).unwrap();
+        json!([key["role"], key["state"], key["next_event"], key["next_time"].is_string()])
+    };
+    assert_eq!(row(ksk), json!(["KSK", "active", null, false]));
+    assert_eq!(row(old), json!(["ZSK", "active", "retire", true]));
+    assert_eq!(row(new), json!(["ZSK", "published", "activate", true]));
+    assert_contains(&text, &[&new.to_string(), "activate at 2", "To do: nothing"]);
+}
+
+#[test]
+fn an_order_that_does_not_fit_the_rollover_changes_nothing() {
+    let (server, _) = rolling();
+    let (folder, before) = (&server.folder, report(&server.folder));
+    assert_contains(&keys(folder, "rollover ksk").failure(1), &["already under way"]);
+    assert_contains(&keys(folder, "confirm").failure(1), &["no rollover is waiting"]);
+    assert_eq!(report(folder), before);
+}
+
+#[test]
+fn a_crash_keeps_the_phase_and_its_deadline() {
+    let (mut server, [ksk, old, new]) = rolling();
+    let before = report(&server.folder);
+    server.crash_and_restart();
+    assert_eq!(report(&server.folder), before);
+    assert_eq!(published(server.client()), [ksk, old, new].into());
+    assert_eq!(signers(server.client(), SOA), [old].into());
+}
+
+#[test]
+fn a_state_of_version_1_still_opens() {
+    let (mut server, [ksk, old, new]) = rolling();
+    server.stop().success();
+    let mut sample = include_str!("samples/key-state-1.toml").to_owned();
+    for (name, tag) in [("\"KSK\"", ksk), ("\"OLD\"", old), ("\"NEW\"", new)] {
+        sample = sample.replace(name, &tag.to_string());
+    }
+    server.folder.write(STATE, sample);
+    let server = Server::start(&server.folder, CONFIG);
+    assert_eq!(published(server.client()), [ksk, old, new].into());
+    assert_eq!(signers(server.client(), SOA), [new].into());
+    let list = keys(&server.folder, "list").success();
+    assert_contains(&list, &["unpublish at 2096-10-02T07:06:40Z"]);
+}
+
+#[test]
+fn a_newer_or_damaged_state_stops_the_start_untouched() {
+    let folder = rolling().0.folder;
+    let sound = folder.read(STATE);
+    for (text, cause) in [
+        (sound.replace("version = 1", "version = 2"), "needs a newer wetink"),
+        (sound.replace("\"publish\"", "\"polish\""), "polish"),
+        (sound[..sound.find("[state.rollover]").unwrap()].to_owned(), "missing field"),
+        (String::new(), "missing field"),
+    ] {
+        folder.write(STATE, &text);
+        let error = folder.wetink(&format!("serve {CONFIG} --listen 127.0.0.1:0")).failure(1);
+        assert_contains(&error, &[STATE, cause]);
+        assert_eq!(folder.read(STATE), text);
+    }
+}
+
+#[test]
+fn only_its_owner_can_use_the_control_socket() {
+    let server = Server::start(&site("", 3600), CONFIG);
+    keys(&server.folder, "rollover").success();
+    let mode = |path| server.folder.path(path).metadata().unwrap().permissions().mode() & 0o777;
+    assert_eq!(["wetink-state/run", "wetink-state/run/control.sock"].map(mode), [0o700, 0o600]);
+}
