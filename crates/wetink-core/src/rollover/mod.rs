@@ -67,7 +67,7 @@ pub struct Ttls {
 /// What waits must allow for besides TTLs, in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Margins {
-    /// How long a change takes to reach all servers of the zone or of its parent.
+    /// How long a change takes, once stored, to reach all servers of the zone or of its parent.
     pub propagation: u32,
     /// The least that the TTL of the parent's DS is taken to be.
     pub parent_ds_ttl: u32,
@@ -222,10 +222,13 @@ impl KeyState {
         let has_own_algorithm = |these: &[Key], those: &[Key]| {
             !those.is_empty() && !duties::of_other_algorithms(these, those).is_empty()
         };
+        let (before, after) = (Duties::of(old), Duties::of(new));
+        let adds = |these: &[Key], to: &[Key]| these.iter().any(|key| !to.contains(key));
         let needed = |&phase: &Phase| match phase {
             Phase::PreSign => has_own_algorithm(new, old),
-            Phase::Publish => new.iter().any(|key| !old.contains(key)),
-            Phase::Parent => !duties::same(&Duties::of(old).sign_keys, &Duties::of(new).sign_keys),
+            // A DS may point to a key only once it has signed every cached DNSKEY RRset.
+            Phase::Publish => adds(new, old) || adds(&after.sign_keys, &before.sign_keys),
+            Phase::Parent => !duties::same(&before.sign_keys, &after.sign_keys),
             Phase::Drain => !old.is_empty(),
             Phase::Withdraw => has_own_algorithm(old, new),
         };
