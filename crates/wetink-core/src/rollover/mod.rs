@@ -201,6 +201,11 @@ impl KeyState {
         self.ds_ttl = self.ds_ttl.max(ttl);
     }
 
+    /// Whether the parent has ever been seen with a DS.
+    pub fn has_seen_ds(&self) -> bool {
+        self.ds_ttl > 0
+    }
+
     /// Goes on, now that the parent has what the CDS asks for.
     pub fn parent_is_ready(&mut self) -> Result<(), RolloverError> {
         let waiting = self.rollover.take_if(|rollover| rollover.phase == Phase::Parent);

@@ -30,7 +30,7 @@ pub enum KeyError {
     /// The modulus has this many bits.
     #[error(
         "the RSA key has {0} bits, and wetink signs with 2,048 to 4,096. Roll the key on its present \
-         server first, or publish only its public half beside a new key (`extra-dnskeys`)"
+         server first, or publish only its public half beside a larger RSA key (`extra-dnskeys`)"
     )]
     RsaSize(usize),
     /// The DNSKEY's zone flag is clear.

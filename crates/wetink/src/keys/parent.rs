@@ -94,6 +94,7 @@ impl Keyring {
         now: UnixTime,
     ) -> anyhow::Result<bool> {
         let duties = self.duties();
+        let had_ds = matches!(self, Self::Own(own) if own.state.has_seen_ds());
         let shows = |set: &DsSet, key: &Key| {
             self.dnskey(key)
                 .is_some_and(|key| set.records.iter().any(|ds| key.matches_ds(apex, ds)))
@@ -101,12 +102,12 @@ impl Keyring {
         let is_ready = |set: &DsSet| match &duties.cds {
             Cds::Keys(wanted) => {
                 // An old DS may stay, unless its algorithm is about to go (RFC 6781 §4.1.4).
-                let algorithm_goes =
-                    |key: &&Key| wanted.iter().all(|new| new.algorithm != key.algorithm);
-                wanted.iter().all(|key| shows(set, key))
-                    && !duties.published.iter().filter(algorithm_goes).any(|key| shows(set, key))
+                let stays =
+                    |ds: &Vec<u8>| wanted.iter().any(|key| ds.get(2) == Some(&key.algorithm));
+                wanted.iter().all(|key| shows(set, key)) && set.records.iter().all(stays)
             }
-            Cds::Delete => set.records.is_empty(),
+            // Otherwise the resolvers may only be remembering a time before there was a DS.
+            Cds::Delete => set.records.is_empty() && had_ds,
             Cds::Absent => false,
         };
         let ready = !seen.is_empty() && seen.iter().all(is_ready);
