@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arc_swap::{ArcSwap, Guard};
 use wetink_wire::Name;
 
+use crate::access::Access;
 use crate::denial::Denial;
 use crate::sign::Signer;
 use crate::zone::Zone;
@@ -33,21 +34,35 @@ pub enum Content {
     Missing,
     /// Its primary has been out of reach for too long.
     Expired,
+    /// It is a catalog, which is for the server itself (RFC 9432 §7).
+    Private,
 }
 
 /// Where a zone's one writer puts each new version. Readers never wait for it.
 #[derive(Default)]
-pub struct ZoneSlot(ArcSwap<Content>);
+pub struct ZoneSlot {
+    content: ArcSwap<Content>,
+    access: ArcSwap<Access>,
+}
 
 impl ZoneSlot {
     /// Puts `content` in service for the very next question.
     pub fn publish(&self, content: Content) {
-        self.0.store(Arc::new(content));
+        self.content.store(Arc::new(content));
     }
 
     /// What is in service.
     pub fn load(&self) -> Guard<Arc<Content>> {
-        self.0.load()
+        self.content.load()
+    }
+
+    /// Says who may do more than ask questions.
+    pub fn set_access(&self, access: Access) {
+        self.access.store(Arc::new(access));
+    }
+
+    pub(crate) fn access(&self) -> Guard<Arc<Access>> {
+        self.access.load()
     }
 }
 

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod access;
 mod answer;
 pub mod budget;
 pub mod catalog;
@@ -16,6 +17,9 @@ mod render;
 pub mod respond;
 pub mod rollover;
 pub mod sign;
+pub mod transfer;
+pub mod tsig;
+pub mod update;
 pub mod zone;
 
 /// Seconds since 1970-01-01 00:00 UTC.

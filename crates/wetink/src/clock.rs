@@ -19,3 +19,8 @@ pub fn timestamp(time: UnixTime) -> jiff::Timestamp {
     let seconds = i64::try_from(time).unwrap_or(i64::MAX);
     jiff::Timestamp::from_second(seconds).unwrap_or(jiff::Timestamp::MAX)
 }
+
+/// A number that is good enough to spread timers with.
+pub fn noise() -> u8 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.subsec_micros() as u8)
+}

@@ -28,6 +28,7 @@ const LONGEST_REQUEST: u64 = 1 << 20;
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
     Keys { zone: String, order: Order },
+    Dump { zone: String },
 }
 
 /// Writes what a command prints.
@@ -112,27 +113,35 @@ fn reply(stream: &UnixStream, obey: &impl Fn(Request) -> Result<Output>) -> io::
     out.flush()
 }
 
-/// Sends `request`, and returns what it prints, unless no server owns the state folder.
-pub fn send(state_dir: &Path, request: &Request) -> Result<Option<impl BufRead + use<>>> {
-    let mut stream = match at_socket(state_dir, |socket| UnixStream::connect(socket)) {
-        Err(error)
-            if matches!(
-                error.kind(),
-                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
-            ) =>
-        {
-            return Ok(None);
+/// The running server of a state folder.
+pub struct Server(UnixStream);
+
+impl Server {
+    pub fn of(state_dir: &Path) -> Result<Option<Self>> {
+        match at_socket(state_dir, |socket| UnixStream::connect(socket)) {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
+                ) =>
+            {
+                Ok(None)
+            }
+            stream => stream.map(Self).map(Some).with_context(|| {
+                format!("cannot reach the server of {}; run this as its user", state_dir.display())
+            }),
         }
-        stream => stream.with_context(|| {
-            format!("cannot reach the server of {}; run this as its user", state_dir.display())
-        })?,
-    };
-    writeln!(stream, "{}", *Zeroizing::new(serde_json::to_string(request)?))?;
-    let (mut reply, mut line) = (BufReader::new(stream), String::new());
-    reply.read_line(&mut line)?;
-    match serde_json::from_str(&line).context("the server stopped before it replied")? {
-        Some(error) => Err(Mistakes(vec![error]).into()),
-        None => Ok(Some(reply)),
+    }
+
+    /// Sends `request`, and prints what comes back.
+    pub fn ask(mut self, request: &Request) -> Result<()> {
+        writeln!(self.0, "{}", *Zeroizing::new(serde_json::to_string(request)?))?;
+        let (mut reply, mut line) = (BufReader::new(self.0), String::new());
+        reply.read_line(&mut line)?;
+        match serde_json::from_str(&line).context("the server stopped before it replied")? {
+            Some(error) => Err(Mistakes(vec![error]).into()),
+            None => Ok(io::copy(&mut reply, &mut io::stdout()).map(drop)?),
+        }
     }
 }
 

@@ -1,31 +1,28 @@
 //! The entry point: a request's octets in, a response's octets and an [`Outcome`] out.
 
 mod cookie;
+mod errand;
 mod options;
+mod question;
 mod rate_limit;
 mod reply;
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
-use arc_swap::Guard;
-use wetink_wire::Rtype;
-use wetink_wire::message::{
-    Class, Edns, ExtendedError, Flags, Header, Message, Opcode, Question, Rcode,
-};
-
-use crate::catalog::{Catalog, Content, SignedZone};
-use crate::denial::{Asked, Denial, Prover};
-use crate::plan::Plan;
-use crate::render::{Job, Renderer, TooLarge};
-use crate::zone::Location;
-use crate::{UnixTime, answer};
 use cookie::Cookie;
 pub use cookie::CookieSecrets;
+pub use errand::{Errand, Purpose};
 pub use options::Options;
+use question::Answerer;
 pub use rate_limit::RateLimit;
 use rate_limit::{RateLimiter, Verdict};
 use reply::Reply;
+use wetink_wire::Rtype;
+use wetink_wire::message::{Class, ExtendedError, Flags, Header, Message, Opcode, Question, Rcode};
+
+use crate::UnixTime;
+use crate::catalog::Catalog;
+use crate::tsig::{Session, TsigError};
 
 /// What a server answers from.
 #[derive(Clone, Default)]
@@ -43,6 +40,13 @@ pub enum Transport {
     Udp,
     /// Over a connection.
     Tcp,
+}
+
+impl Transport {
+    /// Whether a request can have many messages in response.
+    fn carries_transfers(self) -> bool {
+        self == Self::Tcp
+    }
 }
 
 /// What to do if a response needs a signature that only this question calls for.
@@ -78,6 +82,8 @@ pub struct Request<'a> {
 pub enum Outcome {
     /// The buffer holds the response.
     Responded(Summary),
+    /// The request is allowed, and is for an [`Errand`] to carry out.
+    Errand(Purpose),
     /// Nothing is to be sent.
     Ignored,
     /// Nothing is to be sent, because the client is over its rate limit.
@@ -117,10 +123,8 @@ pub enum Withheld {
 /// Answers requests. Each thread has its own, and it does not allocate once it is warm.
 #[derive(Default)]
 pub struct Responder {
-    renderer: Renderer,
+    answerer: Answerer,
     limiter: RateLimiter,
-    /// The memory of the last plan.
-    spare_plan: Plan<'static>,
     /// The EDNS options of the response.
     options: Vec<u8>,
 }
@@ -164,49 +168,48 @@ impl Responder {
             return if allowed { reply::to_unreadable(header, out) } else { Outcome::Limited };
         };
         let mut reply = Reply::new(&message, &service.options, request, &mut self.options);
-        if !reply.verified {
-            match self.limiter.count(limit, request.client, request.now) {
-                Verdict::Answer => {}
-                Verdict::Slip => return reply.send_to_tcp(Withheld::Slipped, out),
-                Verdict::Drop => return Outcome::Limited,
-            }
-        }
-        let question = match screen(&message, reply.cookie) {
-            Ok(question) => question,
-            Err((rcode, why)) => return reply.error(rcode, why, out),
+        let verdict = if reply.verified {
+            Verdict::Answer
+        } else {
+            self.limiter.count(limit, request.client, request.now)
         };
-        if question.class == Class::CH {
-            return match service.options.self_description(question) {
-                Some(text) => reply.chaos_text(question.name, text, out),
-                None => reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_SUPPORTED), out),
-            };
+        if verdict == Verdict::Drop {
+            return Outcome::Limited;
         }
-        let Some(content) = zone_for(&service.catalog, question) else {
-            return reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_AUTHORITATIVE), out);
-        };
-        let why = match &**content {
-            Content::Ready(signed) => {
-                let mut plan = std::mem::take(&mut self.spare_plan).recycle();
-                let Edns { dnssec_ok, compact_ok, .. } = message.edns.unwrap_or_default();
-                let dnssec_ok = dnssec_ok && signed.signer.signs();
-                reply.compact_ok = compact_ok && signed.denial == Denial::Compact;
-                let asked = Asked {
-                    qtype: question.rtype,
-                    dnssec_ok,
-                    compact_ok,
-                    overloaded: request.overloaded,
-                    may_sign: request.leave == Leave::Sign,
-                };
-                answer::answer(Prover { signed, asked }, question.name, &mut plan);
-                let job = Job { plan: &plan, signed, dnssec: dnssec_ok, now: request.now };
-                let outcome = send(&mut self.renderer, job, request, reply, out);
-                self.spare_plan = plan.recycle();
+        let mut session = match Session::accept(&message, &service.options.tsig_keys, request.now) {
+            Ok(session) => session,
+            Err(rejection) => {
+                let malformed = rejection.error == TsigError::Malformed;
+                let outcome =
+                    reply.error(if malformed { Rcode::FORMERR } else { Rcode::NOTAUTH }, None, out);
+                rejection.explain(out, request.now);
                 return outcome;
             }
-            Content::Missing => ExtendedError::NOT_READY.saying("the zone is not loaded"),
-            Content::Expired => ExtendedError::INVALID_DATA.saying("the zone has expired"),
         };
-        reply.error(Rcode::SERVFAIL, Some(why), out)
+        reply.reserve(session.as_ref().map_or(0, Session::overhead));
+        let outcome = match screen(&message, reply.cookie) {
+            _ if verdict == Verdict::Slip => reply.send_to_tcp(Withheld::Slipped, out),
+            Err((rcode, why)) => reply.error(rcode, why, out),
+            Ok(question) => match Purpose::of(&message, question) {
+                Some(purpose) => {
+                    let requester = errand::requester(request, session.as_ref());
+                    errand::admit(
+                        service,
+                        (purpose, question, &message),
+                        (&requester, request.transport),
+                        reply,
+                        out,
+                    )
+                }
+                None => {
+                    self.answerer.answer(service, request, (question, message.edns), reply, out)
+                }
+            },
+        };
+        if let (Some(session), Outcome::Responded(_)) = (&mut session, outcome) {
+            session.sign(out, request.now);
+        }
+        outcome
     }
 }
 
@@ -222,11 +225,12 @@ fn screen<'a>(
     if cookie == Cookie::Malformed || message.edns.is_some_and(|edns| !edns.is_whole()) {
         return Err((Rcode::FORMERR, None));
     }
-    if message.header.flags.opcode() != Opcode::QUERY {
+    if !matches!(message.header.flags.opcode(), Opcode::QUERY | Opcode::NOTIFY | Opcode::UPDATE) {
         return Err((Rcode::NOTIMP, unsupported));
     }
     // RFC 7873 §5.4: a query may ask for nothing but a cookie.
     let question = message.question.ok_or(match cookie {
+        _ if message.header.flags.opcode() != Opcode::QUERY => (Rcode::FORMERR, None),
         Cookie::ClientOnly | Cookie::Valid => (Rcode::NOERROR, None),
         Cookie::Invalid => (Rcode::BADCOOKIE, None),
         Cookie::Absent | Cookie::Malformed => (Rcode::FORMERR, None),
@@ -234,58 +238,8 @@ fn screen<'a>(
     match (question.class, question.rtype) {
         (_, Rtype::OPT | Rtype::TSIG) => Err((Rcode::FORMERR, None)),
         (_, Rtype::NXNAME) => Err((Rcode::FORMERR, Some(ExtendedError::INVALID_QUERY_TYPE))),
-        (_, Rtype::AXFR | Rtype::IXFR) => Err((Rcode::REFUSED, Some(ExtendedError::PROHIBITED))),
         (_, Rtype::MAILA | Rtype::MAILB | Rtype::TKEY) => Err((Rcode::NOTIMP, unsupported)),
         (Class::IN | Class::CH | Class::ANY, _) => Ok(question),
         _ => Err((Rcode::REFUSED, unsupported)),
-    }
-}
-
-/// The zone that answers `question`. A DS belongs to the parent (RFC 4035 §3.1.4.1).
-fn zone_for(catalog: &Catalog, question: Question<'_>) -> Option<Guard<Arc<Content>>> {
-    let (slot, at_apex) = catalog.enclosing(question.name)?;
-    let delegates = |SignedZone { zone, .. }: &SignedZone| matches!(zone.locate(question.name), Location::At(found) if found.node.is_cut());
-    let parent = question.name.parent().filter(|_| at_apex && question.rtype == Rtype::DS);
-    let parent = parent.and_then(|parent| catalog.enclosing(parent)).map(|(slot, _)| slot.load());
-    // While the parent is out of service, the child's "no DS" would pass for a broken chain.
-    let answers = |parent: &Guard<Arc<Content>>| match &***parent {
-        Content::Ready(signed) => delegates(signed),
-        Content::Missing | Content::Expired => true,
-    };
-    Some(parent.filter(answers).unwrap_or_else(|| slot.load()))
-}
-
-fn send(
-    renderer: &mut Renderer,
-    job: Job<'_, '_>,
-    request: Request<'_>,
-    reply: Reply<'_>,
-    out: &mut Vec<u8>,
-) -> Outcome {
-    let failed = |text| Some(ExtendedError::OTHER.saying(text));
-    if request.leave != Leave::Sign && renderer.needs_leave(job) {
-        return match (request.leave, request.transport) {
-            (Leave::Defer, _) => Outcome::Deferred { verified: reply.verified },
-            (_, Transport::Udp) => reply.send_to_tcp(Withheld::Shed, out),
-            _ => reply.too_busy(out),
-        };
-    }
-    let mut writer = reply.start(out);
-    match renderer.lay_out(job, &mut writer, reply.room()) {
-        Ok(()) => {}
-        Err(TooLarge) if request.transport == Transport::Udp => {
-            return reply.truncated(job.plan.rcode, job.plan.authoritative, out);
-        }
-        Err(TooLarge) => {
-            return reply.error(Rcode::SERVFAIL, failed("the answer is too large"), out);
-        }
-    }
-    let flags = if job.plan.authoritative { Flags::AA } else { Flags::default() };
-    let summary = reply.finish(writer, job.plan.rcode, flags);
-    match renderer.sign(job, out) {
-        Ok((fresh_signatures, cached_signatures)) => {
-            Outcome::Responded(Summary { fresh_signatures, cached_signatures, ..summary })
-        }
-        Err(_) => reply.error(Rcode::SERVFAIL, failed("signing failed"), out),
     }
 }

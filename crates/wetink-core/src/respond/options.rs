@@ -4,6 +4,7 @@ use wetink_wire::Rtype;
 use wetink_wire::message::Question;
 
 use super::{CookieSecrets, RateLimit};
+use crate::tsig::TsigKeys;
 
 /// The settings that are not a zone's.
 #[derive(Clone)]
@@ -18,6 +19,8 @@ pub struct Options {
     pub cookie_secrets: CookieSecrets,
     /// The limit on UDP responses.
     pub rate_limit: RateLimit,
+    /// The keys that requests may be signed with.
+    pub tsig_keys: TsigKeys,
 }
 
 impl Options {
@@ -37,8 +40,8 @@ impl Options {
 
 impl Default for Options {
     fn default() -> Self {
-        let (identity, version, cookie_secrets, rate_limit) = Default::default();
+        let (identity, version, cookie_secrets, rate_limit, tsig_keys) = Default::default();
         // The most that fits in IPv6's least MTU, so that no response is fragmented.
-        Self { max_udp_size: 1232, identity, version, cookie_secrets, rate_limit }
+        Self { max_udp_size: 1232, identity, version, cookie_secrets, rate_limit, tsig_keys }
     }
 }

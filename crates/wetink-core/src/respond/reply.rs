@@ -8,6 +8,7 @@ use wetink_wire::{Name, Rtype};
 
 use super::cookie::Cookie;
 use super::{Options, Outcome, Request, Summary, Transport, Withheld};
+use crate::catalog::Content;
 
 pub(super) struct Reply<'a> {
     request: &'a Message<'a>,
@@ -65,7 +66,18 @@ impl<'a> Reply<'a> {
 
     /// How long the message may be before its OPT record.
     pub(super) fn room(&self) -> usize {
-        self.limit - self.request.edns.map_or(0, |_| Edns::EMPTY_LEN + self.options.len())
+        let opt = self.request.edns.map_or(0, |_| Edns::EMPTY_LEN + self.options.len());
+        self.limit.saturating_sub(opt)
+    }
+
+    /// Leaves room for a TSIG record.
+    pub(super) fn reserve(&mut self, octets: usize) {
+        self.limit = self.limit.saturating_sub(octets);
+    }
+
+    /// A transfer keeps the case of every name (RFC 5936 §3.4).
+    pub(super) fn start_transfer<'o>(&self, out: &'o mut Vec<u8>) -> Writer<'o> {
+        Writer::new(out, self.request.question, Case::Keep)
     }
 
     pub(super) fn start<'o>(&self, out: &'o mut Vec<u8>) -> Writer<'o> {
@@ -97,6 +109,18 @@ impl<'a> Reply<'a> {
             why.write(self.options);
         }
         Outcome::Responded(self.finish(self.start(out), rcode, Flags::default()))
+    }
+
+    /// For a zone that is not in service.
+    pub(super) fn unavailable(self, content: &Content, out: &mut Vec<u8>) -> Outcome {
+        let (rcode, why) = match content {
+            Content::Private => (Rcode::REFUSED, ExtendedError::PROHIBITED),
+            Content::Expired => {
+                (Rcode::SERVFAIL, ExtendedError::INVALID_DATA.saying("the zone has expired"))
+            }
+            _ => (Rcode::SERVFAIL, ExtendedError::NOT_READY.saying("the zone is not loaded")),
+        };
+        self.error(rcode, Some(why), out)
     }
 
     pub(super) fn chaos_text(self, owner: Name<'_>, text: &str, out: &mut Vec<u8>) -> Outcome {

@@ -81,6 +81,8 @@ impl SignatureCell {
         let keep =
             |cached: &&Cached| !matches!(cached.slot, Slot::Stored(rtype) if !unchanged(rtype));
         let kept = older.0.load().as_ref().map(|all| all.iter().filter(keep).cloned().collect());
-        self.0.store(kept.map(Arc::new));
+        if let Some(kept) = kept {
+            self.0.store(Some(Arc::new(kept)));
+        }
     }
 }

@@ -1,14 +1,14 @@
 //! Makes a zone from records in any order.
 
-use wetink_wire::zonefile::{Place, Problem, Record};
+use wetink_wire::zonefile::{Place, Problem, Record, Severity};
 use wetink_wire::{Name, NameBuf, Rtype};
 
-use super::Zone;
 use super::index::IndexBuilder;
 use super::key::{self, Key};
 use super::node::{self, NodeBuf};
 use super::rules::{self, Findings};
 use super::staging::{Staged, Staging};
+use super::{Unsound, Zone};
 use crate::sign::SignatureCell;
 
 /// Collects the records of a zone.
@@ -52,8 +52,25 @@ impl Builder {
         self.staging.push(Staged { key, spelling, rdata, rtype, ttl, place, run });
     }
 
+    /// Adds a record that comes from no file.
+    pub fn add_copy(&mut self, record: &super::Record) {
+        let (owner, rtype, place) = (record.owner(), record.rtype(), Place { file: 0, line: 0 });
+        self.add(Record { owner, ttl: record.ttl(), rtype, rdata: record.rdata(), place });
+    }
+
     /// Sorts the records and checks them as BIND checks a zone that it is the primary of.
-    pub fn finish(mut self) -> Built {
+    pub fn finish(self) -> Built {
+        self.build(true)
+    }
+
+    /// The same for a copy of another server's zone, which need only be possible to serve.
+    pub fn finish_copy(self) -> Result<Zone, Unsound> {
+        let Built { zone, problems } = self.build(false);
+        let error = problems.into_iter().find(|problem| problem.severity == Severity::Error);
+        zone.ok_or_else(|| Unsound(error.map(|error| error.message).unwrap_or_default()))
+    }
+
+    fn build(mut self, check_name_servers: bool) -> Built {
         if let Some((place, count)) = self.left_out {
             self.findings.already_signed(place, count);
         }
@@ -66,7 +83,8 @@ impl Builder {
             group.push(first);
             group.extend(std::iter::from_fn(|| records.next_if(|next| next.key == first.key)));
             let is_inside = |host: (Name<'_>, _)| host.0.is_within(self.apex.as_name());
-            let servers = group.iter().filter(|record| record.rtype == Rtype::NS);
+            let servers =
+                group.iter().filter(|record| check_name_servers && record.rtype == Rtype::NS);
             inner_servers
                 .extend(servers.filter(|ns| Name::split_from(ns.rdata).is_ok_and(is_inside)));
             tree.add(&mut group);

@@ -1,18 +1,22 @@
 //! The nodes of a zone in canonical order.
 //!
 //! Nodes are packed into small immutable leaves, which versions of a zone share. Changing a name
-//! copies one leaf and the list of leaves, which takes microseconds for a million names.
+//! copies one leaf and the list of leaves, which takes about a millisecond for a million names.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::Shape;
 use super::key::head;
-use super::node::{Node, Packed};
+use super::node::{Node, NodeBuf, Packed};
 use crate::sign::SignatureCell;
 
 /// Nodes in a new leaf.
 const LEAF_NODES: usize = 128;
+
+/// By key, the new node, or none if it is to go.
+pub(super) type Changes = BTreeMap<Vec<u8>, Option<NodeBuf>>;
 
 #[derive(Default)]
 struct Leaf {
@@ -90,6 +94,48 @@ impl Index {
         self.leaves[first..]
             .iter()
             .flat_map(move |leaf| (std::mem::take(&mut start)..leaf.len()).map(|at| leaf.node(at)))
+    }
+
+    /// The node at `key` and those below it.
+    pub(super) fn subtree<'z>(&'z self, key: &[u8]) -> impl Iterator<Item = Node<'z>> {
+        self.from(key).take_while(move |node| node.octets.key().starts_with(key))
+    }
+
+    /// A version with `changes`, which must leave the apex. Unchanged RRsets keep their signatures.
+    pub(super) fn changed(&self, changes: &Changes) -> Self {
+        let (mut builder, mut copied) = (IndexBuilder::default(), 0);
+        let placed: Vec<_> =
+            changes.iter().map(|(key, new)| (self.leaf_for(key), &key[..], new)).collect();
+        for changes in placed.chunk_by(|a, b| a.0 == b.0) {
+            let (at, leaf) = (changes[0].0, &self.leaves[changes[0].0]);
+            builder.full.extend_from_slice(&self.leaves[copied..at]);
+            copied = at + 1;
+            let mut nodes: BTreeMap<_, _> =
+                (0..leaf.len()).map(|at| (leaf.packed(at).key(), leaf.packed(at))).collect();
+            for &(_, key, new) in changes {
+                match new {
+                    Some(new) => nodes.insert(key, new.packed()),
+                    None => nodes.remove(key),
+                };
+            }
+            // Even parts, or each name added to a full leaf would get a leaf of its own.
+            let part = nodes.len().div_ceil(nodes.len().div_ceil(LEAF_NODES).max(1));
+            for (nth, (key, new)) in (1..).zip(nodes) {
+                let signatures = SignatureCell::default();
+                if let Ok(old) = leaf.search(key).map(|at| leaf.node(at)) {
+                    signatures.inherit(old.signatures, |rtype| {
+                        old.rrset(rtype) == new.rrsets().find(|set| set.rtype == rtype)
+                    });
+                }
+                builder.push(new, signatures);
+                if usize::is_multiple_of(nth, part) {
+                    builder.seal();
+                }
+            }
+            builder.seal();
+        }
+        builder.full.extend_from_slice(&self.leaves[copied..]);
+        builder.finish()
     }
 
     /// The nodes of the leaves whose shape passes `test`.

@@ -1,6 +1,8 @@
 //! A zone's unsigned content: immutable, ordered, and cheap to copy with a change.
 
 mod build;
+mod diff;
+mod edit;
 mod index;
 mod key;
 mod locate;
@@ -12,9 +14,12 @@ mod soa;
 mod staging;
 
 pub use build::{Builder, Built};
+pub use diff::{Diff, Record};
+pub use edit::{Editor, Unsound};
 pub(crate) use locate::{Existing, Location};
 pub use node::Node;
 pub use rrset::Rrset;
+pub(crate) use rules::{is_made_by_signing, may_join_cname};
 pub(crate) use shape::Names;
 pub use shape::Shape;
 pub use soa::Soa;

@@ -120,6 +120,18 @@ pub(super) fn spelling(name: Name<'_>) -> &[u8] {
 pub(super) struct NodeBuf(Vec<u8>);
 
 impl NodeBuf {
+    pub(super) fn new(key: &[u8], spelling: &[u8]) -> Self {
+        let mut node = Self::default();
+        node.reset(key, spelling, false);
+        node
+    }
+
+    pub(super) fn copy_of(node: Packed<'_>, hidden: bool) -> Self {
+        let mut copy = node.0.to_vec();
+        copy[0] = copy[0] & !HIDDEN | if hidden { HIDDEN } else { 0 };
+        Self(copy)
+    }
+
     /// Starts over as a name without records.
     pub(super) fn reset(&mut self, key: &[u8], spelling: &[u8], hidden: bool) {
         self.0.clear();

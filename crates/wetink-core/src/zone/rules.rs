@@ -17,7 +17,7 @@ const WHOLE_ZONE: Place = Place { file: 0, line: 0 };
 
 /// Whether records of this type are the signer's own, so that those of an earlier signer must go.
 /// Key records below the apex are plain data (RFC 9615).
-pub(super) fn is_made_by_signing(rtype: Rtype, at_apex: bool) -> bool {
+pub(crate) fn is_made_by_signing(rtype: Rtype, at_apex: bool) -> bool {
     match rtype {
         Rtype::RRSIG | Rtype::NSEC | Rtype::NSEC3 | Rtype::NSEC3PARAM => true,
         Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY | Rtype::ZONEMD => at_apex,
@@ -25,13 +25,16 @@ pub(super) fn is_made_by_signing(rtype: Rtype, at_apex: bool) -> bool {
     }
 }
 
+/// RFC 4035 §2.5.
+pub(crate) fn may_join_cname(rtype: Rtype) -> bool {
+    matches!(rtype, Rtype::CNAME | Rtype::KEY | Rtype::SIG)
+}
+
 /// The RRsets of a node that no zone may hold: the type, the cause and the remedy.
 pub(super) fn conflicts(
     node: Packed<'_>,
 ) -> impl Iterator<Item = (Rtype, &'static str, &'static str)> {
     let (at_apex, wild) = (node.key().is_empty(), key::is_wildcard(node.key()));
-    // RFC 4035 §2.5.
-    let may_join_cname = |rtype| matches!(rtype, Rtype::CNAME | Rtype::KEY | Rtype::SIG);
     node.rrsets().filter_map(move |set| {
         let (cause, remedy) = match set.rtype {
             Rtype::SOA if !at_apex => {

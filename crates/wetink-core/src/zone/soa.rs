@@ -17,7 +17,17 @@ pub struct Soa {
 
 impl Soa {
     /// The five numbers end the record's data.
-    const LEN: usize = 20;
+    pub(super) const LEN: usize = 20;
+
+    /// Whether `serial` is later than `other` (RFC 1982).
+    pub fn is_newer(serial: u32, other: u32) -> bool {
+        serial.wrapping_sub(other).cast_signed() > 0
+    }
+
+    /// The serial after this one, which is never zero (RFC 2136 §7.11).
+    pub fn next_serial(serial: u32) -> u32 {
+        serial.wrapping_add(1).max(1)
+    }
 
     /// Reads the numbers from valid SOA data.
     pub fn read(rdata: &[u8]) -> Self {

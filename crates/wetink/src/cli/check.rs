@@ -9,8 +9,10 @@ use wetink_core::denial::{DenialSettings, Method};
 
 use super::offline;
 use super::source::Source;
-use crate::advice;
+use crate::config::{Config, Role, ZoneConfig};
 use crate::diagnostic::describe;
+use crate::keys::{self, Keyring, Listings};
+use crate::{advice, clock};
 
 #[derive(Args)]
 pub struct Check {
@@ -22,24 +24,38 @@ impl Check {
     pub fn run(self) -> Result<()> {
         let config = self.source.config()?;
         config.require_zones()?;
-        let (out, errors, mut failed) = (&mut io::stdout(), &mut io::stderr(), 0);
+        let mut failed = 0;
         for zone in &config.zones {
-            match offline::load(zone, &config.state_dir) {
-                Ok((signed, mut warnings)) => {
-                    let oversized = advice::oversized_denials(&signed, config.options.max_udp_size);
-                    warnings.extend(oversized.map(|advice| format!("warning: {advice}")));
-                    warnings.iter().try_for_each(|warning| writeln!(errors, "{warning}\n"))?;
-                    report(out, &signed)?;
-                }
-                Err(error) => {
-                    writeln!(errors, "{}\n", describe(&error))?;
-                    failed += 1;
-                }
+            if let Err(error) = check(zone, &config) {
+                writeln!(io::stderr(), "{}\n", describe(&error))?;
+                failed += 1;
             }
         }
         ensure!(failed == 0, "{failed} of {} zones cannot be served", config.zones.len());
         Ok(())
     }
+}
+
+fn check(zone: &ZoneConfig, config: &Config) -> Result<()> {
+    let (out, state_dir) = (&mut io::stdout(), &config.state_dir);
+    if zone.role == Role::Listed
+        && !zone.generates_keys()
+        && Keyring::load(zone, state_dir, &Listings::default(), clock::now())?.is_none()
+    {
+        keys::require_leave_to_generate(zone, state_dir)?;
+    }
+    if zone.is_secondary() {
+        return Ok(writeln!(
+            out,
+            "{} comes from its primaries, and its settings are sound\n",
+            zone.name
+        )?);
+    }
+    let (signed, mut warnings) = offline::load(zone, state_dir)?;
+    let oversized = advice::oversized_denials(&signed, config.options.max_udp_size);
+    warnings.extend(oversized.map(|advice| format!("warning: {advice}")));
+    warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "{warning}\n"))?;
+    Ok(report(out, &signed)?)
 }
 
 fn report(out: &mut impl Write, signed: &SignedZone) -> io::Result<()> {

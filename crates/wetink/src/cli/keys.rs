@@ -8,8 +8,8 @@ use clap::{Subcommand, ValueEnum};
 
 use super::source::Source;
 use crate::clock;
-use crate::config::{Config, ZoneConfig};
-use crate::control::{self, Claim, Request};
+use crate::config::{self, Config, ZoneConfig};
+use crate::control::{Claim, Request, Server};
 use crate::keys::{self, Keyring, Listings, Order, Replace};
 
 #[derive(Subcommand)]
@@ -108,7 +108,7 @@ fn for_each_zone(
     mut show: impl FnMut(&ZoneConfig, &Keyring) -> io::Result<()>,
 ) -> Result<()> {
     let (Config { zones, state_dir, .. }, listings) = (source.selection()?, Listings::default());
-    for zone in &zones {
+    for zone in zones.iter().filter(|zone| zone.role != config::Role::Catalog) {
         let keyring = Keyring::load(zone, &state_dir, &listings, clock::now())?;
         show(zone, &keyring.with_context(|| keys::no_keys(zone.name.as_name(), &state_dir))?)?;
     }
@@ -118,10 +118,10 @@ fn for_each_zone(
 /// Gives an order to the running server or, if there is none, carries it out on the files.
 fn give(source: &Source, order: impl FnOnce(&ZoneConfig) -> Result<Order>) -> Result<()> {
     let (zone, state_dir) = source.one_zone()?;
-    let request = Request::Keys { zone: zone.name.to_string(), order: order(&zone)? };
-    match (control::send(&state_dir, &request)?, request) {
-        (Some(mut reply), _) => Ok(io::copy(&mut reply, &mut io::stdout()).map(drop)?),
-        (None, Request::Keys { order, .. }) => obey_offline(order, &zone, &state_dir),
+    let order = order(&zone)?;
+    match Server::of(&state_dir)? {
+        Some(server) => server.ask(&Request::Keys { zone: zone.name.to_string(), order }),
+        None => obey_offline(order, &zone, &state_dir),
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod check;
 mod derive;
+mod dump;
 mod explain;
 mod keys;
 mod offline;
@@ -33,6 +34,8 @@ enum Command {
     Explain(explain::Explain),
     /// Print the predecessor or successor of a name (RFC 4471)
     Derive(derive::Derive),
+    /// Print a zone as it is served, with its dynamic updates, as a zone file
+    Dump(dump::Dump),
     /// Show and manage a zone's keys
     #[command(subcommand)]
     Keys(keys::Keys),
@@ -51,6 +54,7 @@ impl Cli {
             Command::Check(command) => command.run(),
             Command::Explain(command) => command.run(),
             Command::Derive(command) => command.run(),
+            Command::Dump(command) => command.run(),
             Command::Keys(command) => command.run(),
         }
     }

@@ -3,16 +3,23 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 use wetink_core::catalog::SignedZone;
 use wetink_core::sign::Signer;
 
-use crate::config::ZoneConfig;
+use crate::config::{Origin, ZoneConfig};
 use crate::{clock, keys};
 
 /// The zone, and the warnings about its file.
 pub fn load(config: &ZoneConfig, state_dir: &Path) -> Result<(SignedZone, Vec<String>)> {
-    let loaded = config.load()?;
+    let (name, Origin::File(file)) = (&config.name, &config.origin) else {
+        bail!(
+            "{} is a secondary zone; `wetink dump` prints a file to use with --zone",
+            config.name
+        );
+    };
+    let loaded =
+        file.load(name.as_name()).with_context(|| format!("cannot load the zone {name}"))?;
     let denial = config.denial_for(&loaded.zone)?;
     let signer = Signer::new(
         config.name.as_name(),

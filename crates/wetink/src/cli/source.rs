@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgGroup, Args};
+use wetink_core::access::Access;
 use wetink_core::denial::{Alphabet, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_wire::NameBuf;
 
 use super::one_of;
-use crate::config::{Config, Policy, ZoneConfig, set, values};
+use crate::config::{Config, Origin, Policy, Role, ZoneConfig, set, values};
 use crate::zone_file::ZoneFile;
 
 /// A settings file, or one zone and its settings.
@@ -89,8 +90,12 @@ impl Source {
             None => Config { zones: vec![self.zone_from_flags()?], ..Config::default() },
         };
         if let Some(origin) = &self.origin {
-            config.zones.retain(|zone| zone.name == *origin);
-            ensure!(!config.zones.is_empty(), "the settings have no zone {origin}");
+            let listed = config.zones.iter().find(|zone| zone.name == *origin).cloned();
+            let catalog = config.zones.iter().find(|zone| zone.role == Role::Catalog);
+            let zone = listed
+                .or_else(|| catalog.map(|catalog| catalog.member(origin.clone(), Vec::new())));
+            config.zones =
+                vec![zone.with_context(|| format!("the settings have no zone {origin}"))?];
         }
         for zone in config.zones.iter_mut().filter(|_| !self.algorithm.is_empty()) {
             zone.policy.keys.algorithms.clone_from(&self.algorithm);
@@ -117,7 +122,13 @@ impl Source {
         refuse_conflict(policy.conflict())?;
         let file = ZoneFile::new(self.zone.clone().unwrap_or_default(), self.directory.clone());
         let name = self.origin.clone().map_or_else(|| file.find_apex(), Ok)?;
-        Ok(ZoneConfig { name, file, policy })
+        Ok(ZoneConfig {
+            name,
+            origin: Origin::File(file),
+            role: Role::Listed,
+            access: Access::default(),
+            policy,
+        })
     }
 
     /// Fixes the name of a zone given by its file, so that no later edit can turn it into another.

@@ -1,5 +1,6 @@
 //! The settings, from a file or from flags. `docs/settings.md` describes each.
 
+mod estate;
 mod keys;
 mod secrets;
 mod table;
@@ -14,10 +15,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use wetink_core::respond::{Options, RateLimit};
 
+pub use estate::Peer;
 pub use keys::KeyPolicy;
 use table::{Document, Table};
 use values::number_in;
-pub use zone::{Policy, ZoneConfig};
+pub use zone::{Origin, Policy, Role, ZoneConfig};
 
 #[derive(Clone)]
 pub struct Config {
@@ -91,19 +93,24 @@ impl Config {
         top.table("rate-limit", |table| read_rate_limit(&mut self.options.rate_limit, table));
         top.table("tcp", |tcp| self.tcp.read(tcp));
 
-        let (defaults, mut names) = (Policy::default().read(top), HashSet::new());
-        let zones = top.tables("zone", |table| {
-            let zone = ZoneConfig::read(table, &defaults)?;
-            if !names.insert(zone.name.clone()) {
-                table.refuse(
-                    "name",
-                    &format!("the zone {} is listed twice", zone.name),
-                    "remove one",
-                );
-            }
-            Some(zone)
-        });
-        set(&mut self.zones, zones);
+        self.options.tsig_keys = estate::tsig_keys(top);
+
+        let keys = &self.options.tsig_keys;
+        let (defaults, mut names) = (Policy::default().read(top, keys), HashSet::new());
+        for (section, role) in [("zone", Role::Listed), ("catalog", Role::Catalog)] {
+            let zones = top.tables(section, |table| {
+                let zone = ZoneConfig::read(table, role.clone(), &defaults, keys)?;
+                if !names.insert(zone.name.clone()) {
+                    table.refuse(
+                        "name",
+                        &format!("the zone {} is listed twice", zone.name),
+                        "remove one",
+                    );
+                }
+                Some(zone)
+            });
+            self.zones.extend(zones.into_iter().flatten());
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use anyhow::{Context, Result, ensure};
-use data_encoding::HEXLOWER_PERMISSIVE;
+use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use ring::rand::{SystemRandom, generate};
 use wetink_core::respond::CookieSecrets;
 use zeroize::Zeroizing;
@@ -31,6 +31,12 @@ pub fn cookie_secrets(path: &Path) -> Result<CookieSecrets> {
     let secrets = lines.map(secret).collect::<Result<Vec<_>>>()?;
     ensure!(!secrets.is_empty(), "it is empty; `openssl rand -hex 16` makes a secret");
     Ok(CookieSecrets(secrets))
+}
+
+pub fn tsig_secret(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    let secret =
+        BASE64.decode(read(path)?.trim().as_bytes()).ok().filter(|secret| !secret.is_empty());
+    secret.map(Zeroizing::new).context("it must hold the secret alone, in base64")
 }
 
 fn read(path: &Path) -> Result<Zeroizing<String>> {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use toml::Spanned;
-use toml::de::{DeTable, DeValue, ValueDeserializer};
+use toml::de::{DeString, DeTable, DeValue, ValueDeserializer};
 use wetink_wire::zonefile::Severity;
 
 use crate::diagnostic::{Diagnostic, Line, Mistakes, did_you_mean};
@@ -182,6 +182,48 @@ impl<'d> Table<'d> {
     ) -> Option<Vec<T>> {
         let items = self.items(key)?;
         Some(items.into_iter().filter_map(|item| self.nested(key, item, &mut read)?).collect())
+    }
+
+    /// A list of tables, in which a string is short for a table with that value for `short`.
+    pub fn tables_or_short<T>(
+        &mut self,
+        key: &'static str,
+        short: &'static str,
+        mut read: impl FnMut(&mut Self) -> Option<T>,
+    ) -> Option<Vec<T>> {
+        let expand = |item: Spanned<DeValue<'d>>| match item.get_ref() {
+            DeValue::String(_) => {
+                let (span, short) = (item.span(), Spanned::new(item.span(), short.into()));
+                Spanned::new(span, DeValue::Table([(short, item)].into_iter().collect()))
+            }
+            _ => item,
+        };
+        let items = self.items(key)?.into_iter().map(expand);
+        Some(items.filter_map(|item| self.nested(key, item, &mut read)?).collect())
+    }
+
+    /// The tables `[key.NAME]`, each with what `parse` makes of its name.
+    pub fn named_tables<N, T>(
+        &mut self,
+        key: &'static str,
+        parse: impl Fn(&str) -> Result<N, String>,
+        mut read: impl FnMut(N, &mut Self) -> Option<T>,
+    ) -> Vec<T> {
+        let entries =
+            self.table(key, |outer| std::mem::take(&mut outer.entries)).unwrap_or_default();
+        let each = |(name, table): (Spanned<DeString<'d>>, _)| {
+            let name =
+                parse(name.get_ref()).map_err(|cause| self.wrong(key, name.span(), &cause)).ok()?;
+            self.nested(key, table, |table| read(name, table))?
+        };
+        entries.into_iter().filter_map(each).collect()
+    }
+
+    pub fn is_empty_list(&self, key: &str) -> bool {
+        self.entries
+            .get(key)
+            .and_then(|value| value.get_ref().as_array())
+            .is_some_and(|items| items.is_empty())
     }
 
     /// Notes a mistake at the value of `key`, or at the table if that is absent.

@@ -142,3 +142,17 @@ pub fn short_text(text: &str) -> Result<String, String> {
         .then(|| text.to_owned())
         .ok_or_else(|| format!("expected at most {most} octets"))
 }
+
+/// A number of octets, with K, M or G for powers of 1,024.
+pub fn octets(text: &str) -> Result<u64, &'static str> {
+    let units = [('K', 10), ('M', 20), ('G', 30)].into_iter();
+    let mut split = units.filter_map(|(unit, shift)| {
+        Some((text.strip_suffix([unit, unit.to_ascii_lowercase()])?, shift))
+    });
+    let (digits, shift) = split.next().unwrap_or((text, 0));
+    digits
+        .parse()
+        .ok()
+        .and_then(|number: u64| number.checked_mul(1 << shift))
+        .ok_or("expected a size, such as \"500M\"")
+}

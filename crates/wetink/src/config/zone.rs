@@ -3,26 +3,60 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use wetink_core::access::{Access, Rule};
 use wetink_core::denial::{Denial, DenialSettings, Method};
 use wetink_core::sign::Lifetimes;
+use wetink_core::tsig::TsigKeys;
 use wetink_core::zone::Zone;
-use wetink_wire::NameBuf;
+use wetink_wire::{Name, NameBuf};
 
 use super::table::Table;
 use super::values::Overload;
-use super::{KeyPolicy, set, values};
-use crate::zone_file::{Loaded, ZoneFile};
+use super::{KeyPolicy, Peer, estate, set, values};
+use crate::zone_file::ZoneFile;
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub struct ZoneConfig {
     /// In lower case.
     pub name: NameBuf,
-    pub file: ZoneFile,
+    pub origin: Origin,
+    pub role: Role,
+    pub access: Access,
     pub policy: Policy,
 }
 
+/// Where a zone's content comes from.
+#[derive(Clone)]
+pub enum Origin {
+    File(ZoneFile),
+    Primaries(Vec<Peer>),
+}
+
+/// Why the server has a zone.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Role {
+    /// The settings list it.
+    Listed,
+    /// It lists other zones, and its settings are theirs too.
+    Catalog,
+    Member {
+        catalog: Box<NameBuf>,
+        id: Vec<u8>,
+    },
+}
+
+impl Role {
+    /// Whether a zone drops what it has when it gets the role `next` (RFC 9432 §5.4).
+    pub fn starts_afresh_as(&self, next: &Self) -> bool {
+        match (self, next) {
+            (Self::Member { id, .. }, Self::Member { id: next, .. }) => id != next,
+            _ => (*self == Self::Catalog) != (*next == Self::Catalog),
+        }
+    }
+}
+
 /// What can be set for one zone, or at the top of the file for all.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub struct Policy {
     pub directory: Option<PathBuf>,
     pub denial: DenialSettings,
@@ -30,21 +64,74 @@ pub struct Policy {
     pub coarse_prefix_length: u8,
     pub lifetimes: Lifetimes,
     pub keys: KeyPolicy,
+    pub allow_transfer: Vec<Rule>,
+    pub notify: Vec<Peer>,
+    pub max_transfer_size: u64,
 }
 
 impl ZoneConfig {
-    pub(super) fn read(table: &mut Table<'_>, defaults: &Policy) -> Option<Self> {
+    pub(super) fn read(
+        table: &mut Table<'_>,
+        role: Role,
+        defaults: &Policy,
+        keys: &TsigKeys,
+    ) -> Option<Self> {
         table.require("name", "add the zone's name, such as `name = \"example.com\"`");
-        table.require("file", "add the zone's file, such as `file = \"example.com.zone\"`");
-        let (name, path) = (table.parse("name", values::zone_name), table.path("file"));
-        let policy = defaults.clone().read(table);
-        Some(Self { name: name?, file: ZoneFile::new(path?, policy.directory.clone()), policy })
+        let (name, policy) =
+            (table.parse("name", values::zone_name), defaults.clone().read(table, keys));
+        let apex = name.as_ref().map_or(Name::ROOT, NameBuf::as_name);
+        let (path, primaries) = (table.path("file"), estate::peers(table, "primaries", keys));
+        let mut access = Access {
+            transfer: policy.allow_transfer.clone(),
+            update: estate::rules(table, "allow-update", keys, Some(apex)).unwrap_or_default(),
+            notify: estate::rules(table, "allow-notify", keys, None).unwrap_or_default(),
+        };
+        let origin = if table.has("primaries") || role == Role::Catalog {
+            table.require(
+                "primaries",
+                "add where it comes from, such as `primaries = [\"192.0.2.1\"]`",
+            );
+            for (key, hint) in [
+                ("file", "its copy is kept in the state folder"),
+                ("allow-update", "send them to the primary"),
+            ] {
+                if table.has(key) {
+                    table.refuse(key, &format!("a secondary zone has no `{key}`"), hint);
+                }
+            }
+            if table.is_empty_list("primaries") {
+                table.refuse("primaries", "there is no primary", "add one");
+            }
+            access.notify.extend(primaries.iter().flatten().flat_map(Peer::notify_rules));
+            Origin::Primaries(primaries?)
+        } else {
+            table.require(
+                "file",
+                "add the zone's file, such as `file = \"example.com.zone\"`, or its `primaries`",
+            );
+            Origin::File(ZoneFile::new(path?, policy.directory.clone()))
+        };
+        Some(Self { name: name?, origin, role, access, policy })
     }
 
-    pub fn load(&self) -> Result<Loaded> {
-        self.file
-            .load(self.name.as_name())
-            .with_context(|| format!("cannot load the zone {}", self.name))
+    /// The settings of a zone that this catalog lists.
+    pub fn member(&self, name: NameBuf, id: Vec<u8>) -> Self {
+        Self {
+            name,
+            role: Role::Member { catalog: Box::new(self.name.clone()), id },
+            ..self.clone()
+        }
+    }
+
+    pub fn primaries(&self) -> &[Peer] {
+        match &self.origin {
+            Origin::Primaries(primaries) => primaries,
+            Origin::File(_) => &[],
+        }
+    }
+
+    pub fn is_secondary(&self) -> bool {
+        !self.primaries().is_empty()
     }
 
     pub fn denial_for(&self, zone: &Zone) -> Result<Denial> {
@@ -53,15 +140,27 @@ impl ZoneConfig {
         self.policy.denial.resolve(zone).with_context(context)
     }
 
+    /// A second signer that made a key of its own would make the zone bogus.
     pub fn generates_keys(&self) -> bool {
-        self.policy.keys.generate.unwrap_or(true)
+        self.policy.keys.generate.unwrap_or(!self.is_secondary())
     }
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        let (directory, denial, overload, lifetimes, keys) = Default::default();
-        Self { directory, denial, overload, coarse_prefix_length: 3, lifetimes, keys }
+        let (directory, denial, overload, lifetimes, keys, allow_transfer, notify) =
+            Default::default();
+        Self {
+            directory,
+            denial,
+            overload,
+            coarse_prefix_length: 3,
+            lifetimes,
+            keys,
+            allow_transfer,
+            notify,
+            max_transfer_size: 1 << 30,
+        }
     }
 }
 
@@ -78,7 +177,7 @@ impl Policy {
         self.denial.conflict().or((spanless && self.overload == Overload::Coarse).then_some(why))
     }
 
-    pub(super) fn read(mut self, table: &mut Table<'_>) -> Self {
+    pub(super) fn read(mut self, table: &mut Table<'_>, keys: &TsigKeys) -> Self {
         self.directory = table.path("directory").or(self.directory);
         let inherited = self.conflict();
         read_denial(&mut self.denial, table);
@@ -91,6 +190,9 @@ impl Policy {
             table.refuse("denial", "the denial settings conflict", why);
         }
         self.keys.read(table);
+        set(&mut self.allow_transfer, estate::rules(table, "allow-transfer", keys, None));
+        set(&mut self.notify, estate::peers(table, "notify", keys));
+        set(&mut self.max_transfer_size, table.parse("max-transfer-size", values::octets));
         read_lifetimes(&mut self.lifetimes, table);
         self
     }

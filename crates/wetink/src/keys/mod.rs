@@ -69,11 +69,7 @@ impl Keyring {
     pub fn generate(zone: &ZoneConfig, state_dir: &Path, now: UnixTime) -> Result<Self> {
         let apex = zone.name.as_name();
         let store = KeyStore::new(state_dir, apex);
-        ensure!(
-            zone.generates_keys(),
-            "{apex} has no key in {}, and `generate-keys` is false; restore or import its keys, or set `keys`",
-            store.folder.display(),
-        );
+        require_leave_to_generate(zone, state_dir)?;
         let own =
             OwnKeys::create(store, apex, generate::first_keys(apex, &zone.policy.keys)?, now)?;
         for key in own.keys.iter().map(|key| key.dnskey()).filter(|key| key.is_entry_point()) {
@@ -253,6 +249,17 @@ pub fn preview(zone: &ZoneConfig, state_dir: &Path, now: UnixTime) -> Result<Key
     let state = KeyState::new(keys.iter().map(|key| identify(key.dnskey(), now)).collect());
     Ok(Keyring::Own(OwnKeys::new(KeyStore::new(state_dir, apex), apex, state, keys).into())
         .key_set(policy))
+}
+
+pub fn require_leave_to_generate(zone: &ZoneConfig, state_dir: &Path) -> Result<()> {
+    let (apex, folder) = (&zone.name, KeyStore::new(state_dir, zone.name.as_name()).folder);
+    ensure!(
+        zone.generates_keys(),
+        "{apex} has no key in {}, and `generate-keys` is false; restore or import its keys, share them \
+         through `keys`, or set `generate-keys = true` if this is its only signer",
+        folder.display(),
+    );
+    Ok(())
 }
 
 pub fn no_keys(apex: Name<'_>, state_dir: &Path) -> String {

@@ -6,11 +6,11 @@ use anyhow::{Context, Result, ensure};
 use hickory_proto::rr::RecordType;
 use wetink_core::UnixTime;
 use wetink_core::rollover::{Cds, Key, Phase};
-use wetink_wire::message::{Flags, Message, Rcode, Section};
+use wetink_wire::message::{Flags, Message, Section};
 use wetink_wire::{Name, Rtype, rdata};
 
 use super::Keyring;
-use crate::config::ZoneConfig;
+use crate::config::{Peer, ZoneConfig};
 use crate::net::client;
 
 /// The DS RRset that one resolver has.
@@ -37,10 +37,10 @@ pub async fn ask(resolver: SocketAddr, apex: Name<'_>) -> Result<DsSet> {
     let read = async {
         let mut query = client::query(apex, RecordType::DS)?;
         query.metadata.recursion_desired = true;
-        let response = client::exchange(resolver, &query.to_vec()?).await?;
+        let response =
+            client::Request::new(&query, &Peer { address: resolver, key: None })?.ask().await?;
         let message = Message::read(&response)?;
         let flags = message.header.flags;
-        ensure!(flags.rcode() == Rcode::NOERROR, "it answers {}", flags.rcode());
         // An empty referral would pass for "no DS".
         ensure!(flags.has(Flags::RA) || flags.has(Flags::AA), "it is not a resolver");
         let mut set = DsSet { records: Vec::new(), ttl: 0 };

@@ -7,6 +7,7 @@ use std::mem::{size_of, zeroed};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::ptr::null_mut;
+use std::sync::Arc;
 
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -19,9 +20,9 @@ const STRIDE: usize = MAX_LEN + 1 + 128;
 
 /// Has the runtime watch `socket` for datagrams. tokio's own `UdpSocket` would also wake the
 /// thread whenever a reply has left.
-pub fn watch(socket: UdpSocket) -> io::Result<AsyncFd<UdpSocket>> {
+pub fn watch(socket: UdpSocket) -> io::Result<AsyncFd<Arc<UdpSocket>>> {
     // SAFETY: the socket owns its descriptor, and nothing takes it out of the `AsyncFd`.
-    Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
+    Ok(unsafe { AsyncFd::register_with_interest(Arc::new(socket), Interest::READABLE) }?)
 }
 
 /// Both ends of a datagram, in the kernel's own form, so that a reply can go back the same way.

@@ -3,19 +3,23 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use hickory_proto::op::{self, Query};
 use hickory_proto::rr::{self, RecordType};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
+use wetink_core::tsig::Session;
 use wetink_wire::Name;
-use wetink_wire::message::{Flags, MAX_LEN, Message};
+use wetink_wire::message::{Flags, MAX_LEN, Message, Rcode};
 
 use super::tcp::put_message;
+use crate::clock;
+use crate::config::Peer;
 
 /// The seconds to wait for the response to each datagram.
 const UDP_WAITS: [u64; 3] = [1, 2, 3];
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 /// How long a connection may stay silent.
 const TCP_PATIENCE: Duration = Duration::from_secs(30);
 
@@ -26,60 +30,98 @@ pub fn query(name: Name<'_>, rtype: RecordType) -> Result<op::Message> {
     Ok(message)
 }
 
-/// Sends `request` over UDP, and again over TCP if the response is truncated.
-pub async fn exchange(server: SocketAddr, request: &[u8]) -> Result<Vec<u8>> {
-    let any = if server.is_ipv4() {
-        SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0))
-    } else {
-        (Ipv6Addr::UNSPECIFIED, 0).into()
-    };
-    let socket = UdpSocket::bind(any).await?;
-    socket.connect(server).await?;
-    for seconds in UDP_WAITS {
-        socket.send(request).await?;
-        let Ok(response) = timeout(Duration::from_secs(seconds), receive(&socket, request)).await
-        else {
-            continue;
-        };
-        return match response? {
-            (flags, _) if flags.has(Flags::TC) => {
-                Exchange::start(server, request).await?.next().await
-            }
-            (_, response) => Ok(response),
-        };
-    }
-    bail!("it does not answer")
+/// A request, signed if the peer has a key. Its responses must be authentic and say NOERROR.
+pub struct Request {
+    server: SocketAddr,
+    octets: Vec<u8>,
+    session: Option<Session>,
 }
 
-async fn receive(socket: &UdpSocket, request: &[u8]) -> Result<(Flags, Vec<u8>)> {
-    let mut response = Vec::with_capacity(MAX_LEN);
-    loop {
-        response.clear();
-        socket.recv_buf(&mut response).await?;
-        if let Some(flags) = flags_if_it_answers(&response, request) {
-            return Ok((flags, response));
+impl Request {
+    pub fn new(message: &op::Message, peer: &Peer) -> Result<Self> {
+        let (mut octets, mut session) = (message.to_vec()?, peer.key.clone().map(Session::new));
+        session.iter_mut().for_each(|session| session.sign(&mut octets, clock::now()));
+        Ok(Self { server: peer.address, octets, session })
+    }
+
+    /// Sends it over UDP, and again over TCP if the response is truncated.
+    pub async fn ask(mut self) -> Result<Vec<u8>> {
+        let any = if self.server.is_ipv4() {
+            SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0))
+        } else {
+            (Ipv6Addr::UNSPECIFIED, 0).into()
+        };
+        let socket = UdpSocket::bind(any).await?;
+        socket.connect(self.server).await?;
+        for seconds in UDP_WAITS {
+            socket.send(&self.octets).await?;
+            let Ok(response) = timeout(Duration::from_secs(seconds), self.receive(&socket)).await
+            else {
+                continue;
+            };
+            return match response? {
+                (flags, _) if flags.has(Flags::TC) => self.connect().await?.next().await,
+                (_, response) => self.check(&response).map(|()| response),
+            };
         }
+        bail!("it does not answer")
     }
-}
 
-/// One request over TCP, and its responses.
-pub struct Exchange<'r> {
-    stream: TcpStream,
-    request: &'r [u8],
-}
-
-impl<'r> Exchange<'r> {
-    pub async fn start(server: SocketAddr, request: &'r [u8]) -> Result<Self> {
+    /// Sends it over TCP.
+    pub async fn connect(self) -> Result<Responses> {
         let start = async {
-            let (mut stream, mut framed) = (TcpStream::connect(server).await?, Vec::new());
-            put_message(&mut framed, request);
+            let (mut stream, mut framed) = (TcpStream::connect(self.server).await?, Vec::new());
+            put_message(&mut framed, &self.octets);
             stream.write_all(&framed).await.map(|()| stream)
         };
         let stream =
-            timeout(TCP_PATIENCE / 6, start).await.context("it does not accept a connection")??;
-        Ok(Self { stream, request })
+            timeout(CONNECT_PATIENCE, start).await.context("it does not accept a connection")??;
+        Ok(Responses { stream, request: self })
     }
 
+    async fn receive(&self, socket: &UdpSocket) -> Result<(Flags, Vec<u8>)> {
+        let mut response = Vec::with_capacity(MAX_LEN);
+        loop {
+            response.clear();
+            socket.recv_buf(&mut response).await?;
+            if let Some(flags) = self.read(&response).map(|message| message.header.flags) {
+                return Ok((flags, response));
+            }
+        }
+    }
+
+    /// RFC 5452 §9.1. An error, and a later message of a transfer, need not repeat the question.
+    fn read<'r>(&self, response: &'r [u8]) -> Option<Message<'r>> {
+        let (response, request) =
+            (Message::read(response).ok()?, Message::read(&self.octets).ok()?);
+        let same_question =
+            response.question.is_none_or(|question| Some(question) == request.question);
+        (response.header.flags.has(Flags::QR)
+            && response.header.id == request.header.id
+            && same_question)
+            .then_some(response)
+    }
+
+    fn check(&mut self, response: &[u8]) -> Result<()> {
+        let message = self.read(response).context("it sent something other than a response")?;
+        let rcode = message.header.flags.rcode();
+        // An error's TSIG may say more than its code does.
+        if let Some(session) =
+            self.session.as_mut().filter(|_| rcode == Rcode::NOERROR || message.tsig.is_some())
+        {
+            session.verify(&message, clock::now())?;
+        }
+        ensure!(rcode == Rcode::NOERROR, "it answers {rcode}");
+        Ok(())
+    }
+}
+
+pub struct Responses {
+    stream: TcpStream,
+    request: Request,
+}
+
+impl Responses {
     pub async fn next(&mut self) -> Result<Vec<u8>> {
         let read = async {
             let mut response = vec![0; self.stream.read_u16().await?.into()];
@@ -87,17 +129,11 @@ impl<'r> Exchange<'r> {
         };
         let response = timeout(TCP_PATIENCE, read).await.context("it has gone silent")?;
         let response = response.context("the connection was cut off")?;
-        flags_if_it_answers(&response, self.request)
-            .context("it sent something other than a response")?;
-        Ok(response)
+        self.request.check(&response).map(|()| response)
     }
-}
 
-/// RFC 5452 §9.1. An error, and a later message of a transfer, need not repeat the question.
-fn flags_if_it_answers(response: &[u8], request: &[u8]) -> Option<Flags> {
-    let (response, request) = (Message::read(response).ok()?, Message::read(request).ok()?);
-    let (flags, same_question) =
-        (response.header.flags, response.question.is_none_or(|q| Some(q) == request.question));
-    (flags.has(Flags::QR) && response.header.id == request.header.id && same_question)
-        .then_some(flags)
+    /// Until this succeeds, the latest responses may be forged.
+    pub fn close(self) -> Result<()> {
+        Ok(self.request.session.map_or(Ok(()), |session| session.close())?)
+    }
 }

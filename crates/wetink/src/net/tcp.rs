@@ -8,11 +8,13 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::{self, UnboundedSender};
 use tokio::time::{Instant, sleep_until, timeout};
-use wetink_core::respond::{Outcome, Transport};
+use wetink_core::respond::{Errand, Purpose, Transport};
+use wetink_wire::message::Rcode;
 
 use super::connections::Connection;
-use super::stream;
-use crate::server::Shared;
+use super::stream::{self, Answer};
+use crate::clock;
+use crate::server::{Cargo, Shared};
 
 /// Responses are gathered up to this size before they are written.
 const WRITE_AT: usize = 16 << 10;
@@ -95,13 +97,39 @@ impl Session<'_> {
             &mut self.response,
             later,
         ) {
-            Outcome::Responded(_) => put_message(&mut self.outgoing, &self.response),
-            Outcome::Deferred { .. } => self.waiting += 1,
-            Outcome::Ignored | Outcome::Limited => return Ok(()),
+            Answer::Ready => put_message(&mut self.outgoing, &self.response),
+            Answer::Later => self.waiting += 1,
+            Answer::Errand(Purpose::Transfer, errand) => self.transfer(*errand).await?,
+            Answer::Errand(purpose, errand) => {
+                self.flush().await?;
+                put_message(&mut self.outgoing, &self.shared.carry_out(purpose, *errand).await);
+            }
+            Answer::Silence => return Ok(()),
+        }
+        self.made_progress().await
+    }
+
+    /// Streams one version of a zone, however it changes meanwhile.
+    async fn transfer(&mut self, mut errand: Errand) -> io::Result<()> {
+        let Some(Cargo { zone, steps }) = self.shared.cargo_for(&errand) else {
+            put_message(&mut self.outgoing, &errand.reply(Rcode::SERVFAIL, None, clock::now()));
+            return Ok(());
+        };
+        for message in errand.transfer(&zone, steps.as_deref(), clock::now) {
+            put_message(&mut self.outgoing, &message);
+            self.made_progress().await?;
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
+    async fn made_progress(&mut self) -> io::Result<()> {
+        if self.outgoing.len() >= WRITE_AT {
+            self.flush().await?;
         }
         self.last_progress = Instant::now();
         self.connection.touch();
-        if self.outgoing.len() >= WRITE_AT { self.flush().await } else { Ok(()) }
+        Ok(())
     }
 
     /// A client that does not read its responses is as idle as one that sends nothing.

@@ -8,10 +8,13 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use tokio::io::unix::AsyncFd;
+use tokio::sync::Semaphore;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 use wetink_core::UnixTime;
 use wetink_core::budget::{Budget, Turn};
-use wetink_core::respond::{Leave, Outcome, Request, Responder, Service, Transport};
+use wetink_core::respond::{
+    Errand, Leave, Outcome, Purpose, Request, Responder, Service, Transport,
+};
 
 use super::batch::{self, BATCH, Inbox, Outbox, Route};
 use crate::clock;
@@ -58,7 +61,7 @@ pub fn spawn(
 
 struct Worker<'s> {
     shared: Arc<Shared>,
-    sockets: &'s [AsyncFd<UdpSocket>],
+    sockets: &'s [AsyncFd<Arc<UdpSocket>>],
     deferred: UnboundedReceiver<Deferred>,
     inbox: Inbox,
     budget: Budget<Waiting>,
@@ -114,11 +117,20 @@ impl Worker<'_> {
     }
 
     /// Deals with one batch from a socket, and returns its size.
-    fn read(&mut self, service: &Service, socket: usize, time: Duration) -> usize {
+    fn read(&mut self, service: &Arc<Service>, socket: usize, time: Duration) -> usize {
         let Ok(datagrams) = self.inbox.receive(self.sockets[socket].get_ref()) else { return 0 };
         let count = datagrams.len();
         for (octets, route) in datagrams {
             let outcome = self.desk.answer_datagram(service, octets, (socket, route), Leave::Defer);
+            if let Outcome::Errand(purpose) = outcome {
+                let errand = Errand::new(
+                    service.clone(),
+                    self.desk.request(octets, route.client(), Transport::Udp, Leave::Defer),
+                );
+                errand.into_iter().for_each(|errand| {
+                    hand_over(&self.shared, purpose, errand, self.sockets[socket].get_ref(), route)
+                });
+            }
             let Outcome::Deferred { verified } = outcome else { continue };
             let small = octets.len() <= LONGEST_WAITING;
             if let Some(place) =
@@ -135,7 +147,7 @@ impl Worker<'_> {
     }
 
     /// Serves waiting requests for about `slice`, and at least one of them.
-    fn sign(&mut self, service: &Service, slice: Duration) {
+    fn sign(&mut self, service: &Arc<Service>, slice: Duration) {
         let start = self.started.elapsed();
         let mut time = start;
         while let Some(turn) = (time - start <= slice).then(|| self.budget.take(time)).flatten() {
@@ -156,6 +168,28 @@ impl Worker<'_> {
     }
 }
 
+/// Leaves a NOTIFY or UPDATE to the other threads, since a worker never waits.
+fn hand_over(
+    shared: &Arc<Shared>,
+    purpose: Purpose,
+    errand: Errand,
+    socket: &Arc<UdpSocket>,
+    route: Route,
+) {
+    // The sender of a datagram that is dropped here sends it again.
+    static AT_ONCE: Semaphore = Semaphore::const_new(256);
+    let Ok(turn) = AT_ONCE.try_acquire() else { return };
+    let (server, socket) = (shared.clone(), socket.clone());
+    shared.site.runtime.spawn(async move {
+        let response = server.carry_out(purpose, errand).await;
+        let mut outbox = Outbox::new(&socket);
+        *outbox.next_buffer() = response;
+        outbox.commit(route);
+        outbox.flush();
+        drop(turn);
+    });
+}
+
 /// Makes responses and sends them on their way.
 struct Desk<'s> {
     responder: Responder,
@@ -168,7 +202,7 @@ struct Desk<'s> {
 impl Desk<'_> {
     fn answer_datagram(
         &mut self,
-        service: &Service,
+        service: &Arc<Service>,
         octets: &[u8],
         (socket, route): (usize, Route),
         leave: Leave,
@@ -183,7 +217,7 @@ impl Desk<'_> {
         outcome
     }
 
-    fn answer_stream(&mut self, service: &Service, deferred: Deferred, leave: Leave) {
+    fn answer_stream(&mut self, service: &Arc<Service>, deferred: Deferred, leave: Leave) {
         if deferred.respond_to.is_closed() {
             return;
         }

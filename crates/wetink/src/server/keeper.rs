@@ -7,11 +7,13 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
+use wetink_core::UnixTime;
 use wetink_wire::NameBuf;
 
 use super::Shared;
 use super::zone::{ManagedZone, Writer};
 use crate::clock;
+use crate::config::Role;
 use crate::keys::parent::{self, DsSet, DsStatus};
 use crate::keys::{Keyring, Listings, Order};
 
@@ -83,32 +85,49 @@ impl Writer {
     /// Carries out an operator's order.
     pub fn obey(&mut self, order: Order) -> Result<()> {
         if self.keys.is_none() {
-            self.keys =
-                Keyring::load(&self.config, &self.state_dir, &Listings::default(), clock::now())?;
+            self.keys = Keyring::load(
+                &self.config,
+                &self.site.state_dir,
+                &Listings::default(),
+                clock::now(),
+            )?;
         }
-        Keyring::obey(&mut self.keys, order, &self.config, &self.state_dir, clock::now())?;
+        Keyring::obey(&mut self.keys, order, &self.config, &self.site.state_dir, clock::now())?;
         self.duties_changed()
+    }
+
+    /// The time, after moving the keys' deadlines along with any jump that the clock has made.
+    pub fn follow_clock(&mut self) -> Result<UnixTime> {
+        let (now, offset) = (clock::now(), clock::offset());
+        let jump = offset - self.upkeep.clock_offset;
+        if let Some(keys) = self.keys.as_mut().filter(|_| jump.unsigned_abs() > CLOCK_SLACK) {
+            keys.note(now, |state| state.clock_jumped(jump))?;
+        }
+        self.upkeep.clock_offset = offset;
+        Ok(now)
     }
 
     fn look_after_keys(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) {
         let fault = work(self).err().map(|error| format!("{error:#}"));
         if let Some(new) = fault.as_ref().filter(|_| fault != self.upkeep.fault) {
-            tracing::error!(zone = %self.config.name, "the keys stay as they are: {new}");
+            tracing::error!(zone = %self.config.name, "cannot bring the keys up to date: {new}");
         }
         self.upkeep.fault = fault;
     }
 
     fn tick(&mut self, listings: &Listings) -> Result<()> {
-        let (now, offset) = (clock::now(), clock::offset());
-        let Some(keys) = &mut self.keys else { return Ok(()) };
-        if offset.abs_diff(self.upkeep.clock_offset) > CLOCK_SLACK {
-            keys.note(now, |state| state.clock_jumped(offset - self.upkeep.clock_offset))?;
+        let now = self.follow_clock()?;
+        self.replaced = None;
+        self.expire_if_due()?;
+        if self.keys.is_none() && matches!(self.config.role, Role::Member { .. }) {
+            self.keys = self.open_keys(&self.config, listings)?;
         }
-        self.upkeep.clock_offset = offset;
-        if !self.upkeep.duties_in_service {
+        let Some(keys) = &mut self.keys else { return Ok(()) };
+        if self.upkeep.duties_in_service {
+            keys.note(now, |state| state.served(self.config.policy.keys.margins, now))?;
+        } else if self.zone.is_some() && !self.expired {
             return self.serve_duties();
         }
-        keys.note(now, |state| state.served(self.config.policy.keys.margins, now))?;
         if keys.tick(&self.config, listings, now)? { self.duties_changed() } else { Ok(()) }
     }
 
@@ -127,8 +146,10 @@ impl Writer {
     }
 
     fn serve_duties(&mut self) -> Result<()> {
-        let Some(zone) = self.zone.clone() else { return Ok(()) };
-        self.publish(zone)?;
+        self.republish()?;
+        if !self.upkeep.duties_in_service {
+            return Ok(());
+        }
         let (now, margins) = (clock::now(), self.config.policy.keys.margins);
         self.keys
             .iter_mut()

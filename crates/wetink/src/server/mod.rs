@@ -1,21 +1,27 @@
 //! The running server: starts the listeners, and acts on signals and commands.
 
+mod errand;
 mod keeper;
+mod notify;
+mod secondary;
 mod zone;
 mod zones;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Error, Result};
 use arc_swap::ArcSwap;
 use tokio::signal::unix::{SignalKind, signal};
 use wetink_core::respond::Service;
 
-use crate::clock;
 use crate::config::Config;
 use crate::control::{self, Claim, Output, Request};
 use crate::diagnostic::describe;
+use crate::journal::Journal;
 use crate::net::{self, Connections, Signers, Sockets};
+use crate::{clock, content};
+pub use errand::Cargo;
+use zone::{Site, lock};
 use zones::Zones;
 
 /// What the server's threads share.
@@ -24,7 +30,10 @@ pub struct Shared {
     pub config: ArcSwap<Config>,
     pub connections: Arc<Connections>,
     pub signers: Signers,
+    pub site: Arc<Site>,
     zones: ArcSwap<Zones>,
+    /// Held while the set of zones changes.
+    rearranging: Mutex<()>,
 }
 
 /// Serves until a signal says to stop. `settings` is asked again for each reload.
@@ -41,7 +50,10 @@ pub fn run(settings: impl Fn() -> Result<Config>) -> Result<()> {
     let sockets = Sockets::bind(&config.listen, config.workers)?;
     let claim = Claim::take(&config.state_dir)?;
     let commands = claim.listen(&config.state_dir)?;
-    let zones = Zones::start(&config)?;
+    let (state_dir, journal) = (config.state_dir.clone(), Journal::new(&config.state_dir));
+    journal.compact();
+    let site = Arc::new(Site { state_dir, journal, runtime: runtime.handle().clone() });
+    let zones = Zones::start(&config, &site)?;
     let (signers, deferred) = Signers::new(config.workers);
     let (service, connections) = (ArcSwap::default(), Arc::new(Connections::new()));
     let shared = Arc::new(Shared {
@@ -49,9 +61,11 @@ pub fn run(settings: impl Fn() -> Result<Config>) -> Result<()> {
         config: ArcSwap::default(),
         connections,
         signers,
+        site,
         zones: ArcSwap::default(),
+        rearranging: Mutex::default(),
     });
-    shared.install(zones, config);
+    shared.install(zones, Arc::new(config));
 
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -87,18 +101,28 @@ pub fn run(settings: impl Fn() -> Result<Config>) -> Result<()> {
 }
 
 impl Shared {
-    fn reload(&self, mut config: Config) -> Vec<Error> {
-        config.state_dir.clone_from(&self.config.load().state_dir);
-        let (zones, failures) = self.zones.load().reloaded(&config);
-        self.install(zones, config);
+    fn reload(self: &Arc<Self>, config: Config) -> Vec<Error> {
+        let _alone = lock(&self.rearranging);
+        let (zones, failures) = self.zones.load().reloaded(&config, &self.site);
+        self.install(zones, Arc::new(config));
         failures.into_iter().map(Error::from).collect()
     }
 
-    fn install(&self, zones: Zones, config: Config) {
+    fn follow_catalogs(self: &Arc<Self>) {
+        let _alone = lock(&self.rearranging);
+        let config = self.config.load_full();
+        let (zones, failures) = self.zones.load().with_present_members(&config, &self.site);
+        self.install(zones, config);
+        failures.into_iter().for_each(|failure| tracing::error!("{}", describe(&failure.into())));
+    }
+
+    fn install(self: &Arc<Self>, zones: Zones, config: Arc<Config>) {
+        let zones = Arc::new(zones);
+        let before = self.zones.swap(zones.clone());
         self.service
             .store(Arc::new(Service { catalog: zones.catalog(), options: config.options.clone() }));
-        self.zones.store(Arc::new(zones));
-        self.config.store(Arc::new(config));
+        self.config.store(config);
+        zones.take_over_from(&before, self);
     }
 
     fn obey(&self, request: Request) -> Result<Output> {
@@ -107,8 +131,16 @@ impl Shared {
             Request::Keys { zone, order } => {
                 let mut writer = zones.named(&zone)?.writer();
                 writer.obey(order)?;
-                let keys = writer.keys.as_ref().context("the zone has no keys")?;
-                Ok(control::print(keys.report(&writer.config, clock::now()).to_string()))
+                Ok(control::print(writer.keys()?.report(&writer.config, clock::now()).to_string()))
+            }
+            Request::Dump { zone: name } => {
+                let zone = zones
+                    .named(&name)?
+                    .writer()
+                    .zone
+                    .clone()
+                    .with_context(|| format!("{name} is not loaded"))?;
+                Ok(Box::new(move |out| content::print(&zone, out)))
             }
         }
     }

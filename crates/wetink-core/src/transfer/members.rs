@@ -1,0 +1,51 @@
+//! Reads a catalog zone (RFC 9432).
+
+use std::collections::BTreeMap;
+
+use wetink_wire::{Name, NameBuf, Rtype};
+
+use crate::zone::{Unsound, Zone};
+
+/// What a catalog says about one zone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Member {
+    /// Its unique label, in lower case. With a new one, the zone starts afresh (§5.4).
+    pub id: Vec<u8>,
+    /// The catalog that may take it over (§4.3.1).
+    pub heir: Option<NameBuf>,
+}
+
+/// The zones that `catalog` lists, unless it is broken (§5.1).
+pub fn members(catalog: &Zone) -> Result<BTreeMap<NameBuf, Member>, Unsound> {
+    let broken = |cause: String| Unsound(format!("the catalog is broken: {cause}"));
+    let rrset = |parent: Name<'_>, label: &[u8], rtype| {
+        catalog.node(parent.child(label).ok()?.as_name())?.rrset(rtype)
+    };
+    let pointer = |parent: Name<'_>, label: &[u8]| {
+        let mut targets =
+            rrset(parent, label, Rtype::PTR).into_iter().flat_map(|set| set.records());
+        match (targets.next().and_then(|data| Name::split_from(data).ok()), targets.next()) {
+            (_, Some(_)) => Err(broken(format!("a name below {parent} has two PTR records"))),
+            (target, None) => Ok(target.map(|(name, _)| name.to_lowercase())),
+        }
+    };
+    if !rrset(catalog.apex(), b"version", Rtype::TXT)
+        .is_some_and(|set| set.records().eq([b"\x012"]))
+    {
+        return Err(broken("its version is not \"2\"".to_owned()));
+    }
+    let (mut members, list) = (BTreeMap::new(), catalog.apex().child(b"zones").ok());
+    for name in catalog.nodes().map(|node| catalog.name_of(node)) {
+        let Some(list) = name.as_name().parent().filter(|parent| list == Some(parent.to_buf()))
+        else {
+            continue;
+        };
+        let id = name.as_name().first_label();
+        let Some(zone) = pointer(list, id)? else { continue };
+        let member = Member { id: id.to_ascii_lowercase(), heir: pointer(name.as_name(), b"coo")? };
+        if members.insert(zone.clone(), member).is_some() {
+            return Err(broken(format!("it lists {zone} twice")));
+        }
+    }
+    Ok(members)
+}

@@ -1,0 +1,28 @@
+//! Zone transfers (RFC 5936, RFC 1995) and catalog zones (RFC 9432).
+
+mod history;
+mod inbound;
+mod members;
+
+pub use history::History;
+pub use inbound::{Inbound, Received};
+pub use members::{Member, members};
+use wetink_wire::message::{Message, RawRecord};
+use wetink_wire::rdata;
+
+use crate::zone::{Record, Unsound};
+
+/// A record of data from a message. Its data stays as it came, but for compression.
+pub fn read_record(message: &Message<'_>, raw: &RawRecord) -> Result<Record, Unsound> {
+    let (owner, rtype) =
+        (message.owner(raw).map_err(|cause| Unsound(cause.to_string()))?, raw.rtype);
+    if rtype.is_meta() {
+        return Err(Unsound(format!("{owner} has a record of type {rtype}, which is not data")));
+    }
+    let mut data = Vec::new();
+    rdata::decompress(rtype, message.octets, raw.rdata.clone(), &mut data)
+        .map_err(|cause| Unsound(format!("the {rtype} record of {owner} is not valid: {cause}")))?;
+    // RFC 2181 §8.
+    let ttl = if raw.ttl.cast_signed() < 0 { 0 } else { raw.ttl };
+    Ok(Record::new(owner.as_name(), rtype, ttl, &data))
+}

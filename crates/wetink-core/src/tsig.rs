@@ -1,0 +1,336 @@
+//! Transaction signatures (RFC 8945), for both ends and for responses of many messages.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use ring::hmac;
+use subtle::ConstantTimeEq;
+use wetink_wire::message::{Class, Message, RawRecord};
+use wetink_wire::{Name, NameBuf, Rtype};
+
+use crate::UnixTime;
+
+/// How far the two clocks may differ, in seconds (§10).
+const FUDGE: u16 = 300;
+/// §5.3.1.
+const MOST_UNSIGNED: usize = 99;
+
+/// The algorithms of §6 that ring has, by name.
+pub const ALGORITHMS: [(&str, &hmac::Algorithm); 4] = [
+    ("hmac-sha256", &hmac::HMAC_SHA256),
+    ("hmac-sha384", &hmac::HMAC_SHA384),
+    ("hmac-sha512", &hmac::HMAC_SHA512),
+    ("hmac-sha1", &hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY),
+];
+
+/// Keys by name.
+pub type TsigKeys = HashMap<NameBuf, Arc<TsigKey>>;
+
+/// A shared secret.
+pub struct TsigKey {
+    name: NameBuf,
+    algorithm: NameBuf,
+    secret: hmac::Key,
+}
+
+impl TsigKey {
+    /// A key for one of the [`ALGORITHMS`].
+    pub fn new(name: Name<'_>, algorithm: &str, secret: &[u8]) -> Option<Self> {
+        let (_, hash) =
+            ALGORITHMS.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(algorithm))?;
+        Some(Self {
+            name: name.to_buf(),
+            algorithm: algorithm.parse().ok()?,
+            secret: hmac::Key::new(*hash, secret),
+        })
+    }
+
+    /// The name that both ends know it by.
+    pub fn name(&self) -> &NameBuf {
+        &self.name
+    }
+
+    fn mac_len(&self) -> usize {
+        self.secret.algorithm().digest_algorithm().output_len()
+    }
+}
+
+/// Why a message is not authentic. The numbers are those of the record's error field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TsigError {
+    /// The record cannot be read.
+    #[error("the TSIG record is malformed")]
+    Malformed = 1,
+    /// There is no record where there must be one.
+    #[error("the response has no TSIG")]
+    Unsigned = 2,
+    /// §5.2.2.
+    #[error("TSIG fails with BADSIG: the secrets differ")]
+    BadSig = 16,
+    /// §5.2.1.
+    #[error("TSIG fails with BADKEY: the key's name or algorithm is not the same at both ends")]
+    BadKey = 17,
+    /// §5.2.3.
+    #[error("TSIG fails with BADTIME: the clocks differ by more than five minutes")]
+    BadTime = 18,
+    /// §5.2.4. Only whole MACs are accepted.
+    #[error("TSIG fails with BADTRUNC: the MAC is shortened")]
+    BadTrunc = 22,
+}
+
+/// The contents of a TSIG record (§4.2).
+#[derive(Clone)]
+struct Tsig {
+    key: NameBuf,
+    algorithm: NameBuf,
+    time: UnixTime,
+    fudge: u16,
+    mac: Vec<u8>,
+    id: u16,
+    error: u16,
+    other: Vec<u8>,
+}
+
+impl Tsig {
+    fn read(message: &Message<'_>, record: &RawRecord) -> Option<Self> {
+        fn sized<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+            let len = number(rest, 2)?;
+            rest.split_off(..len as usize)
+        }
+        fn number(rest: &mut &[u8], len: usize) -> Option<u64> {
+            Some(
+                rest.split_off(..len)?
+                    .iter()
+                    .fold(0, |number, &octet| number << 8 | u64::from(octet)),
+            )
+        }
+        let (algorithm, mut rest) = Name::split_from(&message.octets[record.rdata.clone()]).ok()?;
+        let tsig = Self {
+            key: message.owner(record).ok()?,
+            algorithm: algorithm.to_buf(),
+            time: number(&mut rest, 6)?,
+            fudge: number(&mut rest, 2)? as u16,
+            mac: sized(&mut rest)?.to_vec(),
+            id: number(&mut rest, 2)? as u16,
+            error: number(&mut rest, 2)? as u16,
+            other: sized(&mut rest)?.to_vec(),
+        };
+        (rest.is_empty() && record.class == Class::ANY && record.ttl == 0).then_some(tsig)
+    }
+
+    /// What the MAC covers after the message: all of §4.3.3 at first, and later the timers alone.
+    fn variables(&self, all: bool) -> Vec<u8> {
+        if !all {
+            return self.timers();
+        }
+        let (key, algorithm) =
+            (self.key.as_name().to_lowercase(), self.algorithm.as_name().to_lowercase());
+        let (key, algorithm, error) =
+            (key.as_name().wire(), algorithm.as_name().wire(), self.error.to_be_bytes());
+        [key, &CLASS_AND_TTL, algorithm, &self.timers(), &error, &with_len(&self.other)].concat()
+    }
+
+    fn timers(&self) -> Vec<u8> {
+        [&self.time.to_be_bytes()[2..], &self.fudge.to_be_bytes()].concat()
+    }
+
+    fn append_to(&self, message: &mut Vec<u8>) {
+        let (algorithm, id, error) =
+            (self.algorithm.as_name().wire(), self.id.to_be_bytes(), self.error.to_be_bytes());
+        let rdata =
+            [algorithm, &self.timers(), &with_len(&self.mac), &id, &error, &with_len(&self.other)]
+                .concat();
+        message.extend(
+            [
+                self.key.as_name().wire(),
+                &Rtype::TSIG.0.to_be_bytes(),
+                &CLASS_AND_TTL,
+                &with_len(&rdata),
+            ]
+            .concat(),
+        );
+        let additional = u16::from_be_bytes([message[10], message[11]]) + 1;
+        message[10..12].copy_from_slice(&additional.to_be_bytes());
+    }
+}
+
+/// ANY, and zero.
+const CLASS_AND_TTL: [u8; 6] = [0, 255, 0, 0, 0, 0];
+
+fn with_len(octets: &[u8]) -> Vec<u8> {
+    [&(octets.len() as u16).to_be_bytes(), octets].concat()
+}
+
+/// A request and its responses. Each MAC covers the one before it.
+pub struct Session {
+    key: Arc<TsigKey>,
+    /// Holds the previous MAC, and any unsigned messages since.
+    digest: hmac::Context,
+    signed: usize,
+    unsigned: usize,
+}
+
+/// A request that is not authentic, and what the response needs to say so (§5.3.2).
+pub(crate) struct Rejection {
+    pub(crate) error: TsigError,
+    request: Option<Tsig>,
+    /// Only a client that has the secret gets a signed response.
+    session: Option<Session>,
+}
+
+impl Session {
+    /// For a client, which starts by [signing](Self::sign) its request.
+    pub fn new(key: Arc<TsigKey>) -> Self {
+        Self { digest: hmac::Context::with_key(&key.secret), key, signed: 0, unsigned: 0 }
+    }
+
+    /// For a server: checks the request's TSIG, if it has one (§5.2).
+    pub(crate) fn accept(
+        request: &Message<'_>,
+        keys: &TsigKeys,
+        now: UnixTime,
+    ) -> Result<Option<Self>, Box<Rejection>> {
+        let Some(record) = &request.tsig else { return Ok(None) };
+        let reject = |error, request, session| Err(Box::new(Rejection { error, request, session }));
+        let Some(tsig) = Tsig::read(request, record) else {
+            return reject(TsigError::Malformed, None, None);
+        };
+        let Some(key) = keys.get(&tsig.key) else {
+            return reject(TsigError::BadKey, Some(tsig), None);
+        };
+        let mut session = Self::new(key.clone());
+        match session.check(request, record, &tsig, now) {
+            Ok(()) => Ok(Some(session)),
+            Err(TsigError::Malformed) => reject(TsigError::Malformed, None, None),
+            Err(error @ (TsigError::BadTime | TsigError::BadTrunc)) => {
+                reject(error, Some(tsig), Some(session))
+            }
+            Err(error) => reject(error, Some(tsig), None),
+        }
+    }
+
+    /// The key that both ends use.
+    pub fn key(&self) -> &TsigKey {
+        &self.key
+    }
+
+    /// The octets that signing adds to a message.
+    pub(crate) fn overhead(&self) -> usize {
+        self.key.name.as_name().wire().len()
+            + self.key.algorithm.as_name().wire().len()
+            + 26
+            + self.key.mac_len()
+    }
+
+    /// Appends a TSIG record to a whole message.
+    pub fn sign(&mut self, message: &mut Vec<u8>, now: UnixTime) {
+        let (key, algorithm) = (self.key.name.clone(), self.key.algorithm.clone());
+        let id = u16::from_be_bytes([message[0], message[1]]);
+        self.seal(
+            Tsig {
+                key,
+                algorithm,
+                time: now,
+                fudge: FUDGE,
+                mac: Vec::new(),
+                id,
+                error: 0,
+                other: Vec::new(),
+            },
+            message,
+        );
+    }
+
+    /// For a client: checks the next response (§5.4).
+    pub fn verify(&mut self, response: &Message<'_>, now: UnixTime) -> Result<(), TsigError> {
+        let Some(record) = &response.tsig else {
+            self.digest.update(response.octets);
+            self.unsigned += 1;
+            return (self.signed > 1 && self.unsigned <= MOST_UNSIGNED)
+                .then_some(())
+                .ok_or(TsigError::Unsigned);
+        };
+        let tsig = Tsig::read(response, record).ok_or(TsigError::Malformed)?;
+        let reported = [TsigError::BadKey, TsigError::BadTime, TsigError::BadTrunc];
+        match tsig.error {
+            0 => self.check(response, record, &tsig, now),
+            code => Err(reported
+                .into_iter()
+                .find(|&error| error as u16 == code)
+                .unwrap_or(TsigError::BadSig)),
+        }
+    }
+
+    /// For a client: checks that the last response was signed, so that all of them are.
+    pub fn close(&self) -> Result<(), TsigError> {
+        (self.unsigned == 0).then_some(()).ok_or(TsigError::Unsigned)
+    }
+
+    fn check(
+        &mut self,
+        message: &Message<'_>,
+        record: &RawRecord,
+        tsig: &Tsig,
+        now: UnixTime,
+    ) -> Result<(), TsigError> {
+        let whole = self.key.mac_len();
+        if (&tsig.key, &tsig.algorithm) != (&self.key.name, &self.key.algorithm) {
+            return Err(TsigError::BadKey);
+        }
+        if !((whole / 2).max(10)..=whole).contains(&tsig.mac.len()) {
+            return Err(TsigError::Malformed);
+        }
+        // §4.3.2: the message as it was before it was signed.
+        let (id, additional) =
+            (tsig.id.to_be_bytes(), (message.header.counts[3] - 1).to_be_bytes());
+        let mac = self.mac(
+            &[&id, &message.octets[2..10], &additional, &message.octets[12..record.start]],
+            tsig,
+        );
+        if !bool::from(mac.as_ref()[..tsig.mac.len()].ct_eq(&tsig.mac)) {
+            return Err(TsigError::BadSig);
+        }
+        self.chain(&tsig.mac);
+        if now.abs_diff(tsig.time) > tsig.fudge.into() {
+            return Err(TsigError::BadTime);
+        }
+        (tsig.mac.len() == whole).then_some(()).ok_or(TsigError::BadTrunc)
+    }
+
+    fn seal(&mut self, mut tsig: Tsig, message: &mut Vec<u8>) {
+        tsig.mac = self.mac(&[message], &tsig).as_ref().to_vec();
+        self.chain(&tsig.mac);
+        tsig.append_to(message);
+    }
+
+    fn mac(&self, message: &[&[u8]], tsig: &Tsig) -> hmac::Tag {
+        let mut digest = self.digest.clone();
+        message.iter().for_each(|part| digest.update(part));
+        digest.update(&tsig.variables(self.signed < 2));
+        digest.sign()
+    }
+
+    fn chain(&mut self, mac: &[u8]) {
+        self.digest = hmac::Context::with_key(&self.key.secret);
+        self.digest.update(&with_len(mac));
+        (self.signed, self.unsigned) = (self.signed + 1, 0);
+    }
+}
+
+impl Rejection {
+    /// Appends the TSIG record that reports the error.
+    pub(crate) fn explain(self, response: &mut Vec<u8>, now: UnixTime) {
+        let Some(request) = self.request else { return };
+        let other = if self.error == TsigError::BadTime {
+            now.to_be_bytes()[2..].to_vec()
+        } else {
+            Vec::new()
+        };
+        let id = u16::from_be_bytes([response[0], response[1]]);
+        let tsig = Tsig { mac: Vec::new(), id, error: self.error as u16, other, ..request };
+        match self.session {
+            Some(mut session) => session.seal(tsig, response),
+            None => tsig.append_to(response),
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! `wetink dump`.
+
+use std::io::{self, BufWriter, Write};
+
+use anyhow::{Context, Result};
+use clap::Args;
+
+use super::source::Source;
+use crate::content;
+use crate::control::{Claim, Request, Server};
+use crate::journal::Journal;
+
+#[derive(Args)]
+pub struct Dump {
+    #[command(flatten)]
+    source: Source,
+}
+
+impl Dump {
+    pub fn run(self) -> Result<()> {
+        let (config, state_dir) = self.source.one_zone()?;
+        if let Some(server) = Server::of(&state_dir)? {
+            return server.ask(&Request::Dump { zone: config.name.to_string() });
+        }
+        let _claim = state_dir.exists().then(|| Claim::take(&state_dir)).transpose()?;
+        let content = content::load(&config, &Journal::new(&state_dir))?;
+        let (zone, _) =
+            content.with_context(|| format!("{} has not been transferred yet", config.name))?;
+        let mut out = BufWriter::new(io::stdout().lock());
+        content::print(&zone, &mut out)?;
+        Ok(out.flush()?)
+    }
+}
