@@ -49,21 +49,39 @@ pub async fn follow(zone: Arc<ManagedZone>, shared: Arc<Shared>) {
 
 /// Asks all primaries at once, so that neither a dead nor a stale one holds up the others.
 async fn refresh(zone: &Arc<ManagedZone>, shared: &Arc<Shared>) -> Result<()> {
-    let (config, base) =
-        zone.with_writer(|writer| (writer.config.clone(), writer.zone.clone())).await?;
+    let state = |writer: &mut Writer| (writer.config.clone(), writer.zone.clone(), writer.expired);
+    let (config, base, mut expired) = zone.with_writer(state).await?;
     let ask = |peer: &Peer| {
         let (config, peer) = (config.clone(), peer.clone());
         async move { (serial_at(&config, &peer).await, peer) }
     };
     let mut answers: JoinSet<_> = config.primaries().iter().map(ask).collect();
-    let (mut confirmed, mut faults) = (false, Vec::new());
-    while let Some(Ok((serial, peer))) = answers.join_next().await {
+    let (mut level, mut faults) = (Vec::new(), Vec::new());
+    let (mut confirmed, mut missed) = (false, false);
+    loop {
+        let (serial, peer) = tokio::select! {
+            biased;
+            answer = answers.join_next() => match answer {
+                Some(answer) => answer?,
+                None => break,
+            },
+            // News must not wait for a silent primary to time out.
+            () = zone.refresh.notified(), if !level.is_empty() => {
+                sleep(LEAST_PAUSE).await;
+                level.drain(..).for_each(|peer| _ = answers.spawn(ask(&peer)));
+                continue;
+            }
+        };
         let result = match (serial, base.as_ref().map(|base| base.soa().serial)) {
             (Ok(theirs), Some(ours)) if theirs == ours => Ok(false),
-            (Ok(theirs), Some(ours)) if !Soa::is_newer(theirs, ours) => {
-                Err(anyhow!("its serial {theirs} is behind {ours}"))
+            (Ok(theirs), Some(ours)) if !Soa::is_newer(theirs, ours) => match expired {
+                // RFC 1034 §4.3.5: an expired copy is obsolete, so any version replaces it.
+                true => fetch(zone, &config, &peer, None).await,
+                false => Err(anyhow!("its serial {theirs} is behind {ours}")),
+            },
+            (Ok(_), _) => {
+                fetch(zone, &config, &peer, base.clone()).await.inspect_err(|_| missed = true)
             }
-            (Ok(_), _) => fetch(zone, &config, &peer, base.clone()).await,
             (Err(error), _) => Err(error),
         };
         match result {
@@ -72,12 +90,19 @@ async fn refresh(zone: &Arc<ManagedZone>, shared: &Arc<Shared>) -> Result<()> {
                 return Ok(spawn_blocking(move || shared.follow_catalogs()).await?);
             }
             Ok(true) => return Ok(()),
-            Ok(false) => confirmed = true,
+            Ok(false) => {
+                if !confirmed {
+                    zone.with_writer(Writer::confirm).await??;
+                }
+                (confirmed, expired) = (true, false);
+                level.push(peer);
+            }
             Err(error) => faults.push(format!("{}: {error:#}", peer.address)),
         }
     }
-    ensure!(confirmed, "{}", faults.join("; "));
-    zone.with_writer(Writer::confirm).await?
+    // A stale primary must not hide that a newer version failed to come.
+    ensure!(confirmed && !missed, "{}", faults.join("; "));
+    Ok(())
 }
 
 async fn serial_at(config: &ZoneConfig, peer: &Peer) -> Result<u32> {
@@ -171,7 +196,7 @@ impl Writer {
         };
         let (account, serial) = (Account::copy(zone.apex()), zone.soa().serial);
         let newer = self.zone.as_ref().is_none_or(|ours| Soa::is_newer(serial, ours.soa().serial));
-        ensure!(newer, "the transfer has the serial {serial}, which is not newer");
+        ensure!(newer || self.expired, "the transfer has the serial {serial}, which is not newer");
         if self.config.role == Role::Catalog {
             transfer::members(&zone)?;
         }

@@ -54,6 +54,8 @@ pub struct Writer {
     /// The task that follows the primaries.
     pub follower: Option<AbortHandle>,
     notifier: Option<AbortHandle>,
+    /// The serial in service.
+    served: Option<u32>,
     fell_back: bool,
 }
 
@@ -86,6 +88,7 @@ impl ManagedZone {
             expired: false,
             follower: None,
             notifier: None,
+            served: None,
             fell_back: false,
         };
         Self { slot, history, refresh: Notify::new(), writer: Mutex::new(writer) }
@@ -183,10 +186,6 @@ impl Writer {
         lock(&self.history).push(diff.filter(|_| wanted), &zone);
         (self.head, self.replaced) = (head, older);
         self.install(content);
-        if !same_serial && !self.config.policy.notify.is_empty() {
-            let notifier = self.site.runtime.spawn(notify::send_all(self.config.clone()));
-            self.notifier.replace(notifier.abort_handle()).inspect(AbortHandle::abort);
-        }
         Ok(())
     }
 
@@ -253,7 +252,14 @@ impl Writer {
 
     fn install(&mut self, content: Content) {
         self.upkeep.duties_in_service = matches!(content, Content::Ready(_));
+        let serial = self.upkeep.duties_in_service.then_some(self.head.serial);
         self.slot.publish(content);
+        // Secondaries hear of a version when they can have it, which may be long after it came.
+        let is_news = std::mem::replace(&mut self.served, serial) != serial && serial.is_some();
+        if is_news && !self.config.policy.notify.is_empty() {
+            let notifier = self.site.runtime.spawn(notify::send_all(self.config.clone()));
+            self.notifier.replace(notifier.abort_handle()).inspect(AbortHandle::abort);
+        }
     }
 
     fn unloaded(&self) -> Content {
