@@ -1,5 +1,6 @@
 //! Tests of the real program. Those that need other programs are ignored; `tests/run` runs all.
 
+mod catalog;
 mod container;
 mod dnsviz;
 mod key_folder;
@@ -9,8 +10,10 @@ mod keys;
 mod loading;
 mod methods;
 mod overload;
+mod primary;
 mod protocol;
 mod rollovers;
+mod secondary;
 mod settings;
 mod support;
 mod tcp;

@@ -1,0 +1,171 @@
+//! A primary that sends what a test tells it to. Its TSIG shares no code with the server's.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::sync::{Arc, Mutex, Weak};
+use std::thread;
+use std::time::{Duration, SystemTime};
+
+use hickory_proto::op::{Message, OpCode};
+use hickory_proto::rr::rdata::{NS, PTR, SOA, TXT};
+use hickory_proto::rr::{Name, RData, Record};
+use ring::hmac;
+
+use super::peers::SECRET;
+use super::{Client, Loopback, RecordType, ResponseCode, Server, framed, query};
+
+/// How a message is signed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Seal {
+    Good,
+    Absent,
+    Forged,
+    Old,
+}
+
+/// The messages of a transfer.
+pub type Script = Vec<(Vec<Record>, Seal)>;
+/// The SOA and the transfer of each zone.
+type Offers = Mutex<Vec<(Record, Script)>>;
+
+pub fn name(text: &str) -> Name {
+    Name::from_ascii(text).unwrap()
+}
+
+pub fn soa(zone: &str, serial: u32, refresh: i32, expire: i32) -> Record {
+    let data = SOA::new(name("ns.invalid."), name("a.invalid."), serial, refresh, 1, expire, 60);
+    Record::from_rdata(name(zone), 60, RData::SOA(data))
+}
+
+pub fn ns(zone: &str) -> Record {
+    Record::from_rdata(name(zone), 60, RData::NS(NS(name("ns.invalid."))))
+}
+
+pub fn txt(owner: &str, text: &str) -> Record {
+    Record::from_rdata(name(owner), 60, RData::TXT(TXT::try_from(text.to_owned()).unwrap()))
+}
+
+pub fn ptr(owner: &str, target: &str) -> Record {
+    Record::from_rdata(name(owner), 60, RData::PTR(PTR(name(target))))
+}
+
+/// Sends NOTIFY from 127.0.0.1, and returns the response code.
+pub fn notify(client: Client, zone: &str) -> ResponseCode {
+    let mut message = query(zone, RecordType::SOA);
+    message.metadata.op_code = OpCode::Notify;
+    client.udp(&message).response_code
+}
+
+pub struct MockPrimary {
+    pub address: SocketAddr,
+    offers: Arc<Offers>,
+    _loopback: Loopback,
+}
+
+impl MockPrimary {
+    pub fn start() -> Self {
+        let (loopback, offers) = (Loopback::new(), Arc::default());
+        let (address, weak) = (loopback.dns(), Arc::downgrade(&offers));
+        let (udp, tcp) = (UdpSocket::bind(address).unwrap(), TcpListener::bind(address).unwrap());
+        thread::spawn(move || serve(&udp, &tcp, &weak));
+        Self { address, offers, _loopback: loopback }
+    }
+
+    /// The settings of a zone that follows it.
+    pub fn settings(&self) -> String {
+        let rules = "allow-notify = ['127.0.0.1']";
+        format!("primaries = [{{ address = '{}', tsig = 'fleet' }}]\n{rules}", self.address)
+    }
+
+    /// Answers SOA queries for a zone with `soa`, and both AXFR and IXFR with `script`.
+    pub fn script(&self, soa: &Record, script: Script) {
+        let mut offers = self.offers.lock().unwrap();
+        offers.retain(|(other, _)| other.name != soa.name);
+        offers.push((soa.clone(), script));
+    }
+
+    /// Offers a sound zone.
+    pub fn offer(&self, soa: &Record, records: &[Record]) {
+        let opening = [soa.clone(), ns(&soa.name.to_ascii())];
+        let body = [&opening, records].concat();
+        self.script(soa, vec![(body, Seal::Good), (vec![soa.clone()], Seal::Good)]);
+    }
+
+    /// Refuses everything from now on.
+    pub fn withdraw(&self) {
+        self.offers.lock().unwrap().clear();
+    }
+}
+
+/// Notifies `server`, and waits until it has logged `text` once more.
+#[track_caller]
+pub fn notify_until(server: &mut Server, zone: &str, text: &str) {
+    let before = server.log().matches(text).count();
+    assert_eq!(notify(server.client(), zone), ResponseCode::NoError);
+    server.process.wait_for_log(text, before + 1);
+}
+
+fn serve(udp: &UdpSocket, tcp: &TcpListener, offers: &Weak<Offers>) {
+    udp.set_read_timeout(Some(Duration::from_millis(5))).unwrap();
+    tcp.set_nonblocking(true).unwrap();
+    while let Some(offers) = offers.upgrade() {
+        let mut buffer = [0; 1232];
+        if let Ok((length, client)) = udp.recv_from(&mut buffer) {
+            let _ = udp.send_to(&respond(&buffer[..length], &offers)[0], client);
+        }
+        let _ = tcp.accept().and_then(|(stream, _)| transfer(stream, &offers));
+    }
+}
+
+fn transfer(mut stream: TcpStream, offers: &Offers) -> std::io::Result<()> {
+    let mut length = [0; 2];
+    stream.set_nonblocking(false)?;
+    stream.read_exact(&mut length)?;
+    let mut request = vec![0; u16::from_be_bytes(length).into()];
+    stream.read_exact(&mut request)?;
+    respond(&request, offers).iter().try_for_each(|message| stream.write_all(&framed(message)))
+}
+
+/// RFC 8945 §4.3 and §5.3.1.
+fn respond(octets: &[u8], offers: &Offers) -> Vec<Vec<u8>> {
+    const KEY: &[u8] = b"\x05fleet\0";
+    const ALGORITHM: &[u8] = b"\x0bhmac-sha256\0";
+    const ANY_AND_TTL: &[u8] = &[0, 255, 0, 0, 0, 0];
+    let (request, offers) = (Message::from_vec(octets).unwrap(), offers.lock().unwrap());
+    let question = &request.queries[0];
+    let offer = offers.iter().find(|(soa, _)| soa.name == *question.name());
+    let script = match offer {
+        Some((_, script)) if question.query_type() != RecordType::SOA => script.clone(),
+        _ => vec![(Vec::from_iter(offer.map(|(soa, _)| soa.clone())), Seal::Good)],
+    };
+    let secret = data_encoding::BASE64.decode(SECRET.as_bytes()).unwrap();
+    let key = hmac::Key::new(hmac::HMAC_SHA256, &secret);
+    // The request ends with its MAC and six more octets.
+    let mut covered = framed(&octets[octets.len() - 38..][..32]);
+    let message = |(index, (records, seal)): (usize, (Vec<Record>, Seal))| {
+        let mut message = Message::response(request.id, OpCode::Query);
+        message.add_query(question.clone()).add_answers(records);
+        message.metadata.authoritative = true;
+        if offer.is_none() {
+            message.metadata.response_code = ResponseCode::Refused;
+        }
+        let mut message = message.to_vec().unwrap();
+        covered.extend(&message);
+        if seal == Seal::Absent {
+            return message;
+        }
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+        let time = if seal == Seal::Old { now - 3600 } else { now };
+        let timers = [&time.to_be_bytes()[2..], &300u16.to_be_bytes()].concat();
+        covered.extend(match index {
+            0 => [KEY, ANY_AND_TTL, ALGORITHM, &timers, &[0; 4]].concat(),
+            _ => timers.clone(),
+        });
+        covered = framed(hmac::sign(&key, &covered).as_ref());
+        covered[2] ^= u8::from(seal == Seal::Forged);
+        let data = [ALGORITHM, &timers, &covered, &message[..2], &[0; 4]].concat();
+        message[11] += 1;
+        [&message, KEY, &[0, 250], ANY_AND_TTL, &framed(&data)].concat()
+    };
+    script.into_iter().enumerate().map(message).collect()
+}
