@@ -13,8 +13,24 @@ use crate::zone_file::ZoneFile;
 
 /// The content, unless this is a secondary that has had no transfer.
 pub fn load(config: &ZoneConfig, journal: &Journal) -> Result<Option<(Arc<Zone>, Head)>> {
+    read(config, journal, Merge::Store)
+}
+
+/// The same without a change to the journal, so that an edit can be looked at and undone.
+pub fn preview(config: &ZoneConfig, journal: &Journal) -> Result<Option<Arc<Zone>>> {
+    Ok(read(config, journal, Merge::Preview)?.map(|(zone, _)| zone))
+}
+
+/// What becomes of the merger of an edited file and the updates.
+#[derive(PartialEq)]
+enum Merge {
+    Store,
+    Preview,
+}
+
+fn read(config: &ZoneConfig, journal: &Journal, merge: Merge) -> Result<Option<(Arc<Zone>, Head)>> {
     let loaded = match &config.origin {
-        Origin::File(file) => from_file(config, file, journal).map(Some),
+        Origin::File(file) => from_file(config, file, journal, merge).map(Some),
         Origin::Primaries(_) => from_copy(config, journal),
     };
     loaded.with_context(|| format!("cannot load the zone {}", config.name))
@@ -28,7 +44,12 @@ fn from_copy(config: &ZoneConfig, journal: &Journal) -> Result<Option<(Arc<Zone>
 }
 
 /// An edited file and the updates are merged, so that neither is lost.
-fn from_file(config: &ZoneConfig, file: &ZoneFile, journal: &Journal) -> Result<(Arc<Zone>, Head)> {
+fn from_file(
+    config: &ZoneConfig,
+    file: &ZoneFile,
+    journal: &Journal,
+    merge: Merge,
+) -> Result<(Arc<Zone>, Head)> {
     let (name, account) = (&config.name, Account::updates(config.name.as_name()));
     let loaded = file.load(name.as_name())?;
     loaded.warnings.iter().for_each(|warning| tracing::warn!(zone = %name, "\n{warning}\n"));
@@ -43,9 +64,10 @@ fn from_file(config: &ZoneConfig, file: &ZoneFile, journal: &Journal) -> Result<
         head.serial =
             if edited { Soa::next_serial(stored.head.serial) } else { stored.head.serial };
     }
+    let is_behind = Soa::is_newer(stored.head.serial, base.soa().serial);
     let conflict = "its file conflicts with a dynamic update; undo the edit, or first remove the record by another update";
     let (zone, diff) = stored.replay(base, head.serial).context(conflict)?;
-    if edited {
+    if edited && merge == Merge::Store {
         journal.restart(&account, &head, None, &diff)?;
         let kept = diff
             .removed
@@ -54,6 +76,10 @@ fn from_file(config: &ZoneConfig, file: &ZoneFile, journal: &Journal) -> Result<
             .filter(|record| record.serial().is_none())
             .count();
         tracing::warn!(zone = %name, "the file was edited, and {kept} changes from dynamic updates still apply on top of it; `wetink dump` prints the result");
+        if is_behind {
+            // The journal keeps no trace of a change that was made and undone.
+            tracing::warn!(zone = %name, "the file's serial is behind the updates; if it is an old dump, it may bring back what they have undone since");
+        }
     }
     Ok((zone.into(), head))
 }

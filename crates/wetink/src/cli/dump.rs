@@ -23,8 +23,8 @@ impl Dump {
             return server.ask(&Request::Dump { zone: config.name.to_string() });
         }
         let _claim = state_dir.exists().then(|| Claim::take(&state_dir)).transpose()?;
-        let content = content::load(&config, &Journal::new(&state_dir))?;
-        let (zone, _) =
+        let content = content::preview(&config, &Journal::new(&state_dir))?;
+        let zone =
             content.with_context(|| format!("{} has not been transferred yet", config.name))?;
         let mut out = BufWriter::new(io::stdout().lock());
         content::print(&zone, &mut out)?;
