@@ -3,6 +3,7 @@
 mod answers;
 mod builder;
 mod denials;
+mod edits;
 mod overload;
 mod random;
 mod signatures;
