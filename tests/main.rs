@@ -3,6 +3,8 @@
 mod catalog;
 mod container;
 mod dnsviz;
+mod fleet;
+mod journal;
 mod key_folder;
 mod key_import;
 mod key_state;
@@ -19,6 +21,7 @@ mod support;
 mod tcp;
 mod tools;
 mod transports;
+mod updates;
 mod validators;
 mod walking;
 mod zone_files;

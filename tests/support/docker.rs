@@ -1,12 +1,13 @@
-//! The container image, and containers and volumes that cannot outlive their test.
+//! The container image, and containers, volumes and fleets that cannot outlive their test.
 
+use std::fs;
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{self, Command};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::{Folder, Loopback, Output, wait_until};
+use super::{Folder, Loopback, Output, Process, wait_until};
 
 /// Not `wetink`, which may be an image that the user runs.
 const TAG: &str = "wetink-test";
@@ -19,7 +20,7 @@ pub fn docker(args: &str) -> Output {
 /// The name of the image, which the first caller builds from this checkout.
 pub fn image() -> &'static str {
     static BUILD: LazyLock<process::Output> = LazyLock::new(|| {
-        let repository = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+        let repository = repository();
         // Build scripts watch the variables that describe this crate, and would run again.
         let inherited = std::env::vars_os().filter(|(name, _)| {
             let name = name.to_string_lossy();
@@ -95,6 +96,79 @@ impl Drop for Container {
         // `--volumes` takes only a volume that has no name.
         clean_up(&["rm", "--force", "--volumes", &self.name]);
     }
+}
+
+/// The Compose example, running from a copy so that the checkout's own keys are left alone. Its
+/// addresses are fixed, so there can be only one.
+pub struct Fleet {
+    pub folder: Folder,
+    program: &'static [&'static str],
+}
+
+impl Fleet {
+    const PROJECT: &str = "wetink-test";
+    pub const NETWORK: &str = "wetink-test_fleet";
+    const DOWN: &str = "down --volumes --timeout 1";
+
+    pub fn start() -> Self {
+        let (folder, example) = (Folder::new(), repository().join("docker/fleet"));
+        let files = fs::read_dir(&example).unwrap().map(Result::unwrap);
+        for file in files.filter(|file| file.path().is_file()) {
+            fs::copy(file.path(), folder.path(file.file_name())).unwrap();
+        }
+        let (wetink, unbound) = (image(), format!("{TAG}-unbound"));
+        folder.run("sh", &format!("build-resolver {unbound}")).success();
+        folder.run("sh", "setup").success();
+        let images = format!("WETINK_IMAGE={wetink}\nUNBOUND_IMAGE={unbound}\n");
+        folder.write(".env", folder.read(".env") + &images);
+
+        let has_plugin = docker("compose version").status == Some(0);
+        let program: &[_] = if has_plugin { &["docker", "compose"] } else { &["docker-compose"] };
+        let fleet = Self { folder, program };
+        // A run that was killed could not clean up.
+        fleet.compose(Self::DOWN);
+        fleet.compose("up --detach");
+        fleet
+    }
+
+    /// Runs Compose, and gives its output. `args` is split at spaces.
+    #[track_caller]
+    pub fn compose(&self, args: &str) -> String {
+        Process::spawn(&mut self.command(args)).wait().success()
+    }
+
+    pub fn log(&self, service: &str) -> String {
+        self.compose(&format!("logs --no-color {service}"))
+    }
+
+    /// Waits until the service has logged `text` `times` times in all.
+    #[track_caller]
+    pub fn wait_for_log(&self, service: &str, text: &str, times: usize) {
+        let what = format!("`{text}` in the log of {service}");
+        wait_until(&what, || self.log(service).matches(text).count() >= times);
+    }
+
+    fn command(&self, args: &str) -> Command {
+        let mut command = Command::new(self.program[0]);
+        command.args(&self.program[1..]).args(["--project-name", Self::PROJECT]);
+        command.args(args.split_whitespace()).current_dir(self.folder.path(""));
+        command
+    }
+}
+
+impl Drop for Fleet {
+    fn drop(&mut self) {
+        if std::thread::panicking()
+            && let Ok(logs) = self.command("logs --no-color").output()
+        {
+            eprintln!("---- the fleet\n{}", String::from_utf8_lossy(&logs.stdout));
+        }
+        let _ = self.command(Self::DOWN).output();
+    }
+}
+
+fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
 }
 
 fn unique_name() -> String {

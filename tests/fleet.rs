@@ -1,0 +1,75 @@
+//! The Compose example in `docker/fleet`.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use hickory_proto::op::Message;
+
+use crate::support::docker::{Fleet, docker};
+use crate::support::{Client, RecordType, ResponseCode, assert_contains, query, texts, wait_until};
+
+const SIGNER_1: Client = at(11);
+const SIGNER_2: Client = at(12);
+const RESOLVER: Client = at(53);
+
+const fn at(host: u8) -> Client {
+    Client(SocketAddr::new(IpAddr::V4(Ipv4Addr::new(172, 30, 53, host)), 53))
+}
+
+/// Over TCP, since the client's UDP socket is bound to loopback.
+fn ask(server: Client, name: &str) -> Message {
+    server.tcp(&query(name, RecordType::A))
+}
+
+fn add_address(fleet: &Fleet, name: &str, address: &str) {
+    let script = format!("server 172.30.53.10\nzone fleet.test\nadd {name} 60 A {address}\nsend\n");
+    fleet.folder.write("update", script);
+    fleet.folder.run("nsupdate", "-k private/nsupdate.secret update").success();
+}
+
+#[track_caller]
+fn wait_for_address(signer: Client, name: &str, address: &str) {
+    wait_until(&format!("{name} at {}", signer.0), || {
+        texts(&ask(signer, name).answers, RecordType::A) == [address]
+    });
+}
+
+/// The resolver authenticates the address, and the denial of a name below. Each `name` is used
+/// once, so that neither comes from its cache.
+#[track_caller]
+fn assert_authenticated(name: &str, address: &str) {
+    let found = ask(RESOLVER, name);
+    assert_eq!(texts(&found.answers, RecordType::A), [address], "{found}");
+    assert!(found.authentic_data, "{found}");
+    let denied = ask(RESOLVER, &format!("missing.{name}"));
+    assert_eq!(denied.response_code, ResponseCode::NXDomain, "{denied}");
+    assert!(denied.authentic_data, "{denied}");
+}
+
+#[test]
+#[ignore = "needs Docker Compose"]
+fn the_resolver_stays_authenticated_while_a_signer_is_stopped_and_the_zone_changes() {
+    let fleet = Fleet::start();
+    let internal =
+        docker(&format!("network inspect --format {{{{.Internal}}}} {}", Fleet::NETWORK));
+    assert_eq!(internal.success().trim(), "true");
+    fleet.wait_for_log("resolver", "start of service", 1);
+    for signer in ["signer-1", "signer-2"] {
+        fleet.wait_for_log(signer, "transferred by AXFR", 1);
+    }
+    assert_authenticated("www.fleet.test.", "192.0.2.80");
+
+    // The zone's refresh time is an hour, so only NOTIFY can bring these in time.
+    fleet.compose("stop signer-1");
+    add_address(&fleet, "first.fleet.test.", "192.0.2.1");
+    add_address(&fleet, "second.fleet.test.", "192.0.2.2");
+    wait_for_address(SIGNER_2, "second.fleet.test.", "192.0.2.2");
+    assert_authenticated("first.fleet.test.", "192.0.2.1");
+
+    // It goes on from its stored copy, and then has to satisfy the resolver alone.
+    fleet.compose("start signer-1");
+    fleet.wait_for_log("signer-1", "listening on", 2);
+    wait_for_address(SIGNER_1, "second.fleet.test.", "192.0.2.2");
+    fleet.compose("stop signer-2");
+    assert_contains(&fleet.log("signer-1"), &["transferred by IXFR"]);
+    assert_authenticated("second.fleet.test.", "192.0.2.2");
+}
