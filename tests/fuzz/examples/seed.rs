@@ -8,6 +8,7 @@ use wetink_fuzz::{server, text};
 use wetink_wire::message::{
     Case, Class, Edns, Flags, OptionCode, Question, Rcode, Section, Writer,
 };
+use wetink_wire::zonefile::Record;
 use wetink_wire::{Name, NameBuf, Rtype, rdata};
 
 const HEAD: &str = "$TTL 1h\n@ SOA ns admin 1 2h 1h 2w 5m\n@ NS ns.invalid.\n";
@@ -58,6 +59,9 @@ fn main() {
         );
         writer.finish(1, Flags::QR);
         save("message", &out);
+        for errand in errands(example.as_name(), record) {
+            save("responder", &[&[2, TCP], &errand[..]].concat());
+        }
     });
 
     let (services, mut responder, mut out) = (server::services(), Responder::default(), Vec::new());
@@ -87,6 +91,28 @@ fn queries() -> Vec<Vec<u8>> {
         queries.push(query(name.as_name(), Rtype::TXT, Class::CH));
     }
     queries
+}
+
+/// Updates that require, add and remove a record, and a transfer.
+fn errands(apex: Name<'_>, record: Record<'_>) -> [Vec<u8>; 5] {
+    let Record { owner, rtype, rdata, .. } = record;
+    let update = |section, class, ttl, rdata| {
+        let (mut out, zone) =
+            (Vec::new(), Question { name: apex, rtype: Rtype::SOA, class: Class::IN });
+        let mut writer = Writer::new(&mut out, Some(zone), Case::Keep);
+        writer.record(section, owner, rtype, class, ttl, rdata);
+        writer.finish(1, Flags::RD);
+        // The opcode.
+        out[2] = 5 << 3;
+        out
+    };
+    [
+        update(Section::Answer, Class::IN, 0, rdata),
+        update(Section::Authority, Class::IN, 7, rdata),
+        update(Section::Authority, Class::NONE, 0, rdata),
+        update(Section::Authority, Class::ANY, 0, &[]),
+        query(apex, Rtype::AXFR, Class::IN),
+    ]
 }
 
 fn query(name: Name<'_>, rtype: Rtype, class: Class) -> Vec<u8> {

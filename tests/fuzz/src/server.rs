@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use ring::signature::{Ed25519KeyPair, KeyPair};
+use wetink_core::access::{Access, Rule};
 use wetink_core::catalog::{Content, SignedZone, ZoneSlot};
 use wetink_core::denial::{Alphabet, Denial, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_core::respond::{CookieSecrets, Leave, Options, Request, Service, Transport};
@@ -67,6 +68,10 @@ pub fn services() -> Vec<Service> {
                 Err(_) if index % 2 == 0 => slot.publish(Content::Expired),
                 Err(_) => {}
             }
+            let anyone = || vec![Rule::default()];
+            if index % 4 != 3 {
+                slot.set_access(Access { transfer: anyone(), update: anyone(), notify: anyone() });
+            }
             service.catalog.insert(apex.as_name(), slot);
         }
         service
@@ -98,7 +103,8 @@ fn options(index: usize) -> Options {
     }
 }
 
-fn build(apex: &NameBuf, text: &str) -> Zone {
+/// One of [`zones`].
+pub fn build(apex: &NameBuf, text: &str) -> Zone {
     let mut builder = Builder::new(apex.as_name());
     text::read_sound(text, apex.as_name(), |record| builder.add(record));
     let Built { zone, problems, .. } = builder.finish();

@@ -1,19 +1,27 @@
-//! Any packet gets silence or a well-formed response that fits.
+//! Any packet gets silence or a well-formed response that fits, and any update leaves a sound zone.
 //!
 //! An input is an octet that picks the server, an octet of circumstances, and the packet.
 
 #![no_main]
 
 use std::cell::RefCell;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use libfuzzer_sys::fuzz_target;
-use wetink_core::respond::{Leave, Outcome, Request, Responder, Service, Summary, Transport};
+use wetink_core::access::Rule;
+use wetink_core::respond::{
+    Errand, Leave, Outcome, Purpose, Request, Responder, Service, Summary, Transport,
+};
+use wetink_core::zone::{Builder, Diff, Record, Soa, Zone};
 use wetink_fuzz::server;
-use wetink_wire::message::{self, Flags, Header, Message, Rcode};
+use wetink_wire::message::{self, Flags, Header, Message, Rcode, Section};
 use wetink_wire::{Rtype, rdata};
 
-static SERVICES: LazyLock<Vec<Service>> = LazyLock::new(server::services);
+static SERVICES: LazyLock<Vec<Arc<Service>>> =
+    LazyLock::new(|| server::services().into_iter().map(Arc::new).collect());
+static ZONES: LazyLock<Vec<Arc<Zone>>> = LazyLock::new(|| {
+    server::zones().iter().map(|(apex, text)| server::build(apex, text).into()).collect()
+});
 
 thread_local! {
     // As in the server, each request meets what the last one left behind.
@@ -26,7 +34,7 @@ fuzz_target!(init: LazyLock::force(&SERVICES), |input: &[u8]| {
     }
 });
 
-fn check(service: &Service, request: Request<'_>) {
+fn check(service: &Arc<Service>, request: Request<'_>) {
     let is_request = Header::read(request.octets).is_some_and(|h| !h.flags.has(Flags::QR));
     WORKER.with_borrow_mut(|(responder, out)| {
         let outcome = responder.respond(service, request, out);
@@ -37,8 +45,47 @@ fn check(service: &Service, request: Request<'_>) {
             let response = Message::read(out).unwrap();
             check_envelope(service, request, &response);
             check_content(&response, summary);
+        } else if let Outcome::Errand(purpose) = outcome {
+            check_errand(service, request, purpose);
         }
     });
+}
+
+fn check_errand(service: &Arc<Service>, request: Request<'_>, purpose: Purpose) {
+    let mut errand = Errand::new(service.clone(), request).unwrap();
+    let Some(zone) = ZONES.iter().find(|zone| zone.apex() == errand.zone.as_name()) else { return };
+    let rcode = match purpose {
+        Purpose::Notify => Rcode::NOERROR,
+        Purpose::Update => match errand.update(zone, &[Rule::default()]) {
+            Ok(changed) => {
+                changed.inspect(|(new, diff)| check_update(zone, new, diff));
+                Rcode::NOERROR
+            }
+            Err(refusal) => refusal.rcode,
+        },
+        Purpose::Transfer => {
+            let mut sent = 0;
+            for message in errand.transfer(zone, None, || 0) {
+                let message = Message::read(&message).unwrap();
+                sent +=
+                    message.records().filter(|record| record.section == Section::Answer).count();
+            }
+            return assert_eq!(sent, zone.records().count() + 1);
+        }
+    };
+    let reply = errand.reply(rcode, None, request.now);
+    check_envelope(service, request, &Message::read(&reply).unwrap());
+}
+
+/// The new version can be stored, and is what its records would make.
+fn check_update(old: &Zone, new: &Zone, diff: &Diff) {
+    assert!(diff.serials().is_some_and(|(from, to)| Soa::is_newer(to, from)));
+    assert_eq!(diff.len(), Diff::between(old, new).len());
+    let mut builder = Builder::new(new.apex());
+    new.records().for_each(|record| builder.add_copy(&Record::take(&mut record.octets()).unwrap()));
+    let built = builder.finish_copy().unwrap();
+    assert!(built.records().eq(new.records()));
+    assert_eq!((built.shape(), built.nodes().count()), (new.shape(), new.nodes().count()));
 }
 
 fn check_envelope(service: &Service, request: Request<'_>, response: &Message<'_>) {
