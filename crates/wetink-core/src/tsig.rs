@@ -184,6 +184,11 @@ impl Session {
         Self { digest: hmac::Context::with_key(&key.secret), key, signed: 0, unsigned: 0 }
     }
 
+    /// For a server: the session of a request that has a valid TSIG.
+    pub fn of(request: &Message<'_>, keys: &TsigKeys, now: UnixTime) -> Option<Self> {
+        Self::accept(request, keys, now).ok()?
+    }
+
     /// For a server: checks the request's TSIG, if it has one (§5.2).
     pub(crate) fn accept(
         request: &Message<'_>,

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use ring::digest;
 use wetink_core::zone::{Soa, Zone};
 
+use crate::clock;
 use crate::config::{Origin, ZoneConfig};
 use crate::journal::{Account, Head, Journal};
 use crate::zone_file::ZoneFile;
@@ -54,7 +55,7 @@ fn from_file(
     let loaded = file.load(name.as_name())?;
     loaded.warnings.iter().for_each(|warning| tracing::warn!(zone = %name, "\n{warning}\n"));
     let (base, stored) = (Arc::new(loaded.zone), journal.read(&account)?);
-    let mut head = Head { serial: base.soa().serial, ..Head::default() };
+    let mut head = Head { serial: base.soa().serial, refreshed: clock::now(), ..Head::default() };
     if stored.is_some() || !config.access.update.is_empty() {
         head.fingerprint = fingerprint(&base);
     }

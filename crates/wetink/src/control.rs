@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::diagnostic::{Mistakes, describe};
-use crate::durable;
 use crate::keys::Order;
+use crate::{durable, privileges};
 
 /// In the state folder. Only its owner can enter it, so the socket is never open to others.
 const RUN: &str = "run";
@@ -27,16 +27,15 @@ const LONGEST_REQUEST: u64 = 1 << 20;
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
+    Reload,
+    Status { json: bool },
+    Health,
     Keys { zone: String, order: Order },
     Dump { zone: String },
 }
 
 /// Writes what a command prints.
 pub type Output = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()>>;
-
-pub fn print(text: String) -> Output {
-    Box::new(move |out| out.write_all(text.as_bytes()))
-}
 
 /// The sole right to write to a state folder. It ends with the process, however that ends.
 pub struct Claim {
@@ -67,6 +66,12 @@ impl Claim {
             }
             Err(TryLockError::Error(error)) => Err(error).with_context(remedy),
         }
+    }
+
+    /// For a command that does a stopped server's work.
+    pub fn take_for_owner(state_dir: &Path) -> Result<Self> {
+        privileges::act_as_owner_of(state_dir)?;
+        Self::take(state_dir)
     }
 
     pub fn listen(&self, state_dir: &Path) -> Result<UnixListener> {

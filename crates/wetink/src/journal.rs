@@ -7,7 +7,7 @@
 use std::fs::OpenOptions;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, ensure};
 use redb::{
@@ -17,7 +17,7 @@ use wetink_core::UnixTime;
 use wetink_core::zone::{Builder, Diff, Editor, Record, Unsound, Zone};
 use wetink_wire::Name;
 
-use crate::durable;
+use crate::{durable, lock};
 
 const VERSION: u32 = 1;
 const FORMAT: TableDefinition<&str, u32> = TableDefinition::new("format");
@@ -49,7 +49,7 @@ impl Account {
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Head {
     pub serial: u32,
-    /// For a copy: when a primary last confirmed it.
+    /// When the zone last changed or, for a copy, when a primary last confirmed it.
     pub refreshed: UnixTime,
     /// For updates: the digest of the zone file's records.
     pub fingerprint: Vec<u8>,
@@ -189,7 +189,7 @@ impl Journal {
     }
 
     fn with<T>(&self, work: impl FnOnce(&mut Database) -> Result<T>) -> Result<T> {
-        let mut open = self.database.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut open = lock(&self.database);
         let result = open.take().map_or_else(|| self.open(), Ok).and_then(|mut database| {
             let result = work(&mut database)?;
             *open = Some(database);

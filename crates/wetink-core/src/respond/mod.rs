@@ -38,14 +38,32 @@ pub struct Service {
 pub enum Transport {
     /// In a datagram, whose source may be forged.
     Udp,
-    /// Over a connection.
+    /// RFC 7766.
     Tcp,
+    /// RFC 7858.
+    Tls,
+    /// RFC 9250.
+    Quic,
+    /// RFC 8484.
+    Https,
 }
 
 impl Transport {
+    /// All of them.
+    pub const ALL: [Self; 5] = [Self::Udp, Self::Tcp, Self::Tls, Self::Quic, Self::Https];
+
+    /// Its name in lower case.
+    pub fn name(self) -> &'static str {
+        ["udp", "tcp", "tls", "quic", "https"][self as usize]
+    }
+
+    fn is_encrypted(self) -> bool {
+        !matches!(self, Self::Udp | Self::Tcp)
+    }
+
     /// Whether a request can have many messages in response.
     fn carries_transfers(self) -> bool {
-        self == Self::Tcp
+        matches!(self, Self::Tcp | Self::Tls)
     }
 }
 

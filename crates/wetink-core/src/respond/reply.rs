@@ -10,10 +10,14 @@ use super::cookie::Cookie;
 use super::{Options, Outcome, Request, Summary, Transport, Withheld};
 use crate::catalog::Content;
 
+/// RFC 8467 §4.1.
+const PADDING_BLOCK: usize = 468;
+
 pub(super) struct Reply<'a> {
     request: &'a Message<'a>,
     max_udp_size: u16,
     limit: usize,
+    pads: bool,
     options: &'a mut Vec<u8>,
     pub(super) cookie: Cookie,
     /// Whether the client's address is known not to be forged.
@@ -50,11 +54,14 @@ impl<'a> Reply<'a> {
         let payload = message.edns.map_or(0, |edns| edns.payload.min(settings.max_udp_size));
         let limit = match request.transport {
             Transport::Udp => usize::from(payload).max(message::MIN_UDP_LEN),
-            Transport::Tcp => message::MAX_LEN,
+            _ => message::MAX_LEN,
         };
+        let pads = request.transport.is_encrypted()
+            && message.edns.is_some_and(|edns| edns.option(OptionCode::PADDING).is_some());
         let verified = cookie == Cookie::Valid || request.transport != Transport::Udp;
         Self {
             request: message,
+            pads,
             verified,
             max_udp_size: settings.max_udp_size,
             limit,
@@ -86,17 +93,26 @@ impl<'a> Reply<'a> {
 
     pub(super) fn finish(&self, mut writer: Writer<'_>, rcode: Rcode, flags: Flags) -> Summary {
         if let Some(theirs) = self.request.edns {
+            let padded = self.padded_options(writer.len());
+            let options = padded.as_deref().unwrap_or(self.options);
             // RFC 3225 §3: DO is copied.
             let (payload, dnssec_ok, compact_ok) =
                 (self.max_udp_size, theirs.dnssec_ok, self.compact_ok);
-            writer.edns(
-                &Edns { payload, version: 0, dnssec_ok, compact_ok, options: self.options },
-                rcode,
-            );
+            writer.edns(&Edns { payload, version: 0, dnssec_ok, compact_ok, options }, rcode);
         }
         let Header { id, flags: asked, .. } = self.request.header;
         writer.finish(id, asked.response(rcode).with(flags));
         summary(rcode, flags.has(Flags::TC))
+    }
+
+    /// The options with padding, if the client has padded too (RFC 7830 §4) and there is room.
+    fn padded_options(&self, len: usize) -> Option<Vec<u8>> {
+        let unpadded = self.pads.then_some(len + Edns::EMPTY_LEN + self.options.len() + 4)?;
+        let whole =
+            Some(unpadded.next_multiple_of(PADDING_BLOCK)).filter(|&whole| whole <= self.limit)?;
+        let mut options = self.options.clone();
+        OptionCode::PADDING.write(&[&[0; PADDING_BLOCK][..whole - unpadded]], &mut options);
+        Some(options)
     }
 
     pub(super) fn error(

@@ -65,6 +65,8 @@ impl OptionCode {
     pub const NSID: Self = Self(3);
     /// RFC 7873.
     pub const COOKIE: Self = Self(10);
+    /// RFC 7830.
+    pub const PADDING: Self = Self(12);
     const EXTENDED_ERROR: Self = Self(15);
 
     /// Appends this option, whose data is `parts` joined, to a list of options.

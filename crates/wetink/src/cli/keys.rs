@@ -126,7 +126,7 @@ fn give(source: &Source, order: impl FnOnce(&ZoneConfig) -> Result<Order>) -> Re
 }
 
 fn obey_offline(order: Order, zone: &ZoneConfig, state_dir: &Path) -> Result<()> {
-    let (_claim, now) = (Claim::take(state_dir)?, clock::now());
+    let (_claim, now) = (Claim::take_for_owner(state_dir)?, clock::now());
     let mut keyring = Keyring::load(zone, state_dir, &Listings::default(), now)?;
     Keyring::obey(&mut keyring, order, zone, state_dir, now)?;
     Ok(keyring

@@ -6,15 +6,22 @@ mod dump;
 mod explain;
 mod keys;
 mod offline;
+mod remote;
 mod serve;
 mod shorthand;
 mod source;
 
-use anyhow::Result;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use remote::Remote;
 
 use crate::config::values::Choices;
+use crate::control::Request;
+use crate::observe::log;
 
 /// An authoritative DNS server that signs as it answers
 #[derive(Parser)]
@@ -30,32 +37,65 @@ enum Command {
     Serve(serve::Serve),
     /// Report all mistakes in settings and zone files, and compare the methods of denial
     Check(check::Check),
+    /// Have the running server apply changed settings, zones, keys and certificates
+    Reload(Remote),
+    /// Show each zone's serial, source, method of denial, keys and next event
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        server: Remote,
+    },
+    /// Succeed if the running server is alive and ready
+    Health(Remote),
+    /// Show and manage a zone's keys
+    #[command(subcommand)]
+    Keys(keys::Keys),
+    /// Print a zone as it is served, with its dynamic updates, as a zone file
+    Dump(dump::Dump),
     /// Answer one question offline, and show the reasoning
     Explain(explain::Explain),
     /// Print the predecessor or successor of a name (RFC 4471)
     Derive(derive::Derive),
-    /// Print a zone as it is served, with its dynamic updates, as a zone file
-    Dump(dump::Dump),
-    /// Show and manage a zone's keys
-    #[command(subcommand)]
-    Keys(keys::Keys),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page
+    Man {
+        /// Write it there instead, with a page for each command
+        #[arg(long, value_name = "DIR")]
+        into: Option<PathBuf>,
+    },
 }
 
 impl Cli {
     pub fn run(self) -> Result<()> {
-        let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
-        if matches!(self.command, Command::Serve(_)) {
-            log.init()
-        } else {
-            log.without_time().init()
+        if !matches!(self.command, Command::Serve(_)) {
+            log::for_a_command();
         }
         match self.command {
             Command::Serve(command) => command.run(),
             Command::Check(command) => command.run(),
+            Command::Reload(server) => server.ask(&Request::Reload),
+            Command::Status { json, server } => server.ask(&Request::Status { json }),
+            Command::Health(server) => server.ask(&Request::Health),
+            Command::Keys(command) => command.run(),
+            Command::Dump(command) => command.run(),
             Command::Explain(command) => command.run(),
             Command::Derive(command) => command.run(),
-            Command::Dump(command) => command.run(),
-            Command::Keys(command) => command.run(),
+            Command::Completions { shell } => {
+                // The generator panics if it cannot write.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "wetink", &mut script);
+                Ok(io::stdout().write_all(&script)?)
+            }
+            Command::Man { into: None } => {
+                Ok(clap_mangen::Man::new(Self::command()).render(&mut io::stdout())?)
+            }
+            Command::Man { into: Some(folder) } => {
+                clap_mangen::generate_to(Self::command(), &folder)
+                    .with_context(|| format!("cannot write to {}", folder.display()))
+            }
         }
     }
 }

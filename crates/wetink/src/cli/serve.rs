@@ -4,9 +4,13 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 use clap::Args;
+use tracing::Level;
 
+use super::one_of;
 use super::source::Source;
-use crate::config::{Config, set, values};
+use crate::config::{Config, LOG_FORMATS, LOG_LEVELS, LogFormat, set, values};
+use crate::diagnostic::{Mistakes, describe};
+use crate::observe::log;
 use crate::server;
 
 #[derive(Args)]
@@ -17,20 +21,43 @@ pub struct Serve {
     /// How many threads answer and sign [default: one for each core]
     #[arg(long, value_name = "N", value_parser = values::workers)]
     workers: Option<usize>,
+    /// Whom to run as once the ports are bound: a name or UID[:GID]
+    #[arg(long)]
+    user: Option<String>,
+    /// The form of the log [default: text]
+    #[arg(long, value_name = "FORMAT", value_parser = one_of(LOG_FORMATS))]
+    log_format: Option<LogFormat>,
+    /// The least that is logged [default: info]
+    #[arg(long, value_name = "LEVEL", value_parser = one_of(LOG_LEVELS))]
+    log_level: Option<Level>,
+    /// Log every question
+    #[arg(long)]
+    log_queries: bool,
     #[command(flatten)]
     source: Source,
 }
 
 impl Serve {
     pub fn run(mut self) -> Result<()> {
-        self.source.pin_origin()?;
-        server::run(move || self.config())
+        let config = self.config()?;
+        self.source.pin_origin(&config);
+        log::for_a_server(config.log);
+        let json = config.log.format == LogFormat::Json;
+        server::run(config, Box::new(move || self.config())).map_err(|error| {
+            // Whatever reads a JSON log would choke on anything else.
+            json.then(|| tracing::error!("{}", describe(&error)))
+                .map_or(error, |()| Mistakes(Vec::new()).into())
+        })
     }
 
     fn config(&self) -> Result<Config> {
         let mut config = self.source.config()?;
         set(&mut config.listen, Some(self.listen.clone()).filter(|given| !given.is_empty()));
         set(&mut config.workers, self.workers);
+        set(&mut config.log.format, self.log_format);
+        set(&mut config.log.level, self.log_level);
+        config.user = self.user.clone().or(config.user);
+        config.log_queries |= self.log_queries;
         Ok(config)
     }
 }

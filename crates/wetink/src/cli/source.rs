@@ -132,11 +132,10 @@ impl Source {
     }
 
     /// Fixes the name of a zone given by its file, so that no later edit can turn it into another.
-    pub fn pin_origin(&mut self) -> Result<()> {
+    pub fn pin_origin(&mut self, config: &Config) {
         if self.zone.is_some() {
-            self.origin = self.config()?.zones.pop().map(|zone| zone.name);
+            self.origin = config.zones.first().map(|zone| zone.name.clone());
         }
-        Ok(())
     }
 }
 

@@ -3,6 +3,7 @@
 mod estate;
 mod keys;
 mod secrets;
+mod server;
 mod table;
 pub mod values;
 mod zone;
@@ -10,13 +11,14 @@ mod zone;
 use std::collections::HashSet;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use wetink_core::respond::{Options, RateLimit};
 
 pub use estate::Peer;
 pub use keys::KeyPolicy;
+use server::Encrypted;
+pub use server::{LOG_FORMATS, LOG_LEVELS, LogConfig, LogFormat, TcpLimits};
 use table::{Document, Table};
 use values::number_in;
 pub use zone::{Origin, Policy, Role, ZoneConfig};
@@ -28,20 +30,16 @@ pub struct Config {
     pub workers: usize,
     pub options: Options,
     pub tcp: TcpLimits,
+    pub encrypted: Encrypted,
+    pub http: Vec<SocketAddr>,
+    pub user: Option<String>,
+    pub log: LogConfig,
+    pub log_queries: bool,
     pub zones: Vec<ZoneConfig>,
-}
-
-/// RFC 7766 §6.2.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct TcpLimits {
-    pub idle_timeout: Duration,
-    pub max_connections: usize,
-    pub max_per_client: usize,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        let idle_timeout = Duration::from_secs(10);
         Self {
             listen: vec![(Ipv4Addr::LOCALHOST, 5300).into()],
             state_dir: "wetink-state".into(),
@@ -55,7 +53,12 @@ impl Default for Config {
                 cookie_secrets: secrets::own_cookie_secret(),
                 ..Options::default()
             },
-            tcp: TcpLimits { idle_timeout, max_connections: 2048, max_per_client: 256 },
+            tcp: TcpLimits::default(),
+            encrypted: Encrypted::default(),
+            http: Vec::new(),
+            user: None,
+            log: LogConfig::default(),
+            log_queries: false,
             zones: Vec::new(),
         }
     }
@@ -69,6 +72,40 @@ impl Config {
         config.state_dir = path.with_file_name(config.state_dir);
         Document::read(path, &text, |top| config.read(top))?;
         Ok(config)
+    }
+
+    /// The state folder that a settings file names, whatever is wrong with its other settings.
+    pub fn state_dir_in(path: &Path) -> Result<PathBuf> {
+        let table =
+            std::fs::read_to_string(path).ok().and_then(|text| text.parse::<toml::Table>().ok());
+        match table.as_ref().and_then(|table| table.get("state-dir")?.as_str()) {
+            Some(folder) => Ok(path.parent().unwrap_or(path).join(folder)),
+            None if table.is_some() => Ok(path.with_file_name(Self::default().state_dir)),
+            None => Self::load(path).map(|config| config.state_dir),
+        }
+    }
+
+    /// Puts back the settings of the `running` server that a reload cannot change, and names them.
+    pub fn keep_what_needs_a_restart(&mut self, running: &Self) -> Option<String> {
+        fn keep<'n, T: Clone + PartialEq>(name: &'n str, new: &mut T, old: &T) -> Option<&'n str> {
+            (std::mem::replace(new, old.clone()) != *old).then_some(name)
+        }
+        let (new, old) = (&mut self.encrypted, &running.encrypted);
+        new.certificate = new.certificate.take().or_else(|| old.certificate.clone());
+        let changed = [
+            keep("listen", &mut self.listen, &running.listen),
+            keep("state-dir", &mut self.state_dir, &running.state_dir),
+            keep("workers", &mut self.workers, &running.workers),
+            keep("user", &mut self.user, &running.user),
+            keep("log-format", &mut self.log.format, &running.log.format),
+            keep("log-level", &mut self.log.level, &running.log.level),
+            keep("http.listen", &mut self.http, &running.http),
+            keep("encrypted.tls", &mut new.tls, &old.tls),
+            keep("encrypted.quic", &mut new.quic, &old.quic),
+            keep("encrypted.https", &mut new.https, &old.https),
+        ];
+        let changed: Vec<_> = changed.into_iter().flatten().collect();
+        (!changed.is_empty()).then(|| format!("a change to {} needs a restart", changed.join(", ")))
     }
 
     pub fn require_zones(&self) -> Result<()> {
@@ -91,6 +128,15 @@ impl Config {
             top.file("cookie-secret-file", secrets::cookie_secrets),
         );
         top.table("rate-limit", |table| read_rate_limit(&mut self.options.rate_limit, table));
+        self.user = top.parse("user", values::short_text);
+        set(&mut self.log.format, top.parse("log-format", |text| LOG_FORMATS.parse(text)));
+        set(&mut self.log.level, top.parse("log-level", |text| LOG_LEVELS.parse(text)));
+        set(&mut self.log_queries, top.get("log-queries"));
+        top.table("encrypted", |table| self.encrypted.read(table));
+        top.table("http", |table| {
+            table.require("listen", "add an address, such as `listen = \"127.0.0.1:9153\"`");
+            set(&mut self.http, table.list("listen", |text| values::address_or_port(text, 9153)));
+        });
         top.table("tcp", |tcp| self.tcp.read(tcp));
 
         self.options.tsig_keys = estate::tsig_keys(top);
@@ -111,18 +157,6 @@ impl Config {
             });
             self.zones.extend(zones.into_iter().flatten());
         }
-    }
-}
-
-impl TcpLimits {
-    fn read(&mut self, table: &mut Table<'_>) {
-        let idle_timeout = table.parse("idle-timeout", values::period);
-        set(
-            &mut self.idle_timeout,
-            idle_timeout.map(|seconds| Duration::from_secs(seconds.into())),
-        );
-        set(&mut self.max_connections, table.parse("max-connections", number_in(1..=100_000)));
-        set(&mut self.max_per_client, table.parse("max-per-client", number_in(1..=100_000)));
     }
 }
 

@@ -104,7 +104,11 @@ pub fn zone_name(text: &str) -> Result<NameBuf, String> {
 
 /// An address and port, which is 53 if left out.
 pub fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let without_port = || text.parse().map(|address: IpAddr| SocketAddr::new(address, 53));
+    address_or_port(text, 53)
+}
+
+pub fn address_or_port(text: &str, port: u16) -> Result<SocketAddr, &'static str> {
+    let without_port = || text.parse().map(|address: IpAddr| SocketAddr::new(address, port));
     let parsed = text.parse().or_else(|_| without_port());
     parsed.map_err(|_| "expected an IP address and port, such as 127.0.0.1:5300 or [::1]:5300")
 }

@@ -20,7 +20,7 @@ pub struct DsSet {
 }
 
 /// How the parent's DS compares with the published keys.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum DsStatus {
     #[default]

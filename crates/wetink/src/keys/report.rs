@@ -3,7 +3,7 @@
 use std::fmt;
 
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use wetink_core::UnixTime;
 use wetink_core::rollover::{Duties, Key, Phase, Rollover};
 use wetink_core::sign::Algorithm;
@@ -14,7 +14,7 @@ use super::{Keyring, ds_record};
 use crate::clock;
 use crate::config::{KeyPolicy, ZoneConfig};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize)]
 pub struct KeysReport {
     pub zone: String,
     pub keys: Vec<KeyReport>,
@@ -23,7 +23,7 @@ pub struct KeysReport {
     pub action: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, Serialize)]
 pub struct KeyReport {
     pub tag: u16,
     pub algorithm: String,

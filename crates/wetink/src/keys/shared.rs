@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use anyhow::{Result, ensure};
@@ -14,7 +14,7 @@ use wetink_wire::Name;
 use super::bind::{self, KeyFiles};
 use super::identify;
 use super::timing::{Timing, Use};
-use crate::durable;
+use crate::{durable, lock};
 
 /// The listings of key folders, so that one look serves all zones that share a folder.
 #[derive(Default)]
@@ -32,7 +32,7 @@ impl Listings {
         // Another wetink's `keys` folder has a folder for each zone.
         let own = folder.join(durable::file_name(apex));
         let folder = if own.is_dir() { own } else { folder.to_owned() };
-        let mut listed = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut listed = lock(&self.0);
         if !listed.contains_key(&folder) {
             let mut by_zone = HashMap::<_, Vec<_>>::new();
             bind::list(&folder)?

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -11,6 +11,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
 
 use crate::config::TcpLimits;
+use crate::lock;
 
 pub struct Connections {
     open: Mutex<Table>,
@@ -64,7 +65,7 @@ impl Connections {
                 }
                 Err(error) => {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
-                        self.table().shed_idlest(None);
+                        lock(&self.open).shed_idlest(None);
                     }
                     tokio::time::sleep(Duration::from_millis(1)).await;
                 }
@@ -72,14 +73,24 @@ impl Connections {
         }
     }
 
-    pub fn admit(self: &Arc<Self>, client: IpAddr, limits: TcpLimits) -> Connection {
+    pub fn count(&self) -> usize {
+        lock(&self.open).total
+    }
+
+    pub async fn all_closed(&self) {
+        while self.count() > 0 {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    }
+
+    fn admit(self: &Arc<Self>, client: IpAddr, limits: TcpLimits) -> Connection {
         let client = match client {
             // One host has a whole /64 to choose from.
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
             IpAddr::V4(_) => client,
         };
         let activity = Arc::new(Activity { client, last: self.now().into(), shed: Notify::new() });
-        let mut table = self.table();
+        let mut table = lock(&self.open);
         if table.by_client.get(&client).map_or(0, Vec::len) >= limits.max_per_client {
             table.shed_idlest(Some(client));
         } else if table.total >= limits.max_connections.min(self.most()) {
@@ -101,10 +112,6 @@ impl Connections {
 
     fn now(&self) -> u64 {
         self.started.elapsed().as_micros() as u64
-    }
-
-    fn table(&self) -> MutexGuard<'_, Table> {
-        self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -136,14 +143,17 @@ impl Connection {
         self.activity.last.store(self.connections.now(), Ordering::Relaxed);
     }
 
-    /// Completes when the connection must make room for another.
-    pub async fn shed(&self) {
-        self.activity.shed.notified().await;
+    /// Does `work`, or gives it up when the connection must make room for another.
+    pub async fn unless_shed(&self, work: impl Future) {
+        tokio::select! {
+            _ = work => {}
+            () = self.activity.shed.notified() => {}
+        }
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.connections.table().remove(&self.activity);
+        lock(&self.connections.open).remove(&self.activity);
     }
 }

@@ -7,6 +7,9 @@ use anyhow::{Result, anyhow};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
+use super::encrypted::Listeners;
+use crate::config::Config;
+
 /// Holds a burst of some thousand datagrams.
 const UDP_BUFFER: usize = 4 << 20;
 const BACKLOG: i32 = 1024;
@@ -15,12 +18,22 @@ pub struct Sockets {
     pub tcp: Vec<TcpListener>,
     /// For each worker, a socket on each address.
     pub udp: Vec<Vec<UdpSocket>>,
+    pub encrypted: Listeners,
+    pub http: Vec<TcpListener>,
 }
 
 impl Sockets {
-    pub fn bind(addresses: &[SocketAddr], workers: usize) -> Result<Self> {
-        let mut sockets = Self { tcp: Vec::new(), udp: (0..workers).map(|_| Vec::new()).collect() };
-        for &address in addresses {
+    pub fn bind(config: &Config) -> Result<Self> {
+        let (workers, encrypted) = (config.workers, &config.encrypted);
+        let streams = |addresses| usable(addresses).map(bind_tcp).collect::<Result<Vec<_>>>();
+        let quic =
+            |address| bind_udp(address, false).map_err(|error| explain(error, "QUIC", address));
+        let quic = usable(&encrypted.quic).map(quic).collect::<Result<_>>()?;
+        let encrypted =
+            Listeners { tls: streams(&encrypted.tls)?, quic, https: streams(&encrypted.https)? };
+        let udp = (0..workers).map(|_| Vec::new()).collect();
+        let mut sockets = Self { tcp: Vec::new(), udp, encrypted, http: streams(&config.http)? };
+        for address in usable(&config.listen) {
             // With port 0 the system picks a port that is free for TCP, but perhaps not for UDP.
             let retries = if address.port() == 0 { 16 } else { 0 };
             let bind = || bind_both(address, workers);
@@ -50,6 +63,18 @@ pub fn bind_tcp(address: SocketAddr) -> Result<TcpListener> {
         Ok(socket.into())
     };
     bind().map_err(|error| explain(error, "TCP", address))
+}
+
+/// A kernel without IPv6 has no `[::]`, and "everywhere" is then IPv4 alone.
+fn usable(addresses: &[SocketAddr]) -> impl Iterator<Item = SocketAddr> {
+    addresses.iter().copied().filter(|&address| {
+        let unsupported = |error: io::Error| error.raw_os_error() == Some(libc::EAFNOSUPPORT);
+        let absent =
+            address.ip().is_unspecified() && open(address, Type::DGRAM).is_err_and(unsupported);
+        absent
+            .then(|| tracing::warn!("not listening on {address}: this system has no IPv6"))
+            .is_none()
+    })
 }
 
 fn bind_udp(address: SocketAddr, shared: bool) -> io::Result<UdpSocket> {

@@ -1,13 +1,15 @@
-//! DNS over TCP (RFC 7766).
+//! DNS over TCP (RFC 7766), bare or inside TLS.
 
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpListener;
 use tokio::sync::mpsc::{self, UnboundedSender};
 use tokio::time::{Instant, sleep_until, timeout};
+use tokio_rustls::TlsAcceptor;
 use wetink_core::respond::{Errand, Purpose, Transport};
 use wetink_wire::message::Rcode;
 
@@ -22,35 +24,30 @@ const READ_AT_LEAST: usize = 1024;
 /// How many requests of one connection may wait for a signature.
 const MOST_WAITING: usize = 128;
 
-pub async fn listen(listener: TcpListener, shared: Arc<Shared>) {
-    loop {
-        let accepted = shared.connections.accept(&listener, || shared.config.load().tcp).await;
-        let (stream, client, connection) = accepted;
-        let shared = shared.clone();
+/// With `tls`, for DNS over TLS.
+pub async fn listen(listener: TcpListener, tls: Option<TlsAcceptor>, shared: Arc<Shared>) {
+    while let Some((stream, client, connection)) = shared.accept(&listener).await {
+        let (shared, tls) = (shared.clone(), tls.clone());
         tokio::spawn(async move {
-            let (outgoing, response, last_progress) = (Vec::new(), Vec::new(), Instant::now());
-            let (shared, connection) = (&*shared, &connection);
-            let session = Session {
-                stream,
-                client,
-                shared,
-                connection,
-                outgoing,
-                response,
-                waiting: 0,
-                last_progress,
+            let serve = async {
+                let Some(tls) = tls else {
+                    return Session::new(stream, (client, Transport::Tcp), &shared, &connection)
+                        .run()
+                        .await;
+                };
+                let stream =
+                    timeout(shared.config.load().tcp.idle_timeout, tls.accept(stream)).await??;
+                Box::pin(Session::new(stream, (client, Transport::Tls), &shared, &connection).run())
+                    .await
             };
-            tokio::select! {
-                _ = session.run() => {}
-                () = connection.shed() => {}
-            }
+            connection.unless_shed(serve).await;
         });
     }
 }
 
-struct Session<'a> {
-    stream: TcpStream,
-    client: IpAddr,
+struct Session<'a, S> {
+    stream: S,
+    client: (IpAddr, Transport),
     shared: &'a Shared,
     connection: &'a Connection,
     outgoing: Vec<u8>,
@@ -60,13 +57,25 @@ struct Session<'a> {
     last_progress: Instant,
 }
 
-impl Session<'_> {
+impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
+    fn new(
+        stream: S,
+        client: (IpAddr, Transport),
+        shared: &'a Shared,
+        connection: &'a Connection,
+    ) -> Self {
+        let (outgoing, response, last_progress) = (Vec::new(), Vec::new(), Instant::now());
+        Self { stream, client, shared, connection, outgoing, response, waiting: 0, last_progress }
+    }
+
     /// Responses go out as they are ready, so none waits behind a denial (RFC 7766 §7).
     async fn run(mut self) -> io::Result<()> {
         let (later, mut signed) = mpsc::unbounded_channel::<Vec<u8>>();
         let (mut incoming, mut open) = (Vec::new(), true);
+        let mut draining = std::pin::pin!(self.shared.draining());
         while open || self.waiting > 0 {
             incoming.reserve(READ_AT_LEAST);
+            let deadline = self.last_progress + self.patience();
             tokio::select! {
                 read = self.stream.read_buf(&mut incoming), if open && self.waiting < MOST_WAITING => open = read? > 0,
                 Some(first) = signed.recv() => {
@@ -75,7 +84,8 @@ impl Session<'_> {
                         self.waiting -= 1;
                     }
                 }
-                () = sleep_until(self.last_progress + self.shared.config.load().tcp.idle_timeout) => break,
+                () = &mut draining, if open => open = false,
+                () = sleep_until(deadline) => break,
             }
             let mut rest = &incoming[..];
             while let Some(request) =
@@ -86,17 +96,15 @@ impl Session<'_> {
             incoming.drain(..incoming.len() - rest.len());
             self.flush().await?;
         }
-        Ok(())
+        timeout(self.patience(), self.stream.shutdown()).await?
+    }
+
+    fn patience(&self) -> Duration {
+        self.shared.config.load().tcp.idle_timeout
     }
 
     async fn answer(&mut self, request: &[u8], later: &UnboundedSender<Vec<u8>>) -> io::Result<()> {
-        match stream::answer(
-            self.shared,
-            (self.client, Transport::Tcp),
-            request,
-            &mut self.response,
-            later,
-        ) {
+        match stream::answer(self.shared, self.client, request, &mut self.response, later) {
             Answer::Ready => put_message(&mut self.outgoing, &self.response),
             Answer::Later => self.waiting += 1,
             Answer::Errand(Purpose::Transfer, errand) => self.transfer(*errand).await?,
@@ -134,8 +142,9 @@ impl Session<'_> {
 
     /// A client that does not read its responses is as idle as one that sends nothing.
     async fn flush(&mut self) -> io::Result<()> {
-        let patience = self.shared.config.load().tcp.idle_timeout;
+        let patience = self.patience();
         timeout(patience, self.stream.write_all(&self.outgoing)).await??;
+        timeout(patience, self.stream.flush()).await??;
         self.outgoing.clear();
         Ok(())
     }

@@ -3,20 +3,21 @@
 
 use std::io;
 use std::net::{IpAddr, UdpSocket};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Semaphore;
-use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+use tokio::sync::mpsc::UnboundedReceiver;
 use wetink_core::UnixTime;
 use wetink_core::budget::{Budget, Turn};
-use wetink_core::respond::{
-    Errand, Leave, Outcome, Purpose, Request, Responder, Service, Transport,
-};
+use wetink_core::respond::{Errand, Leave, Outcome, Purpose, Request, Service, Transport};
 
 use super::batch::{self, BATCH, Inbox, Outbox, Route};
+use super::clerk::Clerk;
+use super::signers::{Deferred, Job};
 use crate::clock;
 use crate::server::Shared;
 
@@ -25,18 +26,12 @@ const SIGNING_SLICE: Duration = Duration::from_micros(400);
 /// Bounds the memory of waiting requests. No real question is as long, even with padding.
 pub const LONGEST_WAITING: usize = 1500;
 
-/// A request from a connection that needs a fresh signature.
-pub struct Deferred {
-    pub octets: Vec<u8>,
-    pub client: IpAddr,
-    pub transport: Transport,
-    pub respond_to: UnboundedSender<Vec<u8>>,
-}
+type Socket = AsyncFd<Arc<UdpSocket>>;
 
 pub fn spawn(
     index: usize,
     sockets: Vec<UdpSocket>,
-    deferred: UnboundedReceiver<Deferred>,
+    mut jobs: UnboundedReceiver<Job>,
     shared: Arc<Shared>,
 ) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
@@ -45,28 +40,27 @@ pub fn spawn(
         batch::watch(socket)
     };
     let sockets = sockets.into_iter().map(watch).collect::<io::Result<Vec<_>>>()?;
-    let work = move || {
-        let outboxes = sockets.iter().map(|socket| Outbox::new(socket.get_ref())).collect();
-        let desk = Desk { responder: Responder::default(), outboxes, now: 0, overloaded: false };
-        let (inbox, budget, started) = (Inbox::new(), Budget::default(), Instant::now());
-        let mut worker =
-            Worker { shared, sockets: &sockets, deferred, inbox, budget, desk, started };
+    let mut work = move || {
+        let mut worker = Worker::new(&shared, &sockets, &mut jobs);
         // The runtime has no other task, so there is nobody to be fair to.
         runtime.block_on(tokio::task::unconstrained(std::future::poll_fn(|context| {
             worker.poll(context)
         })));
     };
-    std::thread::Builder::new().name(format!("worker-{index}")).spawn(work).map(drop)
+    // No request should be able to cause a panic. If one does, it must not silence these sockets.
+    let thread = std::thread::Builder::new().name(format!("worker-{index}"));
+    thread.spawn(move || while catch_unwind(AssertUnwindSafe(&mut work)).is_err() {}).map(drop)
 }
 
 struct Worker<'s> {
-    shared: Arc<Shared>,
-    sockets: &'s [AsyncFd<Arc<UdpSocket>>],
-    deferred: UnboundedReceiver<Deferred>,
+    shared: &'s Arc<Shared>,
+    sockets: &'s [Socket],
+    jobs: &'s mut UnboundedReceiver<Job>,
     inbox: Inbox,
     budget: Budget<Waiting>,
     desk: Desk<'s>,
     started: Instant,
+    stopping: bool,
 }
 
 /// A request in the [`Budget`].
@@ -78,91 +72,124 @@ struct Waiting {
 }
 
 enum Origin {
-    Socket(usize, Route),
+    Socket(usize, Route, Instant),
     Stream(Deferred),
 }
 
-impl Worker<'_> {
+impl<'s> Worker<'s> {
+    fn new(
+        shared: &'s Arc<Shared>,
+        sockets: &'s [Socket],
+        jobs: &'s mut UnboundedReceiver<Job>,
+    ) -> Self {
+        let outboxes = sockets.iter().map(|socket| Outbox::new(socket.get_ref())).collect();
+        let desk = Desk { clerk: Clerk::default(), outboxes, now: 0, overloaded: false };
+        let (inbox, budget, started) = (Inbox::new(), Budget::default(), Instant::now());
+        Self { shared, sockets, jobs, inbox, budget, desk, started, stopping: false }
+    }
+
     /// Works until there is nothing left to do.
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<()> {
         // While the worker is busy the runtime hears no news, so every socket is tried.
         let mut busy = false;
         loop {
-            let (service, time) = (self.shared.service.load(), self.started.elapsed());
-            (self.desk.now, self.desk.overloaded) = (clock::now(), self.budget.is_overloaded(time));
+            let (service, time) = (self.shared.service.load(), Instant::now());
+            self.desk.now = clock::now();
+            self.desk.overloaded = self.budget.is_overloaded(time - self.started);
+            self.desk.clerk.log_queries = self.shared.config.load().log_queries;
+            self.take_jobs(&service, context, time);
             let mut backlog = false;
             for (index, socket) in self.sockets.iter().enumerate() {
                 // Taking the readiness first loses no datagram, and saves a read that finds none.
-                let mut ready = false;
+                let mut ready = busy || self.stopping;
                 while let Poll::Ready(Ok(mut guard)) = socket.poll_read_ready(context) {
                     guard.clear_ready();
                     ready = true;
                 }
-                backlog |= (ready || busy) && self.read(&service, index, time) == BATCH;
-            }
-            while let Poll::Ready(Some(request)) = self.deferred.poll_recv(context) {
-                match self.budget.admit(request.client, true, time) {
-                    Some(place) => place.origin = Some(Origin::Stream(request)),
-                    None => self.desk.answer_stream(&service, request, Leave::Shed),
-                }
+                backlog |= ready && self.read(&service, index, time) == BATCH;
             }
             if !self.budget.is_empty() {
                 self.sign(&service, if backlog { Duration::ZERO } else { SIGNING_SLICE });
             }
             busy = backlog || !self.budget.is_empty();
             if !busy {
-                return Poll::Pending;
+                return if self.stopping { Poll::Ready(()) } else { Poll::Pending };
+            }
+        }
+    }
+
+    fn take_jobs(&mut self, service: &Service, context: &mut Context<'_>, time: Instant) {
+        while let Poll::Ready(Some(job)) = self.jobs.poll_recv(context) {
+            match job {
+                Job::Sign(request) => {
+                    match self.budget.admit(request.client, true, time - self.started) {
+                        Some(place) => place.origin = Some(Origin::Stream(request)),
+                        None => self.desk.answer_stream(service, request, Leave::Shed),
+                    }
+                }
+                Job::Ping(pong) => _ = pong.send(()),
+                Job::Stop => self.stopping = true,
             }
         }
     }
 
     /// Deals with one batch from a socket, and returns its size.
-    fn read(&mut self, service: &Arc<Service>, socket: usize, time: Duration) -> usize {
+    fn read(&mut self, service: &Arc<Service>, socket: usize, time: Instant) -> usize {
         let Ok(datagrams) = self.inbox.receive(self.sockets[socket].get_ref()) else { return 0 };
-        let count = datagrams.len();
+        let (count, mut responses) = (datagrams.len(), 0);
         for (octets, route) in datagrams {
-            let outcome = self.desk.answer_datagram(service, octets, (socket, route), Leave::Defer);
-            if let Outcome::Errand(purpose) = outcome {
-                let errand = Errand::new(
-                    service.clone(),
-                    self.desk.request(octets, route.client(), Transport::Udp, Leave::Defer),
-                );
-                errand.into_iter().for_each(|errand| {
-                    hand_over(&self.shared, purpose, errand, self.sockets[socket].get_ref(), route)
-                });
-            }
-            let Outcome::Deferred { verified } = outcome else { continue };
-            let small = octets.len() <= LONGEST_WAITING;
-            if let Some(place) =
-                small.then(|| self.budget.admit(route.client(), verified, time)).flatten()
-            {
-                octets.clone_into(&mut place.octets);
-                place.origin = Some(Origin::Socket(socket, route));
-            } else {
-                self.desk.answer_datagram(service, octets, (socket, route), Leave::Shed);
+            match self.desk.answer_datagram(service, octets, (socket, route), Leave::Defer) {
+                Outcome::Deferred { verified } => {
+                    if octets.len() <= LONGEST_WAITING
+                        && let Some(place) =
+                            self.budget.admit(route.client(), verified, time - self.started)
+                    {
+                        octets.clone_into(&mut place.octets);
+                        place.origin = Some(Origin::Socket(socket, route, time));
+                    } else {
+                        self.desk.answer_datagram(service, octets, (socket, route), Leave::Shed);
+                        responses += 1;
+                    }
+                }
+                Outcome::Errand(purpose) => {
+                    let request =
+                        self.desk.request(octets, route.client(), Transport::Udp, Leave::Defer);
+                    if let Some(errand) = Errand::new(service.clone(), request) {
+                        hand_over(self.shared, purpose, errand, &self.sockets[socket], route);
+                    }
+                }
+                Outcome::Responded(_) => responses += 1,
+                Outcome::Ignored | Outcome::Limited => {}
             }
         }
+        self.desk.clerk.tally.latency(responses, time.elapsed());
         self.desk.outboxes[socket].flush();
         count
     }
 
     /// Serves waiting requests for about `slice`, and at least one of them.
-    fn sign(&mut self, service: &Arc<Service>, slice: Duration) {
-        let start = self.started.elapsed();
-        let mut time = start;
-        while let Some(turn) = (time - start <= slice).then(|| self.budget.take(time)).flatten() {
+    fn sign(&mut self, service: &Service, slice: Duration) {
+        let mut time = Instant::now();
+        let end = time + slice;
+        while let Some(turn) =
+            (time <= end).then(|| self.budget.take(time - self.started)).flatten()
+        {
             let (waiting, leave) = match turn {
                 Turn::Sign(waiting) => (waiting, Leave::Sign),
                 Turn::Shed(waiting) => (waiting, Leave::Shed),
             };
             match waiting.origin.take() {
-                Some(Origin::Socket(socket, route)) => {
+                Some(Origin::Socket(socket, route, arrival)) => {
                     self.desk.answer_datagram(service, &waiting.octets, (socket, route), leave);
+                    time = Instant::now();
+                    self.desk.clerk.tally.latency(1, time - arrival);
                 }
-                Some(Origin::Stream(request)) => self.desk.answer_stream(service, request, leave),
+                Some(Origin::Stream(request)) => {
+                    self.desk.answer_stream(service, request, leave);
+                    time = Instant::now();
+                }
                 None => {}
             }
-            time = self.started.elapsed();
         }
         self.desk.outboxes.iter_mut().for_each(Outbox::flush);
     }
@@ -173,13 +200,13 @@ fn hand_over(
     shared: &Arc<Shared>,
     purpose: Purpose,
     errand: Errand,
-    socket: &Arc<UdpSocket>,
+    socket: &Socket,
     route: Route,
 ) {
     // The sender of a datagram that is dropped here sends it again.
     static AT_ONCE: Semaphore = Semaphore::const_new(256);
     let Ok(turn) = AT_ONCE.try_acquire() else { return };
-    let (server, socket) = (shared.clone(), socket.clone());
+    let (server, socket) = (shared.clone(), socket.get_ref().clone());
     shared.site.runtime.spawn(async move {
         let response = server.carry_out(purpose, errand).await;
         let mut outbox = Outbox::new(&socket);
@@ -192,7 +219,7 @@ fn hand_over(
 
 /// Makes responses and sends them on their way.
 struct Desk<'s> {
-    responder: Responder,
+    clerk: Clerk,
     /// One for each socket.
     outboxes: Vec<Outbox<'s>>,
     now: UnixTime,
@@ -202,28 +229,29 @@ struct Desk<'s> {
 impl Desk<'_> {
     fn answer_datagram(
         &mut self,
-        service: &Arc<Service>,
+        service: &Service,
         octets: &[u8],
         (socket, route): (usize, Route),
         leave: Leave,
     ) -> Outcome {
         let request = self.request(octets, route.client(), Transport::Udp, leave);
-        let respond = if leave == Leave::Defer { Responder::respond } else { Responder::resume };
+        let respond = if leave == Leave::Defer { Clerk::respond } else { Clerk::resume };
         let outbox = &mut self.outboxes[socket];
-        let outcome = respond(&mut self.responder, service, request, outbox.next_buffer());
+        let outcome = respond(&mut self.clerk, service, request, outbox.next_buffer());
         if let Outcome::Responded(_) = outcome {
             outbox.commit(route);
         }
         outcome
     }
 
-    fn answer_stream(&mut self, service: &Arc<Service>, deferred: Deferred, leave: Leave) {
+    fn answer_stream(&mut self, service: &Service, deferred: Deferred, leave: Leave) {
         if deferred.respond_to.is_closed() {
             return;
         }
         let request = self.request(&deferred.octets, deferred.client, deferred.transport, leave);
         let mut response = Vec::new();
-        self.responder.resume(service, request, &mut response);
+        self.clerk.resume(service, request, &mut response);
+        self.clerk.tally.latency(1, deferred.arrival.elapsed());
         let _ = deferred.respond_to.send(response);
     }
 

@@ -10,9 +10,10 @@ use wetink_core::zone::{Diff, Zone};
 use wetink_wire::message::{ExtendedError, Rcode};
 
 use super::Shared;
-use super::zone::{Writer, lock};
+use super::zone::Writer;
 use crate::clock;
 use crate::journal::{Account, Head};
+use crate::lock;
 
 /// A version of a zone, and the steps to it if those are to be sent instead.
 pub struct Cargo {
@@ -83,7 +84,7 @@ impl Writer {
     fn store_update(&mut self, zone: Zone, diff: &Diff) -> Result<()> {
         let (account, head) = (
             Account::updates(zone.apex()),
-            Head { serial: zone.soa().serial, ..self.head.clone() },
+            Head { serial: zone.soa().serial, refreshed: clock::now(), ..self.head.clone() },
         );
         self.commit(zone.into(), head, Some(diff.clone()), |journal, head| {
             journal.append(&account, head, diff)

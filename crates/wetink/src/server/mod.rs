@@ -1,147 +1,113 @@
-//! The running server: starts the listeners, and acts on signals and commands.
+//! The running server, from its start to its stop.
 
+mod commands;
 mod errand;
 mod keeper;
 mod notify;
 mod secondary;
+mod shared;
+mod status;
 mod zone;
 mod zones;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, Error, Result};
-use arc_swap::ArcSwap;
+use anyhow::Result;
+pub use errand::Cargo;
+use sd_notify::NotifyState;
+pub use shared::{Settings, Shared};
+pub use status::{Status, ZoneStatus};
 use tokio::signal::unix::{SignalKind, signal};
-use wetink_core::respond::Service;
+use tokio::task::spawn_blocking;
 
 use crate::config::Config;
-use crate::control::{self, Claim, Output, Request};
-use crate::diagnostic::describe;
-use crate::journal::Journal;
-use crate::net::{self, Connections, Signers, Sockets};
-use crate::{clock, content};
-pub use errand::Cargo;
-use zone::{Site, lock};
-use zones::Zones;
+use crate::control::{self, Claim};
+use crate::net::{self, Signers, Sockets};
+use crate::observe::{http, log};
+use crate::privileges;
 
-/// What the server's threads share.
-pub struct Shared {
-    pub service: ArcSwap<Service>,
-    pub config: ArcSwap<Config>,
-    pub connections: Arc<Connections>,
-    pub signers: Signers,
-    pub site: Arc<Site>,
-    zones: ArcSwap<Zones>,
-    /// Held while the set of zones changes.
-    rearranging: Mutex<()>,
-}
+/// How long a write that is under way may go on after the drain.
+const LAST_WRITES: Duration = Duration::from_secs(2);
 
 /// Serves until a signal says to stop. `settings` is asked again for each reload.
-pub fn run(settings: impl Fn() -> Result<Config>) -> Result<()> {
-    let config = settings()?;
+pub fn run(config: Config, settings: Settings) -> Result<()> {
     config.require_zones()?;
+    let sockets = Sockets::bind(&config)?;
+    if let Some(user) = &config.user {
+        privileges::drop_to(user, &config.state_dir)?;
+    }
+    let claim = Claim::take(&config.state_dir)?;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime =
         runtime.worker_threads(config.workers).thread_name("streams").enable_all().build()?;
-    let _inside = runtime.enter();
-    // Before the zones load, since an unhandled SIGHUP would end the process.
-    let mut hangup = signal(SignalKind::hangup())?;
+    let result = runtime.block_on(serve(config, settings, sockets, &claim));
+    runtime.shutdown_timeout(LAST_WRITES);
+    result
+}
 
-    let sockets = Sockets::bind(&config.listen, config.workers)?;
-    let claim = Claim::take(&config.state_dir)?;
-    let commands = claim.listen(&config.state_dir)?;
-    let (state_dir, journal) = (config.state_dir.clone(), Journal::new(&config.state_dir));
-    journal.compact();
-    let site = Arc::new(Site { state_dir, journal, runtime: runtime.handle().clone() });
-    let zones = Zones::start(&config, &site)?;
-    let (signers, deferred) = Signers::new(config.workers);
-    let (service, connections) = (ArcSwap::default(), Arc::new(Connections::new()));
-    let shared = Arc::new(Shared {
-        service,
-        config: ArcSwap::default(),
-        connections,
-        signers,
-        site,
-        zones: ArcSwap::default(),
-        rearranging: Mutex::default(),
+async fn serve(config: Config, settings: Settings, sockets: Sockets, claim: &Claim) -> Result<()> {
+    let (mut hangup, mut terminate, mut interrupt) = (
+        signal(SignalKind::hangup())?,
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
+    let mut stop = std::pin::pin!(async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
     });
-    shared.install(zones, Arc::new(config));
-
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    tokio::spawn(keeper::run(shared.clone()));
+    let commands = claim.listen(&config.state_dir)?;
+    let (signers, deferred) = Signers::new(config.workers);
+    let shared = Arc::new(Shared::new(config, settings, signers));
+    let Sockets { udp, tcp, encrypted, http } = sockets;
+    // Before the zones load, so that a slow start is alive but not ready.
+    for listener in http {
+        tracing::info!("serving metrics and health at http://{}", listener.local_addr()?);
+        tokio::spawn(http::listen(listener.try_into()?, shared.clone()));
+    }
     let server = shared.clone();
-    control::serve(commands, move |request| server.obey(request));
-    for (index, (own, deferred)) in sockets.udp.into_iter().zip(deferred).enumerate() {
+    tokio::select! {
+        loaded = spawn_blocking(move || server.load_zones()) => loaded??,
+        () = &mut stop => return Ok(()),
+    }
+
+    for (index, (own, deferred)) in udp.into_iter().zip(deferred).enumerate() {
         net::worker::spawn(index, own, deferred, shared.clone())?;
     }
-    for listener in sockets.tcp {
+    let server = shared.clone();
+    control::serve(commands, move |request| server.obey(request));
+    tokio::spawn(keeper::run(shared.clone()));
+    tokio::spawn(log::report_floods());
+    shared.start_serving();
+    encrypted.start(&shared)?;
+    for listener in tcp {
         tracing::info!("listening on {} (UDP and TCP)", listener.local_addr()?);
-        tokio::spawn(net::tcp::listen(listener.try_into()?, shared.clone()));
+        tokio::spawn(net::tcp::listen(listener.try_into()?, None, shared.clone()));
     }
+    tell_systemd(NotifyState::Ready);
 
-    let mut next_is_reload = async || {
-        tokio::select! {
-            _ = hangup.recv() => true,
-            _ = terminate.recv() => false,
-            _ = interrupt.recv() => false,
+    let reloads = async {
+        while hangup.recv().await.is_some() {
+            let server = shared.clone();
+            // It logs its own outcome.
+            let _ = spawn_blocking(move || server.reload()).await;
         }
     };
-    while runtime.block_on(next_is_reload()) {
-        let errors = settings().map_or_else(|error| vec![error], |config| shared.reload(config));
-        for error in &errors {
-            tracing::error!("reload failed; the old data stays in service\n{}", describe(error));
-        }
-        if errors.is_empty() {
-            tracing::info!("reloaded");
-        }
+    tokio::select! {
+        () = reloads => {}
+        () = stop => {}
     }
     tracing::info!("stopping");
+    tell_systemd(NotifyState::Stopping);
+    shared.drain().await;
     Ok(())
 }
 
-impl Shared {
-    fn reload(self: &Arc<Self>, config: Config) -> Vec<Error> {
-        let _alone = lock(&self.rearranging);
-        let (zones, failures) = self.zones.load().reloaded(&config, &self.site);
-        self.install(zones, Arc::new(config));
-        failures.into_iter().map(Error::from).collect()
-    }
-
-    fn follow_catalogs(self: &Arc<Self>) {
-        let _alone = lock(&self.rearranging);
-        let config = self.config.load_full();
-        let (zones, failures) = self.zones.load().with_present_members(&config, &self.site);
-        self.install(zones, config);
-        failures.into_iter().for_each(|failure| tracing::error!("{}", describe(&failure.into())));
-    }
-
-    fn install(self: &Arc<Self>, zones: Zones, config: Arc<Config>) {
-        let zones = Arc::new(zones);
-        let before = self.zones.swap(zones.clone());
-        self.service
-            .store(Arc::new(Service { catalog: zones.catalog(), options: config.options.clone() }));
-        self.config.store(config);
-        zones.take_over_from(&before, self);
-    }
-
-    fn obey(&self, request: Request) -> Result<Output> {
-        let zones = self.zones.load_full();
-        match request {
-            Request::Keys { zone, order } => {
-                let mut writer = zones.named(&zone)?.writer();
-                writer.obey(order)?;
-                Ok(control::print(writer.keys()?.report(&writer.config, clock::now()).to_string()))
-            }
-            Request::Dump { zone: name } => {
-                let zone = zones
-                    .named(&name)?
-                    .writer()
-                    .zone
-                    .clone()
-                    .with_context(|| format!("{name} is not loaded"))?;
-                Ok(Box::new(move |out| content::print(&zone, out)))
-            }
-        }
+/// This does nothing unless systemd has started the server.
+fn tell_systemd(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot notify systemd: {error}");
     }
 }

@@ -1,7 +1,7 @@
 //! The one writer of a zone: it joins content and keys, and puts them in service.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use anyhow::{Context, Error, Result, bail};
 use tokio::runtime::Handle;
@@ -19,7 +19,7 @@ use super::notify;
 use crate::config::{Role, ZoneConfig};
 use crate::journal::{Head, Journal};
 use crate::keys::{Keyring, Listings};
-use crate::{advice, clock, content};
+use crate::{advice, clock, content, lock};
 
 /// What all zones have in common.
 pub struct Site {
@@ -102,11 +102,6 @@ impl ManagedZone {
     pub fn idle_writer(&self) -> Option<MutexGuard<'_, Writer>> {
         self.writer.try_lock().ok()
     }
-}
-
-/// Each change is made whole before it is stored, so a panic leaves nothing half done.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Writer {

@@ -1,0 +1,6 @@
+//! What operators watch the server by: counters, metrics, health and logs.
+
+pub mod counters;
+pub mod http;
+pub mod log;
+mod metrics;
