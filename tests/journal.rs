@@ -42,7 +42,7 @@ fn an_edited_file_is_merged_with_the_updates_under_a_higher_serial() {
     change(&server, &["new 60 IN TXT new", "old 0 ANY ANY"]);
     server.folder.write_zone(ZONE, "www A 192.0.2.7\nold TXT old");
     server.reload().unwrap();
-    assert_contains(&server.log(), &["the file was edited, and 2 changes"]);
+    assert_contains(&server.log(), &["the file was edited", "changes=2"]);
     assert_eq!(served(&server, "www", RecordType::A), ["192.0.2.7"]);
     assert_eq!(served(&server, "new", RecordType::TXT), ["new"]);
     assert!(served(&server, "old", RecordType::TXT).is_empty());
