@@ -15,7 +15,13 @@ use crate::keys::{self, Keyring, Listings, Order, Replace};
 #[derive(Subcommand)]
 pub enum Keys {
     /// Print the DS records that the parent zone should have now
-    Ds(Source),
+    Ds {
+        /// Print them as trust anchors for `delv -a` and BIND
+        #[arg(long)]
+        trust_anchor: bool,
+        #[command(flatten)]
+        source: Source,
+    },
     /// Print the DNSKEY records, for another provider to publish
     Dnskey(Source),
     /// Show each key's role, state and next event, and what is to be done
@@ -64,11 +70,10 @@ impl Keys {
     pub fn run(self) -> Result<()> {
         let (out, now) = (&mut io::stdout(), clock::now());
         match self {
-            Self::Ds(source) => for_each_zone(&source, |zone, keyring| {
+            Self::Ds { trust_anchor, source } => for_each_zone(&source, |zone, keyring| {
+                let form = if trust_anchor { keys::trust_anchor } else { keys::ds_record };
                 let mut wanted = keyring.keys_for_parent().into_iter();
-                wanted.try_for_each(|key| {
-                    writeln!(out, "{}", keys::ds_record(zone.name.as_name(), key))
-                })
+                wanted.try_for_each(|key| writeln!(out, "{}", form(zone.name.as_name(), key)))
             }),
             Self::Dnskey(source) => for_each_zone(&source, |zone, keyring| {
                 keyring

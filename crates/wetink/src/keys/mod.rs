@@ -272,6 +272,13 @@ pub fn ds_record(apex: Name<'_>, key: &Dnskey) -> String {
     format!("{apex} IN DS {}", rdata::display(Rtype::DS, &key.ds(apex)))
 }
 
+/// The same as a statement of `named.conf`.
+pub fn trust_anchor(apex: Name<'_>, key: &Dnskey) -> String {
+    let ds = rdata::display(Rtype::DS, &key.ds(apex)).to_string();
+    let (numbers, digest) = ds.rsplit_once(' ').unwrap_or_default();
+    format!("trust-anchors {{ \"{apex}\" static-ds {numbers} \"{digest}\"; }};")
+}
+
 fn identify(dnskey: &Dnskey, since: UnixTime) -> Key {
     Key {
         algorithm: dnskey.algorithm,

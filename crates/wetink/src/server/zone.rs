@@ -115,6 +115,9 @@ impl Writer {
         // Taking a right away must not depend on a zone file being sound.
         self.slot.set_access(config.access.clone());
         Arc::make_mut(&mut self.config).access = config.access.clone();
+        // Loading may store a merge with the journal, so a reload must know by then that it can go on.
+        let reopened = self.keys.is_some().then(|| self.open_keys(&config, listings));
+        let reopened = reopened.transpose().map_err(Failure::Keys)?;
         let same_copy =
             self.zone.clone().filter(|_| config.is_secondary() && self.config.is_secondary());
         let content = match same_copy {
@@ -124,10 +127,10 @@ impl Writer {
         if let (Some((zone, _)), None, false) = (&content, &self.zone, config.is_secondary()) {
             config.denial_for(zone).map_err(Failure::Content)?;
         }
-        match self.open_keys(&config, listings) {
+        match reopened.map_or_else(|| self.open_keys(&config, listings), Ok) {
             Ok(keys) => self.keys = keys,
             // Its keys may be on their way, and the keeper goes on looking.
-            Err(_) if matches!(config.role, Role::Member { .. }) && self.keys.is_none() => {}
+            Err(_) if matches!(config.role, Role::Member { .. }) => {}
             Err(error) => return Err(Failure::Keys(error)),
         }
         self.config = config.clone();
