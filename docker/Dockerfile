@@ -13,5 +13,7 @@ COPY --from=build --chown=65532:65532 /image/owned/ /var/lib/
 VOLUME /var/lib/wetink
 USER 65532:65532
 EXPOSE 53/udp 53/tcp
+HEALTHCHECK --interval=10s --timeout=5s --start-period=1m \
+    CMD ["/wetink", "health", "--state-dir", "/var/lib/wetink"]
 ENTRYPOINT ["/wetink"]
 CMD ["serve", "--config", "/etc/wetink/wetink.toml"]

@@ -1,7 +1,7 @@
 //! The image that `docker/build` makes.
 
 use crate::support::docker::{Container, Volume, docker, image};
-use crate::support::{Client, RecordType, ResponseCode, Unbound, assert_contains, dig};
+use crate::support::{Client, RecordType, ResponseCode, Unbound, assert_contains, dig, wait_until};
 
 const PRINT_DS: &str = "keys ds --config /etc/wetink/wetink.toml";
 
@@ -76,4 +76,15 @@ fn containers_on_different_volumes_share_no_key() {
     let [first, second] = [(); 2].map(|()| ds(&Container::start("")));
     assert_eq!(first.lines().count(), 2, "{first}");
     assert!(first.lines().all(|record| !second.contains(record)), "{first}{second}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn the_health_check_passes_with_a_server_and_fails_without() {
+    let container = Container::start("--health-interval 1s");
+    assert_contains(&container.inspect(".Config.Healthcheck.Test"), &["/wetink health"]);
+    wait_until("a healthy container", || container.inspect(".State.Health.Status") == "healthy");
+
+    let alone = docker(&format!("run --rm {} health --state-dir /var/lib/wetink", image()));
+    assert_contains(&alone.failure(1), &["no server is running"]);
 }

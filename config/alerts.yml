@@ -1,0 +1,87 @@
+# Prometheus rules for a scrape job named "wetink". docs/operating.md explains the metrics.
+
+groups:
+  - name: wetink
+    rules:
+      - alert: WetinkDown
+        expr: up{job="wetink"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped"
+
+      - alert: WetinkZoneDown
+        expr: wetink_zone_up == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.zone }} is not loaded or has expired"
+
+      - alert: WetinkZoneBogus
+        expr: wetink_ds_mismatch == 2
+        labels: { severity: critical }
+        annotations:
+          summary: "No DS of {{ $labels.zone }} matches a key"
+
+      - alert: WetinkStrayDs
+        expr: wetink_ds_mismatch == 1
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: "A DS of {{ $labels.zone }} matches no key"
+
+      - alert: WetinkZoneFailing
+        expr: wetink_zone_failing == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.zone }} has an error, which wetink status shows"
+
+      - alert: WetinkZoneExpiring
+        expr: wetink_zone_expiry_timestamp_seconds - time() < 86400 and wetink_zone_failing == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.zone }} cannot be refreshed and expires within a day"
+
+      - alert: WetinkReloadFailed
+        expr: wetink_reload_failed == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} serves old data after a failed reload"
+
+      - alert: WetinkKeyEventOverdue
+        expr: time() - wetink_key_next_event_timestamp_seconds > 3600
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A change to the keys of {{ $labels.zone }} is overdue"
+
+      - alert: WetinkRolloverAwaitsParent
+        expr: wetink_key_awaits_parent == 1
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: "The rollover of {{ $labels.zone }} waits for a new DS at the parent"
+
+      - alert: WetinkShedding
+        expr: rate(wetink_shed_total[5m]) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is asked for more denials than it can sign"
+
+      - alert: WetinkServerFailures
+        expr: rate(wetink_responses_total{rcode="SERVFAIL"}[5m]) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} answers SERVFAIL"
+
+      - alert: WetinkSlow
+        expr: histogram_quantile(0.99, rate(wetink_latency_seconds_bucket[5m])) > 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} takes over 0.1 s for one response in a hundred"
