@@ -76,16 +76,20 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
         while open || self.waiting > 0 {
             incoming.reserve(READ_AT_LEAST);
             let deadline = self.last_progress + self.patience();
+            let reading = open && self.waiting < MOST_WAITING;
             tokio::select! {
-                read = self.stream.read_buf(&mut incoming), if open && self.waiting < MOST_WAITING => open = read? > 0,
+                // The stop comes last: to close with requests unread would lose them, and the reset
+                // could destroy responses that are on their way (RFC 9293 §3.6.1).
+                biased;
                 Some(first) = signed.recv() => {
                     for response in std::iter::successors(Some(first), |_| signed.try_recv().ok()) {
                         put_message(&mut self.outgoing, &response);
                         self.waiting -= 1;
                     }
                 }
-                () = &mut draining, if open => open = false,
                 () = sleep_until(deadline) => break,
+                read = self.stream.read_buf(&mut incoming), if reading => open = read? > 0,
+                () = &mut draining, if reading => open = false,
             }
             let mut rest = &incoming[..];
             while let Some(request) =
