@@ -2,7 +2,9 @@
 
 mod catalog;
 mod container;
+mod control;
 mod dnsviz;
+mod encrypted;
 mod fleet;
 mod journal;
 mod key_folder;
@@ -10,7 +12,9 @@ mod key_import;
 mod key_state;
 mod keys;
 mod loading;
+mod manual;
 mod methods;
+mod observation;
 mod overload;
 mod primary;
 mod protocol;

@@ -34,6 +34,10 @@ impl Process {
         Self { command: format!("{command:?}"), child, stdout, stderr }
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     /// Standard error so far.
     pub fn log(&self) -> String {
         read(&self.stderr)
