@@ -19,7 +19,8 @@ pub(crate) enum Home<'z> {
     /// Among the latest, because the question determines it. Anyone can ask for such a signature,
     /// so making one needs leave.
     Recent,
-    /// The same, but among the spans that serve for many questions, which the others must not evict.
+    /// The same, but among the spans that serve for many questions, which the others must not
+    /// evict.
     Coarse,
 }
 

@@ -54,16 +54,20 @@ pub fn methods_that_fit(signed: &SignedZone) -> Vec<Candidate> {
 /// A warning with a remedy, if denials will send resolvers to TCP.
 pub fn oversized_denials(signed: &SignedZone, max_udp_size: u16) -> Option<String> {
     let size = typical_denial(signed)?.size;
-    (size > max_udp_size.into()).then(|| {
-        let smaller = methods_that_fit(signed).into_iter().find(|method| method.size <= max_udp_size.into());
-        let method = smaller.map(|method| format!("use `{}` ({} bytes), or ", method.flags, method.size));
-        format!(
-            "denials in {} take {size} bytes, more than the {max_udp_size} of a UDP reply, so resolvers \
-             will ask again over TCP; {}sign with one P-256 key and keep `max-udp-size` at 1232 or more",
-            signed.zone.apex(),
-            method.unwrap_or_default(),
-        )
-    })
+    let fits = |size: usize| size <= max_udp_size.into();
+    if fits(size) {
+        return None;
+    }
+    let smaller = methods_that_fit(signed).into_iter().find(|method| fits(method.size));
+    let method =
+        smaller.map(|Candidate { flags, size, .. }| format!("use `{flags}` ({size} bytes), or "));
+    Some(format!(
+        "denials in {} take {size} bytes, more than the {max_udp_size} of a UDP reply, so \
+         resolvers will ask again over TCP; {}sign with one P-256 key and keep `max-udp-size` \
+         at 1232 or more",
+        signed.zone.apex(),
+        method.unwrap_or_default(),
+    ))
 }
 
 fn flags(settings: DenialSettings) -> String {

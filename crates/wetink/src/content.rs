@@ -66,7 +66,8 @@ fn from_file(
             if edited { Soa::next_serial(stored.head.serial) } else { stored.head.serial };
     }
     let is_behind = Soa::is_newer(stored.head.serial, base.soa().serial);
-    let conflict = "its file conflicts with a dynamic update; undo the edit, replace the file by what `wetink dump` prints, and edit that";
+    let conflict = "its file conflicts with a dynamic update; undo the edit, replace the file by \
+                    what `wetink dump` prints, and edit that";
     let (zone, diff) = stored.replay(base, head.serial).context(conflict)?;
     if edited && merge == Merge::Store {
         journal.restart(&account, &head, None, &diff)?;
@@ -77,11 +78,19 @@ fn from_file(
             .filter(|record| record.serial().is_none())
             .count();
         if kept > 0 {
-            tracing::warn!(zone = %name, changes = kept, "the file was edited, and dynamic updates still apply on top of it; `wetink dump` prints the result");
+            tracing::warn!(
+                zone = %name, changes = kept,
+                "the file was edited, and dynamic updates still apply on top of it; `wetink dump` \
+                 prints the result"
+            );
         }
         if is_behind {
             // The journal keeps no trace of a change that was made and undone.
-            tracing::warn!(zone = %name, "the file's serial is behind the updates; if it is an old dump, it may bring back what they have undone since");
+            tracing::warn!(
+                zone = %name,
+                "the file's serial is behind the updates; if it is an old dump, it may bring back \
+                 what they have undone since"
+            );
         }
     }
     Ok((zone.into(), head))

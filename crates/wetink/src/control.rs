@@ -47,7 +47,8 @@ impl Claim {
         let (run, folder) = (state_dir.join(RUN), state_dir.display());
         let remedy = || {
             format!(
-                "cannot use the state folder {folder}; set `state-dir` to one that this user can write to"
+                "cannot use the state folder {folder}; set `state-dir` to one that this user can \
+                 write to"
             )
         };
         durable::create_dir(&run).with_context(remedy)?;
@@ -61,7 +62,8 @@ impl Claim {
             Ok(()) => Ok(Self { _lock: lock }),
             Err(TryLockError::WouldBlock) => {
                 bail!(
-                    "the state folder {folder} is in use by another wetink; stop that, or set another `state-dir`"
+                    "the state folder {folder} is in use by another wetink; stop that, or set \
+                     another `state-dir`"
                 )
             }
             Err(TryLockError::Error(error)) => Err(error).with_context(remedy),

@@ -11,7 +11,8 @@ use crate::zone::{Names, Shape, Zone};
 /// The `denial` setting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Method {
-    /// [`Modified`](Self::Modified) if the zone fits it, and otherwise [`Absolute`](Self::Absolute).
+    /// [`Modified`](Self::Modified) if the zone fits it, and otherwise
+    /// [`Absolute`](Self::Absolute).
     #[default]
     Auto,
     /// RFC 4471 §3.2.

@@ -1,6 +1,7 @@
 //! Requests that are more than a question: NOTIFY, UPDATE and transfers. The responder decides
 //! whether they are allowed, and leaves the rest to whoever can wait for a disk or a connection.
 
+use std::iter::Peekable;
 use std::sync::Arc;
 
 use wetink_wire::message::{
@@ -9,10 +10,9 @@ use wetink_wire::message::{
 use wetink_wire::{NameBuf, Rtype};
 
 use super::reply::Reply;
-use super::{Leave, Outcome, Request, Service, Transport};
+use super::{Leave, Request, Service, Transport};
 use crate::UnixTime;
 use crate::access::{Requester, Rule};
-use crate::catalog::Content;
 use crate::transfer::{History, read_record};
 use crate::tsig::Session;
 use crate::update::{self, Refusal};
@@ -43,64 +43,8 @@ impl Purpose {
     }
 }
 
-/// Refuses an errand or, if that takes no waiting, answers it.
-pub(super) fn admit(
-    service: &Service,
-    (purpose, question, message): (Purpose, Question<'_>, &Message<'_>),
-    (requester, transport): (&Requester, Transport),
-    reply: Reply<'_>,
-    out: &mut Vec<u8>,
-) -> Outcome {
-    let malformed = match (purpose, question.rtype) {
-        // RFC 5936 §4.2.
-        (Purpose::Transfer, Rtype::AXFR) => transport == Transport::Udp,
-        (Purpose::Transfer, _) => known_serial(message).is_none(),
-        (_, rtype) => rtype != Rtype::SOA,
-    };
-    let zone = service
-        .catalog
-        .enclosing(question.name)
-        .filter(|&(_, at_apex)| at_apex && question.class == Class::IN);
-    let Some((slot, _)) = zone else {
-        return reply.error(Rcode::NOTAUTH, Some(ExtendedError::NOT_AUTHORITATIVE), out);
-    };
-    let access = slot.access();
-    let rules = match purpose {
-        Purpose::Notify => &access.notify,
-        Purpose::Update => &access.update,
-        Purpose::Transfer => &access.transfer,
-    };
-    match (purpose, &**slot.load()) {
-        _ if !rules.iter().any(|rule| rule.admits(requester)) => {
-            reply.error(Rcode::REFUSED, Some(ExtendedError::PROHIBITED), out)
-        }
-        _ if malformed => reply.error(Rcode::FORMERR, None, out),
-        // RFC 1995 §2: the SOA alone has the client come back over TCP if it is behind.
-        (Purpose::Transfer, Content::Ready(signed)) if !transport.carries_transfers() => {
-            if question.rtype == Rtype::AXFR {
-                return reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_SUPPORTED), out);
-            }
-            let (mut writer, soa) = (reply.start(out), signed.zone.soa_record());
-            writer.record(
-                Section::Answer,
-                soa.owner(),
-                soa.rtype(),
-                Class::IN,
-                soa.ttl(),
-                soa.rdata(),
-            );
-            if writer.len() > reply.room() {
-                return reply.truncated(Rcode::NOERROR, true, out);
-            }
-            Outcome::Responded(reply.finish(writer, Rcode::NOERROR, Flags::AA))
-        }
-        (Purpose::Notify, _) | (_, Content::Ready(_)) => Outcome::Errand(purpose),
-        (_, content) => reply.unavailable(content, out),
-    }
-}
-
 /// The serial that a client asks for changes since (RFC 1995 §3).
-fn known_serial(message: &Message<'_>) -> Option<u32> {
+pub(super) fn known_serial(message: &Message<'_>) -> Option<u32> {
     message.question.filter(|question| question.rtype == Rtype::IXFR)?;
     let soa = message
         .records()
@@ -108,7 +52,7 @@ fn known_serial(message: &Message<'_>) -> Option<u32> {
     read_record(message, &soa).ok()?.serial()
 }
 
-/// A request for which the outcome was [`Outcome::Errand`].
+/// A request for which the outcome was [`Errand`](super::Outcome::Errand).
 pub struct Errand {
     /// The zone that it is about.
     pub zone: NameBuf,
@@ -139,9 +83,12 @@ impl Errand {
 
     /// The response, if it is to have no records.
     pub fn reply(&mut self, rcode: Rcode, why: Option<ExtendedError>, now: UnixTime) -> Vec<u8> {
-        self.message(now, |reply, out| match rcode {
-            Rcode::NOERROR => _ = reply.finish(reply.start(out), rcode, Flags::AA),
-            _ => _ = reply.error(rcode, why, out),
+        self.message(now, |reply, out| {
+            if rcode == Rcode::NOERROR {
+                reply.finish(reply.start(out), rcode, Flags::AA);
+            } else {
+                reply.error(rcode, why, out);
+            }
         })
     }
 
@@ -185,41 +132,12 @@ impl Errand {
         };
         let mut records = Some(records.peekable());
         std::iter::from_fn(move || {
-            let (rest, mut stuck) = (records.as_mut()?, false);
+            let (rest, mut goes_on) = (records.as_mut()?, true);
             rest.peek()?;
-            let message = self.message(clock(), |reply, out| {
-                let mut writer = reply.start_transfer(out);
-                let empty = writer.len();
-                while let Some(record) = rest.peek().filter(|_| writer.len() < TRANSFER_MESSAGE_LEN)
-                {
-                    let mark = writer.mark();
-                    writer.record(
-                        Section::Answer,
-                        record.owner(),
-                        record.rtype(),
-                        Class::IN,
-                        record.ttl(),
-                        record.rdata(),
-                    );
-                    if writer.len() > reply.room() {
-                        writer.rewind(mark);
-                        break;
-                    }
-                    rest.next();
-                }
-                stuck = writer.len() == empty;
-                match stuck {
-                    true => {
-                        _ = reply.error(
-                            Rcode::SERVFAIL,
-                            Some(ExtendedError::OTHER.saying("a record is too large")),
-                            out,
-                        )
-                    }
-                    false => _ = reply.finish(writer, Rcode::NOERROR, Flags::AA),
-                }
-            });
-            records.take_if(|_| stuck);
+            let message = self.message(clock(), |reply, out| goes_on = fill(reply, rest, out));
+            if !goes_on {
+                records = None;
+            }
             Some(message)
         })
     }
@@ -237,6 +155,37 @@ impl Errand {
         self.session.iter_mut().for_each(|session| session.sign(&mut out, now));
         out
     }
+}
+
+/// Makes the next message of a transfer. Returns false if that had to be an error.
+fn fill(
+    reply: Reply<'_>,
+    records: &mut Peekable<impl Iterator<Item = Record>>,
+    out: &mut Vec<u8>,
+) -> bool {
+    let mut writer = reply.start_transfer(out);
+    let empty = writer.len();
+    while writer.len() < TRANSFER_MESSAGE_LEN
+        && let Some(record) = records.peek()
+    {
+        let (mark, owner, rtype) = (writer.mark(), record.owner(), record.rtype());
+        writer.record(Section::Answer, owner, rtype, Class::IN, record.ttl(), record.rdata());
+        if writer.len() > reply.room() {
+            writer.rewind(mark);
+            break;
+        }
+        records.next();
+    }
+    if writer.len() == empty {
+        reply.error(
+            Rcode::SERVFAIL,
+            Some(ExtendedError::OTHER.saying("a record is too large")),
+            out,
+        );
+        return false;
+    }
+    reply.finish(writer, Rcode::NOERROR, Flags::AA);
+    true
 }
 
 pub(super) fn requester(request: Request<'_>, session: Option<&Session>) -> Requester {

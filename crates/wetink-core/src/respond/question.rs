@@ -61,7 +61,10 @@ impl Answerer {
 /// The zone that answers `question`. A DS belongs to the parent (RFC 4035 §3.1.4.1).
 fn zone_for(catalog: &Catalog, question: Question<'_>) -> Option<Guard<Arc<Content>>> {
     let (slot, at_apex) = catalog.enclosing(question.name)?;
-    let delegates = |SignedZone { zone, .. }: &SignedZone| matches!(zone.locate(question.name), Location::At(found) if found.node.is_cut());
+    let delegates = |signed: &SignedZone| match signed.zone.locate(question.name) {
+        Location::At(found) => found.node.is_cut(),
+        _ => false,
+    };
     let parent = question.name.parent().filter(|_| at_apex && question.rtype == Rtype::DS);
     let parent = parent.and_then(|parent| catalog.enclosing(parent)).map(|(slot, _)| slot.load());
     // While the parent is out of service, the child's "no DS" would pass for a broken chain.

@@ -29,8 +29,9 @@ pub enum KeyError {
     Unsupported(u8),
     /// The modulus has this many bits.
     #[error(
-        "the RSA key has {0} bits, and wetink signs with 2,048 to 4,096. Roll the key on its present \
-         server first, or publish only its public half beside a larger RSA key (`extra-dnskeys`)"
+        "the RSA key has {0} bits, and wetink signs with 2,048 to 4,096. Roll the key on its \
+         present server first, or publish only its public half beside a larger RSA key \
+         (`extra-dnskeys`)"
     )]
     RsaSize(usize),
     /// The DNSKEY's zone flag is clear.

@@ -162,7 +162,7 @@ impl Diff {
 
 impl Zone {
     /// The zone's SOA.
-    pub fn soa_record(&self) -> Record {
+    pub(crate) fn soa_record(&self) -> Record {
         let (owner, soa) = (self.name_of(self.apex_node()), self.soa_rrset());
         Record::new(owner.as_name(), soa.rtype, soa.ttl, soa.first())
     }

@@ -50,7 +50,8 @@ impl Editor {
             .insert(rrset::canonical(record.rtype(), record.rdata()), record.rdata().to_vec());
     }
 
-    /// Removes a record whatever its TTL. Returns false if the zone should have had it, but did not.
+    /// Removes a record whatever its TTL. Returns false if the zone should have had it, but did
+    /// not.
     pub fn remove(&mut self, record: &Record) -> bool {
         let (rtype, Some(draft)) = (record.rtype(), self.draft_for(record)) else { return true };
         let Some(set) = draft.sets.get_mut(&rtype) else { return false };

@@ -71,7 +71,7 @@ impl Zone {
     }
 
     /// The node of the zone's own name.
-    pub fn apex_node(&self) -> Node<'_> {
+    pub(crate) fn apex_node(&self) -> Node<'_> {
         self.index.apex()
     }
 

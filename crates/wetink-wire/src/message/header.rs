@@ -40,10 +40,8 @@ impl Flags {
     pub const RD: Self = Self(0x0100);
     /// Recursion available.
     pub const RA: Self = Self(0x0080);
-    /// Authentic data (RFC 4035 §3.2.3).
-    pub const AD: Self = Self(0x0020);
     /// Checking disabled (RFC 4035 §3.2.2).
-    pub const CD: Self = Self(0x0010);
+    const CD: Self = Self(0x0010);
     const OPCODE: u16 = 0x7800;
 
     /// Whether `flag` is set.

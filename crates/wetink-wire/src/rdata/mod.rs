@@ -1,6 +1,7 @@
 //! Record data, as uncompressed wire octets that keep their letter case.
 //!
-//! One table says which fields each type has. Everything here, and the zone-file reader, follows it.
+//! One table says which fields each type has. Everything here, and the zone-file reader, follows
+//! it.
 
 mod apl;
 mod bitmap;

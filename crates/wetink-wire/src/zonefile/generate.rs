@@ -5,8 +5,8 @@ use std::io::Write;
 use super::{MAX_GENERATE_RANGE, MAX_GENERATED, MAX_GENERATED_LEN, MAX_LINE_LEN};
 use crate::text::{Mistake, Word, decimal};
 
-pub(super) const USAGE: &str = "write `$GENERATE <start>-<stop>[/<step>] <name> [ttl] [IN] <type> <data>`, with quotes around \
-     data of several words";
+pub(super) const USAGE: &str = "write `$GENERATE <start>-<stop>[/<step>] <name> [ttl] [IN] <type> <data>`, with quotes \
+     around data of several words";
 
 /// The widest that a number may be padded.
 const MAX_WIDTH: u8 = 127;

@@ -11,8 +11,10 @@ use super::shorthand;
 use super::source::DenialFlags;
 use crate::config::values;
 
+const SPACE_HELP: &str = "The name space: absolute, modified or two-label [default: absolute]";
+
 #[derive(Args)]
-#[command(mut_arg("denial", |flag| flag.help("The name space: absolute, modified or two-label [default: absolute]")))]
+#[command(mut_arg("denial", |flag| flag.help(SPACE_HELP)))]
 pub struct Derive {
     direction: Direction,
     /// The name, in which `\255{63}` stands for 63 times that octet
@@ -60,7 +62,8 @@ impl Derive {
             }
             _ if chained && top.is_some_and(|top| top.starts_with(b"_")) => {
                 bail!(
-                    "in a conventional chain the neighbours are a zone's names; try `wetink explain`"
+                    "in a conventional chain the neighbours are a zone's names; try `wetink \
+                     explain`"
                 );
             }
             _ => {}

@@ -40,7 +40,8 @@ pub enum Keys {
         /// The role of the keys in PEM files, which do not say
         #[arg(long, default_value = "ksk")]
         role: Role,
-        /// Archive the present keys and sign with these at once. Safe only if the parent has no DS for the present ones
+        /// Archive the present keys and sign with these at once. Safe only if the parent has no DS
+        /// for the present ones
         #[arg(long)]
         replace: bool,
         #[command(flatten)]

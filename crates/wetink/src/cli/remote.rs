@@ -28,7 +28,8 @@ impl Remote {
         };
         let absent = || {
             format!(
-                "no server is running on the state folder {}; name another with --config or --state-dir",
+                "no server is running on the state folder {}; name another with --config or \
+                 --state-dir",
                 state_dir.display()
             )
         };

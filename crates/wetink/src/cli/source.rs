@@ -14,7 +14,9 @@ use crate::zone_file::ZoneFile;
 
 /// A settings file, or one zone and its settings.
 #[derive(Args, Clone)]
-#[command(group(ArgGroup::new("zones").args(["config", "zone", "origin"]).required(true).multiple(true)))]
+#[command(group(
+    ArgGroup::new("zones").args(["config", "zone", "origin"]).required(true).multiple(true)
+))]
 pub struct Source {
     /// The settings file
     #[arg(long, short, value_name = "FILE", conflicts_with_all = ["DenialFlags", "zone"])]

@@ -1,5 +1,6 @@
 //! The settings, from a file or from flags. `docs/settings.md` describes each.
 
+mod document;
 mod estate;
 mod keys;
 mod secrets;
@@ -15,11 +16,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use wetink_core::respond::{Options, RateLimit};
 
+use document::Document;
 pub use estate::Peer;
 pub use keys::KeyPolicy;
 use server::Encrypted;
 pub use server::{LOG_FORMATS, LOG_LEVELS, LogConfig, LogFormat, TcpLimits};
-use table::{Document, Table};
+use table::Table;
 use values::number_in;
 pub use zone::{Origin, Policy, Role, ZoneConfig};
 

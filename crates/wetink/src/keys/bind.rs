@@ -17,9 +17,16 @@ use zeroize::Zeroizing;
 use super::timing::Timing;
 use crate::{durable, zone_file};
 
-#[rustfmt::skip]
-const RSA_FIELDS: [&str; 8] =
-    ["Modulus", "PublicExponent", "PrivateExponent", "Prime1", "Prime2", "Exponent1", "Exponent2", "Coefficient"];
+const RSA_FIELDS: [&str; 8] = [
+    "Modulus",
+    "PublicExponent",
+    "PrivateExponent",
+    "Prime1",
+    "Prime2",
+    "Exponent1",
+    "Exponent2",
+    "Coefficient",
+];
 /// Twice the size of the largest real key file. A buffer this long never grows, which would leave
 /// a copy of the secret behind.
 const LONGEST_FILE: usize = 8192;

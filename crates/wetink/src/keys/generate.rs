@@ -36,8 +36,8 @@ pub fn generate(apex: Name<'_>, algorithm: u8, entry_point: bool) -> Result<KeyF
         }
         Some(Algorithm::Ed25519) => Ed25519KeyPair::generate_pkcs8(&random),
         Some(Algorithm::RsaSha256) | None => bail!(
-            "wetink cannot make RSA keys; make one with `dnssec-keygen -a RSASHA256 -b 2048 {apex}`, \
-             and add it with `wetink keys import`"
+            "wetink cannot make RSA keys; make one with `dnssec-keygen -a RSASHA256 -b 2048 \
+             {apex}`, and add it with `wetink keys import`"
         ),
     };
     let document = document.map_err(|_| anyhow!("the system gave no random numbers"))?;

@@ -42,7 +42,8 @@ pub fn read(
             // Caches may hold a retired key's signatures, or the parent its DS.
             let route = match present_use.published {
                 true => {
-                    "; it is still published, so list it in `extra-dnskeys` until nothing relies on it"
+                    "; it is still published, so list it in `extra-dnskeys` until nothing relies \
+                     on it"
                 }
                 false => "",
             };

@@ -255,8 +255,8 @@ pub fn require_leave_to_generate(zone: &ZoneConfig, state_dir: &Path) -> Result<
     let (apex, folder) = (&zone.name, KeyStore::new(state_dir, zone.name.as_name()).folder);
     ensure!(
         zone.generates_keys(),
-        "{apex} has no key in {}, and `generate-keys` is false; restore or import its keys, share them \
-         through `keys`, or set `generate-keys = true` if this is its only signer",
+        "{apex} has no key in {}, and `generate-keys` is false; restore or import its keys, share \
+         them through `keys`, or set `generate-keys = true` if this is its only signer",
         folder.display(),
     );
     Ok(())

@@ -90,7 +90,10 @@ impl OwnKeys {
     /// The zone signs correctly without this, so a failure is only logged.
     pub fn tidy(&self, now: UnixTime) {
         if let Err(error) = self.store.tidy(&self.state, now) {
-            tracing::warn!(zone = %self.apex, "the key files are out of step with their state: {error:#}");
+            tracing::warn!(
+                zone = %self.apex,
+                "the key files are out of step with their state: {error:#}"
+            );
         }
     }
 

@@ -60,7 +60,8 @@ pub async fn ask(resolver: SocketAddr, apex: Name<'_>) -> Result<DsSet> {
 
 impl Keyring {
     pub fn awaits_parent(&self) -> bool {
-        matches!(self, Self::Own(own) if own.state.rollover().is_some_and(|rollover| rollover.phase == Phase::Parent))
+        let Self::Own(own) = self else { return false };
+        own.state.rollover().is_some_and(|rollover| rollover.phase == Phase::Parent)
     }
 
     /// Compares what every resolver has with the published keys, and warns of any DS without one.
@@ -74,10 +75,18 @@ impl Keyring {
             .find(|set| !set.records.iter().any(|ds| is_ours(&ds)) && !set.records.is_empty());
         if let Some(DsSet { records, .. }) = bogus {
             let ds = records.iter().map(text).collect::<Vec<_>>().join("; ");
-            tracing::error!(zone = %apex, "THE ZONE IS BOGUS: the parent's DS matches none of its keys ({ds}); give the parent what `wetink keys ds` prints");
+            tracing::error!(
+                zone = %apex,
+                "THE ZONE IS BOGUS: the parent's DS matches none of its keys ({ds}); give the \
+                 parent what `wetink keys ds` prints"
+            );
             DsStatus::Mismatch
         } else if let Some(stray) = all().find(|ds| !is_ours(ds)) {
-            tracing::warn!(zone = %apex, "the parent has a DS that matches none of the zone's keys ({}); have it removed", text(stray));
+            tracing::warn!(
+                zone = %apex,
+                "the parent has a DS that matches none of the zone's keys ({}); have it removed",
+                text(stray)
+            );
             DsStatus::Stray
         } else if all().next().is_some() {
             DsStatus::Matches

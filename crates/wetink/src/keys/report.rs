@@ -112,17 +112,16 @@ impl Keyring {
         let (keys, set) = (own.state.keys(), &policy.algorithms);
         let agree = keys.iter().all(|key| set.contains(&key.algorithm))
             && set.iter().all(|&algorithm| keys.iter().any(|key| key.algorithm == algorithm));
-        let action = match () {
-            () if own.state.rollover().is_some() => return None,
-            () if keys.is_empty() => {
-                "the zone is unsigned; `wetink keys rollover algorithm` signs it again"
-            }
-            () if set.is_empty() || agree => return None,
-            () => {
-                "the keys are not of the `algorithm` that is set; run `wetink keys rollover algorithm`"
-            }
+        let why = if own.state.rollover().is_some() {
+            return None;
+        } else if keys.is_empty() {
+            "the zone is unsigned; to sign it again,"
+        } else if !set.is_empty() && !agree {
+            "the keys are not of the `algorithm` that is set;"
+        } else {
+            return None;
         };
-        Some(action.to_owned())
+        Some(format!("{why} run `wetink keys rollover algorithm`"))
     }
 }
 

@@ -148,7 +148,10 @@ impl KeyStore {
                 durable::rename(&file, &place)?;
             }
         }
-        tracing::info!(zone = %self.apex, "moved the key {} to {}", stem.display(), archive.display());
+        tracing::info!(
+            zone = %self.apex,
+            "moved the key {} to {}", stem.display(), archive.display()
+        );
         Ok(())
     }
 

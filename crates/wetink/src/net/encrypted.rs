@@ -5,7 +5,7 @@
 
 use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use hickory_server::Server;
@@ -21,6 +21,9 @@ use crate::lock;
 use crate::server::Shared;
 
 const HTTPS_PATH: &str = "/dns-query";
+
+/// hickory-server drops what is in flight when it stops. No request waits as long as this.
+const LAST_RESPONSES: Duration = Duration::from_millis(400);
 
 pub struct Listeners {
     pub tls: Vec<TcpListener>,
@@ -68,6 +71,7 @@ impl Listeners {
         let shared = shared.clone();
         tokio::spawn(async move {
             shared.draining().await;
+            tokio::time::sleep(LAST_RESPONSES).await;
             let _ = server.shutdown_gracefully().await;
         });
         Ok(())

@@ -31,7 +31,8 @@ pub struct Signers {
 }
 
 impl Signers {
-    /// Also returns each worker's end. It empties that into its budget at every turn, which bounds it.
+    /// Also returns each worker's end. It empties that into its budget at every turn, which bounds
+    /// it.
     pub fn new(workers: usize) -> (Self, Vec<UnboundedReceiver<Job>>) {
         let (workers, ends) = (0..workers).map(|_| mpsc::unbounded_channel()).unzip();
         (Self { workers, hasher: NetworkHasher::default() }, ends)

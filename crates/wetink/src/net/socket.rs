@@ -71,9 +71,10 @@ fn usable(addresses: &[SocketAddr]) -> impl Iterator<Item = SocketAddr> {
         let unsupported = |error: io::Error| error.raw_os_error() == Some(libc::EAFNOSUPPORT);
         let absent =
             address.ip().is_unspecified() && open(address, Type::DGRAM).is_err_and(unsupported);
-        absent
-            .then(|| tracing::warn!("not listening on {address}: this system has no IPv6"))
-            .is_none()
+        if absent {
+            tracing::warn!("not listening on {address}: this system has no IPv6");
+        }
+        !absent
     })
 }
 

@@ -59,7 +59,8 @@ async fn exchange(mut stream: TcpStream, shared: Arc<Shared>) -> io::Result<()> 
     };
     let (len, body) = (body.len(), if method == "HEAD" { "" } else { &body });
     let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {len}\r\nConnection: close\r\n\r\n"
+        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {len}\r\nConnection: \
+         close\r\n\r\n"
     );
     stream.write_all((head + body).as_bytes()).await?;
     stream.shutdown().await

@@ -40,7 +40,16 @@ pub fn query(request: Request<'_>, outcome: Outcome) {
     let question = Message::read(request.octets).ok().and_then(|message| message.question);
     if let (Some(question), Outcome::Responded(summary)) = (question, outcome) {
         let (client, transport, rcode) = (request.client, request.transport.name(), summary.rcode);
-        tracing::info!(target: QUERIES, %client, %transport, name = %question.name, r#type = %question.rtype, %rcode, truncated = summary.truncated, "query");
+        tracing::info!(
+            target: QUERIES,
+            %client,
+            %transport,
+            name = %question.name,
+            r#type = %question.rtype,
+            %rcode,
+            truncated = summary.truncated,
+            "query"
+        );
     }
 }
 

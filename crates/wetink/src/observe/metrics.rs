@@ -66,7 +66,8 @@ impl Page<'_> {
     }
 
     fn latency(&mut self) -> fmt::Result {
-        let bounds = LATENCY_BOUNDS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::INFINITY]);
+        let bounds =
+            LATENCY_BOUNDS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::INFINITY]);
         let buckets: Vec<_> =
             bounds.zip((0..).map(|index| total(|c| &c.latencies[index]))).collect();
         let (sum, count) =

@@ -45,7 +45,10 @@ impl Shared {
         if steps.as_ref().is_none_or(|steps| !steps.is_empty()) {
             let (how, serial) =
                 (if steps.is_some() { "IXFR" } else { "AXFR" }, signed.zone.soa().serial);
-            tracing::info!(zone = %errand.zone, serial, "sending {how} to {}", errand.requester.address);
+            tracing::info!(
+                zone = %errand.zone, serial,
+                "sending {how} to {}", errand.requester.address
+            );
         }
         Some(Cargo { zone: signed.zone.clone(), steps })
     }
@@ -63,7 +66,10 @@ impl Writer {
             Ok(Some((zone, diff))) => match self.store_update(zone, &diff) {
                 Ok(()) => {
                     let (removed, added) = (diff.removed.len() - 1, diff.added.len() - 1);
-                    tracing::info!(zone = %name, %client, key, serial = self.head.serial, removed, added, "updated");
+                    tracing::info!(
+                        zone = %name, %client, key, serial = self.head.serial, removed, added,
+                        "updated"
+                    );
                     (Rcode::NOERROR, None)
                 }
                 Err(error) => {
@@ -75,7 +81,10 @@ impl Writer {
                 }
             },
             Err(Refusal { rcode, reason }) => {
-                tracing::info!(zone = %name, %client, key, "an update is refused with {rcode}: {reason}");
+                tracing::info!(
+                    zone = %name, %client, key,
+                    "an update is refused with {rcode}: {reason}"
+                );
                 (rcode, None)
             }
         }

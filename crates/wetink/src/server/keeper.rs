@@ -15,6 +15,7 @@ use super::zone::{ManagedZone, Writer};
 use crate::clock;
 use crate::config::Role;
 use crate::keys::parent::{self, DsSet, DsStatus};
+use crate::keys::report::KeyReport;
 use crate::keys::{Keyring, Listings, Order};
 
 const TICK: Duration = Duration::from_millis(500);
@@ -134,12 +135,12 @@ impl Writer {
     fn duties_changed(&mut self) -> Result<()> {
         if let Some(keys) = &self.keys {
             let report = keys.report(&self.config, clock::now());
-            let each =
-                report.keys.iter().map(|key| format!("{} {} {}", key.role, key.tag, key.state));
-            tracing::info!(zone = %self.config.name, "keys: [{}]", each.collect::<Vec<_>>().join(", "));
-            report
-                .action
-                .inspect(|action| tracing::warn!(zone = %self.config.name, "to do: {action}"));
+            let describe = |key: &KeyReport| format!("{} {} {}", key.role, key.tag, key.state);
+            let keys: Vec<_> = report.keys.iter().map(describe).collect();
+            tracing::info!(zone = %report.zone, "keys: [{}]", keys.join(", "));
+            if let Some(action) = &report.action {
+                tracing::warn!(zone = %report.zone, "to do: {action}");
+            }
         }
         self.upkeep.duties_in_service = false;
         self.serve_duties()

@@ -3,6 +3,8 @@
 mod commands;
 mod errand;
 mod keeper;
+mod load;
+mod members;
 mod notify;
 mod secondary;
 mod shared;

@@ -134,7 +134,10 @@ async fn fetch(
     };
     let received = match (attempt(base.clone()).await, base) {
         (Err(error), Some(_)) => {
-            tracing::info!(zone = %config.name, "IXFR from {} failed, so AXFR follows: {error:#}", peer.address);
+            tracing::info!(
+                zone = %config.name,
+                "IXFR from {} failed, so AXFR follows: {error:#}", peer.address
+            );
             attempt(None).await
         }
         (received, _) => received,
@@ -182,7 +185,10 @@ impl Writer {
         if !due || self.expired {
             return Ok(());
         }
-        tracing::error!(zone = %self.config.name, "the zone has expired, and answers SERVFAIL until a primary is back");
+        tracing::error!(
+            zone = %self.config.name,
+            "the zone has expired, and answers SERVFAIL until a primary is back"
+        );
         self.expired = true;
         self.republish()
     }
@@ -211,7 +217,10 @@ impl Writer {
             });
         committed.inspect_err(|_| self.expired = was_expired)?;
         let how = if diff.is_some() { "IXFR" } else { "AXFR" };
-        tracing::info!(zone = %zone.apex(), serial, records = zone.shape().records, "transferred by {how} from {from}");
+        tracing::info!(
+            zone = %zone.apex(), serial, records = zone.shape().records,
+            "transferred by {how} from {from}"
+        );
         Ok(true)
     }
 

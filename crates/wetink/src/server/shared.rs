@@ -146,8 +146,9 @@ impl Shared {
 
     /// The next connection, until the server stops.
     pub async fn accept(&self, listener: &TcpListener) -> Option<(TcpStream, IpAddr, Connection)> {
+        let limits = || self.config.load().tcp;
         tokio::select! {
-            accepted = self.connections.accept(listener, || self.config.load().tcp) => Some(accepted),
+            accepted = self.connections.accept(listener, limits) => Some(accepted),
             () = self.draining() => None,
         }
     }

@@ -1,9 +1,9 @@
 //! The one writer of a zone: it joins content and keys, and puts them in service.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
 
-use anyhow::{Context, Error, Result, bail};
+use anyhow::{Context, Result};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
@@ -18,14 +18,29 @@ use super::keeper::Upkeep;
 use super::notify;
 use crate::config::{Role, ZoneConfig};
 use crate::journal::{Head, Journal};
-use crate::keys::{Keyring, Listings};
-use crate::{advice, clock, content, lock};
+use crate::keys::Keyring;
+use crate::{clock, lock};
 
 /// What all zones have in common.
 pub struct Site {
     pub state_dir: PathBuf,
     pub journal: Journal,
     pub runtime: Handle,
+}
+
+impl Site {
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Task {
+        Task(self.runtime.spawn(work).abort_handle())
+    }
+}
+
+/// Work in the background, which ends when this is dropped.
+pub struct Task(AbortHandle);
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
 }
 
 pub struct ManagedZone {
@@ -52,23 +67,11 @@ pub struct Writer {
     pub fault: Option<String>,
     pub expired: bool,
     /// The task that follows the primaries.
-    pub follower: Option<AbortHandle>,
-    notifier: Option<AbortHandle>,
+    pub follower: Option<Task>,
+    notifier: Option<Task>,
     /// The serial in service.
     served: Option<u32>,
     fell_back: bool,
-}
-
-pub enum Failure {
-    Content(Error),
-    Keys(Error),
-}
-
-impl From<Failure> for Error {
-    fn from(failure: Failure) -> Self {
-        let (Failure::Content(error) | Failure::Keys(error)) = failure;
-        error
-    }
 }
 
 impl ManagedZone {
@@ -100,60 +103,15 @@ impl ManagedZone {
 
     /// The writer, unless it is busy.
     pub fn idle_writer(&self) -> Option<MutexGuard<'_, Writer>> {
-        self.writer.try_lock().ok()
+        match self.writer.try_lock() {
+            Ok(writer) => Some(writer),
+            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+            Err(TryLockError::WouldBlock) => None,
+        }
     }
 }
 
 impl Writer {
-    /// Reads the zone's content and keys under new settings. After a failure, the old stay.
-    pub fn load(
-        &mut self,
-        config: Arc<ZoneConfig>,
-        max_udp_size: u16,
-        listings: &Listings,
-    ) -> Result<(), Failure> {
-        // Taking a right away must not depend on a zone file being sound.
-        self.slot.set_access(config.access.clone());
-        Arc::make_mut(&mut self.config).access = config.access.clone();
-        // Loading may store a merge with the journal, so a reload must know by then that it can go on.
-        let reopened = self.keys.is_some().then(|| self.open_keys(&config, listings));
-        let reopened = reopened.transpose().map_err(Failure::Keys)?;
-        let same_copy =
-            self.zone.clone().filter(|_| config.is_secondary() && self.config.is_secondary());
-        let content = match same_copy {
-            Some(zone) => Some((zone, self.head.clone())),
-            None => content::load(&config, &self.site.journal).map_err(Failure::Content)?,
-        };
-        if let (Some((zone, _)), None, false) = (&content, &self.zone, config.is_secondary()) {
-            config.denial_for(zone).map_err(Failure::Content)?;
-        }
-        match reopened.map_or_else(|| self.open_keys(&config, listings), Ok) {
-            Ok(keys) => self.keys = keys,
-            // Its keys may be on their way, and the keeper goes on looking.
-            Err(_) if matches!(config.role, Role::Member { .. }) => {}
-            Err(error) => return Err(Failure::Keys(error)),
-        }
-        self.config = config.clone();
-        let Some((zone, head)) = content else {
-            (self.zone, self.expired) = (None, false);
-            self.install(self.unloaded());
-            return Ok(());
-        };
-        self.expired = config.is_secondary() && self.has_expired(&zone, &head);
-        self.commit(zone.clone(), head, None, |_, _| Ok(())).map_err(Failure::Keys)?;
-        if let Content::Ready(signed) = &**self.slot.load() {
-            let (serial, records, denial) =
-                (zone.soa().serial, zone.shape().records, signed.denial);
-            tracing::info!(zone = %config.name, serial, records, %denial, "loaded");
-            let action = self.keys.as_ref().and_then(|keys| keys.action(&config));
-            for advice in advice::oversized_denials(signed, max_udp_size).into_iter().chain(action)
-            {
-                tracing::warn!(zone = %config.name, "{advice}");
-            }
-        }
-        Ok(())
-    }
-
     /// Puts a new version in service once `store` has made it durable. `diff` leads to it from the
     /// present version; without one, the two are compared.
     pub fn commit(
@@ -165,26 +123,23 @@ impl Writer {
     ) -> Result<()> {
         let content = self.prepare(&zone)?;
         store(&self.site.journal, &head)?;
-        let (older, wanted) =
-            (self.zone.replace(zone.clone()), !self.config.access.transfer.is_empty());
-        if let Some(older) =
-            older.as_ref().filter(|older| diff.is_none() && !Arc::ptr_eq(older, &zone))
-        {
-            zone.inherit_signatures(older);
+        let older = self.zone.replace(zone.clone());
+        if let Some(older) = older.as_ref().filter(|older| !Arc::ptr_eq(older, &zone)) {
+            if diff.is_none() {
+                zone.inherit_signatures(older);
+            }
+            self.remember_change(older, &zone, diff);
         }
-        let compared =
-            || older.as_ref().filter(|_| wanted).map(|older| Diff::between(older, &zone));
-        let (diff, same_serial) = (
-            diff.or_else(compared),
-            older.as_ref().is_some_and(|older| older.soa().serial == head.serial),
-        );
-        if same_serial && diff.as_ref().is_some_and(|diff| !diff.is_empty()) {
-            tracing::warn!(zone = %zone.apex(), "the zone has changed but its serial has not, so secondaries will not follow");
-        }
-        lock(&self.history).push(diff.filter(|_| wanted), &zone);
         (self.head, self.replaced) = (head, older);
         self.install(content);
         Ok(())
+    }
+
+    /// Takes the zone out of service, until a first transfer.
+    pub fn clear(&mut self) {
+        (self.zone, self.expired) = (None, false);
+        *lock(&self.history) = History::default();
+        self.install(self.unloaded());
     }
 
     /// Serves the present version again, after a change to the keys or to whether it has expired.
@@ -201,27 +156,22 @@ impl Writer {
             && clock::now() > head.refreshed + u64::from(zone.soa().expire)
     }
 
-    /// The zone's keys, which are made if it may have new ones. A catalog has none.
-    pub fn open_keys(&self, config: &ZoneConfig, listings: &Listings) -> Result<Option<Keyring>> {
-        let (state_dir, now) = (&self.site.state_dir, clock::now());
-        if config.role == Role::Catalog {
-            return Ok(None);
-        }
-        match Keyring::load(config, state_dir, listings, now)? {
-            None if self.keys.is_none() => Keyring::generate(config, state_dir, now).map(Some),
-            // A new key would make the zone bogus.
-            None => bail!(
-                "the keys of {} are not in {}; restore or import them",
-                config.name,
-                state_dir.display()
-            ),
-            keys => Ok(keys.inspect(|keys| keys.recover(now))),
-        }
-    }
-
     /// The keys, for work that cannot do without.
     pub fn keys(&self) -> Result<&Keyring> {
         self.keys.as_ref().with_context(|| format!("{} has no keys", self.config.name))
+    }
+
+    /// Keeps the change for incremental transfers, if there can be any.
+    fn remember_change(&self, older: &Zone, zone: &Zone, diff: Option<Diff>) {
+        if self.config.access.transfer.is_empty() {
+            return lock(&self.history).push(None, zone);
+        }
+        let diff = diff.unwrap_or_else(|| Diff::between(older, zone));
+        if older.soa().serial == zone.soa().serial && !diff.is_empty() {
+            let name = zone.apex();
+            tracing::warn!(zone = %name, "the serial has not changed, so no secondary will follow");
+        }
+        lock(&self.history).push(Some(diff), zone);
     }
 
     /// Does all that can fail on the way to serving `zone`.
@@ -255,8 +205,7 @@ impl Writer {
         // Secondaries hear of a version when they can have it, which may be long after it came.
         let is_news = std::mem::replace(&mut self.served, serial) != serial && serial.is_some();
         if is_news && !self.config.policy.notify.is_empty() {
-            let notifier = self.site.runtime.spawn(notify::send_all(self.config.clone()));
-            self.notifier.replace(notifier.abort_handle()).inspect(AbortHandle::abort);
+            self.notifier = Some(self.site.spawn(notify::send_all(self.config.clone())));
         }
     }
 

@@ -1,14 +1,15 @@
 //! The set of zones: those in the settings, and the members of their catalogs (RFC 9432).
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use wetink_core::catalog::Catalog;
-use wetink_core::transfer::{self, Member};
 use wetink_wire::NameBuf;
 
-use super::zone::{Failure, ManagedZone, Site};
+use super::load::Failure;
+use super::members::members;
+use super::zone::{ManagedZone, Site};
 use super::{Shared, secondary};
 use crate::config::{Config, Role, ZoneConfig};
 use crate::diagnostic::describe;
@@ -38,7 +39,7 @@ impl Zones {
     pub fn reloaded(&self, config: &Config, site: &Arc<Site>) -> (Self, Vec<Failure>) {
         let mut zones = Self::default();
         let mut failures = zones.load(config.zones.iter().cloned(), self, config, site);
-        let members = zones.members(self, config);
+        let members = members(&zones, self, config);
         failures.extend(zones.load(members, self, config, site));
         (zones, failures)
     }
@@ -50,7 +51,7 @@ impl Zones {
         let known =
             |member: &ZoneConfig| self.0.get(&member.name).filter(|(role, _)| *role == member.role);
         let (kept, new): (Vec<_>, Vec<_>) =
-            zones.members(self, config).into_iter().partition(|member| known(member).is_some());
+            members(&zones, self, config).into_iter().partition(|member| known(member).is_some());
         zones.0.extend(
             kept.iter().filter_map(|member| Some((member.name.clone(), known(member)?.clone()))),
         );
@@ -66,18 +67,11 @@ impl Zones {
         }
         for zone in self.all() {
             let mut writer = zone.writer();
-            match (&writer.follower, writer.config.is_secondary()) {
-                (None, true) => {
-                    writer.follower = Some(
-                        writer
-                            .site
-                            .runtime
-                            .spawn(secondary::follow(zone.clone(), shared.clone()))
-                            .abort_handle(),
-                    )
-                }
-                (Some(_), false) => _ = writer.follower.take().inspect(|follower| follower.abort()),
-                _ => {}
+            if !writer.config.is_secondary() {
+                writer.follower = None;
+            } else if writer.follower.is_none() {
+                let follow = secondary::follow(zone.clone(), shared.clone());
+                writer.follower = Some(shared.site.spawn(follow));
             }
         }
     }
@@ -88,6 +82,10 @@ impl Zones {
 
     pub fn get(&self, name: &NameBuf) -> Option<&Arc<ManagedZone>> {
         self.0.get(name).map(|(_, zone)| zone)
+    }
+
+    pub fn role(&self, name: &NameBuf) -> Option<&Role> {
+        self.0.get(name).map(|(role, _)| role)
     }
 
     pub fn named(&self, name: &str) -> Result<&Arc<ManagedZone>> {
@@ -110,70 +108,29 @@ impl Zones {
         server: &Config,
         site: &Arc<Site>,
     ) -> Vec<Failure> {
-        let add = |config: Arc<ZoneConfig>| {
-            let known = before.0.get(&config.name).filter(|(role, zone)| {
-                let afresh = role.starts_afresh_as(&config.role);
-                afresh.then(|| retire(zone, role)).is_none()
-            });
-            let zone = known.map_or_else(
-                || Arc::new(ManagedZone::new(config.clone(), site.clone())),
-                |(_, zone)| zone.clone(),
-            );
+        let mut zones = Vec::new();
+        for config in wanted.into_iter().map(Arc::new) {
+            let zone = match before.0.get(&config.name) {
+                Some((role, zone)) if !role.starts_afresh_as(&config.role) => zone.clone(),
+                replaced => {
+                    replaced.into_iter().for_each(|(role, zone)| retire(zone, role));
+                    Arc::new(ManagedZone::new(config.clone(), site.clone()))
+                }
+            };
             self.0.insert(config.name.clone(), (config.role.clone(), zone.clone()));
-            (config, zone)
-        };
-        let (zones, listings): (Vec<_>, _) =
-            (wanted.into_iter().map(Arc::new).map(add).collect(), Listings::default());
-        let results = parallel::map(&zones, |(config, zone)| {
-            let mut writer = zone.writer();
-            let result = writer.load(config.clone(), server.options.max_udp_size, &listings);
-            writer.fault = result
-                .as_ref()
-                .err()
-                .map(|(Failure::Content(error) | Failure::Keys(error))| describe(error));
-            writer.follower.as_ref().inspect(|_| zone.refresh.notify_one());
-            // What a catalog lists must not be able to stop the server.
-            result.map_err(|failure| {
-                if config.role == Role::Listed { failure } else { Failure::Content(failure.into()) }
-            })
-        });
-        results.into_iter().filter_map(Result::err).collect()
-    }
-
-    /// The members of the catalogs among these zones. A zone stays with whoever has it, unless
-    /// that catalog lets it go (§5.2, §5.5).
-    fn members(&self, before: &Self, config: &Config) -> Vec<ZoneConfig> {
-        let mut offers = BTreeMap::<NameBuf, Vec<(&ZoneConfig, Member)>>::new();
-        for catalog in config.zones.iter().filter(|zone| zone.role == Role::Catalog) {
-            let content = self.get(&catalog.name).and_then(|zone| zone.writer().zone.clone());
-            for (name, member) in
-                content.and_then(|content| transfer::members(&content).ok()).unwrap_or_default()
-            {
-                offers.entry(name).or_default().push((catalog, member));
-            }
+            zones.push((config, zone));
         }
-        let choose = |(name, offers): (NameBuf, Vec<(&ZoneConfig, Member)>)| {
-            if self.0.contains_key(&name) {
-                tracing::warn!(zone = %name, "a catalog lists the zone, but the settings have it already");
-                return None;
-            }
-            let from =
-                |wanted: &NameBuf| offers.iter().find(|(catalog, _)| catalog.name == *wanted);
-            let owner = match before.0.get(&name) {
-                Some((Role::Member { catalog, .. }, _)) => from(catalog).or(offers.first()),
-                _ => offers.first(),
-            }?;
-            let (catalog, member) = owner.1.heir.as_ref().and_then(from).unwrap_or(owner);
-            Some(catalog.member(name, member.id.clone()))
-        };
-        offers.into_iter().filter_map(choose).collect()
+        let (listings, max_udp_size) = (Listings::default(), server.options.max_udp_size);
+        let results =
+            parallel::map(&zones, |(config, zone)| zone.load(config, max_udp_size, &listings));
+        results.into_iter().filter_map(Result::err).collect()
     }
 }
 
 /// Stops a zone's work. A member's copy goes with it, but never its keys.
 fn retire(zone: &ManagedZone, role: &Role) {
     let mut writer = zone.writer();
-    writer.follower.take().inspect(|follower| follower.abort());
+    writer.follower = None;
     if matches!(role, Role::Member { .. })
         && let Err(error) = writer.site.journal.remove(&Account::copy(writer.config.name.as_name()))
     {

@@ -1,12 +1,15 @@
 //! Transaction signatures (RFC 8945), for both ends and for responses of many messages.
 
+mod record;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use record::{Tsig, with_len};
 use ring::hmac;
 use subtle::ConstantTimeEq;
-use wetink_wire::message::{Class, Message, RawRecord};
-use wetink_wire::{Name, NameBuf, Rtype};
+use wetink_wire::message::{Message, RawRecord};
+use wetink_wire::{Name, NameBuf};
 
 use crate::UnixTime;
 
@@ -76,89 +79,6 @@ pub enum TsigError {
     /// §5.2.4. Only whole MACs are accepted.
     #[error("TSIG fails with BADTRUNC: the MAC is shortened")]
     BadTrunc = 22,
-}
-
-/// The contents of a TSIG record (§4.2).
-#[derive(Clone)]
-struct Tsig {
-    key: NameBuf,
-    algorithm: NameBuf,
-    time: UnixTime,
-    fudge: u16,
-    mac: Vec<u8>,
-    id: u16,
-    error: u16,
-    other: Vec<u8>,
-}
-
-impl Tsig {
-    fn read(message: &Message<'_>, record: &RawRecord) -> Option<Self> {
-        fn sized<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
-            let len = number(rest, 2)?;
-            rest.split_off(..len as usize)
-        }
-        fn number(rest: &mut &[u8], len: usize) -> Option<u64> {
-            Some(
-                rest.split_off(..len)?
-                    .iter()
-                    .fold(0, |number, &octet| number << 8 | u64::from(octet)),
-            )
-        }
-        let (algorithm, mut rest) = Name::split_from(&message.octets[record.rdata.clone()]).ok()?;
-        let tsig = Self {
-            key: message.owner(record).ok()?,
-            algorithm: algorithm.to_buf(),
-            time: number(&mut rest, 6)?,
-            fudge: number(&mut rest, 2)? as u16,
-            mac: sized(&mut rest)?.to_vec(),
-            id: number(&mut rest, 2)? as u16,
-            error: number(&mut rest, 2)? as u16,
-            other: sized(&mut rest)?.to_vec(),
-        };
-        (rest.is_empty() && record.class == Class::ANY && record.ttl == 0).then_some(tsig)
-    }
-
-    /// What the MAC covers after the message: all of §4.3.3 at first, and later the timers alone.
-    fn variables(&self, all: bool) -> Vec<u8> {
-        if !all {
-            return self.timers();
-        }
-        let (key, algorithm) =
-            (self.key.as_name().to_lowercase(), self.algorithm.as_name().to_lowercase());
-        let (key, algorithm, error) =
-            (key.as_name().wire(), algorithm.as_name().wire(), self.error.to_be_bytes());
-        [key, &CLASS_AND_TTL, algorithm, &self.timers(), &error, &with_len(&self.other)].concat()
-    }
-
-    fn timers(&self) -> Vec<u8> {
-        [&self.time.to_be_bytes()[2..], &self.fudge.to_be_bytes()].concat()
-    }
-
-    fn append_to(&self, message: &mut Vec<u8>) {
-        let (algorithm, id, error) =
-            (self.algorithm.as_name().wire(), self.id.to_be_bytes(), self.error.to_be_bytes());
-        let rdata =
-            [algorithm, &self.timers(), &with_len(&self.mac), &id, &error, &with_len(&self.other)]
-                .concat();
-        message.extend(
-            [
-                self.key.as_name().wire(),
-                &Rtype::TSIG.0.to_be_bytes(),
-                &CLASS_AND_TTL,
-                &with_len(&rdata),
-            ]
-            .concat(),
-        );
-        let additional = u16::from_be_bytes([message[10], message[11]]) + 1;
-        message[10..12].copy_from_slice(&additional.to_be_bytes());
-    }
-}
-
-/// ANY, and zero.
-const CLASS_AND_TTL: [u8; 6] = [0, 255, 0, 0, 0, 0];
-
-fn with_len(octets: &[u8]) -> Vec<u8> {
-    [&(octets.len() as u16).to_be_bytes(), octets].concat()
 }
 
 /// A request and its responses. Each MAC covers the one before it.
