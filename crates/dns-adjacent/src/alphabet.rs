@@ -43,10 +43,14 @@ impl Octets {
         self.0.iter().any(|&(low, high)| (low..=high).contains(&octet))
     }
 
+    /// Whether it lacks only the upper case, which no name here has.
+    pub(crate) fn is_full(self) -> bool {
+        matches!(self.0, [(0x00, b'@'), (b'[', 0xff)])
+    }
+
     /// How many octets at the start of a lower-case `label` are in the set.
     pub(crate) fn valid_prefix(self, label: &[u8]) -> usize {
-        if self.least() == u8::MIN && self.greatest() == u8::MAX && self.0.len() == 2 {
-            // The full alphabet lacks only the upper case, so there is nothing to look for.
+        if self.is_full() {
             return label.len();
         }
         label.iter().position(|&octet| !self.contains(octet)).unwrap_or(label.len())

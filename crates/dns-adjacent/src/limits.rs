@@ -4,7 +4,7 @@
 //! order is a walk of that tree. Only one label of a name decides where it falls in the walk.
 
 use crate::alphabet::Octets;
-use crate::name::{Name, first_label, suffixes_above};
+use crate::name::{MAX_LABEL, Name, first_label, suffixes_above};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
@@ -75,6 +75,10 @@ impl Limits {
     fn cut_to_pivot(&self, name: &mut Name) -> Pivot {
         let suffixes = || suffixes_above(name.as_wire(), self.apex_len);
         let depth = suffixes().count();
+        let unlimited = self.octets.is_full() && self.max_label == MAX_LABEL;
+        if unlimited && depth <= self.max_depth && name.len() <= self.max_name {
+            return Pivot { depth, inside: true };
+        }
         let outside = |&(suffix, depth): &(&[u8], usize)| {
             let label = first_label(suffix);
             label.len() > self.room_below(suffix.len() - 1 - label.len(), depth - 1)

@@ -25,20 +25,27 @@ pub struct Name {
 }
 
 impl Name {
+    pub(crate) const ROOT: Self = Self { octets: [0; MAX_NAME], start: MAX_NAME as u8 - 1 };
+
     /// Copies one uncompressed name in wire form (RFC 1035 §3.1).
     pub fn from_wire(wire: &[u8]) -> Result<Self, Error> {
         validate(wire)?;
-        let start = MAX_NAME - wire.len();
-        let mut octets = [0; MAX_NAME];
-        for (copy, octet) in octets[start..].iter_mut().zip(wire) {
-            *copy = octet.to_ascii_lowercase();
-        }
-        Ok(Self { octets, start: start as u8 })
+        let mut name = Self::ROOT;
+        name.set(wire);
+        Ok(name)
     }
 
     /// The name in wire form, which is also its canonical form (RFC 4034 §6.2).
     pub fn as_wire(&self) -> &[u8] {
         &self.octets[usize::from(self.start)..]
+    }
+
+    /// Becomes the valid name `wire`, in lower case.
+    pub(crate) fn set(&mut self, wire: &[u8]) {
+        self.keep_last(wire.len());
+        let copy = &mut self.octets[MAX_NAME - wire.len()..];
+        copy.copy_from_slice(wire);
+        copy.make_ascii_lowercase();
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -105,7 +105,7 @@ impl<'apex> Space<'apex> {
 
     /// Whether `name` is in the space.
     pub fn contains(&self, name: &[u8]) -> bool {
-        self.admit(name).is_ok_and(|name| match self.split() {
+        self.derive(name, |_| {}).is_ok_and(|name| match self.split() {
             Some(split) => split.contains(&name),
             None => self.limits.contains(&name),
         })
@@ -113,12 +113,10 @@ impl<'apex> Space<'apex> {
 
     /// The greatest name of the space below `name`; for the apex, the greatest of all.
     pub fn predecessor(&self, name: &[u8]) -> Result<Name, Error> {
-        let mut name = self.admit(name)?;
-        match self.split() {
-            Some(split) => split.step_back(&mut name),
-            None => self.limits.step_back(&mut name),
-        }
-        Ok(name)
+        self.derive(name, |name| match self.split() {
+            Some(split) => split.step_back(name),
+            None => self.limits.step_back(name),
+        })
     }
 
     /// The least name of the space above `name`, or the apex if there is none.
@@ -146,22 +144,26 @@ impl<'apex> Space<'apex> {
         Some((split.lower(&apex), split.upper(&apex)))
     }
 
-    fn step_forward(&self, name: &[u8], step: fn(&Limits, &mut Name)) -> Result<Name, Error> {
-        let mut name = self.admit(name)?;
-        match self.split() {
-            Some(split) => split.step_forward(&mut name, step),
-            None => step(&self.limits, &mut name),
-        }
-        Ok(name)
+    fn step_forward(&self, name: &[u8], step: impl Fn(&Limits, &mut Name)) -> Result<Name, Error> {
+        self.derive(name, |name| match self.split() {
+            Some(split) => split.step_forward(name, step),
+            None => step(&self.limits, name),
+        })
     }
 
-    fn admit(&self, wire: &[u8]) -> Result<Name, Error> {
-        let name = Name::from_wire(wire)?;
-        let top = name::suffixes_above(wire, self.apex.len() - 1).last();
-        match top {
-            Some(top) if top.eq_ignore_ascii_case(self.apex) => Ok(name),
-            _ => Err(Error::OutsideZone),
+    /// A name is large, so it is made where it is returned and changed in place.
+    fn derive(&self, wire: &[u8], change: impl FnOnce(&mut Name)) -> Result<Name, Error> {
+        name::validate(wire)?;
+        let top = name::suffixes_above(wire, self.apex.len() - 1).last().unwrap_or_default();
+        if top != self.apex && !top.eq_ignore_ascii_case(self.apex) {
+            return Err(Error::OutsideZone);
         }
+        let mut derived = Ok(Name::ROOT);
+        if let Ok(name) = &mut derived {
+            name.set(wire);
+            change(name);
+        }
+        derived
     }
 
     fn split(&self) -> Option<Split> {

@@ -41,7 +41,7 @@ impl Split {
     }
 
     /// Takes `step`, one of the two steps forward, without jumping the region.
-    pub(crate) fn step_forward(&self, name: &mut Name, step: fn(&Limits, &mut Name)) {
+    pub(crate) fn step_forward(&self, name: &mut Name, step: impl Fn(&Limits, &mut Name)) {
         let top = self.top_label(name);
         if top.first() > Some(&UNDERSCORE) {
             return step(&self.outer, name);
