@@ -108,7 +108,7 @@ fn check_envelope(service: &Service, request: Request<'_>, response: &Message<'_
     let payload = query.edns.map_or(0, |edns| edns.payload.min(service.options.max_udp_size));
     let limit = match request.transport {
         Transport::Udp => usize::from(payload).max(message::MIN_UDP_LEN),
-        Transport::Tcp => message::MAX_LEN,
+        _ => message::MAX_LEN,
     };
     assert!(response.octets.len() <= limit, "{} > {limit}", response.octets.len());
 }
