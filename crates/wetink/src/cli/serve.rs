@@ -21,7 +21,7 @@ pub struct Serve {
     /// How many threads answer and sign [default: one for each core]
     #[arg(long, value_name = "N", value_parser = values::workers)]
     workers: Option<usize>,
-    /// Whom to run as once the ports are bound: a name or UID[:GID]
+    /// Whom to run as once the ports are bound: a name, a UID or UID:GID
     #[arg(long)]
     user: Option<String>,
     /// The form of the log [default: text]
