@@ -293,5 +293,5 @@ fn is(dnskey: &Dnskey, key: &Key) -> bool {
 }
 
 fn find<'k>(keys: &'k [Arc<SigningKey>], wanted: &Key) -> Option<&'k Arc<SigningKey>> {
-    keys.iter().find(|key| (key.dnskey().algorithm, key.tag()) == (wanted.algorithm, wanted.tag))
+    keys.iter().find(|key| is(key.dnskey(), wanted))
 }

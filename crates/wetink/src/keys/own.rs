@@ -71,6 +71,10 @@ impl OwnKeys {
     ) -> Result<bool> {
         let mut state = self.state.clone();
         change(&mut state)?;
+        self.set_state(state, now)
+    }
+
+    fn set_state(&mut self, state: KeyState, now: UnixTime) -> Result<bool> {
         if state == self.state {
             return Ok(false);
         }
@@ -192,11 +196,7 @@ impl OwnKeys {
             self.store.add(&mut files, now)?;
             self.keys.push(files.signing_key(self.apex.as_name())?);
         }
-        self.change(now, |old| {
-            *old = state;
-            Ok(())
-        })
-        .map(drop)
+        self.set_state(state, now).map(drop)
     }
 
     /// A new key whose tag, which names its files, no other has.
