@@ -187,7 +187,7 @@ fn privileges_are_dropped_after_a_low_port_is_bound() {
 fn systemd_is_told_when_the_server_is_ready_and_when_it_stops() {
     let (folder, loopback) = (Folder::with_zones("", &[ONE]), Loopback::new());
     let systemd = UnixDatagram::bind(folder.path("notify")).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let news = || {
         let mut buffer = [0; 256];
         let length = systemd.recv(&mut buffer).unwrap();

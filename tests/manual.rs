@@ -199,7 +199,7 @@ fn the_operating_page_lists_exactly_the_metrics_and_the_alerts_use_no_other() {
     let folder = Folder::with_zones(&settings, &[("example.test", "")]);
     let _server = Server::start(&folder, "--config wetink.toml");
     let (mut stream, mut scraped) = (TcpStream::connect(address).unwrap(), String::new());
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     stream.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
     stream.read_to_string(&mut scraped).unwrap();
 

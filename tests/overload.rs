@@ -18,7 +18,7 @@ const COARSE: &str = "overload = 'coarse'";
 /// Few enough for the smallest usual socket buffers, so that the kernel drops nothing.
 const BURST: usize = 100;
 /// A request that has waited longer for its signature is shed.
-const LONGEST_WAIT: Duration = Duration::from_millis(300);
+const MAX_WAIT: Duration = Duration::from_millis(300);
 const HOSTS: usize = 20;
 /// Real names on both sides of the spans over `q` and `x`.
 const NEIGHBOURS: [&str; 4] = ["pzzz", "r", "www", "y"];
@@ -60,7 +60,7 @@ impl Sender {
     fn new(from: &str, server: SocketAddr) -> Self {
         let socket = UdpSocket::bind((from, 0)).unwrap();
         SockRef::from(&socket).set_recv_buffer_size(1 << 20).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.connect(server).unwrap();
         Self(socket)
     }
@@ -86,7 +86,7 @@ fn stall(server: &mut Server, count: usize, mut receive: impl FnMut() -> Message
         replies.push(receive());
     }
     server.process.signal(Signal::SIGSTOP);
-    thread::sleep(LONGEST_WAIT + Duration::from_millis(50));
+    thread::sleep(MAX_WAIT + Duration::from_millis(50));
     server.process.signal(Signal::SIGCONT);
     replies.resize_with(count, receive);
     replies
@@ -198,8 +198,7 @@ fn a_modest_load_sheds_nothing() {
         let replies: [_; 20] = wait_for("a burst that is not held up", || {
             let start = Instant::now();
             sender.send(&flood(20));
-            Some(std::array::from_fn(|_| sender.receive()))
-                .filter(|_| start.elapsed() < LONGEST_WAIT)
+            Some(std::array::from_fn(|_| sender.receive())).filter(|_| start.elapsed() < MAX_WAIT)
         });
         assert!(replies.iter().all(|reply| reply.response_code == NXDomain && !reply.truncation));
     }
@@ -324,7 +323,7 @@ fn by_default_a_network_gets_a_thousand_replies_and_then_every_other_one_truncat
         let start = Instant::now();
         // No pause between bursts, since the limit has to be passed within a second.
         while burst() != [0, BURST / 2, BURST / 2] {
-            assert!(start.elapsed() < PATIENCE, "gave up waiting for the limit");
+            assert!(start.elapsed() < TIMEOUT, "gave up waiting for the limit");
         }
     });
 }
@@ -359,7 +358,7 @@ fn the_rate_limit_slips_as_set_and_spares_cookies_tcp_and_listed_networks() {
             assert_eq!(tally(exempt, address, &question("www")), [BURST, 0, 0], "{exempt}");
         }
         let mut connection = Connection(TcpStream::connect(address).unwrap());
-        connection.0.set_read_timeout(Some(PATIENCE)).unwrap();
+        connection.0.set_read_timeout(Some(TIMEOUT)).unwrap();
         assert_eq!(connection.0.local_addr().unwrap().ip(), address.ip());
         connection.write(&pipelined(&vec![question("www"); BURST]));
         (0..BURST).for_each(|_| assert_eq!(texts(&connection.receive().answers, A).len(), 1));

@@ -291,7 +291,7 @@ fn response_codes(server: &Server, packet: &[u8]) -> [Option<u8>; 2] {
         })
     };
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     let mut connection = Connection::open(server.address, 1);
     for message in [packet, &good] {
         socket.send_to(message, server.address).unwrap();
@@ -358,7 +358,7 @@ fn on_a_wildcard_address_the_reply_comes_from_the_address_that_was_asked() {
             let asked: SocketAddr = asked.parse().unwrap();
             let socket =
                 UdpSocket::bind(if asked.is_ipv4() { "127.0.0.1:0" } else { "[::1]:0" }).unwrap();
-            socket.set_read_timeout(Some(PATIENCE)).unwrap();
+            socket.set_read_timeout(Some(TIMEOUT)).unwrap();
             socket.send_to(&www().to_vec().unwrap(), asked).unwrap();
             assert_eq!(socket.recv_from(&mut [0; 1232]).unwrap().1, asked);
         }

@@ -2,7 +2,7 @@
 
 const WIDTH: u32 = 680;
 const BARS_LEFT: u32 = 160;
-const LONGEST_BAR: f64 = 430.0;
+const MAX_BAR_LEN: f64 = 430.0;
 const ROW: u32 = 24;
 // Mid tones, which show on both white and black.
 const TEXT: &str = "#737c87";
@@ -30,7 +30,7 @@ pub fn draw(panels: &[Panel]) -> String {
         let largest = bars.iter().map(|bar| bar.value).fold(f64::EPSILON, f64::max);
         for Bar { label, value, highlighted } in bars {
             y += ROW;
-            let length = (value / largest * LONGEST_BAR).round() as u32;
+            let length = (value / largest * MAX_BAR_LEN).round() as u32;
             let colour = if *highlighted { HIGHLIGHT } else { PLAIN };
             let (top, label_x, value_x) = (y - 13, BARS_LEFT - 10, BARS_LEFT + length + 8);
             shapes += &format!(

@@ -17,7 +17,7 @@ const REAL_RATE: f64 = 1000.0;
 /// Enough to keep a server busy, and too few to overload it.
 const IN_FLIGHT: u32 = 64;
 /// How long an answer may take before it counts as lost.
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy)]
 pub enum Names {
@@ -37,7 +37,7 @@ pub fn answers(port: u16, name: &str) -> Result<bool> {
 /// Asks as fast as the server answers, and returns the number of answers, all of them signed.
 pub fn saturate(port: u16, names: Names, length: Duration) -> Result<u32> {
     let mut client = Client::new(port, names)?;
-    client.socket.set_read_timeout(Some(PATIENCE * 4))?;
+    client.socket.set_read_timeout(Some(TIMEOUT * 4))?;
     let (start, mut answered) = (Instant::now(), 0);
     loop {
         while client.sent - answered < IN_FLIGHT && start.elapsed() < length {
@@ -72,7 +72,7 @@ pub fn flood(port: u16, length: Duration) -> Result<Flood> {
     let mut asked_at = vec![None; 1 << 16];
     let (mut proved, mut delays) = (0, Vec::new());
     let start = Instant::now();
-    while start.elapsed() < length + PATIENCE {
+    while start.elapsed() < length + TIMEOUT {
         let now = start.elapsed();
         if now < length {
             // Bursts are bounded, so that catching up does not delay the reading of answers.
@@ -87,7 +87,7 @@ pub fn flood(port: u16, length: Duration) -> Result<Flood> {
         }
         while let Some(reply) = real.receive()? {
             let delay = asked_at[usize::from(reply.id)].take().map(|t| t.elapsed());
-            delays.extend(delay.filter(|&delay| reply.signed && delay < PATIENCE));
+            delays.extend(delay.filter(|&delay| reply.signed && delay < TIMEOUT));
         }
         while let Some(reply) = missing.receive()? {
             proved += u32::from(reply.signed);

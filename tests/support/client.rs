@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
 use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::{Name, Record};
 
-use super::{PATIENCE, RecordType};
+use super::{RecordType, TIMEOUT};
 
 /// A client of the server or resolver at this address.
 #[derive(Clone, Copy)]
@@ -52,7 +52,7 @@ impl Client {
             SocketAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
         };
         let socket = UdpSocket::bind((local, 0))?;
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
         socket.connect(self.0)?;
         socket.send(message)?;
         let mut reply = vec![0; usize::from(u16::MAX)];
@@ -64,7 +64,7 @@ impl Client {
     /// `message` and the reply are without their length prefix.
     pub fn tcp_raw(self, message: &[u8]) -> io::Result<Vec<u8>> {
         let mut stream = TcpStream::connect(self.0)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         let mut length = u16::try_from(message.len()).unwrap().to_be_bytes();
         stream.write_all(&[&length, message].concat())?;
         stream.read_exact(&mut length)?;

@@ -34,12 +34,12 @@ pub use tools::{delv, dig};
 pub use unbound::Unbound;
 
 /// Only a failing test waits this long, so it can allow for a very busy machine.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Waits for `probe` to find something. `what` completes "gave up waiting for".
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         if let Some(found) = probe() {
             return found;

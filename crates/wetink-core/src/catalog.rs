@@ -1,90 +1,51 @@
-//! The zones that a server answers for.
+//! Reads a catalog zone (RFC 9432).
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
-use arc_swap::{ArcSwap, Guard};
-use wetink_wire::Name;
+use wetink_wire::{Name, NameBuf, Rtype};
 
-use crate::access::Access;
-use crate::denial::Denial;
-use crate::sign::Signer;
-use crate::zone::Zone;
+use crate::zone::{InvalidZone, Zone};
 
-/// Everything that answers for one zone are made from.
-#[derive(Clone)]
-pub struct SignedZone {
-    /// The content.
-    pub zone: Arc<Zone>,
-    /// The keys.
-    pub signer: Arc<Signer>,
-    /// The method of denial, which the content fits.
-    pub denial: Denial,
-    /// The longest prefix of a label that one span may cover under overload, if any may.
-    pub coarse_prefix: Option<u8>,
+/// What a catalog says about one zone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Member {
+    /// Its unique label, in lower case. With a new one, the zone starts afresh (§5.4).
+    pub id: Vec<u8>,
+    /// The catalog that may take it over (§4.3.1).
+    pub coo: Option<NameBuf>,
 }
 
-/// What a zone has to offer.
-#[derive(Default)]
-pub enum Content {
-    /// It is in service.
-    Ready(SignedZone),
-    /// It has not been loaded.
-    #[default]
-    Missing,
-    /// Its primary has been out of reach for too long.
-    Expired,
-    /// It is a catalog, which is for the server itself (RFC 9432 §7).
-    Private,
-}
-
-/// Where a zone's one writer puts each new version. Readers never wait for it.
-#[derive(Default)]
-pub struct ZoneSlot {
-    content: ArcSwap<Content>,
-    access: ArcSwap<Access>,
-}
-
-impl ZoneSlot {
-    /// Puts `content` in service for the very next question.
-    pub fn publish(&self, content: Content) {
-        self.content.store(Arc::new(content));
+/// The zones that `catalog` lists, unless it is broken (§5.1).
+pub fn members(catalog: &Zone) -> Result<BTreeMap<NameBuf, Member>, InvalidZone> {
+    let broken = |cause: String| InvalidZone(format!("the catalog is broken: {cause}"));
+    let rrset = |parent: Name<'_>, label: &[u8], rtype| {
+        catalog.node(parent.child(label).ok()?.as_name())?.rrset(rtype)
+    };
+    let pointer = |parent: Name<'_>, label: &[u8]| {
+        let mut targets =
+            rrset(parent, label, Rtype::PTR).into_iter().flat_map(|set| set.records());
+        match (targets.next().and_then(|data| Name::split_from(data).ok()), targets.next()) {
+            (_, Some(_)) => Err(broken(format!("a name below {parent} has two PTR records"))),
+            (target, None) => Ok(target.map(|(name, _)| name.to_lowercase())),
+        }
+    };
+    if !rrset(catalog.apex(), b"version", Rtype::TXT)
+        .is_some_and(|set| set.records().eq([b"\x012"]))
+    {
+        return Err(broken("its version is not \"2\"".to_owned()));
     }
-
-    /// What is in service.
-    pub fn load(&self) -> Guard<Arc<Content>> {
-        self.content.load()
+    let (mut members, list) = (BTreeMap::new(), catalog.apex().child(b"zones").ok());
+    for name in catalog.nodes().map(|node| catalog.name_of(node)) {
+        let Some(list) = name.as_name().parent().filter(|parent| list == Some(parent.to_buf()))
+        else {
+            continue;
+        };
+        let id = name.as_name().first_label();
+        let Some(zone) = pointer(list, id)? else { continue };
+        let member = Member { id: id.to_ascii_lowercase(), coo: pointer(name.as_name(), b"coo")? };
+        if members.insert(zone.clone(), member).is_some() {
+            return Err(broken(format!("it lists {zone} twice")));
+        }
     }
-
-    /// Says who may do more than ask questions.
-    pub fn set_access(&self, access: Access) {
-        self.access.store(Arc::new(access));
-    }
-
-    pub(crate) fn access(&self) -> Guard<Arc<Access>> {
-        self.access.load()
-    }
-}
-
-/// Zones by name.
-#[derive(Clone, Default)]
-pub struct Catalog {
-    zones: HashMap<Box<[u8]>, Arc<ZoneSlot>>,
-    longest_apex: usize,
-}
-
-impl Catalog {
-    /// Adds or replaces the zone `apex`.
-    pub fn insert(&mut self, apex: Name<'_>, slot: Arc<ZoneSlot>) {
-        self.longest_apex = self.longest_apex.max(apex.wire().len());
-        self.zones.insert(apex.wire().to_ascii_lowercase().into(), slot);
-    }
-
-    /// The deepest zone at or above `name`, and whether `name` is its apex.
-    pub(crate) fn enclosing(&self, name: Name<'_>) -> Option<(&ZoneSlot, bool)> {
-        let start = name.ancestors().find(|above| above.wire().len() <= self.longest_apex)?;
-        let lower = start.to_lowercase();
-        let found = |apex: Name<'_>| Some((&**self.zones.get(apex.wire())?, apex == name));
-        lower.as_name().ancestors().find_map(found)
-    }
+    Ok(members)
 }

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use wetink_wire::message::{Class, Message, RawRecord, Rcode, Section};
 use wetink_wire::{NameBuf, Rtype};
 
-use crate::access::{Requester, Rule};
+use crate::acl::{Requester, Rule};
+use crate::rrset;
 use crate::transfer::read_record;
-use crate::zone::{self, Diff, Editor, Record, Soa, Zone, rrset};
+use crate::zone::{self, Diff, Editor, Record, Soa, Zone};
 
 /// Why an update changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,7 +50,7 @@ pub(crate) fn apply(
             change,
             &mut editor,
             zone,
-            rules.iter().filter(|rule| rule.admits(requester)),
+            rules.iter().filter(|rule| rule.matches(requester)),
         )?;
         make(change, &mut editor, zone);
     }

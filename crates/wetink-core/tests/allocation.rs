@@ -5,7 +5,7 @@
 mod support;
 
 use support::{DS, START, Server, domain};
-use wetink_core::respond::{Leave, Outcome, Request, Responder, Transport};
+use wetink_core::query::{Outcome, Request, Responder, SignPolicy, Transport};
 use wetink_wire::message::Rcode;
 
 /// Enough names to have used every slot of the cache of recent signatures, which fills lazily.
@@ -34,14 +34,14 @@ fn assert_no_allocation(name: &str, rcode: Rcode, fresh_signatures: usize) {
                 client: [192, 0, 2, 9].into(),
                 transport: Transport::Udp,
                 now: START + round,
-                leave: Leave::Defer,
+                sign_policy: SignPolicy::Defer,
                 overloaded: false,
             };
             let mut outcome = Outcome::Ignored;
             let counted = allocation_counter::measure(|| {
                 outcome = responder.respond(&service, request, &mut out);
                 if let Outcome::Deferred { .. } = outcome {
-                    let request = Request { leave: Leave::Sign, ..request };
+                    let request = Request { sign_policy: SignPolicy::Sign, ..request };
                     outcome = responder.resume(&service, request, &mut out);
                 }
             });

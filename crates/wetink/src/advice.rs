@@ -1,8 +1,8 @@
 //! Compares the methods of denial for a zone.
 
-use wetink_core::catalog::SignedZone;
 use wetink_core::denial::{Alphabet, DenialSettings, MaxNameLength, Method, Underscore};
-use wetink_core::explain::typical_denial;
+use wetink_core::query::explain::typical_denial;
+use wetink_core::zone_table::SignedZone;
 
 use crate::config::values::{METHODS, UNDERSCORES};
 

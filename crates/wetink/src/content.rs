@@ -8,7 +8,7 @@ use ring::digest;
 use wetink_core::zone::{Soa, Zone};
 
 use crate::clock;
-use crate::config::{Origin, ZoneConfig};
+use crate::config::{ZoneConfig, ZoneSource};
 use crate::journal::{Account, Head, Journal};
 use crate::zone_file::ZoneFile;
 
@@ -31,8 +31,8 @@ enum Merge {
 
 fn read(config: &ZoneConfig, journal: &Journal, merge: Merge) -> Result<Option<(Arc<Zone>, Head)>> {
     let loaded = match &config.origin {
-        Origin::File(file) => from_file(config, file, journal, merge).map(Some),
-        Origin::Primaries(_) => from_copy(config, journal),
+        ZoneSource::File(file) => from_file(config, file, journal, merge).map(Some),
+        ZoneSource::Primaries(_) => from_copy(config, journal),
     };
     loaded.with_context(|| format!("cannot load the zone {}", config.name))
 }
@@ -56,7 +56,7 @@ fn from_file(
     loaded.warnings.iter().for_each(|warning| tracing::warn!(zone = %name, "\n{warning}\n"));
     let (base, stored) = (Arc::new(loaded.zone), journal.read(&account)?);
     let mut head = Head { serial: base.soa().serial, refreshed: clock::now(), ..Head::default() };
-    if stored.is_some() || !config.access.update.is_empty() {
+    if stored.is_some() || !config.acl.update.is_empty() {
         head.fingerprint = fingerprint(&base);
     }
     let Some(stored) = stored else { return Ok((base, head)) };

@@ -15,14 +15,14 @@ use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::diagnostic::{Mistakes, describe};
-use crate::keys::Order;
+use crate::diagnostic::{Diagnostics, describe};
+use crate::keys::KeyCommand;
 use crate::{durable, privileges};
 
 /// In the state folder. Only its owner can enter it, so the socket is never open to others.
 const RUN: &str = "run";
 const SOCKET: &str = "control.sock";
-const LONGEST_REQUEST: u64 = 1 << 20;
+const MAX_REQUEST_LEN: u64 = 1 << 20;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -30,7 +30,7 @@ pub enum Request {
     Reload,
     Status { json: bool },
     Health,
-    Keys { zone: String, order: Order },
+    Keys { zone: String, order: KeyCommand },
     Dump { zone: String },
 }
 
@@ -38,11 +38,11 @@ pub enum Request {
 pub type Output = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()>>;
 
 /// The sole right to write to a state folder. It ends with the process, however that ends.
-pub struct Claim {
+pub struct StateLock {
     _lock: File,
 }
 
-impl Claim {
+impl StateLock {
     pub fn take(state_dir: &Path) -> Result<Self> {
         let (run, folder) = (state_dir.join(RUN), state_dir.display());
         let remedy = || {
@@ -109,7 +109,7 @@ pub fn serve(
 
 fn reply(stream: &UnixStream, obey: &impl Fn(Request) -> Result<Output>) -> io::Result<()> {
     let mut line = Zeroizing::new(String::new());
-    BufReader::new(stream.take(LONGEST_REQUEST)).read_line(&mut line)?;
+    BufReader::new(stream.take(MAX_REQUEST_LEN)).read_line(&mut line)?;
     // The parser's own message could quote a key.
     let request = serde_json::from_str(&line)
         .ok()
@@ -146,7 +146,7 @@ impl Server {
         let (mut reply, mut line) = (BufReader::new(self.0), String::new());
         reply.read_line(&mut line)?;
         match serde_json::from_str(&line).context("the server stopped before it replied")? {
-            Some(error) => Err(Mistakes(vec![error]).into()),
+            Some(error) => Err(Diagnostics(vec![error]).into()),
             None => Ok(io::copy(&mut reply, &mut io::stdout()).map(drop)?),
         }
     }

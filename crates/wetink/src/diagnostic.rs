@@ -8,7 +8,7 @@ use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet}
 use wetink_wire::zonefile::Severity;
 
 /// Octets shown after the start of a mistake. Drawing a line takes time, however little of it fits.
-const LONGEST_TAIL: usize = 1024;
+const MAX_TAIL_LEN: usize = 1024;
 
 /// A mistake, and where it is.
 pub struct Diagnostic<'a> {
@@ -34,7 +34,7 @@ impl fmt::Display for Diagnostic<'_> {
         let mut group = Group::with_title(title);
         group = match &self.line {
             Some(line) => {
-                let limit = line.columns.as_ref().map_or(0, |columns| columns.start) + LONGEST_TAIL;
+                let limit = line.columns.as_ref().map_or(0, |columns| columns.start) + MAX_TAIL_LEN;
                 let text = printable(line.text.get(..limit).unwrap_or(line.text).trim_ascii_end());
                 let all = text.len() - text.trim_start().len()..text.len();
                 let Range { start, end } = line.columns.clone().unwrap_or(all);
@@ -69,19 +69,19 @@ fn printable(octets: &[u8]) -> String {
 
 /// Diagnostics that are ready to print, of which at least one is an error.
 #[derive(Debug)]
-pub struct Mistakes(pub Vec<String>);
+pub struct Diagnostics(pub Vec<String>);
 
-impl fmt::Display for Mistakes {
+impl fmt::Display for Diagnostics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.join("\n\n"))
     }
 }
 
-impl std::error::Error for Mistakes {}
+impl std::error::Error for Diagnostics {}
 
 /// An error with its causes, for a person.
 pub fn describe(error: &anyhow::Error) -> String {
-    match error.downcast_ref::<Mistakes>() {
+    match error.downcast_ref::<Diagnostics>() {
         Some(mistakes) if error.chain().count() > 1 => format!("{mistakes}\n\nerror: {error}"),
         Some(mistakes) => mistakes.to_string(),
         None => format!("error: {error:#}"),

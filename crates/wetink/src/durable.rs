@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use wetink_wire::Name;
 
 /// With room for a prefix and suffix in the 255 octets of a file name.
-const LONGEST_STEM: usize = 200;
+const MAX_STEM_LEN: usize = 200;
 
 /// Makes a folder and those above it.
 pub fn create_dir(path: &Path) -> Result<()> {
@@ -67,9 +67,9 @@ pub fn file_stem(zone: Name<'_>) -> String {
     };
     let label = |label: &[u8]| label.iter().map(spell).collect::<String>() + ".";
     let mut stem: String = zone.as_name().labels().map(label).collect();
-    if stem.len() > LONGEST_STEM {
+    if stem.len() > MAX_STEM_LEN {
         let digest = ring::digest::digest(&ring::digest::SHA256, stem.as_bytes());
-        stem.truncate(LONGEST_STEM / 2);
+        stem.truncate(MAX_STEM_LEN / 2);
         stem += &format!("~{}.", data_encoding::HEXLOWER.encode(digest.as_ref()));
     }
     if stem.is_empty() { ".".to_owned() } else { stem }
@@ -97,6 +97,6 @@ mod tests {
         assert_eq!(name("."), "@");
         assert_eq!(name(r"\.\./\000.\@"), "%2E%2E%2F%00.%40");
         let long = |last: &str| name(&format!("{0}.{0}.{last}", "/".repeat(63)));
-        assert!(long("a").len() < LONGEST_STEM && long("a") != long("b"));
+        assert!(long("a").len() < MAX_STEM_LEN && long("a") != long("b"));
     }
 }

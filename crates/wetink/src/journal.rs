@@ -14,7 +14,7 @@ use redb::{
     CompactionMode, Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
 };
 use wetink_core::UnixTime;
-use wetink_core::zone::{Builder, Diff, Editor, Record, Unsound, Zone};
+use wetink_core::zone::{Builder, Diff, Editor, InvalidZone, Record, Zone};
 use wetink_wire::Name;
 
 use crate::{durable, lock};
@@ -62,7 +62,7 @@ pub struct Stored {
 
 impl Stored {
     /// `base` with the changes and this serial, and how the two differ.
-    pub fn replay(&self, base: Arc<Zone>, serial: u32) -> Result<(Zone, Diff), Unsound> {
+    pub fn replay(&self, base: Arc<Zone>, serial: u32) -> Result<(Zone, Diff), InvalidZone> {
         let mut editor = Editor::new(base);
         editor.set_serial(0);
         // A new TTL for a record that the base no longer has does not bring it back.

@@ -10,11 +10,11 @@ mod diagnostic;
 mod durable;
 mod journal;
 mod keys;
-mod net;
-mod observe;
 mod parallel;
 mod privileges;
 mod server;
+mod telemetry;
+mod transport;
 mod zone_file;
 
 use std::io::{self, Write};

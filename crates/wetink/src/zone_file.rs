@@ -10,10 +10,10 @@ use wetink_core::zone::{Builder, Built, Zone};
 use wetink_wire::zonefile::{self, Place, Problem, Severity};
 use wetink_wire::{Name, NameBuf, Rtype};
 
-use crate::diagnostic::{Diagnostic, Line, Mistakes};
+use crate::diagnostic::{Diagnostic, Diagnostics, Line};
 
 /// Of a line that is shown with a mistake.
-const LONGEST_SHOWN: u64 = 1 << 20;
+const MAX_SHOWN_LEN: u64 = 1 << 20;
 
 /// Where a zone's text is.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,7 +35,7 @@ impl ZoneFile {
         Self { path, directory }
     }
 
-    /// Reads the zone `apex`. If it has errors, all that is wrong with it is in the [`Mistakes`].
+    /// Reads the zone `apex`. If it has errors, all that is wrong with it is in the [`Diagnostics`].
     pub fn load(&self, apex: Name<'_>) -> Result<Loaded> {
         let mut builder = Builder::new(apex);
         let read = self.read(u64::MAX, Some(apex), |record| builder.add(record))?;
@@ -49,7 +49,7 @@ impl ZoneFile {
         let shown = show(problems, &read.files);
         match zone.filter(|_| !unread) {
             Some(zone) => Ok(Loaded { zone, warnings: shown }),
-            None => Err(Mistakes(shown).into()),
+            None => Err(Diagnostics(shown).into()),
         }
     }
 
@@ -69,7 +69,7 @@ impl ZoneFile {
                 Some(apex) if apex.as_name().is_within(unknown.as_name()) => break,
                 Some(apex) => return Ok(apex),
                 None if broken && limit == u64::MAX => {
-                    return Err(Mistakes(show(read.problems, &read.files)).into());
+                    return Err(Diagnostics(show(read.problems, &read.files)).into());
                 }
                 None => {}
             }
@@ -185,7 +185,7 @@ fn read_lines(path: &Path, places: impl Iterator<Item = Place>) -> BTreeMap<u32,
     let (mut file, mut text) = (BufReader::new(file), Vec::new());
     for number in 1..=lines.last_key_value().map_or(0, |(&last, _)| last) {
         text.clear();
-        let whole = file.by_ref().take(LONGEST_SHOWN).read_until(b'\n', &mut text).is_ok()
+        let whole = file.by_ref().take(MAX_SHOWN_LEN).read_until(b'\n', &mut text).is_ok()
             && text.ends_with(b"\n");
         if let Some(wanted) = lines.get_mut(&number) {
             *wanted = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text).to_vec();

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use wetink_core::respond::Responder;
+use wetink_core::query::Responder;
 use wetink_fuzz::{server, text};
 use wetink_wire::message::{
     Case, Class, Edns, Flags, OptionCode, Question, Rcode, Section, Writer,

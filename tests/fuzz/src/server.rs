@@ -4,12 +4,12 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use ring::signature::{Ed25519KeyPair, KeyPair};
-use wetink_core::access::{Access, Rule};
-use wetink_core::catalog::{Content, SignedZone, ZoneSlot};
+use wetink_core::acl::{Acl, Rule};
 use wetink_core::denial::{Alphabet, Denial, DenialSettings, MaxNameLength, Method, Underscore};
-use wetink_core::respond::{CookieSecrets, Leave, Options, Request, Service, Transport};
+use wetink_core::query::{CookieSecrets, Options, Request, Service, SignPolicy, Transport};
 use wetink_core::sign::{Algorithm, Dnskey, KeySet, Lifetimes, Secret, Signer, SigningKey};
 use wetink_core::zone::{Builder, Built, Zone};
+use wetink_core::zone_table::{SignedZone, ZoneSlot, ZoneStatus};
 use wetink_wire::NameBuf;
 
 use crate::text;
@@ -63,16 +63,16 @@ pub fn services() -> Vec<Service> {
         for (apex, text) in zones().into_iter().chain(root) {
             let (zone, slot) = (build(&apex, &text), Arc::new(ZoneSlot::default()));
             match settings.resolve(&zone) {
-                Ok(denial) => slot.publish(Content::Ready(signed(zone, denial))),
+                Ok(denial) => slot.publish(ZoneStatus::Serving(signed(zone, denial))),
                 Err(misfit) if text == FLAT => panic!("{settings:?}: {misfit}"),
-                Err(_) if index % 2 == 0 => slot.publish(Content::Expired),
+                Err(_) if index % 2 == 0 => slot.publish(ZoneStatus::Expired),
                 Err(_) => {}
             }
             let anyone = || vec![Rule::default()];
             if index % 4 != 3 {
-                slot.set_access(Access { transfer: anyone(), update: anyone(), notify: anyone() });
+                slot.set_acl(Acl { transfer: anyone(), update: anyone(), notify: anyone() });
             }
-            service.catalog.insert(apex.as_name(), slot);
+            service.zones.insert(apex.as_name(), slot);
         }
         service
     };
@@ -84,7 +84,8 @@ pub fn request(how: u8, octets: &[u8]) -> Request<'_> {
     Request {
         octets,
         transport: if how & 1 == 0 { Transport::Udp } else { Transport::Tcp },
-        leave: [Leave::Sign, Leave::Defer, Leave::Shed, Leave::Sign][usize::from(how >> 5 & 3)],
+        sign_policy: [SignPolicy::Sign, SignPolicy::Defer, SignPolicy::Shed, SignPolicy::Sign]
+            [usize::from(how >> 5 & 3)],
         overloaded: how & 0x80 != 0,
         client: if how & 4 == 0 { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() },
         // Signature times wrap at 2³² (RFC 4034 §3.1.5).
@@ -96,8 +97,8 @@ pub fn request(how: u8, octets: &[u8]) -> Request<'_> {
 fn options(index: usize) -> Options {
     Options {
         max_udp_size: [1232, 1232, 1232, 4096, 512][index % 5],
-        identity: "i".repeat(Options::LONGEST_TEXT),
-        version: "v".repeat(Options::LONGEST_TEXT),
+        identity: "i".repeat(Options::MAX_TEXT_LEN),
+        version: "v".repeat(Options::MAX_TEXT_LEN),
         cookie_secrets: CookieSecrets(vec![[1; 16], [2; 16]]),
         ..Default::default()
     }
@@ -116,7 +117,7 @@ fn signed(zone: Zone, denial: Denial) -> SignedZone {
     let seed = vec![7; 32];
     let public_key =
         Ed25519KeyPair::from_seed_unchecked(&seed).unwrap().public_key().as_ref().into();
-    let (flags, algorithm) = (Dnskey::ZONE | Dnskey::ENTRY_POINT, Algorithm::Ed25519 as u8);
+    let (flags, algorithm) = (Dnskey::ZONE | Dnskey::SEP, Algorithm::Ed25519 as u8);
     let dnskey = Dnskey { flags, algorithm, public_key };
     let key = Arc::new(SigningKey::new(dnskey.clone(), &Secret::Scalar(seed.into())).unwrap());
     let keys = KeySet {

@@ -8,9 +8,10 @@ use std::cell::RefCell;
 use std::sync::{Arc, LazyLock};
 
 use libfuzzer_sys::fuzz_target;
-use wetink_core::access::Rule;
-use wetink_core::respond::{
-    Errand, Leave, Outcome, Purpose, Request, Responder, Service, Summary, Transport,
+use wetink_core::acl::Rule;
+use wetink_core::query::{
+    Outcome, Request, Responder, Service, SignPolicy, Summary, Transport, ZoneRequest,
+    ZoneRequestKind,
 };
 use wetink_core::zone::{Builder, Diff, Record, Soa, Zone};
 use wetink_fuzz::server;
@@ -40,30 +41,30 @@ fn check(service: &Arc<Service>, request: Request<'_>) {
         let outcome = responder.respond(service, request, out);
         assert_eq!(outcome != Outcome::Ignored, is_request);
         if let Outcome::Deferred { .. } = outcome {
-            assert_eq!(request.leave, Leave::Defer);
+            assert_eq!(request.sign_policy, SignPolicy::Defer);
         } else if let Outcome::Responded(summary) = outcome {
             let response = Message::read(out).unwrap();
             check_envelope(service, request, &response);
             check_content(&response, summary);
-        } else if let Outcome::Errand(purpose) = outcome {
+        } else if let Outcome::ZoneRequest(purpose) = outcome {
             check_errand(service, request, purpose);
         }
     });
 }
 
-fn check_errand(service: &Arc<Service>, request: Request<'_>, purpose: Purpose) {
-    let mut errand = Errand::new(service.clone(), request).unwrap();
+fn check_errand(service: &Arc<Service>, request: Request<'_>, purpose: ZoneRequestKind) {
+    let mut errand = ZoneRequest::new(service.clone(), request).unwrap();
     let Some(zone) = ZONES.iter().find(|zone| zone.apex() == errand.zone.as_name()) else { return };
     let rcode = match purpose {
-        Purpose::Notify => Rcode::NOERROR,
-        Purpose::Update => match errand.update(zone, &[Rule::default()]) {
+        ZoneRequestKind::Notify => Rcode::NOERROR,
+        ZoneRequestKind::Update => match errand.update(zone, &[Rule::default()]) {
             Ok(changed) => {
                 changed.inspect(|(new, diff)| check_update(zone, new, diff));
                 Rcode::NOERROR
             }
             Err(refusal) => refusal.rcode,
         },
-        Purpose::Transfer => {
+        ZoneRequestKind::Transfer => {
             let mut sent = 0;
             for message in errand.transfer(zone, None, || 0) {
                 let message = Message::read(&message).unwrap();
@@ -85,7 +86,10 @@ fn check_update(old: &Zone, new: &Zone, diff: &Diff) {
     new.records().for_each(|record| builder.add_copy(&Record::take(&mut record.octets()).unwrap()));
     let built = builder.finish_copy().unwrap();
     assert!(built.records().eq(new.records()));
-    assert_eq!((built.shape(), built.nodes().count()), (new.shape(), new.nodes().count()));
+    assert_eq!(
+        (built.statistics(), built.nodes().count()),
+        (new.statistics(), new.nodes().count())
+    );
 }
 
 fn check_envelope(service: &Service, request: Request<'_>, response: &Message<'_>) {

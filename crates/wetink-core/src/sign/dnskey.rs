@@ -48,7 +48,7 @@ impl fmt::Display for Algorithm {
 /// The data of a DNSKEY record.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Dnskey {
-    /// [`Self::ZONE`], with or without [`Self::ENTRY_POINT`].
+    /// [`Self::ZONE`], with or without [`Self::SEP`].
     pub flags: u16,
     /// The algorithm's number. Another provider's key may have one that wetink cannot sign with.
     pub algorithm: u8,
@@ -60,7 +60,7 @@ impl Dnskey {
     /// The flag of a key that may sign a zone.
     pub const ZONE: u16 = 0x0100;
     /// The flag of a key that the parent's DS is meant to point to.
-    pub const ENTRY_POINT: u16 = 0x0001;
+    pub const SEP: u16 = 0x0001;
     const PROTOCOL: u8 = 3;
 
     /// Reads a record's data.
@@ -77,9 +77,9 @@ impl Dnskey {
             .concat()
     }
 
-    /// Whether [`Self::ENTRY_POINT`] is set.
-    pub fn is_entry_point(&self) -> bool {
-        self.flags & Self::ENTRY_POINT != 0
+    /// Whether [`Self::SEP`] is set.
+    pub fn is_sep(&self) -> bool {
+        self.flags & Self::SEP != 0
     }
 
     /// The key tag (RFC 4034 appendix B).

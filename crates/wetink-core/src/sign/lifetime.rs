@@ -6,7 +6,7 @@ const HOUR: u32 = 3600;
 const DAY: u32 = 24 * HOUR;
 const COARSE_VALIDITY: u32 = 600;
 /// Well inside what serial arithmetic can compare (RFC 4034 §3.1.5).
-const LONGEST_VALIDITY: u64 = 1 << 30;
+const MAX_VALIDITY: u64 = 1 << 30;
 /// Threads read the clock at different moments. Any larger step back is a jump.
 const CLOCK_SLACK: u64 = 2;
 
@@ -59,7 +59,7 @@ impl Lifetimes {
             }
         };
         let (ttl, renewal) = (u64::from(ttl), u64::from(renewal));
-        let validity = u64::from(validity).max(renewal + ttl + ttl / 4).min(LONGEST_VALIDITY);
+        let validity = u64::from(validity).max(renewal + ttl + ttl / 4).min(MAX_VALIDITY);
         Window {
             inception: (now as u32).wrapping_sub(self.backdating),
             expiration: (now + validity) as u32,

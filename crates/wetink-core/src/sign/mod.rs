@@ -1,17 +1,17 @@
 //! Keys, signatures, and the caches that spare most of them.
 
-mod cell;
 mod dnskey;
 mod key;
 mod lifetime;
-mod recent;
+mod node_cache;
 mod signer;
+mod span_cache;
 
-pub(crate) use cell::{SignatureCell, Slot};
 pub use dnskey::{Algorithm, Dnskey};
 pub use key::{KeyError, Secret, SigningKey};
 pub use lifetime::Lifetimes;
 pub(crate) use lifetime::{Freshness, Kind, Window};
-pub(crate) use recent::Recent;
+pub(crate) use node_cache::{NodeCache, Slot};
 pub use signer::{KeySet, Signer};
-pub(crate) use signer::{SigningFailed, Subject};
+pub(crate) use signer::{SigningFailed, SigningInput};
+pub(crate) use span_cache::SpanCache;

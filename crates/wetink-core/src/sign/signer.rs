@@ -7,7 +7,7 @@ use wetink_wire::message::Class;
 use wetink_wire::{Name, NameBuf, Rtype, rdata};
 
 use super::{Dnskey, Lifetimes, SigningKey, Window};
-use crate::zone::{Rrset, rrset};
+use crate::rrset::{self, Rrset};
 
 /// The octets of an RRSIG before the signer's name.
 const FIXED_LEN: usize = 18;
@@ -50,13 +50,13 @@ pub struct Signer {
 
 /// An RRset as it is signed.
 #[derive(Clone, Copy)]
-pub(crate) struct Subject<'a> {
+pub(crate) struct SigningInput<'a> {
     /// For an answer made from a wildcard, the wildcard (RFC 4035 §5.3.2).
     pub(crate) owner: Name<'a>,
     pub(crate) rrset: Rrset<'a>,
 }
 
-impl Subject<'_> {
+impl SigningInput<'_> {
     /// Appends the RRset in canonical form (RFC 4034 §6.2).
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         let Rrset { rtype, ttl, .. } = self.rrset;
@@ -124,7 +124,7 @@ impl Signer {
     }
 
     /// The length of the data of each RRSIG that `subject` gets.
-    pub(crate) fn rrsig_lens(&self, subject: Subject<'_>) -> impl Iterator<Item = usize> {
+    pub(crate) fn rrsig_lens(&self, subject: SigningInput<'_>) -> impl Iterator<Item = usize> {
         let prefix = FIXED_LEN + self.apex.as_name().wire().len();
         self.keys_for(subject).iter().map(move |key| prefix + key.signature_len())
     }
@@ -132,7 +132,7 @@ impl Signer {
     /// Replaces `rrsigs` with the packed RRSIGs of `subject`. `input` is scratch space.
     pub(crate) fn sign(
         &self,
-        subject: Subject<'_>,
+        subject: SigningInput<'_>,
         window: Window,
         input: &mut Vec<u8>,
         rrsigs: &mut Vec<u8>,
@@ -159,7 +159,7 @@ impl Signer {
         Ok(())
     }
 
-    fn keys_for(&self, subject: Subject<'_>) -> &[Arc<SigningKey>] {
+    fn keys_for(&self, subject: SigningInput<'_>) -> &[Arc<SigningKey>] {
         // RFC 7344 §4.1: the parent trusts CDS and CDNSKEY through its DS.
         let about_keys = matches!(subject.rrset.rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY);
         if about_keys && subject.owner == self.apex.as_name() {

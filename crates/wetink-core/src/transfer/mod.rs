@@ -1,27 +1,28 @@
-//! Zone transfers (RFC 5936, RFC 1995) and catalog zones (RFC 9432).
+//! Zone transfers (RFC 5936, RFC 1995).
 
 mod history;
-mod inbound;
-mod members;
+mod receiver;
 
 pub use history::History;
-pub use inbound::{Inbound, Received};
-pub use members::{Member, members};
+pub use receiver::{Received, TransferReceiver};
 use wetink_wire::message::{Message, RawRecord};
 use wetink_wire::rdata;
 
-use crate::zone::{Record, Unsound};
+use crate::zone::{InvalidZone, Record};
 
 /// A record of data from a message. Its data stays as it came, but for compression.
-pub fn read_record(message: &Message<'_>, raw: &RawRecord) -> Result<Record, Unsound> {
+pub fn read_record(message: &Message<'_>, raw: &RawRecord) -> Result<Record, InvalidZone> {
     let (owner, rtype) =
-        (message.owner(raw).map_err(|cause| Unsound(cause.to_string()))?, raw.rtype);
+        (message.owner(raw).map_err(|cause| InvalidZone(cause.to_string()))?, raw.rtype);
     if rtype.is_meta() {
-        return Err(Unsound(format!("{owner} has a record of type {rtype}, which is not data")));
+        return Err(InvalidZone(format!(
+            "{owner} has a record of type {rtype}, which is not data"
+        )));
     }
     let mut data = Vec::new();
-    rdata::decompress(rtype, message.octets, raw.rdata.clone(), &mut data)
-        .map_err(|cause| Unsound(format!("the {rtype} record of {owner} is not valid: {cause}")))?;
+    rdata::decompress(rtype, message.octets, raw.rdata.clone(), &mut data).map_err(|cause| {
+        InvalidZone(format!("the {rtype} record of {owner} is not valid: {cause}"))
+    })?;
     // RFC 2181 §8.
     let ttl = if raw.ttl.cast_signed() < 0 { 0 } else { raw.ttl };
     Ok(Record::new(owner.as_name(), rtype, ttl, &data))

@@ -16,7 +16,7 @@ use crate::UnixTime;
 /// How far the two clocks may differ, in seconds (§10).
 const FUDGE: u16 = 300;
 /// §5.3.1.
-const MOST_UNSIGNED: usize = 99;
+const MAX_UNSIGNED: usize = 99;
 
 /// The algorithms of §6 that ring has, by name.
 pub const ALGORITHMS: [(&str, &hmac::Algorithm); 4] = [
@@ -171,7 +171,7 @@ impl Session {
         let Some(record) = &response.tsig else {
             self.digest.update(response.octets);
             self.unsigned += 1;
-            return (self.signed > 1 && self.unsigned <= MOST_UNSIGNED)
+            return (self.signed > 1 && self.unsigned <= MAX_UNSIGNED)
                 .then_some(())
                 .ok_or(TsigError::Unsigned);
         };

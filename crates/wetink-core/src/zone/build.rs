@@ -8,8 +8,8 @@ use super::key::{self, Key};
 use super::node::{self, NodeBuf};
 use super::rules::{self, Findings};
 use super::staging::{Staged, Staging};
-use super::{Unsound, Zone};
-use crate::sign::SignatureCell;
+use super::{InvalidZone, Zone};
+use crate::sign::NodeCache;
 
 /// Collects the records of a zone.
 pub struct Builder {
@@ -64,10 +64,10 @@ impl Builder {
     }
 
     /// The same for a copy of another server's zone, which need only be possible to serve.
-    pub fn finish_copy(self) -> Result<Zone, Unsound> {
+    pub fn finish_copy(self) -> Result<Zone, InvalidZone> {
         let Built { zone, problems } = self.build(false);
         let error = problems.into_iter().find(|problem| problem.severity == Severity::Error);
-        zone.ok_or_else(|| Unsound(error.map(|error| error.message).unwrap_or_default()))
+        zone.ok_or_else(|| InvalidZone(error.map(|error| error.message).unwrap_or_default()))
     }
 
     fn build(mut self, check_name_servers: bool) -> Built {
@@ -112,7 +112,7 @@ struct Tree<'a, 'r> {
 
 struct Ancestor<'a> {
     key: &'a [u8],
-    hides_subtree: bool,
+    occludes_subtree: bool,
     has_wildcard: bool,
 }
 
@@ -128,14 +128,14 @@ impl<'a, 'r> Tree<'a, 'r> {
         while self.path.pop_if(|above| !key.starts_with(above.key)).is_some() {}
         let ancestors = [&key[..0]].into_iter().chain(key::descent(key)).skip(self.path.len());
         for empty in ancestors.take_while(|above| above.len() < key.len()) {
-            self.node.reset(empty, &[], self.is_hidden());
-            if self.path.last().is_some_and(|parent| parent.has_wildcard) && !self.is_hidden() {
+            self.node.reset(empty, &[], self.is_occluded());
+            if self.path.last().is_some_and(|parent| parent.has_wildcard) && !self.is_occluded() {
                 self.findings.wildcard_blocked(place, key::name(empty, self.apex).as_name());
             }
             self.push(empty);
         }
 
-        self.node.reset(key, spelling, self.is_hidden());
+        self.node.reset(key, spelling, self.is_occluded());
         records.sort_by_key(|record| record.rtype);
         for set in records.chunk_by(|a, b| a.rtype == b.rtype) {
             let ttl = self.findings.common_ttl(set);
@@ -145,8 +145,8 @@ impl<'a, 'r> Tree<'a, 'r> {
         self.push(key);
     }
 
-    fn is_hidden(&self) -> bool {
-        self.path.last().is_some_and(|parent| parent.hides_subtree)
+    fn is_occluded(&self) -> bool {
+        self.path.last().is_some_and(|parent| parent.occludes_subtree)
     }
 
     fn push(&mut self, key: &'r [u8]) {
@@ -154,9 +154,9 @@ impl<'a, 'r> Tree<'a, 'r> {
         if let Some(parent) = self.path.last_mut() {
             parent.has_wildcard |= key::is_wildcard(key) && node.rrsets().next().is_some();
         }
-        let hides_subtree = node.hides_subtree() || node.is_hidden();
-        self.path.push(Ancestor { key, hides_subtree, has_wildcard: false });
-        self.index.push(node, SignatureCell::default());
+        let occludes_subtree = node.occludes_subtree() || node.is_occluded();
+        self.path.push(Ancestor { key, occludes_subtree, has_wildcard: false });
+        self.index.push(node, NodeCache::default());
     }
 
     fn finish(mut self) -> super::Index {

@@ -46,7 +46,7 @@ impl Record {
         [
             owner.as_name().wire(),
             &rtype.0.to_be_bytes(),
-            &super::rrset::canonical(rtype, self.rdata()),
+            &crate::rrset::canonical(rtype, self.rdata()),
         ]
         .concat()
     }

@@ -8,12 +8,13 @@ use wetink_wire::{Name, NameBuf, Rtype};
 use super::index::{Changes, Index};
 use super::key::{self, Key};
 use super::node::{self, NodeBuf};
-use super::{Diff, Record, Zone, rrset, rules};
+use super::{Diff, Record, Zone, rules};
+use crate::rrset;
 
 /// Why changes do not leave a zone that can be served.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct Unsound(pub String);
+pub struct InvalidZone(pub String);
 
 /// Changes to a zone that take effect together or not at all.
 pub struct Editor {
@@ -88,7 +89,7 @@ impl Editor {
     }
 
     /// The new version, which shares all that is unchanged with the old, and the difference.
-    pub fn finish(&self) -> Result<(Zone, Diff), Unsound> {
+    pub fn finish(&self) -> Result<(Zone, Diff), InvalidZone> {
         let (old, apex) = (&self.base, self.base.apex());
         let index = old.index.changed(&self.drafted_nodes()?);
         let zone = Zone::new(old.apex.clone(), index.changed(&self.consequences(&index)));
@@ -96,7 +97,7 @@ impl Editor {
             .into_iter()
             .find(|&rtype| zone.apex_node().rrset(rtype).is_none())
         {
-            return Err(Unsound(format!("{apex} has no {rtype} record")));
+            return Err(InvalidZone(format!("{apex} has no {rtype} record")));
         }
         let mut diff = Diff::default();
         self.drafts
@@ -131,7 +132,7 @@ impl Editor {
     }
 
     /// The drafts as nodes, with the empty non-terminals above them.
-    fn drafted_nodes(&self) -> Result<Changes, Unsound> {
+    fn drafted_nodes(&self) -> Result<Changes, InvalidZone> {
         let mut changes = Changes::new();
         for (key, draft) in &self.drafts {
             for above in key::descent(key).filter(|above| self.base.index.get(above).is_none()) {
@@ -144,7 +145,7 @@ impl Editor {
                 node.push(rtype, set.ttl, set.records.values().map(Vec::as_slice))
             });
             if let Some((rtype, cause, _)) = rules::conflicts(node.packed()).next() {
-                return Err(Unsound(format!("the {rtype} record of {} {cause}", draft.owner)));
+                return Err(InvalidZone(format!("the {rtype} record of {} {cause}", draft.owner)));
             }
             changes.insert(key.clone(), Some(node));
         }
@@ -167,7 +168,7 @@ impl Editor {
             }
         }
         let hides =
-            |index: &Index, key: &[u8]| index.get(key).is_some_and(|node| node.hides_subtree());
+            |index: &Index, key: &[u8]| index.get(key).is_some_and(|node| node.occludes_subtree());
         let switched =
             self.drafts.keys().filter(|key| hides(index, key) != hides(&self.base.index, key));
         for node in touched
@@ -181,7 +182,7 @@ impl Editor {
                 .chain(key::descent(key))
                 .filter(|above| above.len() < key.len());
             let hidden = above.any(|above| hides(index, above));
-            if hidden != node.is_hidden() {
+            if hidden != node.is_occluded() {
                 changes
                     .entry(key.to_vec())
                     .or_insert_with(|| Some(NodeBuf::copy_of(node.octets, hidden)));

@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Shape;
+use super::ZoneStatistics;
 use super::key::head;
 use super::node::{Node, NodeBuf, Packed};
-use crate::sign::SignatureCell;
+use crate::sign::NodeCache;
 
 /// Nodes in a new leaf.
 const LEAF_NODES: usize = 128;
@@ -25,8 +25,8 @@ struct Leaf {
     ends: Vec<usize>,
     /// The [`head`] of each node's key.
     heads: Vec<u64>,
-    signatures: Vec<SignatureCell>,
-    shape: Shape,
+    signatures: Vec<NodeCache>,
+    shape: ZoneStatistics,
 }
 
 impl Leaf {
@@ -121,7 +121,7 @@ impl Index {
             // Even parts, or each name added to a full leaf would get a leaf of its own.
             let part = nodes.len().div_ceil(nodes.len().div_ceil(LEAF_NODES).max(1));
             for (nth, (key, new)) in (1..).zip(nodes) {
-                let signatures = SignatureCell::default();
+                let signatures = NodeCache::default();
                 if let Ok(old) = leaf.search(key).map(|at| leaf.node(at)) {
                     signatures.inherit(old.signatures, |rtype| {
                         old.rrset(rtype) == new.rrsets().find(|set| set.rtype == rtype)
@@ -141,7 +141,7 @@ impl Index {
     /// The nodes of the leaves whose shape passes `test`.
     pub(super) fn in_leaves(
         &self,
-        test: impl Fn(&Shape) -> bool,
+        test: impl Fn(&ZoneStatistics) -> bool,
     ) -> impl Iterator<Item = Node<'_>> {
         let leaves = self.leaves.iter().filter(move |leaf| test(&leaf.shape));
         leaves.flat_map(|leaf| (0..leaf.len()).map(|at| leaf.node(at)))
@@ -153,8 +153,8 @@ impl Index {
         leaf.node(leaf.search(key).unwrap_or_else(|after| after - 1))
     }
 
-    pub(super) fn shape(&self) -> Shape {
-        self.leaves.iter().fold(Shape::default(), |shape, leaf| shape.union(leaf.shape))
+    pub(super) fn statistics(&self) -> ZoneStatistics {
+        self.leaves.iter().fold(ZoneStatistics::default(), |shape, leaf| shape.union(leaf.shape))
     }
 
     /// The last leaf that starts at or before `key`. The apex's key is the least there is.
@@ -172,7 +172,7 @@ pub(super) struct IndexBuilder {
 }
 
 impl IndexBuilder {
-    pub(super) fn push(&mut self, node: Packed<'_>, signatures: SignatureCell) {
+    pub(super) fn push(&mut self, node: Packed<'_>, signatures: NodeCache) {
         if self.open.len() == LEAF_NODES {
             self.seal();
         }
@@ -180,7 +180,7 @@ impl IndexBuilder {
         self.open.ends.push(self.open.octets.len());
         self.open.heads.push(head(node.key()));
         self.open.signatures.push(signatures);
-        self.open.shape = self.open.shape.union(Shape::of(node));
+        self.open.shape = self.open.shape.union(ZoneStatistics::of(node));
     }
 
     pub(super) fn finish(mut self) -> Index {

@@ -36,7 +36,7 @@ impl Zone {
         let mut reached = Existing { name: apex.unwrap_or(name), node: self.apex_node() };
         let mut key = Key::default();
         for next_closer in name.descent_from(self.apex()) {
-            if reached.node.hides_subtree() {
+            if reached.node.occludes_subtree() {
                 return Location::Below(reached);
             }
             key.push(next_closer.first_label());
@@ -69,17 +69,17 @@ impl Zone {
     /// The last name that exists up to and including `name`.
     pub(crate) fn existing_up_to(&self, name: Name<'_>) -> Node<'_> {
         let floor = self.index.floor(Key::new(name, self.apex()).as_slice());
-        if !floor.is_hidden() {
+        if !floor.is_occluded() {
             return floor;
         }
         let above = key::descent(floor.octets.key()).filter_map(|key| self.index.get(key));
-        above.take_while(|node| !node.is_hidden()).last().unwrap_or(self.apex_node())
+        above.take_while(|node| !node.is_occluded()).last().unwrap_or(self.apex_node())
     }
 
     /// The first name that exists after `name`.
     pub(crate) fn existing_after(&self, name: Name<'_>) -> Option<Node<'_>> {
         let key = Key::new(name, self.apex());
         let after = self.index.from(key.as_slice());
-        after.filter(|node| node.octets.key() != key.as_slice()).find(|node| !node.is_hidden())
+        after.filter(|node| node.octets.key() != key.as_slice()).find(|node| !node.is_occluded())
     }
 }

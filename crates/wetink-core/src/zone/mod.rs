@@ -7,22 +7,21 @@ mod index;
 mod key;
 mod locate;
 mod node;
-pub(crate) mod rrset;
 mod rules;
-mod shape;
 mod soa;
 mod staging;
+mod statistics;
 
+pub use crate::rrset::Rrset;
 pub use build::{Builder, Built};
 pub use diff::{Diff, Record};
-pub use edit::{Editor, Unsound};
+pub use edit::{Editor, InvalidZone};
 pub(crate) use locate::{Existing, Location};
 pub use node::Node;
-pub use rrset::Rrset;
 pub(crate) use rules::{is_made_by_signing, may_join_cname};
-pub(crate) use shape::Names;
-pub use shape::Shape;
 pub use soa::Soa;
+pub(crate) use statistics::Names;
+pub use statistics::ZoneStatistics;
 use wetink_wire::{Name, NameBuf, Rtype};
 
 use index::Index;
@@ -34,7 +33,7 @@ pub struct Zone {
     /// In lower case.
     apex: NameBuf,
     index: Index,
-    shape: Shape,
+    shape: ZoneStatistics,
     negative_ttl: u32,
 }
 
@@ -42,7 +41,7 @@ impl Zone {
     fn new(apex: NameBuf, index: Index) -> Self {
         let soa = index.apex().rrset(Rtype::SOA);
         let negative_ttl = soa.map_or(0, |soa| soa.ttl.min(Soa::read(soa.first()).minimum));
-        Self { apex, shape: index.shape(), index, negative_ttl }
+        Self { apex, shape: index.statistics(), index, negative_ttl }
     }
 
     /// The zone's name, in lower case.
@@ -51,7 +50,7 @@ impl Zone {
     }
 
     /// What its names and TTLs are like.
-    pub fn shape(&self) -> &Shape {
+    pub fn statistics(&self) -> &ZoneStatistics {
         &self.shape
     }
 
@@ -92,9 +91,12 @@ impl Zone {
     }
 
     /// The first name whose own shape gives `test` a result.
-    pub(crate) fn find_name<T>(&self, test: impl Fn(&Shape) -> Option<T>) -> Option<(NameBuf, T)> {
+    pub(crate) fn find_name<T>(
+        &self,
+        test: impl Fn(&ZoneStatistics) -> Option<T>,
+    ) -> Option<(NameBuf, T)> {
         let mut suspects = self.index.in_leaves(|shape| test(shape).is_some());
-        let found = suspects.find_map(|node| Some((node, test(&Shape::of(node.octets))?)));
+        let found = suspects.find_map(|node| Some((node, test(&ZoneStatistics::of(node.octets))?)));
         found.map(|(node, result)| (self.name_of(node), result))
     }
 

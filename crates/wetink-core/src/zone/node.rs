@@ -10,10 +10,10 @@
 use wetink_wire::{Name, NameBuf, Rtype};
 
 use super::key;
-use super::rrset::{self, Rrset};
-use crate::sign::SignatureCell;
+use crate::rrset::{self, Rrset};
+use crate::sign::NodeCache;
 
-const HIDDEN: u8 = 1;
+const OCCLUDED: u8 = 1;
 const CUT: u8 = 2;
 const DNAME: u8 = 4;
 
@@ -22,7 +22,7 @@ const DNAME: u8 = 4;
 pub struct Node<'z> {
     pub(super) octets: Packed<'z>,
     /// The signatures made for this name. They go when it goes, and nothing else evicts them.
-    pub(crate) signatures: &'z SignatureCell,
+    pub(crate) signatures: &'z NodeCache,
 }
 
 impl<'z> Node<'z> {
@@ -42,13 +42,13 @@ impl<'z> Node<'z> {
     }
 
     /// Whether a delegation or DNAME hides the names below it (RFC 6672 §2.4).
-    pub fn hides_subtree(self) -> bool {
-        self.octets.hides_subtree()
+    pub fn occludes_subtree(self) -> bool {
+        self.octets.occludes_subtree()
     }
 
     /// Whether it lies below a delegation or DNAME, and so does not exist for this zone's answers.
-    pub fn is_hidden(self) -> bool {
-        self.octets.is_hidden()
+    pub fn is_occluded(self) -> bool {
+        self.octets.is_occluded()
     }
 
     pub(crate) fn is_apex(self) -> bool {
@@ -101,11 +101,11 @@ impl<'z> Packed<'z> {
         })
     }
 
-    pub(super) fn is_hidden(self) -> bool {
-        self.0[0] & HIDDEN != 0
+    pub(super) fn is_occluded(self) -> bool {
+        self.0[0] & OCCLUDED != 0
     }
 
-    pub(super) fn hides_subtree(self) -> bool {
+    pub(super) fn occludes_subtree(self) -> bool {
         self.0[0] & (CUT | DNAME) != 0
     }
 }
@@ -128,14 +128,14 @@ impl NodeBuf {
 
     pub(super) fn copy_of(node: Packed<'_>, hidden: bool) -> Self {
         let mut copy = node.0.to_vec();
-        copy[0] = copy[0] & !HIDDEN | if hidden { HIDDEN } else { 0 };
+        copy[0] = copy[0] & !OCCLUDED | if hidden { OCCLUDED } else { 0 };
         Self(copy)
     }
 
     /// Starts over as a name without records.
     pub(super) fn reset(&mut self, key: &[u8], spelling: &[u8], hidden: bool) {
         self.0.clear();
-        self.0.push(if hidden { HIDDEN } else { 0 });
+        self.0.push(if hidden { OCCLUDED } else { 0 });
         self.0.extend((key.len() as u16).to_ne_bytes());
         self.0.extend_from_slice(key);
         self.0.push(spelling.len() as u8);

@@ -9,10 +9,11 @@ use wetink_wire::{Name, Rtype};
 
 use super::node::Packed;
 use super::staging::Staged;
-use super::{Location, Zone, key, rrset};
+use super::{Location, Zone, key};
+use crate::rrset;
 
 /// Of each severity. A large zone can repeat one mistake a million times.
-const MOST_REPORTED: usize = 1000;
+const MAX_REPORTED: usize = 1000;
 const WHOLE_ZONE: Place = Place { file: 0, line: 0 };
 
 /// Whether records of this type are the signer's own, so that those of an earlier signer must go.
@@ -72,7 +73,7 @@ impl Findings {
     /// Whether there was no error, and everything that was found.
     pub(super) fn finish(mut self) -> (bool, Vec<Problem>) {
         let [errors, warnings] =
-            [self.errors, self.warnings].map(|count| count.saturating_sub(MOST_REPORTED));
+            [self.errors, self.warnings].map(|count| count.saturating_sub(MAX_REPORTED));
         if errors + warnings > 0 {
             let message =
                 format!("{errors} more errors and {warnings} more warnings are not shown");
@@ -139,9 +140,9 @@ impl Findings {
                     "spread the records over more names",
                 ),
                 // These may be glue, which is meant to be there.
-                Rtype::A | Rtype::AAAA if is_cut || node.is_hidden() => continue,
-                Rtype::NS | Rtype::DS if is_cut && !node.is_hidden() => continue,
-                _ if is_cut || node.is_hidden() => (
+                Rtype::A | Rtype::AAAA if is_cut || node.is_occluded() => continue,
+                Rtype::NS | Rtype::DS if is_cut && !node.is_occluded() => continue,
+                _ if is_cut || node.is_occluded() => (
                     "is hidden by a delegation or DNAME",
                     "it is never served: move it to that zone",
                 ),
@@ -213,7 +214,7 @@ impl Findings {
         }
         let count = if is_error { &mut self.errors } else { &mut self.warnings };
         *count += 1;
-        if *count <= MOST_REPORTED {
+        if *count <= MAX_REPORTED {
             self.reported.insert((place, is_error, hint));
             let hint = Some(hint.to_owned());
             self.problems.push(Problem { severity, place, columns: None, message, hint });

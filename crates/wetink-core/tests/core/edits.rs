@@ -150,13 +150,14 @@ fn assert_same(zone: &Zone, expected: &Zone, place: &str) {
     for (node, twin) in zone.nodes().zip(expected.nodes()) {
         let (name, wanted) = (zone.name_of(node), expected.name_of(twin));
         assert_eq!(name.as_name().wire(), wanted.as_name().wire(), "{place}: {name}, {wanted}");
-        let [flags, wanted] = [node, twin].map(|n| (n.is_hidden(), n.is_cut(), n.hides_subtree()));
+        let [flags, wanted] =
+            [node, twin].map(|n| (n.is_occluded(), n.is_cut(), n.occludes_subtree()));
         assert_eq!(flags, wanted, "{place}: {name}");
         assert!(node.rrsets().eq(twin.rrsets()), "{place}: {name}");
         assert!(zone.node(name.as_name()).is_some(), "{place}: {name} is not found");
     }
     assert_eq!(zone.nodes().count(), expected.nodes().count(), "{place}");
-    assert_eq!(zone.shape(), expected.shape(), "{place}");
+    assert_eq!(zone.statistics(), expected.statistics(), "{place}");
 }
 
 fn assert_same_answers(zone: &Zone, expected: &Zone, names: &[NameBuf], place: &str) {

@@ -1,6 +1,6 @@
-//! Leave to sign, coarse denial and rate limiting.
+//! SignPolicy to sign, coarse denial and rate limiting.
 
-use wetink_core::respond::{Leave, Outcome, Transport, Withheld};
+use wetink_core::query::{Outcome, SignPolicy, Transport, Withheld};
 use wetink_wire::Rtype;
 use wetink_wire::message::Rcode;
 
@@ -11,7 +11,7 @@ const HOSTS: &str = "host1 A 192.0.2.1\nhot A 192.0.2.2\nb A 192.0.2.3\nalias CN
 #[test]
 fn only_a_name_that_the_client_made_up_needs_leave() {
     let mut server = Server::new(&format!("{HOSTS}*.wild A 192.0.2.4\nto-wild CNAME x.wild"));
-    server.leave = Leave::Defer;
+    server.sign_policy = SignPolicy::Defer;
     for (name, rtype) in
         [("hot", Rtype::A), ("hot", Rtype::MX), ("alias", Rtype::A), ("to-wild", Rtype::A)]
     {
@@ -28,7 +28,7 @@ fn only_a_name_that_the_client_made_up_needs_leave() {
 #[test]
 fn a_shed_request_gets_an_empty_reply_that_claims_nothing() {
     let mut server = Server::new(HOSTS);
-    server.leave = Leave::Shed;
+    server.sign_policy = SignPolicy::Shed;
     for (transport, rcode) in [(Transport::Udp, Rcode::NOERROR), (Transport::Tcp, Rcode::SERVFAIL)]
     {
         server.transport = transport;

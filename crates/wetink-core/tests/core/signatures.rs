@@ -1,6 +1,6 @@
 //! When signatures are made, and how long they last. Every `ask` checks that they are valid.
 
-use wetink_core::respond::{Leave, Outcome};
+use wetink_core::query::{Outcome, SignPolicy};
 use wetink_wire::Rtype;
 
 use crate::support::{APEX, START, Server, domain, zone};
@@ -44,7 +44,7 @@ fn a_flood_of_missing_names_evicts_no_signature_of_a_real_one() {
 #[test]
 fn only_a_signature_that_the_question_calls_for_needs_leave() {
     let mut server = Server::new(HOST);
-    server.leave = Leave::Defer;
+    server.sign_policy = SignPolicy::Defer;
     assert_eq!(cost(&mut server, "host", Rtype::A), 1);
     assert_eq!(
         server.send(&domain("gone").wire(), Rtype::A).0,

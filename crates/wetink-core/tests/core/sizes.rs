@@ -1,6 +1,6 @@
 //! What fits in a datagram.
 
-use wetink_core::respond::Transport;
+use wetink_core::query::Transport;
 use wetink_wire::Rtype;
 
 use crate::support::Server;

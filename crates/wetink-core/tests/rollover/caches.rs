@@ -1,6 +1,6 @@
 //! All that any resolver could still hold, and whether every mixture of it validates.
 
-use wetink_core::rollover::{Duties, Key, Ttls};
+use wetink_core::keys::{Key, KeyRoles, Ttls};
 
 /// How long the slowest server of the zone or its parent goes on giving a replaced answer.
 pub const LAG: u64 = 240;
@@ -41,8 +41,8 @@ pub enum Fault {
 }
 
 impl Caches {
-    pub fn serve_zone(&mut self, duties: &Duties, ttls: Ttls, time: u64) -> Result<(), Fault> {
-        let Duties { published, sign_keys, sign_data, .. } = duties.clone();
+    pub fn serve_zone(&mut self, duties: &KeyRoles, ttls: Ttls, time: u64) -> Result<(), Fault> {
+        let KeyRoles { published, sign_keys, sign_data, .. } = duties.clone();
         let all_sign = [&sign_keys, &sign_data].iter().all(|by| each_algorithm(&published, by));
         // That there is no DNSKEY is a denial, and has the TTL of one.
         let key_ttl = if published.is_empty() { ttls.data } else { ttls.keys };

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 
 use caches::{Fault, each_algorithm};
 use random::Random;
-use wetink_core::rollover::{Duties, Key, Phase};
+use wetink_core::keys::{Key, KeyRoles, Phase};
 use world::{Flaw, World};
 
 const SEEDS: u64 = 2000;
@@ -67,12 +67,10 @@ fn other_keys(present: &[Key], random: &mut Random, last_tag: &mut u16) -> Vec<K
     loop {
         let mut keys = Vec::new();
         for &algorithm in random.pick(&ALGORITHMS) {
-            for &entry_point in random.pick(&LAYOUTS) {
+            for &sep in random.pick(&LAYOUTS) {
                 *last_tag += 1;
-                let new = Key { algorithm, tag: *last_tag, entry_point, since: 0 };
-                let old = present
-                    .iter()
-                    .find(|old| (old.algorithm, old.entry_point) == (algorithm, entry_point));
+                let new = Key { algorithm, tag: *last_tag, sep, since: 0 };
+                let old = present.iter().find(|old| (old.algorithm, old.sep) == (algorithm, sep));
                 keys.push(random.pick(&[new, *old.unwrap_or(&new)]));
             }
         }
@@ -100,8 +98,8 @@ enum Kind {
 
 impl Kind {
     fn of(old: &[Key], new: &[Key]) -> Self {
-        let (before, after) = (Duties::of(old), Duties::of(new));
-        let split = |duties: &Duties| duties.sign_keys != duties.sign_data;
+        let (before, after) = (KeyRoles::of(old), KeyRoles::of(new));
+        let split = |duties: &KeyRoles| duties.sign_keys != duties.sign_data;
         match (each_algorithm(old, new), each_algorithm(new, old)) {
             _ if old.is_empty() => Self::SignAgain,
             _ if new.is_empty() => Self::GoInsecure,

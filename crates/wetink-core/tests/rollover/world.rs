@@ -1,7 +1,7 @@
 //! A server, its operator and its parent, on a virtual clock.
 
 use wetink_core::UnixTime;
-use wetink_core::rollover::{Cds, Duties, Key, KeyState, Margins, Phase, Ttls};
+use wetink_core::keys::{Cds, Key, KeyRoles, KeyState, Margins, Phase, Ttls};
 
 use crate::caches::{Caches, Fault, LAG, each_algorithm};
 use crate::random::Random;
@@ -13,7 +13,7 @@ const TTLS: [u32; 6] = [0, 5, 300, 3600, DAY, 7 * DAY];
 const STALL: u64 = 60;
 const MARGINS: Margins = Margins { propagation: (LAG + STALL) as u32, parent_ds_ttl: 3600 };
 /// Far more events than any rollover needs.
-const PATIENCE: usize = 2000;
+const TIMEOUT: usize = 2000;
 
 /// A mistake that the server makes on purpose, to show that it would be found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +59,7 @@ impl World {
     pub fn new(mut random: Random, keys: Vec<Key>, flaw: Option<Flaw>) -> Self {
         let (time, mut caches) = (2_000_000_000, Caches::default());
         let parent =
-            Parent { ds: Duties::of(&keys).sign_keys, ttl: random.pick(&TTLS), request: None };
+            Parent { ds: KeyRoles::of(&keys).sign_keys, ttl: random.pick(&TTLS), request: None };
         caches.ds.serve(parent.ds.clone(), parent.ttl, time);
         Self {
             ttls: Ttls { data: random.pick(&TTLS), keys: random.pick(&TTLS) },
@@ -88,10 +88,10 @@ impl World {
         // A parent must not let the last rollover's CDS undo a newer change (RFC 7344 §6.2).
         self.cds_in_service = Cds::Absent;
         self.step = Step::Store;
-        for _ in 0..PATIENCE {
+        for _ in 0..TIMEOUT {
             self.event()?;
             if self.state.rollover().is_none() {
-                assert_eq!(self.state.duties(), Duties::of(&to));
+                assert_eq!(self.state.roles(), KeyRoles::of(&to));
                 return Ok(());
             }
         }
@@ -122,7 +122,7 @@ impl World {
                 Step::Serve
             }
             Step::Serve => {
-                let duties = self.state.duties();
+                let duties = self.state.roles();
                 self.caches.serve_zone(&duties, self.ttls, self.time)?;
                 self.cds_in_service = duties.cds;
                 Step::BeginWait
@@ -186,7 +186,7 @@ impl World {
         }
         // The operator reads the stored state, which may be ahead of what is served.
         let by_operator = self.random.pick(&[false, true]);
-        let cds = if by_operator { self.state.duties().cds } else { self.cds_in_service.clone() };
+        let cds = if by_operator { self.state.roles().cds } else { self.cds_in_service.clone() };
         if let Some(wanted) = wanted_by(cds).filter(|wanted| !parent.has(wanted)) {
             parent.request.get_or_insert((wanted, self.time + self.random.up_to(MONTH / 8)));
         }
@@ -195,7 +195,7 @@ impl World {
 
     /// A resolver or the operator tells the server about the parent.
     fn check_parent(&mut self) {
-        let ready = wanted_by(self.state.duties().cds).is_some_and(|keys| self.parent.has(&keys));
+        let ready = wanted_by(self.state.roles().cds).is_some_and(|keys| self.parent.has(&keys));
         if ready && self.state.parent_is_ready().is_ok() {
             self.step = Step::Store;
         }

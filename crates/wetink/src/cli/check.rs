@@ -4,8 +4,8 @@ use std::io::{self, Write};
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use wetink_core::catalog::SignedZone;
 use wetink_core::denial::{DenialSettings, Method};
+use wetink_core::zone_table::SignedZone;
 
 use super::offline;
 use super::source::Source;
@@ -65,7 +65,7 @@ fn report(out: &mut impl Write, signed: &SignedZone) -> io::Result<()> {
         "{} is fit to serve: serial {}, {} records",
         zone.apex(),
         zone.soa().serial,
-        zone.shape().records
+        zone.statistics().records
     )?;
     writeln!(out, "Denial: {}", signed.denial)?;
     let modified = DenialSettings { method: Method::Modified, ..DenialSettings::default() };

@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::source::Source;
 use crate::content;
-use crate::control::{Claim, Request, Server};
+use crate::control::{Request, Server, StateLock};
 use crate::journal::Journal;
 
 #[derive(Args)]
@@ -22,7 +22,8 @@ impl Dump {
         if let Some(server) = Server::of(&state_dir)? {
             return server.ask(&Request::Dump { zone: config.name.to_string() });
         }
-        let _claim = state_dir.exists().then(|| Claim::take_for_owner(&state_dir)).transpose()?;
+        let _claim =
+            state_dir.exists().then(|| StateLock::take_for_owner(&state_dir)).transpose()?;
         let content = content::preview(&config, &Journal::new(&state_dir))?;
         let zone =
             content.with_context(|| format!("{} has not been transferred yet", config.name))?;

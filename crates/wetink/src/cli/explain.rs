@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use wetink_core::explain::{self, Derivation, Explanation, Finding, SentRrset, SentSpan};
+use wetink_core::query::explain::{self, Derivation, Explanation, Finding, SentRrset, SentSpan};
 use wetink_wire::{NameBuf, Rtype};
 
 use super::offline;

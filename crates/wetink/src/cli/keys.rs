@@ -9,8 +9,8 @@ use clap::{Subcommand, ValueEnum};
 use super::source::Source;
 use crate::clock;
 use crate::config::{self, Config, ZoneConfig};
-use crate::control::{Claim, Request, Server};
-use crate::keys::{self, Keyring, Listings, Order, Replace};
+use crate::control::{Request, Server, StateLock};
+use crate::keys::{self, KeyCommand, Keyring, Listings, Replace};
 
 #[derive(Subcommand)]
 pub enum Keys {
@@ -96,14 +96,14 @@ impl Keys {
             }
             Self::Import { files, role, replace, source } => give(&source, |zone| {
                 let keys = keys::import::read(&files, zone.name.as_name(), role == Role::Ksk, now)?;
-                Ok(Order::Import { keys, at_once: replace })
+                Ok(KeyCommand::Import { keys, at_once: replace })
             }),
             Self::Rollover { what, source } => {
                 let algorithms = source.algorithms().to_vec();
                 let what = what.or((!algorithms.is_empty()).then_some(Replace::Algorithm));
-                give(&source, |_| Ok(Order::Rollover { what, algorithms }))
+                give(&source, |_| Ok(KeyCommand::Rollover { what, algorithms }))
             }
-            Self::Confirm(source) => give(&source, |_| Ok(Order::Confirm)),
+            Self::Confirm(source) => give(&source, |_| Ok(KeyCommand::Confirm)),
         }
     }
 }
@@ -122,7 +122,7 @@ fn for_each_zone(
 }
 
 /// Gives an order to the running server or, if there is none, carries it out on the files.
-fn give(source: &Source, order: impl FnOnce(&ZoneConfig) -> Result<Order>) -> Result<()> {
+fn give(source: &Source, order: impl FnOnce(&ZoneConfig) -> Result<KeyCommand>) -> Result<()> {
     let (zone, state_dir) = source.one_zone()?;
     let order = order(&zone)?;
     match Server::of(&state_dir)? {
@@ -131,8 +131,8 @@ fn give(source: &Source, order: impl FnOnce(&ZoneConfig) -> Result<Order>) -> Re
     }
 }
 
-fn obey_offline(order: Order, zone: &ZoneConfig, state_dir: &Path) -> Result<()> {
-    let (_claim, now) = (Claim::take_for_owner(state_dir)?, clock::now());
+fn obey_offline(order: KeyCommand, zone: &ZoneConfig, state_dir: &Path) -> Result<()> {
+    let (_claim, now) = (StateLock::take_for_owner(state_dir)?, clock::now());
     let mut keyring = Keyring::load(zone, state_dir, &Listings::default(), now)?;
     Keyring::obey(&mut keyring, order, zone, state_dir, now)?;
     Ok(keyring

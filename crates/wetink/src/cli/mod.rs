@@ -21,7 +21,7 @@ use remote::Remote;
 
 use crate::config::values::Choices;
 use crate::control::Request;
-use crate::observe::log;
+use crate::telemetry::log;
 
 /// An authoritative DNS server that signs as it answers
 #[derive(Parser)]

@@ -4,15 +4,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use wetink_core::catalog::SignedZone;
 use wetink_core::sign::Signer;
+use wetink_core::zone_table::SignedZone;
 
-use crate::config::{Origin, ZoneConfig};
+use crate::config::{ZoneConfig, ZoneSource};
 use crate::{clock, keys};
 
 /// The zone, and the warnings about its file.
 pub fn load(config: &ZoneConfig, state_dir: &Path) -> Result<(SignedZone, Vec<String>)> {
-    let (name, Origin::File(file)) = (&config.name, &config.origin) else {
+    let (name, ZoneSource::File(file)) = (&config.name, &config.origin) else {
         bail!(
             "{} is a secondary zone; `wetink dump` prints a file to use with --zone",
             config.name

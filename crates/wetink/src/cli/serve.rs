@@ -9,9 +9,9 @@ use tracing::Level;
 use super::one_of;
 use super::source::Source;
 use crate::config::{Config, LOG_FORMATS, LOG_LEVELS, LogFormat, set, values};
-use crate::diagnostic::{Mistakes, describe};
-use crate::observe::log;
+use crate::diagnostic::{Diagnostics, describe};
 use crate::server;
+use crate::telemetry::log;
 
 #[derive(Args)]
 pub struct Serve {
@@ -46,7 +46,7 @@ impl Serve {
         server::run(config, Box::new(move || self.config())).map_err(|error| {
             // Whatever reads a JSON log would choke on anything else.
             json.then(|| tracing::error!("{}", describe(&error)))
-                .map_or(error, |()| Mistakes(Vec::new()).into())
+                .map_or(error, |()| Diagnostics(Vec::new()).into())
         })
     }
 

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgGroup, Args};
-use wetink_core::access::Access;
+use wetink_core::acl::Acl;
 use wetink_core::denial::{Alphabet, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_wire::NameBuf;
 
 use super::one_of;
-use crate::config::{Config, Origin, Policy, Role, ZoneConfig, set, values};
+use crate::config::{Config, Policy, Role, ZoneConfig, ZoneSource, set, values};
 use crate::zone_file::ZoneFile;
 
 /// A settings file, or one zone and its settings.
@@ -126,9 +126,9 @@ impl Source {
         let name = self.origin.clone().map_or_else(|| file.find_apex(), Ok)?;
         Ok(ZoneConfig {
             name,
-            origin: Origin::File(file),
+            origin: ZoneSource::File(file),
             role: Role::Listed,
-            access: Access::default(),
+            acl: Acl::default(),
             policy,
         })
     }

@@ -8,10 +8,10 @@ use toml::de::DeTable;
 use wetink_wire::zonefile::Severity;
 
 use super::table::Table;
-use crate::diagnostic::{Diagnostic, Line, Mistakes};
+use crate::diagnostic::{Diagnostic, Diagnostics, Line};
 
 /// A file of another kind has one every few characters.
-const MOST_SYNTAX_ERRORS: usize = 20;
+const MAX_SYNTAX_ERRORS: usize = 20;
 
 /// A settings file and the mistakes found in it so far.
 pub struct Document<'a> {
@@ -26,11 +26,11 @@ impl<'a> Document<'a> {
         path: &'a Path,
         octets: &'a impl AsRef<[u8]>,
         read: impl FnOnce(&mut Table<'_>) -> T,
-    ) -> Result<T, Mistakes> {
+    ) -> Result<T, Diagnostics> {
         let text = decode(path, octets.as_ref())?;
         let document = Document { path, text, mistakes: RefCell::default() };
         let (top, errors) = DeTable::parse_recoverable(text);
-        for error in errors.iter().take(MOST_SYNTAX_ERRORS) {
+        for error in errors.iter().take(MAX_SYNTAX_ERRORS) {
             let span = error.span().unwrap_or(0..0);
             let hint = match text.get(span.start..).and_then(|rest| rest.chars().next()) {
                 Some(odd) if !odd.is_ascii() => {
@@ -49,7 +49,7 @@ impl<'a> Document<'a> {
         mistakes.sort_by_key(|&(start, _)| start);
         match result.filter(|_| mistakes.is_empty()) {
             Some(result) => Ok(result),
-            None => Err(Mistakes(mistakes.into_iter().map(|(_, shown)| shown).collect())),
+            None => Err(Diagnostics(mistakes.into_iter().map(|(_, shown)| shown).collect())),
         }
     }
 
@@ -62,7 +62,7 @@ impl<'a> Document<'a> {
 }
 
 /// The text of a file, or the one mistake that stands for all that its encoding would cause.
-fn decode<'a>(path: &Path, octets: &'a [u8]) -> Result<&'a str, Mistakes> {
+fn decode<'a>(path: &Path, octets: &'a [u8]) -> Result<&'a str, Diagnostics> {
     let octets = octets.strip_prefix("\u{feff}".as_bytes()).unwrap_or(octets);
     let (message, hint, line) = match (octets, str::from_utf8(octets)) {
         ([0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [_, 0, _, 0, ..] | [0, _, 0, ..], _) => {
@@ -78,7 +78,7 @@ fn decode<'a>(path: &Path, octets: &'a [u8]) -> Result<&'a str, Mistakes> {
         (_, Ok(text)) => return Ok(text),
     };
     let mistake = Diagnostic { severity: Severity::Error, message, hint: Some(hint), path, line };
-    Err(Mistakes(vec![mistake.to_string()]))
+    Err(Diagnostics(vec![mistake.to_string()]))
 }
 
 fn line_at<'a>(text: &'a [u8], span: &Range<usize>) -> Line<'a> {

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use wetink_core::rollover::Margins;
+use wetink_core::keys::Margins;
 use wetink_core::sign::{Algorithm, Dnskey};
 use wetink_wire::Rtype;
 

@@ -1,8 +1,8 @@
 //! The settings, from a file or from flags. `docs/settings.md` describes each.
 
 mod document;
-mod estate;
 mod keys;
+mod remotes;
 mod secrets;
 mod server;
 mod table;
@@ -14,16 +14,16 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use wetink_core::respond::{Options, RateLimit};
+use wetink_core::query::{Options, RateLimit};
 
 use document::Document;
-pub use estate::Peer;
 pub use keys::KeyPolicy;
+pub use remotes::Peer;
 use server::Encrypted;
 pub use server::{LOG_FORMATS, LOG_LEVELS, LogConfig, LogFormat, TcpLimits};
 use table::Table;
 use values::number_in;
-pub use zone::{Origin, Policy, Role, ZoneConfig};
+pub use zone::{Policy, Role, ZoneConfig, ZoneSource};
 
 #[derive(Clone)]
 pub struct Config {
@@ -141,7 +141,7 @@ impl Config {
         });
         top.table("tcp", |tcp| self.tcp.read(tcp));
 
-        self.options.tsig_keys = estate::tsig_keys(top);
+        self.options.tsig_keys = remotes::tsig_keys(top);
 
         let keys = &self.options.tsig_keys;
         let (defaults, mut names) = (Policy::default().read(top, keys), HashSet::new());

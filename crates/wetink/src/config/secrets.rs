@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use anyhow::{Context, Result, ensure};
 use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use ring::rand::{SystemRandom, generate};
-use wetink_core::respond::CookieSecrets;
+use wetink_core::query::CookieSecrets;
 use zeroize::Zeroizing;
 
 /// A secret that lasts as long as the process, so that a reload keeps cookies valid.

@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 use wetink_core::denial::{Alphabet, MaxNameLength, Method, Underscore};
-use wetink_core::respond::Options;
+use wetink_core::query::Options;
 use wetink_core::sign::Algorithm;
 use wetink_wire::{NameBuf, zonefile};
 
@@ -141,7 +141,7 @@ pub fn workers(text: &str) -> Result<usize, String> {
 }
 
 pub fn short_text(text: &str) -> Result<String, String> {
-    let most = Options::LONGEST_TEXT;
+    let most = Options::MAX_TEXT_LEN;
     (text.len() <= most)
         .then(|| text.to_owned())
         .ok_or_else(|| format!("expected at most {most} octets"))

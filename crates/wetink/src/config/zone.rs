@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use wetink_core::access::{Access, Rule};
+use wetink_core::acl::{Acl, Rule};
 use wetink_core::denial::{Denial, DenialSettings, Method};
 use wetink_core::sign::Lifetimes;
 use wetink_core::tsig::TsigKeys;
@@ -12,22 +12,22 @@ use wetink_wire::{Name, NameBuf};
 
 use super::table::Table;
 use super::values::Overload;
-use super::{KeyPolicy, Peer, estate, set, values};
+use super::{KeyPolicy, Peer, remotes, set, values};
 use crate::zone_file::ZoneFile;
 
 #[derive(Clone)]
 pub struct ZoneConfig {
     /// In lower case.
     pub name: NameBuf,
-    pub origin: Origin,
+    pub origin: ZoneSource,
     pub role: Role,
-    pub access: Access,
+    pub acl: Acl,
     pub policy: Policy,
 }
 
 /// Where a zone's content comes from.
 #[derive(Clone)]
-pub enum Origin {
+pub enum ZoneSource {
     File(ZoneFile),
     Primaries(Vec<Peer>),
 }
@@ -80,11 +80,11 @@ impl ZoneConfig {
         let (name, policy) =
             (table.parse("name", values::zone_name), defaults.clone().read(table, keys));
         let apex = name.as_ref().map_or(Name::ROOT, NameBuf::as_name);
-        let (path, primaries) = (table.path("file"), estate::peers(table, "primaries", keys));
-        let mut access = Access {
+        let (path, primaries) = (table.path("file"), remotes::peers(table, "primaries", keys));
+        let mut access = Acl {
             transfer: policy.allow_transfer.clone(),
-            update: estate::rules(table, "allow-update", keys, Some(apex)).unwrap_or_default(),
-            notify: estate::rules(table, "allow-notify", keys, None).unwrap_or_default(),
+            update: remotes::rules(table, "allow-update", keys, Some(apex)).unwrap_or_default(),
+            notify: remotes::rules(table, "allow-notify", keys, None).unwrap_or_default(),
         };
         let origin = if table.has("primaries") || role == Role::Catalog {
             table.require(
@@ -103,15 +103,15 @@ impl ZoneConfig {
                 table.refuse("primaries", "there is no primary", "add one");
             }
             access.notify.extend(primaries.iter().flatten().flat_map(Peer::notify_rules));
-            Origin::Primaries(primaries?)
+            ZoneSource::Primaries(primaries?)
         } else {
             table.require(
                 "file",
                 "add the zone's file, such as `file = \"example.com.zone\"`, or its `primaries`",
             );
-            Origin::File(ZoneFile::new(path?, policy.directory.clone()))
+            ZoneSource::File(ZoneFile::new(path?, policy.directory.clone()))
         };
-        Some(Self { name: name?, origin, role, access, policy })
+        Some(Self { name: name?, origin, role, acl: access, policy })
     }
 
     /// The settings of a zone that this catalog lists.
@@ -125,8 +125,8 @@ impl ZoneConfig {
 
     pub fn primaries(&self) -> &[Peer] {
         match &self.origin {
-            Origin::Primaries(primaries) => primaries,
-            Origin::File(_) => &[],
+            ZoneSource::Primaries(primaries) => primaries,
+            ZoneSource::File(_) => &[],
         }
     }
 
@@ -190,8 +190,8 @@ impl Policy {
             table.refuse("denial", "the denial settings conflict", why);
         }
         self.keys.read(table);
-        set(&mut self.allow_transfer, estate::rules(table, "allow-transfer", keys, None));
-        set(&mut self.notify, estate::peers(table, "notify", keys));
+        set(&mut self.allow_transfer, remotes::rules(table, "allow-transfer", keys, None));
+        set(&mut self.notify, remotes::peers(table, "notify", keys));
         set(&mut self.max_transfer_size, table.parse("max-transfer-size", values::octets));
         read_lifetimes(&mut self.lifetimes, table);
         self

@@ -29,7 +29,7 @@ const RSA_FIELDS: [&str; 8] = [
 ];
 /// Twice the size of the largest real key file. A buffer this long never grows, which would leave
 /// a copy of the secret behind.
-const LONGEST_FILE: usize = 8192;
+const MAX_FILE_LEN: usize = 8192;
 
 /// The text of a key's two files.
 #[derive(Serialize, Deserialize)]
@@ -56,7 +56,7 @@ impl KeyFiles {
     pub fn new(apex: Name<'_>, key: &Dnskey, secret: &Secret) -> Self {
         let public = format!("{apex} IN DNSKEY {}\n", rdata::display(Rtype::DNSKEY, &key.rdata()));
         let name = Algorithm::from_number(key.algorithm).map_or("", Algorithm::name);
-        let mut private = Zeroizing::new(String::with_capacity(LONGEST_FILE));
+        let mut private = Zeroizing::new(String::with_capacity(MAX_FILE_LEN));
         *private += &format!("Private-key-format: v1.3\nAlgorithm: {} ({name})\n", key.algorithm);
         let fields: Vec<_> = match secret {
             Secret::Scalar(scalar) => vec![("PrivateKey", scalar)],
@@ -99,7 +99,7 @@ impl KeyFiles {
     }
 
     pub fn set_timing(&mut self, timing: &Timing) {
-        let mut private = Zeroizing::new(String::with_capacity(LONGEST_FILE));
+        let mut private = Zeroizing::new(String::with_capacity(MAX_FILE_LEN));
         for line in self.private.lines().map(str::trim).filter(|line| !line.is_empty()) {
             match line.split_once(':').map(|(name, _)| name.trim_start_matches('\u{feff}')) {
                 // Only this version has times.
@@ -160,8 +160,8 @@ pub fn without_extension(name: &str) -> Option<&str> {
 }
 
 pub fn read_text(path: &Path) -> std::io::Result<Zeroizing<String>> {
-    let mut text = Zeroizing::new(String::with_capacity(LONGEST_FILE));
-    File::open(path)?.take(LONGEST_FILE as u64).read_to_string(&mut text)?;
+    let mut text = Zeroizing::new(String::with_capacity(MAX_FILE_LEN));
+    File::open(path)?.take(MAX_FILE_LEN as u64).read_to_string(&mut text)?;
     Ok(text)
 }
 

@@ -15,8 +15,8 @@ use crate::config::KeyPolicy;
 /// The keys that `policy` gives a zone without any.
 pub fn first_keys(apex: Name<'_>, policy: &KeyPolicy) -> Result<Vec<KeyFiles>> {
     let mut keys: Vec<KeyFiles> = Vec::new();
-    for (algorithm, entry_point) in policy.wanted() {
-        let mut attempts = std::iter::repeat_with(|| generate(apex, algorithm, entry_point));
+    for (algorithm, sep) in policy.wanted() {
+        let mut attempts = std::iter::repeat_with(|| generate(apex, algorithm, sep));
         // Two keys with one tag would have one file name.
         let taken = |new: &KeyFiles| keys.iter().any(|key| key.stem == new.stem);
         let new = attempts.find(|attempt| !attempt.as_ref().is_ok_and(taken));
@@ -25,7 +25,7 @@ pub fn first_keys(apex: Name<'_>, policy: &KeyPolicy) -> Result<Vec<KeyFiles>> {
     Ok(keys)
 }
 
-pub fn generate(apex: Name<'_>, algorithm: u8, entry_point: bool) -> Result<KeyFiles> {
+pub fn generate(apex: Name<'_>, algorithm: u8, sep: bool) -> Result<KeyFiles> {
     let random = SystemRandom::new();
     let document = match Algorithm::from_number(algorithm) {
         Some(Algorithm::EcdsaP256) => {
@@ -41,5 +41,5 @@ pub fn generate(apex: Name<'_>, algorithm: u8, entry_point: bool) -> Result<KeyF
         ),
     };
     let document = document.map_err(|_| anyhow!("the system gave no random numbers"))?;
-    Ok(pkcs8::read(document.as_ref())?.into_files(apex, entry_point))
+    Ok(pkcs8::read(document.as_ref())?.into_files(apex, sep))
 }

@@ -11,13 +11,8 @@ use super::bind::{self, KeyFiles};
 use super::pkcs8;
 
 /// The keys in `paths`: either file of a BIND pair or their common stem, or PKCS#8 PEM. A PEM file
-/// has no flags, so `entry_point` gives them.
-pub fn read(
-    paths: &[PathBuf],
-    apex: Name<'_>,
-    entry_point: bool,
-    now: UnixTime,
-) -> Result<Vec<KeyFiles>> {
+/// has no flags, so `sep` gives them.
+pub fn read(paths: &[PathBuf], apex: Name<'_>, sep: bool, now: UnixTime) -> Result<Vec<KeyFiles>> {
     let mut keys: Vec<(KeyFiles, _)> = Vec::new();
     // `dnssec-policy` keeps a third file beside each pair, which `K*` matches too.
     for path in
@@ -27,7 +22,7 @@ pub fn read(
             Ok(text) if text.contains("-----BEGIN") => {
                 let pair =
                     from_pem(&text).with_context(|| format!("cannot use {}", path.display()))?;
-                KeyFiles { stem: path.clone(), ..pair.into_files(apex, entry_point) }
+                KeyFiles { stem: path.clone(), ..pair.into_files(apex, sep) }
             }
             _ => KeyFiles::read(
                 path.to_str().and_then(bind::without_extension).map_or(path, Path::new),

@@ -1,13 +1,13 @@
 //! A zone's keys: where they come from, and what they do over time.
 
 mod bind;
+mod followed;
 mod generate;
 pub mod import;
 mod own;
 pub mod parent;
 mod pkcs8;
 pub mod report;
-mod shared;
 mod store;
 mod timing;
 
@@ -16,14 +16,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 pub use bind::KeyFiles;
+use followed::FollowedKeys;
+pub use followed::Listings;
 use own::OwnKeys;
 pub use own::Replace;
 use serde::{Deserialize, Serialize};
-pub use shared::Listings;
-use shared::SharedKeys;
 use store::KeyStore;
 use wetink_core::UnixTime;
-use wetink_core::rollover::{Cds, Duties, Key, KeyState};
+use wetink_core::keys::{Cds, Key, KeyRoles, KeyState};
 use wetink_core::sign::{Dnskey, KeySet, SigningKey};
 use wetink_wire::{Name, Rtype, rdata};
 
@@ -31,13 +31,13 @@ use crate::config::{KeyPolicy, ZoneConfig};
 
 pub enum Keyring {
     Own(Box<OwnKeys>),
-    Shared(SharedKeys),
+    Followed(FollowedKeys),
 }
 
 /// What an operator can have done to a zone's own keys.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Order {
+pub enum KeyCommand {
     Rollover { what: Option<Replace>, algorithms: Vec<u8> },
     Confirm,
     Import { keys: Vec<KeyFiles>, at_once: bool },
@@ -53,7 +53,7 @@ impl Keyring {
     ) -> Result<Option<Self>> {
         let apex = zone.name.as_name();
         Ok(match &zone.policy.keys.folder {
-            Some(folder) => Some(Self::Shared(SharedKeys::load(
+            Some(folder) => Some(Self::Followed(FollowedKeys::load(
                 listings.snapshot(folder, apex)?,
                 folder,
                 apex,
@@ -72,7 +72,7 @@ impl Keyring {
         require_leave_to_generate(zone, state_dir)?;
         let own =
             OwnKeys::create(store, apex, generate::first_keys(apex, &zone.policy.keys)?, now)?;
-        for key in own.keys.iter().map(|key| key.dnskey()).filter(|key| key.is_entry_point()) {
+        for key in own.keys.iter().map(|key| key.dnskey()).filter(|key| key.is_sep()) {
             tracing::info!(
                 "made a key; give the parent zone this record: {}",
                 ds_record(apex, key)
@@ -84,7 +84,7 @@ impl Keyring {
     /// Carries out `order` on the zone's keys, if it has any.
     pub fn obey(
         keyring: &mut Option<Self>,
-        order: Order,
+        order: KeyCommand,
         zone: &ZoneConfig,
         state_dir: &Path,
         now: UnixTime,
@@ -94,7 +94,7 @@ impl Keyring {
             _ if zone.policy.keys.folder.is_some() => {
                 bail!("{apex} follows the folder in `keys`; change the keys there")
             }
-            (Some(Self::Own(own)), Order::Rollover { what, algorithms }) => {
+            (Some(Self::Own(own)), KeyCommand::Rollover { what, algorithms }) => {
                 let mut policy = zone.policy.keys.clone();
                 crate::config::set(
                     &mut policy.algorithms,
@@ -102,13 +102,13 @@ impl Keyring {
                 );
                 own.roll(what, &policy, now)
             }
-            (Some(Self::Own(own)), Order::Confirm) => {
+            (Some(Self::Own(own)), KeyCommand::Confirm) => {
                 own.change(now, |state| Ok(state.parent_is_ready()?)).map(drop)
             }
-            (Some(Self::Own(own)), Order::Import { keys, at_once }) => {
+            (Some(Self::Own(own)), KeyCommand::Import { keys, at_once }) => {
                 own.import(keys, at_once, now)
             }
-            (_, Order::Import { keys, .. }) => {
+            (_, KeyCommand::Import { keys, .. }) => {
                 *keyring = Some(Self::Own(
                     OwnKeys::create(KeyStore::new(state_dir, apex), apex, keys, now)?.into(),
                 ));
@@ -137,17 +137,17 @@ impl Keyring {
                 }
                 _ => self.note(now, |state| _ = state.advance(now)),
             },
-            Self::Shared(shared) => {
+            Self::Followed(followed) => {
                 let folder = policy.folder.as_deref().context("no folder of keys is set")?;
                 let snapshot = listings.snapshot(folder, apex)?;
-                if snapshot == shared.snapshot {
-                    return shared.follow(folder, apex, now);
+                if snapshot == followed.snapshot {
+                    return followed.follow(folder, apex, now);
                 }
-                match SharedKeys::load(snapshot, folder, apex, now) {
-                    Ok(new) => *shared = new,
+                match FollowedKeys::load(snapshot, folder, apex, now) {
+                    Ok(new) => *followed = new,
                     // A bad file must not stop the schedule of the good ones.
                     Err(error) => {
-                        return shared.follow(folder, apex, now)?.then_some(true).ok_or(error);
+                        return followed.follow(folder, apex, now)?.then_some(true).ok_or(error);
                     }
                 }
                 Ok(true)
@@ -164,7 +164,7 @@ impl Keyring {
 
     /// What to publish and sign with.
     pub fn key_set(&self, policy: &KeyPolicy) -> KeySet {
-        let Duties { published, sign_keys, sign_data, cds } = self.duties();
+        let KeyRoles { published, sign_keys, sign_data, cds } = self.roles();
         if published.is_empty() {
             return KeySet::default();
         }
@@ -176,7 +176,7 @@ impl Keyring {
             wanted.iter().filter_map(|key| self.dnskey(key)).chain(extra).cloned().collect()
         };
         // RFC 8901 §8: without the other providers' keys, the parent would drop their DS.
-        let for_parent = |wanted: &[Key]| Some(dnskeys(wanted, |key| key.is_entry_point()));
+        let for_parent = |wanted: &[Key]| Some(dnskeys(wanted, |key| key.is_sep()));
         let wanted_ds = match cds {
             Cds::Keys(keys) => for_parent(&keys),
             Cds::Delete => Some(Vec::new()),
@@ -200,7 +200,7 @@ impl Keyring {
     }
 
     fn trusted_by_parent(&self) -> Vec<Key> {
-        let duties = self.duties();
+        let duties = self.roles();
         match (duties.cds, self) {
             (Cds::Keys(keys), _) => keys,
             (Cds::Delete, _) => Vec::new(),
@@ -208,32 +208,34 @@ impl Keyring {
             (Cds::Absent, Self::Own(own))
                 if own.state.keys().iter().all(|key| duties.published.contains(key)) =>
             {
-                Duties::of(own.state.keys()).sign_keys
+                KeyRoles::of(own.state.keys()).sign_keys
             }
             (Cds::Absent, _) => duties.sign_keys,
         }
     }
 
-    fn duties(&self) -> Duties {
+    fn roles(&self) -> KeyRoles {
         match self {
-            Self::Own(own) => own.state.duties(),
-            Self::Shared(shared) => shared.duties.clone(),
+            Self::Own(own) => own.state.roles(),
+            Self::Followed(followed) => followed.duties.clone(),
         }
     }
 
     fn signing_keys(&self) -> &[Arc<SigningKey>] {
         match self {
             Self::Own(own) => &own.keys,
-            Self::Shared(shared) => &shared.keys,
+            Self::Followed(followed) => &followed.keys,
         }
     }
 
     fn dnskey(&self, key: &Key) -> Option<&Dnskey> {
         match self {
             Self::Own(own) => find(&own.keys, key).map(|key| key.dnskey()),
-            Self::Shared(shared) => {
-                shared.schedule.iter().find(|(known, ..)| known == key).map(|(_, dnskey, _)| dnskey)
-            }
+            Self::Followed(followed) => followed
+                .schedule
+                .iter()
+                .find(|(known, ..)| known == key)
+                .map(|(_, dnskey, _)| dnskey),
         }
     }
 }
@@ -280,12 +282,7 @@ pub fn trust_anchor(apex: Name<'_>, key: &Dnskey) -> String {
 }
 
 fn identify(dnskey: &Dnskey, since: UnixTime) -> Key {
-    Key {
-        algorithm: dnskey.algorithm,
-        tag: dnskey.tag(),
-        entry_point: dnskey.is_entry_point(),
-        since,
-    }
+    Key { algorithm: dnskey.algorithm, tag: dnskey.tag(), sep: dnskey.is_sep(), since }
 }
 
 fn is(dnskey: &Dnskey, key: &Key) -> bool {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use wetink_core::UnixTime;
-use wetink_core::rollover::{Duties, Key, KeyState};
+use wetink_core::keys::{Key, KeyRoles, KeyState};
 use wetink_core::sign::{Algorithm, SigningKey};
 use wetink_wire::{Name, NameBuf};
 
@@ -81,8 +81,7 @@ impl OwnKeys {
         self.store.save(&state)?;
         let before = std::mem::replace(&mut self.state, state);
         let phase = |state: &KeyState| state.rollover().map(|rollover| rollover.phase);
-        let changed =
-            before.duties() != self.state.duties() || phase(&before) != phase(&self.state);
+        let changed = before.roles() != self.state.roles() || phase(&before) != phase(&self.state);
         if changed {
             let named = self.state.all_keys();
             self.keys.retain(|key| named.iter().any(|named| super::is(key.dnskey(), named)));
@@ -103,10 +102,10 @@ impl OwnKeys {
 
     /// Makes new keys and starts the rollover to them.
     pub fn roll(&mut self, what: Option<Replace>, policy: &KeyPolicy, now: UnixTime) -> Result<()> {
-        let (present, duties) = (self.state.keys(), Duties::of(self.state.keys()));
+        let (present, duties) = (self.state.keys(), KeyRoles::of(self.state.keys()));
         let split = duties.sign_keys != duties.sign_data;
         let what = what.unwrap_or(if split { Replace::Zsk } else { Replace::Ksk });
-        let kind = |key: &Key| (key.algorithm, key.entry_point);
+        let kind = |key: &Key| (key.algorithm, key.sep);
         let mut wanted: Vec<_> = present.iter().map(kind).collect();
         let stays = |key: &Key| match what {
             Replace::Zsk => duties.sign_keys.contains(key),
@@ -124,9 +123,9 @@ impl OwnKeys {
             Replace::Insecure => wanted.clear(),
         }
         let mut new = Vec::new();
-        for (algorithm, entry_point) in wanted {
-            if !to.iter().any(|key| kind(key) == (algorithm, entry_point)) {
-                let (files, key) = self.generate_unused(algorithm, entry_point, &to, now)?;
+        for (algorithm, sep) in wanted {
+            if !to.iter().any(|key| kind(key) == (algorithm, sep)) {
+                let (files, key) = self.generate_unused(algorithm, sep, &to, now)?;
                 new.push(files);
                 to.push(key);
             }
@@ -150,10 +149,8 @@ impl OwnKeys {
         let (present, served) = (self.state.keys(), self.state.was_served());
         let known_algorithms =
             to.iter().all(|new| present.iter().any(|old| old.algorithm == new.algorithm));
-        let succeeded = |old: &Key| {
-            to.iter()
-                .any(|new| (new.algorithm, new.entry_point) == (old.algorithm, old.entry_point))
-        };
+        let succeeded =
+            |old: &Key| to.iter().any(|new| (new.algorithm, new.sep) == (old.algorithm, old.sep));
         let stays = |old: &Key| !at_once && (!served || (known_algorithms && !succeeded(old)));
         let to: Vec<Key> =
             present.iter().copied().filter(stays).chain(to.iter().copied()).collect();
@@ -173,7 +170,7 @@ impl OwnKeys {
     }
 
     pub fn scheduled(&self, key: &Key, policy: &KeyPolicy) -> Option<(Replace, UnixTime)> {
-        let (what, lifetime) = match Duties::of(self.state.keys()).sign_keys.contains(key) {
+        let (what, lifetime) = match KeyRoles::of(self.state.keys()).sign_keys.contains(key) {
             true => (Replace::Ksk, policy.ksk_lifetime?),
             false => (Replace::Zsk, policy.zsk_lifetime?),
         };
@@ -203,12 +200,12 @@ impl OwnKeys {
     fn generate_unused(
         &self,
         algorithm: u8,
-        entry_point: bool,
+        sep: bool,
         others: &[Key],
         now: UnixTime,
     ) -> Result<(KeyFiles, Key)> {
         loop {
-            let files = generate(self.apex.as_name(), algorithm, entry_point)?;
+            let files = generate(self.apex.as_name(), algorithm, sep)?;
             let key = identify(&files.dnskey(self.apex.as_name())?, now);
             if !self.store.has(&key) && others.iter().all(|other| other.tag != key.tag) {
                 return Ok((files, key));

@@ -5,13 +5,13 @@ use std::net::SocketAddr;
 use anyhow::{Context, Result, ensure};
 use hickory_proto::rr::RecordType;
 use wetink_core::UnixTime;
-use wetink_core::rollover::{Cds, Key, Phase};
+use wetink_core::keys::{Cds, Key, Phase};
 use wetink_wire::message::{Flags, Message, Section};
 use wetink_wire::{Name, Rtype, rdata};
 
 use super::Keyring;
 use crate::config::{Peer, ZoneConfig};
-use crate::net::client;
+use crate::transport::client;
 
 /// The DS RRset that one resolver has.
 pub struct DsSet {
@@ -102,7 +102,7 @@ impl Keyring {
         apex: Name<'_>,
         now: UnixTime,
     ) -> anyhow::Result<bool> {
-        let duties = self.duties();
+        let duties = self.roles();
         let had_ds = matches!(self, Self::Own(own) if own.state.has_seen_ds());
         let shows = |set: &DsSet, key: &Key| {
             self.dnskey(key)

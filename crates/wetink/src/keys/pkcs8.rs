@@ -23,8 +23,8 @@ pub struct Pair {
 }
 
 impl Pair {
-    pub fn into_files(self, apex: Name<'_>, entry_point: bool) -> KeyFiles {
-        let flags = Dnskey::ZONE | if entry_point { Dnskey::ENTRY_POINT } else { 0 };
+    pub fn into_files(self, apex: Name<'_>, sep: bool) -> KeyFiles {
+        let flags = Dnskey::ZONE | if sep { Dnskey::SEP } else { 0 };
         let dnskey = Dnskey { flags, algorithm: self.algorithm as u8, public_key: self.public_key };
         KeyFiles::new(apex, &dnskey, &self.secret)
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::Serialize;
 use wetink_core::UnixTime;
-use wetink_core::rollover::{Duties, Key, Phase, Rollover};
+use wetink_core::keys::{Key, KeyRoles, Phase, Rollover};
 use wetink_core::sign::Algorithm;
 use wetink_wire::{Rtype, rdata};
 
@@ -39,7 +39,7 @@ type Event = (&'static str, Option<UnixTime>);
 
 impl Keyring {
     pub fn report(&self, zone: &ZoneConfig, now: UnixTime) -> KeysReport {
-        let (apex, policy, duties) = (zone.name.as_name(), &zone.policy.keys, self.duties());
+        let (apex, policy, duties) = (zone.name.as_name(), &zone.policy.keys, self.roles());
         let describe = |key: &Key, among: &[Key], leaving: bool, next: Option<Event>| {
             let signs = duties.sign_keys.contains(key) || duties.sign_data.contains(key);
             let state = match (duties.published.contains(key), signs) {
@@ -76,9 +76,9 @@ impl Keyring {
                     rollover.map(|rollover| rollover.phase),
                 )
             }
-            Self::Shared(shared) => {
-                let all: Vec<Key> = shared.schedule.iter().map(|&(key, ..)| key).collect();
-                let keys = shared.schedule.iter().map(|(key, _, timing)| {
+            Self::Followed(followed) => {
+                let all: Vec<Key> = followed.schedule.iter().map(|&(key, ..)| key).collect();
+                let keys = followed.schedule.iter().map(|(key, _, timing)| {
                     let next = timing.next_event(now).map(|(event, time)| (event, Some(time)));
                     describe(key, &all, timing.is_retired(now), next)
                 });
@@ -126,7 +126,7 @@ impl Keyring {
 }
 
 fn role(key: &Key, among: &[Key]) -> &'static str {
-    let duties = Duties::of(among);
+    let duties = KeyRoles::of(among);
     match (duties.sign_keys.contains(key), duties.sign_data.contains(key)) {
         (true, true) => "CSK",
         (true, false) => "KSK",
@@ -139,9 +139,9 @@ fn next_event(own: &OwnKeys, key: &Key, policy: &KeyPolicy) -> Option<Event> {
         return own.scheduled(key, policy).map(|(_, time)| ("roll over", Some(time)));
     };
     let event = match (own.state.keys().contains(key), to.contains(key), phase) {
-        (_, _, Phase::Parent) if key.entry_point => "the parent's DS changes",
+        (_, _, Phase::Parent) if key.sep => "the parent's DS changes",
         (false, true, Phase::PreSign) => "publish",
-        (false, true, Phase::Publish) if key.entry_point => "ask the parent",
+        (false, true, Phase::Publish) if key.sep => "ask the parent",
         (false, true, Phase::Publish) => "activate",
         (true, false, Phase::Publish) => "retire",
         (true, false, Phase::Drain) => "unpublish",

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use wetink_core::UnixTime;
-use wetink_core::rollover::{Cds, Key, KeyState};
+use wetink_core::keys::{Cds, Key, KeyState};
 use wetink_core::sign::SigningKey;
 use wetink_wire::{Name, NameBuf};
 
@@ -112,7 +112,7 @@ impl KeyStore {
     /// Makes the key files agree with `state`. Their times then let other servers follow this one,
     /// and keys that it does not name are in the archive.
     pub fn tidy(&self, state: &KeyState, now: UnixTime) -> Result<()> {
-        let (duties, keys) = (state.duties(), state.all_keys());
+        let (duties, keys) = (state.roles(), state.all_keys());
         for key in &keys {
             let wanted = Use {
                 published: duties.published.contains(key),

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use wetink_core::catalog::Content;
-use wetink_core::respond::{Errand, Purpose};
+use wetink_core::query::{ZoneRequest, ZoneRequestKind};
 use wetink_core::update::Refusal;
 use wetink_core::zone::{Diff, Zone};
+use wetink_core::zone_table::ZoneStatus;
 use wetink_wire::message::{ExtendedError, Rcode};
 
 use super::Shared;
@@ -16,18 +16,18 @@ use crate::journal::{Account, Head};
 use crate::lock;
 
 /// A version of a zone, and the steps to it if those are to be sent instead.
-pub struct Cargo {
+pub struct TransferSource {
     pub zone: Arc<Zone>,
     pub steps: Option<Vec<Arc<Diff>>>,
 }
 
 impl Shared {
     /// The response to a NOTIFY or UPDATE.
-    pub async fn carry_out(&self, purpose: Purpose, mut errand: Errand) -> Vec<u8> {
+    pub async fn carry_out(&self, purpose: ZoneRequestKind, mut errand: ZoneRequest) -> Vec<u8> {
         let Some(zone) = self.zones.load().get(&errand.zone).cloned() else {
             return errand.reply(Rcode::NOTAUTH, None, clock::now());
         };
-        if purpose == Purpose::Notify {
+        if purpose == ZoneRequestKind::Notify {
             zone.refresh.notify_one();
             return errand.reply(Rcode::NOERROR, None, clock::now());
         }
@@ -38,9 +38,9 @@ impl Shared {
         zone.with_writer(update).await.unwrap_or_default()
     }
 
-    pub fn cargo_for(&self, errand: &Errand) -> Option<Cargo> {
+    pub fn cargo_for(&self, errand: &ZoneRequest) -> Option<TransferSource> {
         let managed = self.zones.load().get(&errand.zone)?.clone();
-        let Content::Ready(signed) = &**managed.slot.load() else { return None };
+        let ZoneStatus::Serving(signed) = &**managed.slot.load() else { return None };
         let steps = errand.steps(&signed.zone, &lock(&managed.history));
         if steps.as_ref().is_none_or(|steps| !steps.is_empty()) {
             let (how, serial) =
@@ -50,18 +50,18 @@ impl Shared {
                 "sending {how} to {}", errand.requester.address
             );
         }
-        Some(Cargo { zone: signed.zone.clone(), steps })
+        Some(TransferSource { zone: signed.zone.clone(), steps })
     }
 }
 
 impl Writer {
-    fn update(&mut self, errand: &Errand) -> (Rcode, Option<ExtendedError>) {
+    fn update(&mut self, errand: &ZoneRequest) -> (Rcode, Option<ExtendedError>) {
         let (name, client) = (&errand.zone, errand.requester.address);
         let key = errand.requester.key.as_ref().map(tracing::field::display);
         let Some(zone) = self.zone.as_ref().filter(|_| !self.config.is_secondary()) else {
             return (Rcode::NOTAUTH, None);
         };
-        match errand.update(zone, &self.config.access.update) {
+        match errand.update(zone, &self.config.acl.update) {
             Ok(None) => (Rcode::NOERROR, None),
             Ok(Some((zone, diff))) => match self.store_update(zone, &diff) {
                 Ok(()) => {

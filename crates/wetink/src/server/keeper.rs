@@ -16,7 +16,7 @@ use crate::clock;
 use crate::config::Role;
 use crate::keys::parent::{self, DsSet, DsStatus};
 use crate::keys::report::KeyReport;
-use crate::keys::{Keyring, Listings, Order};
+use crate::keys::{KeyCommand, Keyring, Listings};
 
 const TICK: Duration = Duration::from_millis(500);
 /// A larger difference between the wall clock's progress and the monotonic clock's is a jump.
@@ -84,7 +84,7 @@ async fn check_ds(zone: Arc<ManagedZone>, apex: NameBuf, resolvers: Vec<SocketAd
 
 impl Writer {
     /// Carries out an operator's order.
-    pub fn obey(&mut self, order: Order) -> Result<()> {
+    pub fn obey(&mut self, order: KeyCommand) -> Result<()> {
         if self.keys.is_none() {
             self.keys = Keyring::load(
                 &self.config,

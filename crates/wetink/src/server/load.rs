@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Error, Result, bail};
-use wetink_core::catalog::{Content, SignedZone};
+use wetink_core::zone_table::{SignedZone, ZoneStatus};
 
 use super::zone::{ManagedZone, Writer};
 use crate::config::{Role, ZoneConfig};
@@ -12,13 +12,13 @@ use crate::keys::{Keyring, Listings};
 use crate::{advice, clock, content};
 
 pub enum Failure {
-    Content(Error),
+    ZoneStatus(Error),
     Keys(Error),
 }
 
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
-        let (Failure::Content(error) | Failure::Keys(error)) = failure;
+        let (Failure::ZoneStatus(error) | Failure::Keys(error)) = failure;
         error
     }
 }
@@ -33,15 +33,15 @@ impl ManagedZone {
     ) -> Result<(), Failure> {
         let mut writer = self.writer();
         // Taking a right away must not depend on a zone file being sound.
-        self.slot.set_access(config.access.clone());
-        Arc::make_mut(&mut writer.config).access = config.access.clone();
+        self.slot.set_acl(config.acl.clone());
+        Arc::make_mut(&mut writer.config).acl = config.acl.clone();
 
         let result = writer.load(config, listings);
         writer.fault = match &result {
-            Err(Failure::Content(error) | Failure::Keys(error)) => Some(describe(error)),
+            Err(Failure::ZoneStatus(error) | Failure::Keys(error)) => Some(describe(error)),
             Ok(()) => None,
         };
-        if let (Ok(()), Content::Ready(signed)) = (&result, &**self.slot.load()) {
+        if let (Ok(()), ZoneStatus::Serving(signed)) = (&result, &**self.slot.load()) {
             writer.announce(signed, max_udp_size);
         }
         if writer.follower.is_some() {
@@ -50,7 +50,7 @@ impl ManagedZone {
         match result {
             // What a catalog lists must not be able to stop the server.
             Err(Failure::Keys(error)) if config.role != Role::Listed => {
-                Err(Failure::Content(error))
+                Err(Failure::ZoneStatus(error))
             }
             result => result,
         }
@@ -67,13 +67,13 @@ impl Writer {
         let stays_a_copy = config.is_secondary() && self.config.is_secondary();
         let content = match &self.zone {
             Some(zone) if stays_a_copy => Some((zone.clone(), self.head.clone())),
-            _ => content::load(config, &self.site.journal).map_err(Failure::Content)?,
+            _ => content::load(config, &self.site.journal).map_err(Failure::ZoneStatus)?,
         };
         if let Some((zone, _)) = &content
             && self.zone.is_none()
             && !config.is_secondary()
         {
-            config.denial_for(zone).map_err(Failure::Content)?;
+            config.denial_for(zone).map_err(Failure::ZoneStatus)?;
         }
         match reopened.map_or_else(|| self.open_keys(config, listings), Ok) {
             Ok(keys) => self.keys = keys,
@@ -114,7 +114,7 @@ impl Writer {
 
     fn announce(&self, signed: &SignedZone, max_udp_size: u16) {
         let (name, SignedZone { zone, denial, .. }) = (&self.config.name, signed);
-        let (serial, records) = (zone.soa().serial, zone.shape().records);
+        let (serial, records) = (zone.soa().serial, zone.statistics().records);
         tracing::info!(zone = %name, serial, records, %denial, "loaded");
         let oversized = advice::oversized_denials(signed, max_udp_size);
         let action = self.keys.as_ref().and_then(|keys| keys.action(&self.config));

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use wetink_core::transfer::{self, Member};
+use wetink_core::catalog::{self, Member};
 use wetink_wire::NameBuf;
 
 use super::zones::Zones;
@@ -16,7 +16,7 @@ pub fn members(listed: &Zones, before: &Zones, config: &Config) -> Vec<ZoneConfi
     let mut offers = BTreeMap::<NameBuf, Vec<Offer<'_>>>::new();
     for catalog in config.zones.iter().filter(|zone| zone.role == Role::Catalog) {
         let content = listed.get(&catalog.name).and_then(|zone| zone.writer().zone.clone());
-        let members = content.and_then(|content| transfer::members(&content).ok());
+        let members = content.and_then(|content| catalog::members(&content).ok());
         for (name, member) in members.unwrap_or_default() {
             offers.entry(name).or_default().push((catalog, member));
         }
@@ -39,5 +39,5 @@ fn choose<'o, 'c>(offers: &'o [Offer<'c>], present: Option<&Role>) -> Option<&'o
         Some(Role::Member { catalog, .. }) => from(catalog).or(offers.first())?,
         _ => offers.first()?,
     };
-    owner.1.heir.as_ref().and_then(from).or(Some(owner))
+    owner.1.coo.as_ref().and_then(from).or(Some(owner))
 }

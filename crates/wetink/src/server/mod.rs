@@ -16,18 +16,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-pub use errand::Cargo;
+pub use errand::TransferSource;
 use sd_notify::NotifyState;
 pub use shared::{Settings, Shared};
-pub use status::{Status, ZoneStatus};
+pub use status::{Status, ZoneReport};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 
 use crate::config::Config;
-use crate::control::{self, Claim};
-use crate::net::{self, Signers, Sockets};
-use crate::observe::{http, log};
+use crate::control::{self, StateLock};
 use crate::privileges;
+use crate::telemetry::{http, log};
+use crate::transport::{self, Sockets, WorkerHandles};
 
 /// How long a write that is under way may go on after the drain.
 const LAST_WRITES: Duration = Duration::from_secs(2);
@@ -39,7 +39,7 @@ pub fn run(config: Config, settings: Settings) -> Result<()> {
     if let Some(user) = &config.user {
         privileges::drop_to(user, &config.state_dir)?;
     }
-    let claim = Claim::take(&config.state_dir)?;
+    let claim = StateLock::take(&config.state_dir)?;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime =
         runtime.worker_threads(config.workers).thread_name("streams").enable_all().build()?;
@@ -48,7 +48,12 @@ pub fn run(config: Config, settings: Settings) -> Result<()> {
     result
 }
 
-async fn serve(config: Config, settings: Settings, sockets: Sockets, claim: &Claim) -> Result<()> {
+async fn serve(
+    config: Config,
+    settings: Settings,
+    sockets: Sockets,
+    claim: &StateLock,
+) -> Result<()> {
     let (mut hangup, mut terminate, mut interrupt) = (
         signal(SignalKind::hangup())?,
         signal(SignalKind::terminate())?,
@@ -61,7 +66,7 @@ async fn serve(config: Config, settings: Settings, sockets: Sockets, claim: &Cla
         }
     });
     let commands = claim.listen(&config.state_dir)?;
-    let (signers, deferred) = Signers::new(config.workers);
+    let (signers, deferred) = WorkerHandles::new(config.workers);
     let shared = Arc::new(Shared::new(config, settings, signers));
     let Sockets { udp, tcp, encrypted, http } = sockets;
     // Before the zones load, so that a slow start is alive but not ready.
@@ -76,7 +81,7 @@ async fn serve(config: Config, settings: Settings, sockets: Sockets, claim: &Cla
     }
 
     for (index, (own, deferred)) in udp.into_iter().zip(deferred).enumerate() {
-        net::worker::spawn(index, own, deferred, shared.clone())?;
+        transport::udp::spawn(index, own, deferred, shared.clone())?;
     }
     let server = shared.clone();
     control::serve(commands, move |request| server.obey(request));
@@ -86,7 +91,7 @@ async fn serve(config: Config, settings: Settings, sockets: Sockets, claim: &Cla
     encrypted.start(&shared)?;
     for listener in tcp {
         tracing::info!("listening on {} (UDP and TCP)", listener.local_addr()?);
-        tokio::spawn(net::tcp::listen(listener.try_into()?, None, shared.clone()));
+        tokio::spawn(transport::tcp::listen(listener.try_into()?, None, shared.clone()));
     }
     tell_systemd(NotifyState::Ready);
 

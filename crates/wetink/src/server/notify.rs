@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use crate::config::{Peer, ZoneConfig};
-use crate::net::client;
+use crate::transport::client;
 
 static AT_ONCE: Semaphore = Semaphore::const_new(64);
 

@@ -9,7 +9,7 @@ use hickory_proto::rr::{self, RData, RecordType};
 use tokio::sync::Semaphore;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
-use wetink_core::transfer::{self, Inbound, Received};
+use wetink_core::transfer::{self, Received, TransferReceiver};
 use wetink_core::zone::{Diff, Soa, Zone};
 use wetink_wire::message::{Flags, Message, Section};
 
@@ -18,14 +18,14 @@ use super::zone::{ManagedZone, Writer};
 use crate::clock;
 use crate::config::{Peer, Role, ZoneConfig};
 use crate::journal::{Account, Head};
-use crate::net::client;
+use crate::transport::client;
 
 /// Between two checks, however many NOTIFYs come.
-const LEAST_PAUSE: Duration = Duration::from_millis(100);
+const MIN_PAUSE: Duration = Duration::from_millis(100);
 /// The longest pause after a failure while there is no SOA to say.
 const DEFAULT_RETRY: u32 = 60;
 /// A primary that trickles must not hold its turn for ever.
-const LONGEST_TRANSFER: Duration = Duration::from_secs(3600);
+const MAX_TRANSFER_TIME: Duration = Duration::from_secs(3600);
 static CHECKS_AT_ONCE: Semaphore = Semaphore::const_new(128);
 static TRANSFERS_AT_ONCE: Semaphore = Semaphore::const_new(8);
 
@@ -42,8 +42,8 @@ pub async fn follow(zone: Arc<ManagedZone>, shared: Arc<Shared>) {
         // A little early by chance, so that many zones drift apart.
         let pause = Duration::from_secs(seconds.max(1).into())
             .mul_f64(1.0 - f64::from(clock::noise()) / 2560.0);
-        sleep(LEAST_PAUSE).await;
-        let _ = timeout(pause - LEAST_PAUSE, zone.refresh.notified()).await;
+        sleep(MIN_PAUSE).await;
+        let _ = timeout(pause - MIN_PAUSE, zone.refresh.notified()).await;
     }
 }
 
@@ -67,7 +67,7 @@ async fn refresh(zone: &Arc<ManagedZone>, shared: &Arc<Shared>) -> Result<()> {
             },
             // News must not wait for a silent primary to time out.
             () = zone.refresh.notified(), if !level.is_empty() => {
-                sleep(LEAST_PAUSE).await;
+                sleep(MIN_PAUSE).await;
                 level.drain(..).for_each(|peer| _ = answers.spawn(ask(&peer)));
                 continue;
             }
@@ -130,7 +130,9 @@ async fn fetch(
 ) -> Result<bool> {
     let _turn = TRANSFERS_AT_ONCE.acquire().await;
     let attempt = async |base| {
-        timeout(LONGEST_TRANSFER, receive(config, peer, base)).await.context("it takes too long")?
+        timeout(MAX_TRANSFER_TIME, receive(config, peer, base))
+            .await
+            .context("it takes too long")?
     };
     let received = match (attempt(base.clone()).await, base) {
         (Err(error), Some(_)) => {
@@ -159,7 +161,7 @@ async fn receive(config: &ZoneConfig, peer: &Peer, base: Option<Arc<Zone>>) -> R
             RData::SOA(soa),
         ));
     }
-    let mut inbound = Inbound::new(apex, base, config.policy.max_transfer_size);
+    let mut inbound = TransferReceiver::new(apex, base, config.policy.max_transfer_size);
     let mut responses = client::Request::new(&query, peer)?.connect().await?;
     while !inbound.read(&Message::read(&responses.next().await?)?)? {}
     responses.close()?;
@@ -204,7 +206,7 @@ impl Writer {
         let newer = self.zone.as_ref().is_none_or(|ours| Soa::is_newer(serial, ours.soa().serial));
         ensure!(newer || self.expired, "the transfer has the serial {serial}, which is not newer");
         if self.config.role == Role::Catalog {
-            transfer::members(&zone)?;
+            wetink_core::catalog::members(&zone)?;
         }
         let (head, was_expired) = (
             Head { serial, refreshed: clock::now(), ..Head::default() },
@@ -218,7 +220,7 @@ impl Writer {
         committed.inspect_err(|_| self.expired = was_expired)?;
         let how = if diff.is_some() { "IXFR" } else { "AXFR" };
         tracing::info!(
-            zone = %zone.apex(), serial, records = zone.shape().records,
+            zone = %zone.apex(), serial, records = zone.statistics().records,
             "transferred by {how} from {from}"
         );
         Ok(true)

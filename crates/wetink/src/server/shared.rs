@@ -11,22 +11,22 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::timeout;
-use wetink_core::catalog::Content;
-use wetink_core::respond::Service;
+use wetink_core::query::Service;
+use wetink_core::zone_table::ZoneStatus;
 
 use super::zone::Site;
 use super::zones::Zones;
 use crate::config::Config;
-use crate::diagnostic::{Mistakes, describe};
+use crate::diagnostic::{Diagnostics, describe};
 use crate::journal::Journal;
 use crate::lock;
-use crate::net::{Connection, Connections, Signers};
+use crate::transport::{Connection, Connections, WorkerHandles};
 
 /// How long connections, and then workers, have to finish what they have begun.
 const DRAIN_CONNECTIONS: Duration = Duration::from_secs(3);
 const DRAIN_WORKERS: Duration = Duration::from_secs(1);
 /// A worker that has not looked at its queue for this long is stuck.
-const WORKER_PATIENCE: Duration = Duration::from_secs(2);
+const WORKER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Reads the settings anew.
 pub type Settings = Box<dyn Fn() -> Result<Config> + Send + Sync>;
@@ -42,7 +42,7 @@ pub struct Shared {
     pub service: ArcSwap<Service>,
     pub config: ArcSwap<Config>,
     pub connections: Arc<Connections>,
-    pub signers: Signers,
+    pub signers: WorkerHandles,
     pub site: Arc<Site>,
     pub(super) zones: ArcSwap<Zones>,
     pub(super) reload_failed: AtomicBool,
@@ -53,7 +53,7 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub(super) fn new(config: Config, settings: Settings, signers: Signers) -> Self {
+    pub(super) fn new(config: Config, settings: Settings, signers: WorkerHandles) -> Self {
         let (state_dir, journal) = (config.state_dir.clone(), Journal::new(&config.state_dir));
         Self {
             service: ArcSwap::default(),
@@ -97,7 +97,7 @@ impl Shared {
             tracing::info!("reloaded");
             return Ok(warning);
         }
-        let mistakes = Mistakes(errors.iter().map(describe).collect());
+        let mistakes = Diagnostics(errors.iter().map(describe).collect());
         tracing::error!("reload failed; the old data stays in service\n{mistakes}");
         Err(Error::from(mistakes).context("reload failed; the old data stays in service"))
     }
@@ -113,7 +113,7 @@ impl Shared {
         let zones = Arc::new(zones);
         let before = self.zones.swap(zones.clone());
         self.service
-            .store(Arc::new(Service { catalog: zones.catalog(), options: config.options.clone() }));
+            .store(Arc::new(Service { zones: zones.catalog(), options: config.options.clone() }));
         self.config.store(config);
         zones.take_over_from(&before, self);
     }
@@ -126,7 +126,7 @@ impl Shared {
     pub async fn health(&self) -> Result<()> {
         let serving = *self.stage.borrow() == Stage::Serving;
         let alive =
-            !serving || timeout(WORKER_PATIENCE, self.signers.all_answer()).await == Ok(true);
+            !serving || timeout(WORKER_TIMEOUT, self.signers.all_answer()).await == Ok(true);
         ensure!(alive, "a worker does not answer");
         Ok(())
     }
@@ -138,8 +138,11 @@ impl Shared {
             Stage::Draining => bail!("the server is stopping"),
             Stage::Serving => {}
         }
-        let any =
-            self.zones.load().all().any(|zone| matches!(**zone.slot.load(), Content::Ready(_)));
+        let any = self
+            .zones
+            .load()
+            .all()
+            .any(|zone| matches!(**zone.slot.load(), ZoneStatus::Serving(_)));
         ensure!(any, "no zone is in service");
         Ok(())
     }

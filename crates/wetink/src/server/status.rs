@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering;
 
 use jiff::Timestamp;
 use serde::Serialize;
-use wetink_core::catalog::Content;
-use wetink_core::rollover::Phase;
+use wetink_core::keys::Phase;
+use wetink_core::zone_table::ZoneStatus;
 
 use super::Shared;
 use super::zone::ManagedZone;
 use crate::clock;
-use crate::config::{Origin, Role, ZoneConfig};
+use crate::config::{Role, ZoneConfig, ZoneSource};
 use crate::keys::parent::DsStatus;
 use crate::keys::report::{KeyReport, KeysReport};
 
@@ -20,11 +20,11 @@ pub struct Status {
     pub version: &'static str,
     pub connections: usize,
     pub reload_failed: bool,
-    pub zones: Vec<ZoneStatus>,
+    pub zones: Vec<ZoneReport>,
 }
 
 #[derive(Debug, Serialize)]
-pub struct ZoneStatus {
+pub struct ZoneReport {
     pub name: String,
     pub state: &'static str,
     pub source: String,
@@ -53,7 +53,7 @@ impl Shared {
     /// This waits for each zone's writer.
     pub fn status(&self) -> Status {
         let mut zones: Vec<_> =
-            self.zones.load_full().all().map(|zone| ZoneStatus::of(zone)).collect();
+            self.zones.load_full().all().map(|zone| ZoneReport::of(zone)).collect();
         zones.sort_by(|a, b| a.name.cmp(&b.name));
         let (connections, reload_failed) =
             (self.connections.count(), self.reload_failed.load(Ordering::Relaxed));
@@ -61,15 +61,15 @@ impl Shared {
     }
 }
 
-impl ZoneStatus {
+impl ZoneReport {
     fn of(managed: &ManagedZone) -> Self {
         let (writer, now) = (managed.writer(), clock::now());
         let (config, zone) = (&writer.config, writer.zone.as_deref());
         let (state, denial) = match &**managed.slot.load() {
-            Content::Ready(signed) => ("serving", Some(signed.denial.to_string())),
-            Content::Private if zone.is_some() => ("catalog", None),
-            Content::Expired => ("expired", None),
-            Content::Missing | Content::Private => ("not loaded", None),
+            ZoneStatus::Serving(signed) => ("serving", Some(signed.denial.to_string())),
+            ZoneStatus::Catalog if zone.is_some() => ("catalog", None),
+            ZoneStatus::Expired => ("expired", None),
+            ZoneStatus::NotLoaded | ZoneStatus::Catalog => ("not loaded", None),
         };
         let KeysReport { keys, rollover, action, .. } =
             writer.keys.as_ref().map(|keys| keys.report(config, now)).unwrap_or_default();
@@ -85,7 +85,7 @@ impl ZoneStatus {
             state,
             source: source(config),
             serial: zone.map(|zone| zone.soa().serial),
-            records: zone.map(|zone| zone.shape().records),
+            records: zone.map(|zone| zone.statistics().records),
             age: zone.map(|_| now.saturating_sub(writer.head.refreshed)),
             expires: mortal
                 .map(|zone| clock::timestamp(writer.head.refreshed + u64::from(zone.soa().expire))),
@@ -112,7 +112,7 @@ fn source(config: &ZoneConfig) -> String {
     let primaries: Vec<_> =
         config.primaries().iter().map(|peer| peer.address.to_string()).collect();
     match (&config.origin, &config.role) {
-        (Origin::File(file), _) => format!("file {}", file.path.display()),
+        (ZoneSource::File(file), _) => format!("file {}", file.path.display()),
         (_, Role::Member { catalog, .. }) => {
             format!("primaries {}, by the catalog {catalog}", primaries.join(", "))
         }
@@ -134,7 +134,7 @@ impl fmt::Display for Status {
     }
 }
 
-impl fmt::Display for ZoneStatus {
+impl fmt::Display for ZoneReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let keys = self
             .keys

@@ -7,12 +7,12 @@ use anyhow::{Context, Result};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
-use wetink_core::catalog::{Content, SignedZone, ZoneSlot};
 use wetink_core::denial::Denial;
-use wetink_core::rollover::Ttls;
+use wetink_core::keys::Ttls;
 use wetink_core::sign::Signer;
 use wetink_core::transfer::History;
 use wetink_core::zone::{Diff, Zone};
+use wetink_core::zone_table::{SignedZone, ZoneSlot, ZoneStatus};
 
 use super::keeper::Upkeep;
 use super::notify;
@@ -163,7 +163,7 @@ impl Writer {
 
     /// Keeps the change for incremental transfers, if there can be any.
     fn remember_change(&self, older: &Zone, zone: &Zone, diff: Option<Diff>) {
-        if self.config.access.transfer.is_empty() {
+        if self.config.acl.transfer.is_empty() {
             return lock(&self.history).push(None, zone);
         }
         let diff = diff.unwrap_or_else(|| Diff::between(older, zone));
@@ -175,13 +175,13 @@ impl Writer {
     }
 
     /// Does all that can fail on the way to serving `zone`.
-    fn prepare(&mut self, zone: &Arc<Zone>) -> Result<Content> {
+    fn prepare(&mut self, zone: &Arc<Zone>) -> Result<ZoneStatus> {
         if self.keys.is_none() || self.expired {
             return Ok(self.unloaded());
         }
         let (now, denial, policy) =
             (self.follow_clock()?, self.denial_for(zone), &self.config.policy);
-        let ttls = Ttls { data: zone.shape().max_ttl, keys: policy.keys.dnskey_ttl };
+        let ttls = Ttls { data: zone.statistics().max_ttl, keys: policy.keys.dnskey_ttl };
         self.keys
             .iter_mut()
             .try_for_each(|keys| keys.note(now, |state| state.will_serve(ttls, now)).map(drop))?;
@@ -190,7 +190,7 @@ impl Writer {
             self.keys()?.key_set(&policy.keys),
             policy.lifetimes,
         ));
-        Ok(Content::Ready(SignedZone {
+        Ok(ZoneStatus::Serving(SignedZone {
             zone: zone.clone(),
             signer,
             denial,
@@ -198,8 +198,8 @@ impl Writer {
         }))
     }
 
-    fn install(&mut self, content: Content) {
-        self.upkeep.duties_in_service = matches!(content, Content::Ready(_));
+    fn install(&mut self, content: ZoneStatus) {
+        self.upkeep.duties_in_service = matches!(content, ZoneStatus::Serving(_));
         let serial = self.upkeep.duties_in_service.then_some(self.head.serial);
         self.slot.publish(content);
         // Secondaries hear of a version when they can have it, which may be long after it came.
@@ -209,11 +209,11 @@ impl Writer {
         }
     }
 
-    fn unloaded(&self) -> Content {
+    fn unloaded(&self) -> ZoneStatus {
         match self.config.role {
-            Role::Catalog => Content::Private,
-            _ if self.expired => Content::Expired,
-            _ => Content::Missing,
+            Role::Catalog => ZoneStatus::Catalog,
+            _ if self.expired => ZoneStatus::Expired,
+            _ => ZoneStatus::NotLoaded,
         }
     }
 

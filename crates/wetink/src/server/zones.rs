@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use wetink_core::catalog::Catalog;
+use wetink_core::zone_table::ZoneTable;
 use wetink_wire::NameBuf;
 
 use super::load::Failure;
@@ -92,8 +92,8 @@ impl Zones {
         self.get(&name.parse()?).with_context(|| format!("the server has no zone {name}"))
     }
 
-    pub fn catalog(&self) -> Catalog {
-        let mut catalog = Catalog::default();
+    pub fn catalog(&self) -> ZoneTable {
+        let mut catalog = ZoneTable::default();
         self.0
             .iter()
             .for_each(|(name, (_, zone))| catalog.insert(name.as_name(), zone.slot.clone()));

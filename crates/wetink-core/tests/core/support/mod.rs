@@ -13,11 +13,11 @@ pub use name::Domain;
 pub use response::{Nsec, Response};
 use ring::digest::{SHA256, digest};
 use ring::signature::{Ed25519KeyPair, KeyPair};
-use wetink_core::catalog::{Content, SignedZone, ZoneSlot};
 use wetink_core::denial::{Denial, DenialSettings};
-use wetink_core::respond::{Leave, Outcome, Request, Responder, Service, Transport};
+use wetink_core::query::{Outcome, Request, Responder, Service, SignPolicy, Transport};
 use wetink_core::sign::{Algorithm, Dnskey, KeySet, Lifetimes, Secret, Signer, SigningKey};
 use wetink_core::zone::{Builder, Built, Zone};
+use wetink_core::zone_table::{SignedZone, ZoneSlot, ZoneStatus};
 use wetink_wire::{NameBuf, Rtype, zonefile};
 
 pub const APEX: &str = "test.";
@@ -78,7 +78,7 @@ fn public_key(apex: &Domain) -> Vec<u8> {
 #[allow(clippy::needless_update, reason = "the tests set only the fields that they care about")]
 fn signed(zone: Zone, denial: Denial, lifetimes: Lifetimes) -> SignedZone {
     let apex = Domain::from_wire(zone.apex().wire());
-    let (flags, algorithm) = (Dnskey::ZONE | Dnskey::ENTRY_POINT, Algorithm::Ed25519 as u8);
+    let (flags, algorithm) = (Dnskey::ZONE | Dnskey::SEP, Algorithm::Ed25519 as u8);
     let dnskey = Dnskey { flags, algorithm, public_key: public_key(&apex) };
     let key = SigningKey::new(dnskey.clone(), &Secret::Scalar(seed(&apex).into())).unwrap();
     let key = Arc::new(key);
@@ -99,7 +99,7 @@ pub struct Server {
     pub lifetimes: Lifetimes,
     pub now: u64,
     pub transport: Transport,
-    pub leave: Leave,
+    pub sign_policy: SignPolicy,
     pub overloaded: bool,
     pub client: IpAddr,
     /// The client's EDNS size, if it speaks EDNS.
@@ -115,7 +115,7 @@ impl Server {
             lifetimes: Lifetimes::default(),
             now: START,
             transport: Transport::Tcp,
-            leave: Leave::Sign,
+            sign_policy: SignPolicy::Sign,
             overloaded: false,
             client: Ipv4Addr::LOCALHOST.into(),
             payload: Some(1232),
@@ -138,8 +138,8 @@ impl Server {
 
     pub fn serve_with(&mut self, zone: Zone, denial: Denial) {
         let slot = Arc::new(ZoneSlot::default());
-        self.service.catalog.insert(zone.apex(), slot.clone());
-        slot.publish(Content::Ready(signed(zone, denial, self.lifetimes)));
+        self.service.zones.insert(zone.apex(), slot.clone());
+        slot.publish(ZoneStatus::Serving(signed(zone, denial, self.lifetimes)));
     }
 
     pub fn ask(&mut self, name: &str, rtype: Rtype) -> Response {
@@ -176,7 +176,7 @@ impl Server {
             overloaded: self.overloaded,
             transport: self.transport,
             now: self.now,
-            leave: self.leave,
+            sign_policy: self.sign_policy,
         };
         let mut out = Vec::new();
         (self.responder.respond(&self.service, request, &mut out), out)

@@ -1,0 +1,64 @@
+//! Who may transfer, update or notify a zone. What no rule allows is refused.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use wetink_wire::{Name, NameBuf, Rtype};
+
+/// A zone's rules.
+#[derive(Clone, Debug, Default)]
+pub struct Acl {
+    /// For AXFR and IXFR.
+    pub transfer: Vec<Rule>,
+    /// For UPDATE.
+    pub update: Vec<Rule>,
+    /// For NOTIFY.
+    pub notify: Vec<Rule>,
+}
+
+/// Allows the requests that meet all of its conditions. An empty list is no condition.
+#[derive(Clone, Debug, Default)]
+pub struct Rule {
+    /// The TSIG key that signed the request.
+    pub key: Option<NameBuf>,
+    /// Where it came from.
+    pub networks: Vec<IpNet>,
+    /// The names that an update changes. `*.n` stands for all names below `n`.
+    pub names: Vec<NameBuf>,
+    /// The types that an update changes.
+    pub types: Vec<Rtype>,
+}
+
+/// Who is asking.
+#[derive(Clone, Debug)]
+pub struct Requester {
+    /// The request's source.
+    pub address: IpAddr,
+    /// The key of its valid TSIG.
+    pub key: Option<NameBuf>,
+}
+
+impl Rule {
+    /// Whether the rule is for this client.
+    pub(crate) fn matches(&self, requester: &Requester) -> bool {
+        let from = |network: &IpNet| network.contains(&requester.address);
+        (self.key.is_none() || self.key == requester.key)
+            && (self.networks.is_empty() || self.networks.iter().any(from))
+    }
+
+    pub(crate) fn covers_name(&self, name: Name<'_>) -> bool {
+        let matches = |pattern: &NameBuf| match pattern
+            .as_name()
+            .parent()
+            .filter(|_| pattern.as_name().is_wildcard())
+        {
+            Some(parent) => name != parent && name.is_within(parent),
+            None => name == pattern.as_name(),
+        };
+        self.names.is_empty() || self.names.iter().any(matches)
+    }
+
+    pub(crate) fn covers_type(&self, rtype: Rtype) -> bool {
+        self.types.is_empty() || self.types.contains(&rtype)
+    }
+}

@@ -1,0 +1,32 @@
+//! How long caches can hold what has been served.
+
+use serde::{Deserialize, Serialize};
+
+use crate::UnixTime;
+
+/// A TTL, with the memory that it was once longer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub(super) struct TtlTracker {
+    ttl: u32,
+    /// When the last answer with a longer TTL expires.
+    longer_until: Option<UnixTime>,
+}
+
+impl TtlTracker {
+    pub(super) fn set(&mut self, ttl: u32, now: UnixTime) {
+        if ttl < self.ttl {
+            self.longer_until = Some(self.clear_at(now));
+        }
+        self.ttl = ttl;
+    }
+
+    /// When everything served up to `now` has left all caches.
+    pub(super) fn clear_at(&self, now: UnixTime) -> UnixTime {
+        (now + u64::from(self.ttl)).max(self.longer_until.unwrap_or(0))
+    }
+
+    pub(super) fn deadline_mut(&mut self) -> Option<&mut UnixTime> {
+        self.longer_until.as_mut()
+    }
+}

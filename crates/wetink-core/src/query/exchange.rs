@@ -1,0 +1,113 @@
+//! What goes into the responder, and what comes out.
+
+use std::net::IpAddr;
+
+use wetink_wire::message::Rcode;
+
+use super::ZoneRequestKind;
+use crate::UnixTime;
+
+/// How a request arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    /// In a datagram, whose source may be forged.
+    Udp,
+    /// RFC 7766.
+    Tcp,
+    /// RFC 7858.
+    Tls,
+    /// RFC 9250.
+    Quic,
+    /// RFC 8484.
+    Https,
+}
+
+impl Transport {
+    /// All of them.
+    pub const ALL: [Self; 5] = [Self::Udp, Self::Tcp, Self::Tls, Self::Quic, Self::Https];
+
+    /// Its name in lower case.
+    pub fn name(self) -> &'static str {
+        ["udp", "tcp", "tls", "quic", "https"][self as usize]
+    }
+
+    pub(super) fn is_encrypted(self) -> bool {
+        !matches!(self, Self::Udp | Self::Tcp)
+    }
+
+    /// Whether a request can have many messages in response.
+    pub(super) fn carries_transfers(self) -> bool {
+        matches!(self, Self::Tcp | Self::Tls)
+    }
+}
+
+/// What to do if a response needs a signature that only this question calls for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SignPolicy {
+    /// Make it.
+    Sign,
+    /// Return [`Outcome::Deferred`].
+    Defer,
+    /// Send the client away: to TCP if it came over UDP, and otherwise with SERVFAIL.
+    Shed,
+}
+
+/// A request and its circumstances.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    /// The message.
+    pub octets: &'a [u8],
+    /// Where it came from.
+    pub client: IpAddr,
+    /// How it came.
+    pub transport: Transport,
+    /// The present time.
+    pub now: UnixTime,
+    /// Whether it may cost a signature.
+    pub sign_policy: SignPolicy,
+    /// Whether zones that allow coarse denial are to use it.
+    pub overloaded: bool,
+}
+
+/// What became of a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// The buffer holds the response.
+    Responded(Summary),
+    /// The request is allowed, and is for an [`ZoneRequest`](super::ZoneRequest) to carry out.
+    ZoneRequest(ZoneRequestKind),
+    /// Nothing is to be sent.
+    Ignored,
+    /// Nothing is to be sent, because the client is over its rate limit.
+    Limited,
+    /// The response needs a signature, and there was no leave to make it. Pass the request to
+    /// [`resume`](super::Responder::resume) when there is.
+    Deferred {
+        /// Whether the client's address is known not to be forged.
+        verified: bool,
+    },
+}
+
+/// A response, for metrics and logs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Summary {
+    /// Its response code.
+    pub rcode: Rcode,
+    /// Whether TC is set.
+    pub truncated: bool,
+    /// Why the client was sent away, if it was.
+    pub withheld: Option<Withheld>,
+    /// The signatures that were made for it.
+    pub fresh_signatures: usize,
+    /// The signatures that it took from a cache.
+    pub cached_signatures: usize,
+}
+
+/// Why a client did not get the answer that there is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Withheld {
+    /// There was no time to sign it.
+    Shed,
+    /// The client is over its rate limit.
+    Slipped,
+}

@@ -1,0 +1,134 @@
+//! The entry point: a request's octets in, a response's octets and an [`Outcome`] out.
+
+mod authorize;
+mod cookie;
+mod exchange;
+pub mod explain;
+mod lookup;
+pub mod network;
+mod options;
+mod plan;
+mod proof;
+mod question;
+mod rate_limit;
+mod render;
+mod reply;
+pub mod signing_queue;
+mod validate;
+mod zone_request;
+
+pub use cookie::CookieSecrets;
+pub use exchange::{Outcome, Request, SignPolicy, Summary, Transport, Withheld};
+pub use options::Options;
+use question::Answerer;
+pub use rate_limit::RateLimit;
+use rate_limit::{RateLimiter, Verdict};
+use reply::Reply;
+use validate::validate;
+use wetink_wire::message::{Flags, Header, Message, Rcode};
+pub use zone_request::{ZoneRequest, ZoneRequestKind};
+
+use crate::tsig::{Session, TsigError};
+use crate::zone_table::ZoneTable;
+
+/// What a server answers from.
+#[derive(Clone, Default)]
+pub struct Service {
+    /// Its zones.
+    pub zones: ZoneTable,
+    /// Its settings for all zones.
+    pub options: Options,
+}
+
+/// Answers requests. Each thread has its own, and it does not allocate once it is warm.
+#[derive(Default)]
+pub struct Responder {
+    answerer: Answerer,
+    limiter: RateLimiter,
+    /// The EDNS options of the response.
+    options: Vec<u8>,
+}
+
+impl Responder {
+    /// Replaces `out` with the response to `request`, if there is one.
+    pub fn respond(
+        &mut self,
+        service: &Service,
+        request: Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        self.handle(service, request, &service.options.rate_limit, out)
+    }
+
+    /// The same for a request that was deferred, and so has been counted against its rate limit.
+    pub fn resume(
+        &mut self,
+        service: &Service,
+        request: Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        self.handle(service, request, &RateLimit::NONE, out)
+    }
+
+    fn handle(
+        &mut self,
+        service: &Service,
+        request: Request<'_>,
+        limit: &RateLimit,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        // Answering a response could start an endless exchange with another server.
+        let Some(header) = Header::read(request.octets).filter(|h| !h.flags.has(Flags::QR)) else {
+            return Outcome::Ignored;
+        };
+        let Ok(message) = Message::read(request.octets) else {
+            let verified = request.transport != Transport::Udp;
+            let allowed = verified
+                || self.limiter.count(limit, request.client, request.now) == Verdict::Answer;
+            return if allowed { reply::to_unreadable(header, out) } else { Outcome::Limited };
+        };
+        let mut reply = Reply::new(&message, &service.options, request, &mut self.options);
+        let verdict = if reply.verified {
+            Verdict::Answer
+        } else {
+            self.limiter.count(limit, request.client, request.now)
+        };
+        if verdict == Verdict::Drop {
+            return Outcome::Limited;
+        }
+        let mut session = match Session::accept(&message, &service.options.tsig_keys, request.now) {
+            Ok(session) => session,
+            Err(rejection) => {
+                let malformed = rejection.error == TsigError::Malformed;
+                let outcome =
+                    reply.error(if malformed { Rcode::FORMERR } else { Rcode::NOTAUTH }, None, out);
+                rejection.explain(out, request.now);
+                return outcome;
+            }
+        };
+        reply.reserve(session.as_ref().map_or(0, Session::overhead));
+        let outcome = match validate(&message, reply.cookie) {
+            _ if verdict == Verdict::Slip => reply.send_to_tcp(Withheld::Slipped, out),
+            Err((rcode, why)) => reply.error(rcode, why, out),
+            Ok(question) => match ZoneRequestKind::of(&message, question) {
+                Some(purpose) => {
+                    let requester = zone_request::requester(request, session.as_ref());
+                    authorize::authorize(
+                        service,
+                        (purpose, question, &message),
+                        (&requester, request.transport),
+                        reply,
+                        out,
+                    )
+                }
+                None => {
+                    self.answerer.answer(service, request, (question, message.edns), reply, out)
+                }
+            },
+        };
+        if let (Some(session), Outcome::Responded(_)) = (&mut session, outcome) {
+            session.sign(out, request.now);
+        }
+        outcome
+    }
+}

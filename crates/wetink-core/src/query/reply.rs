@@ -1,0 +1,179 @@
+//! What every response has, whatever its records: header, question, OPT record and size limit.
+
+use wetink_wire::message::{
+    self, Case, Class, Edns, ExtendedError, Flags, Header, Message, Opcode, OptionCode, Rcode,
+    Section, Writer,
+};
+use wetink_wire::{Name, Rtype};
+
+use super::cookie::Cookie;
+use super::{Options, Outcome, Request, Summary, Transport, Withheld};
+use crate::zone_table::ZoneStatus;
+
+/// RFC 8467 §4.1.
+const PADDING_BLOCK: usize = 468;
+
+pub(super) struct Reply<'a> {
+    request: &'a Message<'a>,
+    max_udp_size: u16,
+    limit: usize,
+    pads: bool,
+    options: &'a mut Vec<u8>,
+    pub(super) cookie: Cookie,
+    /// Whether the client's address is known not to be forged.
+    pub(super) verified: bool,
+    /// Whether CO is set (RFC 9824 §5.1).
+    pub(super) compact_ok: bool,
+}
+
+impl<'a> Reply<'a> {
+    /// `options` is scratch space.
+    pub(super) fn new(
+        message: &'a Message<'a>,
+        settings: &Options,
+        request: Request<'_>,
+        options: &'a mut Vec<u8>,
+    ) -> Self {
+        options.clear();
+        let mut cookie = Cookie::Absent;
+        if let Some(edns) = message.edns.filter(|edns| edns.version == 0) {
+            if let Some(theirs) = edns.option(OptionCode::COOKIE) {
+                let (secrets, Request { client, now, .. }) = (&settings.cookie_secrets, request);
+                cookie = secrets.check(theirs, client, now);
+                if let Some(ours) =
+                    secrets.answer(theirs, client, now).filter(|_| cookie != Cookie::Malformed)
+                {
+                    OptionCode::COOKIE.write(&[&ours], options);
+                }
+            }
+            if edns.option(OptionCode::NSID).is_some() && !settings.identity.is_empty() {
+                OptionCode::NSID.write(&[settings.identity.as_bytes()], options);
+            }
+        }
+        // RFC 6891 §6.2.3.
+        let payload = message.edns.map_or(0, |edns| edns.payload.min(settings.max_udp_size));
+        let limit = match request.transport {
+            Transport::Udp => usize::from(payload).max(message::MIN_UDP_LEN),
+            _ => message::MAX_LEN,
+        };
+        let pads = request.transport.is_encrypted()
+            && message.edns.is_some_and(|edns| edns.option(OptionCode::PADDING).is_some());
+        let verified = cookie == Cookie::Valid || request.transport != Transport::Udp;
+        Self {
+            request: message,
+            pads,
+            verified,
+            max_udp_size: settings.max_udp_size,
+            limit,
+            options,
+            cookie,
+            compact_ok: false,
+        }
+    }
+
+    /// How long the message may be before its OPT record.
+    pub(super) fn room(&self) -> usize {
+        let opt = self.request.edns.map_or(0, |_| Edns::EMPTY_LEN + self.options.len());
+        self.limit.saturating_sub(opt)
+    }
+
+    /// Leaves room for a TSIG record.
+    pub(super) fn reserve(&mut self, octets: usize) {
+        self.limit = self.limit.saturating_sub(octets);
+    }
+
+    /// A transfer keeps the case of every name (RFC 5936 §3.4).
+    pub(super) fn start_transfer<'o>(&self, out: &'o mut Vec<u8>) -> Writer<'o> {
+        Writer::new(out, self.request.question, Case::Keep)
+    }
+
+    pub(super) fn start<'o>(&self, out: &'o mut Vec<u8>) -> Writer<'o> {
+        Writer::new(out, self.request.question, Case::Any)
+    }
+
+    pub(super) fn finish(&self, mut writer: Writer<'_>, rcode: Rcode, flags: Flags) -> Summary {
+        if let Some(theirs) = self.request.edns {
+            let padded = self.padded_options(writer.len());
+            let options = padded.as_deref().unwrap_or(self.options);
+            // RFC 3225 §3: DO is copied.
+            let (payload, dnssec_ok, compact_ok) =
+                (self.max_udp_size, theirs.dnssec_ok, self.compact_ok);
+            writer.edns(&Edns { payload, version: 0, dnssec_ok, compact_ok, options }, rcode);
+        }
+        let Header { id, flags: asked, .. } = self.request.header;
+        writer.finish(id, asked.response(rcode).with(flags));
+        summary(rcode, flags.has(Flags::TC))
+    }
+
+    /// The options with padding, if the client has padded too (RFC 7830 §4) and there is room.
+    fn padded_options(&self, len: usize) -> Option<Vec<u8>> {
+        let unpadded = self.pads.then_some(len + Edns::EMPTY_LEN + self.options.len() + 4)?;
+        let whole =
+            Some(unpadded.next_multiple_of(PADDING_BLOCK)).filter(|&whole| whole <= self.limit)?;
+        let mut options = self.options.clone();
+        OptionCode::PADDING.write(&[&[0; PADDING_BLOCK][..whole - unpadded]], &mut options);
+        Some(options)
+    }
+
+    pub(super) fn error(
+        self,
+        rcode: Rcode,
+        why: Option<ExtendedError>,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        if let Some(why) = why {
+            why.write(self.options);
+        }
+        Outcome::Responded(self.finish(self.start(out), rcode, Flags::default()))
+    }
+
+    /// For a zone that is not in service.
+    pub(super) fn unavailable(self, content: &ZoneStatus, out: &mut Vec<u8>) -> Outcome {
+        let (rcode, why) = match content {
+            ZoneStatus::Catalog => (Rcode::REFUSED, ExtendedError::PROHIBITED),
+            ZoneStatus::Expired => {
+                (Rcode::SERVFAIL, ExtendedError::INVALID_DATA.saying("the zone has expired"))
+            }
+            _ => (Rcode::SERVFAIL, ExtendedError::NOT_READY.saying("the zone is not loaded")),
+        };
+        self.error(rcode, Some(why), out)
+    }
+
+    pub(super) fn chaos_text(self, owner: Name<'_>, text: &str, out: &mut Vec<u8>) -> Outcome {
+        let (mut writer, rdata) =
+            (self.start(out), [&[text.len() as u8], text.as_bytes()].concat());
+        writer.record(Section::Answer, owner, Rtype::TXT, Class::CH, 0, &rdata);
+        Outcome::Responded(self.finish(writer, Rcode::NOERROR, Flags::AA))
+    }
+
+    /// A reply about as small as the request, which claims nothing about the name.
+    pub(super) fn send_to_tcp(self, why: Withheld, out: &mut Vec<u8>) -> Outcome {
+        let summary = self.finish(self.start(out), Rcode::NOERROR, Flags::TC);
+        Outcome::Responded(Summary { withheld: Some(why), ..summary })
+    }
+
+    pub(super) fn too_busy(self, out: &mut Vec<u8>) -> Outcome {
+        ExtendedError::OTHER.saying("too busy to sign a denial").write(self.options);
+        let summary = self.finish(self.start(out), Rcode::SERVFAIL, Flags::default());
+        Outcome::Responded(Summary { withheld: Some(Withheld::Shed), ..summary })
+    }
+
+    /// Sends the client to TCP. Part of an answer would be of no use to it (RFC 2181 §9).
+    pub(super) fn truncated(self, rcode: Rcode, authoritative: bool, out: &mut Vec<u8>) -> Outcome {
+        let flags = if authoritative { Flags::TC.with(Flags::AA) } else { Flags::TC };
+        Outcome::Responded(self.finish(self.start(out), rcode, flags))
+    }
+}
+
+/// The response to a request of which only the header can be read.
+pub(super) fn to_unreadable(header: Header, out: &mut Vec<u8>) -> Outcome {
+    // Another opcode may lay its message out in another way.
+    let known = matches!(header.flags.opcode(), Opcode::QUERY | Opcode::NOTIFY | Opcode::UPDATE);
+    let rcode = if known { Rcode::FORMERR } else { Rcode::NOTIMP };
+    Writer::new(out, None, Case::Any).finish(header.id, header.flags.response(rcode));
+    Outcome::Responded(summary(rcode, false))
+}
+
+fn summary(rcode: Rcode, truncated: bool) -> Summary {
+    Summary { rcode, truncated, withheld: None, fresh_signatures: 0, cached_signatures: 0 }
+}

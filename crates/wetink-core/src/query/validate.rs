@@ -1,0 +1,37 @@
+//! Turns away the requests that no zone need be consulted for.
+
+use wetink_wire::Rtype;
+use wetink_wire::message::{Class, ExtendedError, Message, Opcode, Question, Rcode};
+
+use super::cookie::Cookie;
+
+/// The question of a request that is to be answered, or else the response code to send.
+pub(super) fn validate<'a>(
+    message: &Message<'a>,
+    cookie: Cookie,
+) -> Result<Question<'a>, (Rcode, Option<ExtendedError>)> {
+    let unsupported = Some(ExtendedError::NOT_SUPPORTED);
+    if message.edns.is_some_and(|edns| edns.version > 0) {
+        return Err((Rcode::BADVERS, None));
+    }
+    if cookie == Cookie::Malformed || message.edns.is_some_and(|edns| !edns.is_whole()) {
+        return Err((Rcode::FORMERR, None));
+    }
+    if !matches!(message.header.flags.opcode(), Opcode::QUERY | Opcode::NOTIFY | Opcode::UPDATE) {
+        return Err((Rcode::NOTIMP, unsupported));
+    }
+    // RFC 7873 §5.4: a query may ask for nothing but a cookie.
+    let question = message.question.ok_or(match cookie {
+        _ if message.header.flags.opcode() != Opcode::QUERY => (Rcode::FORMERR, None),
+        Cookie::ClientOnly | Cookie::Valid => (Rcode::NOERROR, None),
+        Cookie::Invalid => (Rcode::BADCOOKIE, None),
+        Cookie::Absent | Cookie::Malformed => (Rcode::FORMERR, None),
+    })?;
+    match (question.class, question.rtype) {
+        (_, Rtype::OPT | Rtype::TSIG) => Err((Rcode::FORMERR, None)),
+        (_, Rtype::NXNAME) => Err((Rcode::FORMERR, Some(ExtendedError::INVALID_QUERY_TYPE))),
+        (_, Rtype::MAILA | Rtype::MAILB | Rtype::TKEY) => Err((Rcode::NOTIMP, unsupported)),
+        (Class::IN | Class::CH | Class::ANY, _) => Ok(question),
+        _ => Err((Rcode::REFUSED, unsupported)),
+    }
+}

@@ -1,0 +1,120 @@
+//! The settings about other servers and clients: TSIG keys, peers and access rules.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use wetink_core::acl::Rule;
+use wetink_core::tsig::{self, TsigKey, TsigKeys};
+use wetink_wire::{Name, NameBuf, Rtype};
+
+use super::table::Table;
+use super::{secrets, values};
+
+/// Another server.
+#[derive(Clone)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub key: Option<Arc<TsigKey>>,
+}
+
+impl Peer {
+    /// NOTIFY only prompts a check, so a primary's address or its key is enough.
+    pub fn notify_rules(&self) -> impl Iterator<Item = Rule> {
+        let by_key =
+            self.key.as_ref().map(|key| Rule { key: Some(key.name().clone()), ..Rule::default() });
+        by_key
+            .into_iter()
+            .chain([Rule { networks: vec![self.address.ip().into()], ..Rule::default() }])
+    }
+}
+
+pub(super) fn tsig_keys(top: &mut Table<'_>) -> TsigKeys {
+    let keys = top.named_tables("tsig", values::zone_name, |name, table| {
+        table.require(
+            "secret-file",
+            "name a file with the secret in base64; `openssl rand -base64 32` makes one",
+        );
+        let known = |text: &str| {
+            let names = tsig::ALGORITHMS.map(|(name, _)| name);
+            let found = names.into_iter().find(|name| name.eq_ignore_ascii_case(text));
+            found.ok_or_else(|| format!("expected one of {}", names.join(", ")))
+        };
+        let algorithm = table.parse("algorithm", known).unwrap_or(tsig::ALGORITHMS[0].0);
+        let key = TsigKey::new(
+            name.as_name(),
+            algorithm,
+            &table.file("secret-file", secrets::tsig_secret)?,
+        )?;
+        Some((name, Arc::new(key)))
+    });
+    keys.into_iter().collect()
+}
+
+pub(super) fn peers(
+    table: &mut Table<'_>,
+    setting: &'static str,
+    keys: &TsigKeys,
+) -> Option<Vec<Peer>> {
+    table.tables_or_short(setting, "address", |peer| {
+        peer.require("address", "add the server's address, such as `address = \"192.0.2.1\"`");
+        let (address, key) = (peer.parse("address", values::socket_address), key(peer, keys));
+        Some(Peer { address: address?, key })
+    })
+}
+
+/// Rules for updates to `zone`, if that is given, also have names and types.
+pub(super) fn rules(
+    table: &mut Table<'_>,
+    setting: &'static str,
+    keys: &TsigKeys,
+    zone: Option<Name<'_>>,
+) -> Option<Vec<Rule>> {
+    table.tables_or_short(setting, "address", |table| {
+        if !table.has("tsig") {
+            table.require("address", "a rule needs `tsig`, `address` or both");
+        }
+        let key = key(table, keys).map(|key| key.name().clone());
+        let mut rule =
+            Rule { key, networks: condition(table, "address", values::network), ..Rule::default() };
+        if let Some(apex) = zone {
+            rule.names = condition(table, "names", |text| name_in(text, apex));
+            rule.types = condition(table, "types", data_type);
+        }
+        Some(rule)
+    })
+}
+
+/// An empty list would read as "none" and mean "all".
+fn condition<T, E: std::fmt::Display>(
+    table: &mut Table<'_>,
+    key: &'static str,
+    parse: impl Fn(&str) -> Result<T, E>,
+) -> Vec<T> {
+    if table.is_empty_list(key) {
+        table.refuse(key, &format!("`{key}` is empty"), "remove the rule, or list what it allows");
+    }
+    table.list(key, parse).unwrap_or_default()
+}
+
+fn key(table: &mut Table<'_>, keys: &TsigKeys) -> Option<Arc<TsigKey>> {
+    table.parse("tsig", |text| {
+        let known = keys.get(&values::zone_name(text)?).cloned();
+        known.ok_or_else(|| format!("there is no usable [tsig.\"{}\"]", text.escape_debug()))
+    })
+}
+
+/// A name in the zone, in full or relative to it.
+fn name_in(text: &str, apex: Name<'_>) -> Result<NameBuf, String> {
+    let spelled = |origin| NameBuf::from_text(text.as_bytes(), Some(origin)).ok();
+    let mut readings = [Name::ROOT, apex].into_iter().filter_map(spelled);
+    readings
+        .find(|name| name.as_name().is_within(apex))
+        .ok_or_else(|| format!("expected a name in {apex}"))
+}
+
+fn data_type(text: &str) -> Result<Rtype, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|rtype: &Rtype| !rtype.is_meta())
+        .ok_or("expected a type of record, such as TXT")
+}

@@ -1,0 +1,89 @@
+//! Counts what becomes of requests. Each thread has its own counters, which only a scrape adds up.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use wetink_core::query::{Outcome, Transport, Withheld};
+use wetink_wire::message::Rcode;
+
+use crate::lock;
+
+/// The upper ends of the latency buckets, in microseconds.
+pub const LATENCY_BOUNDS: [u64; 8] = [100, 500, 1_000, 5_000, 25_000, 100_000, 250_000, 1_000_000];
+/// No response has a higher code.
+const RCODES: usize = Rcode::BADCOOKIE.0 as usize + 1;
+
+static ALL: Mutex<Vec<Arc<Counters>>> = Mutex::new(Vec::new());
+
+/// It has one writer, so it needs no atomic addition, and no core waits for another.
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    fn add(&self, amount: u64) {
+        self.0.store(self.0.load(Relaxed).wrapping_add(amount), Relaxed);
+    }
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Counters {
+    pub questions: [Counter; Transport::ALL.len()],
+    pub responses: [Counter; RCODES],
+    pub truncated: Counter,
+    pub fresh_signatures: Counter,
+    pub cached_signatures: Counter,
+    pub shed: Counter,
+    pub slipped: Counter,
+    pub dropped: Counter,
+    /// The last is for all that are slower.
+    pub latencies: [Counter; LATENCY_BOUNDS.len() + 1],
+    pub latency_nanos: Counter,
+}
+
+/// The sum of one counter over all threads.
+pub fn total(counter: impl Fn(&Counters) -> &Counter) -> u64 {
+    lock(&ALL).iter().fold(0, |sum, counters| sum.wrapping_add(counter(counters).0.load(Relaxed)))
+}
+
+/// One thread's right to count. Its counts outlast it, so only long-lived threads should have one.
+pub struct ThreadCounters(Arc<Counters>);
+
+impl Default for ThreadCounters {
+    fn default() -> Self {
+        let counters = Arc::<Counters>::default();
+        lock(&ALL).push(counters.clone());
+        Self(counters)
+    }
+}
+
+impl ThreadCounters {
+    pub fn question(&mut self, transport: Transport) {
+        self.0.questions[transport as usize].add(1);
+    }
+
+    pub fn outcome(&mut self, outcome: Outcome) {
+        let counters = &self.0;
+        match outcome {
+            Outcome::Responded(summary) => {
+                counters.responses[usize::from(summary.rcode.0).min(RCODES - 1)].add(1);
+                counters.truncated.add(summary.truncated.into());
+                counters.fresh_signatures.add(summary.fresh_signatures as u64);
+                counters.cached_signatures.add(summary.cached_signatures as u64);
+                counters.shed.add((summary.withheld == Some(Withheld::Shed)).into());
+                counters.slipped.add((summary.withheld == Some(Withheld::Slipped)).into());
+            }
+            Outcome::Limited => counters.dropped.add(1),
+            Outcome::Deferred { .. } | Outcome::ZoneRequest(_) | Outcome::Ignored => {}
+        }
+    }
+
+    /// Notes that this many responses were ready so long after their requests were read.
+    pub fn latency(&mut self, responses: u64, time: Duration) {
+        let nanos = time.as_nanos() as u64;
+        self.0.latencies[LATENCY_BOUNDS.partition_point(|&bound| bound * 1000 < nanos)]
+            .add(responses);
+        self.0.latency_nanos.add(responses * nanos);
+    }
+}
