@@ -1,31 +1,8 @@
 //! Tests of the real program. Those that need other programs are ignored; `tests/run` runs all.
 
-mod catalog;
-mod container;
-mod control;
-mod dnsviz;
-mod encrypted;
-mod fleet;
-mod journal;
-mod key_folder;
-mod key_import;
-mod key_state;
+mod docs;
 mod keys;
-mod loading;
-mod manual;
-mod methods;
-mod observation;
-mod overload;
-mod primary;
-mod protocol;
-mod rollovers;
-mod secondary;
-mod settings;
+mod operate;
+mod query;
 mod support;
-mod tcp;
-mod tools;
-mod transports;
-mod updates;
-mod validators;
-mod walking;
-mod zone_files;
+mod transfer;

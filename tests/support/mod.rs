@@ -15,6 +15,7 @@ mod server;
 mod signatures;
 mod tools;
 mod unbound;
+pub mod updates;
 
 use std::thread;
 use std::time::{Duration, Instant};

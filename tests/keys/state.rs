@@ -57,7 +57,7 @@ fn a_crash_keeps_the_phase_and_its_deadline() {
 fn a_state_of_version_1_still_opens() {
     let (mut server, [ksk, old, new]) = rolling();
     server.stop().success();
-    let mut sample = include_str!("samples/key-state-1.toml").to_owned();
+    let mut sample = include_str!("../samples/key-state-1.toml").to_owned();
     for (name, tag) in [("\"KSK\"", ksk), ("\"OLD\"", old), ("\"NEW\"", new)] {
         sample = sample.replace(name, &tag.to_string());
     }

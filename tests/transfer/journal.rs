@@ -6,12 +6,12 @@ use std::sync::mpsc::{TryRecvError, channel};
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use crate::support::{
-    Process, RecordType, ResponseCode, Server, assert_contains, wait_until, zone,
-};
-use crate::updates::sender::{
+use crate::support::updates::{
     CONFIG, FROM_LOOPBACK, ZONE, change, dump, open_server, serial, served, site, try_update,
     update,
+};
+use crate::support::{
+    Process, RecordType, ResponseCode, Server, assert_contains, wait_until, zone,
 };
 
 const FILE: &str = "example.test.zone";
@@ -221,9 +221,9 @@ fn a_journal_of_version_1_still_opens_whole() {
     // It holds updates to the one zone, and a whole and an incremental transfer of the other.
     let copy = "[[zone]]\nname = \"copy.test\"\nprimaries = [{ address = \"127.0.0.1:1\" }]";
     let folder = site(copy, RECORDS);
-    folder.write(JOURNAL, include_bytes!("samples/journal-1.redb"));
+    folder.write(JOURNAL, include_bytes!("../samples/journal-1.redb"));
     let dump = |zone| folder.wetink(&format!("dump {CONFIG} --origin {zone}")).success();
-    assert_eq!(dump(ZONE) + &dump("copy.test"), include_str!("samples/journal-1.txt"));
+    assert_eq!(dump(ZONE) + &dump("copy.test"), include_str!("../samples/journal-1.txt"));
 }
 
 /// Runs the calling test again in a mount namespace, and `test` there.

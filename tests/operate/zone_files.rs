@@ -135,7 +135,7 @@ fn a_signed_zone_loads_with_one_warning_and_is_signed_anew() {
 #[ignore = "needs named and dig"]
 fn every_type_is_answered_as_bind_answers_it() {
     let folder = Folder::new();
-    folder.write("db", include_str!("zones/every-type.zone"));
+    folder.write("db", include_str!("../zones/every-type.zone"));
     let server = Server::start(&folder, "--zone db");
     let (_process, bind) = start_bind(&folder);
 

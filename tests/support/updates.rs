@@ -7,7 +7,7 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::{Name, RData};
 use hickory_proto::serialize::binary::BinEncodable;
 
-use crate::support::{Client, Folder, RecordType, ResponseCode, Server};
+use super::{Client, Folder, RecordType, ResponseCode, Server};
 
 pub const ZONE: &str = "example.test";
 pub const CONFIG: &str = "--config wetink.toml";

@@ -1,12 +1,11 @@
 //! Dynamic update (RFC 2136).
 
-pub mod sender;
-
 use ResponseCode::{FormErr, NXDomain, NXRRSet, NoError, NotZone, Refused, YXDomain, YXRRSet};
-use sender::{
-    CONFIG, ZONE, absolute, change, dump, open_server, serial, served, site, try_update, update,
-};
 
+use crate::support::updates::{
+    CONFIG, FROM_LOOPBACK, ZONE, absolute, change, dump, open_server, serial, served, site,
+    try_update, update,
+};
 use crate::support::{
     Output, RecordType, ResponseCode, Server, Unbound, assert_contains, assert_signed, query, texts,
 };
@@ -166,7 +165,7 @@ fn only_one_of_many_racing_clients_gets_a_name() {
 fn the_next_denial_is_that_of_a_server_started_with_the_same_records() {
     let long = format!("{}.hosts", "l".repeat(63));
     for settings in ["", "max-name-length = \"longest\""] {
-        let settings = format!("{}\n{settings}", sender::FROM_LOOPBACK);
+        let settings = format!("{}\n{settings}", FROM_LOOPBACK);
         let server = Server::start(&site(&settings, "www A 192.0.2.1"), CONFIG);
         let mut seen = vec![spans(&server)];
         for name in ["a.b.c", &long] {

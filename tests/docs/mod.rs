@@ -1,0 +1,3 @@
+//! The README and the manual.
+
+mod manual;

@@ -1,0 +1,7 @@
+//! Key files, imports and rollovers.
+
+mod files;
+mod followed;
+mod import;
+mod rollovers;
+mod state;
