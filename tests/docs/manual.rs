@@ -23,7 +23,8 @@ fn pages() -> impl Iterator<Item = PathBuf> {
 
 /// The code blocks of all pages that are marked as `language`.
 fn blocks(language: &str) -> Vec<String> {
-    let (mut blocks, mark) = (Vec::new(), format!("{language}\n"));
+    let mut blocks = Vec::new();
+    let mark = format!("{language}\n");
     for text in pages().map(|page| fs::read_to_string(page).unwrap()) {
         let fenced = text.split("```").skip(1).step_by(2);
         blocks.extend(fenced.filter_map(|block| block.strip_prefix(&mark).map(str::to_owned)));
@@ -100,7 +101,8 @@ fn type_in(server: &Server, command: &str) -> Output {
 
 #[test]
 fn the_commands_shown_at_a_prompt_print_what_is_shown() {
-    let (server, mut transcripts) = (example_server(), transcripts());
+    let server = example_server();
+    let mut transcripts = transcripts();
     transcripts.retain(|(command, _)| command.starts_with("wetink "));
     assert!(transcripts.iter().any(|(_, shown)| !shown.is_empty()));
     for (command, shown) in transcripts {
@@ -112,7 +114,9 @@ fn the_commands_shown_at_a_prompt_print_what_is_shown() {
 #[test]
 #[ignore = "needs dig and delv"]
 fn the_readme_leads_to_a_validated_nxdomain() {
-    let (server, readme, mut all) = (example_server(), read("README.md"), String::new());
+    let server = example_server();
+    let readme = read("README.md");
+    let mut all = String::new();
     for (command, shown) in
         transcripts().iter().filter(|(command, _)| readme.contains(command.as_str()))
     {
@@ -198,7 +202,8 @@ fn the_operating_page_lists_exactly_the_metrics_and_the_alerts_use_no_other() {
     let settings = format!("[http]\nlisten = \"{address}\"");
     let folder = Folder::with_zones(&settings, &[("example.test", "")]);
     let _server = Server::start(&folder, "--config wetink.toml");
-    let (mut stream, mut scraped) = (TcpStream::connect(address).unwrap(), String::new());
+    let mut stream = TcpStream::connect(address).unwrap();
+    let mut scraped = String::new();
     stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     stream.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
     stream.read_to_string(&mut scraped).unwrap();

@@ -38,7 +38,8 @@ fn folder_with_a_key() -> Folder {
 #[test]
 fn the_first_start_makes_a_private_key_and_logs_its_ds() {
     let server = Server::with_zones(&[ZONE]);
-    let (ds, [_, private]) = (server.ds(), pair(&server.folder));
+    let ds = server.ds();
+    let [_, private] = pair(&server.folder);
     let tag = ds.split(' ').nth(3).unwrap();
     assert!(ds.starts_with(&format!("example.test. IN DS {tag} 13 2 ")), "{ds}");
     assert!(private.ends_with(format!("Kexample.test.+013+{tag:0>5}.private")));
@@ -63,7 +64,8 @@ fn a_restart_keeps_the_key() {
 #[ignore = "needs dnssec-dsfromkey and dnssec-signzone"]
 fn bind_derives_the_same_ds_from_the_key_and_signs_with_it() {
     let server = Server::with_zones(&[ZONE]);
-    let (folder, [public, _]) = (&server.folder, pair(&server.folder));
+    let folder = &server.folder;
+    let [public, _] = pair(&server.folder);
     let key = format!("{KEYS}/{}", public.file_name().unwrap().display());
     assert_eq!(folder.run("dnssec-dsfromkey", &format!("-2 {key}")).success(), server.ds());
     folder.write("db", zone(ZONE.0, &folder.read(public)));
@@ -78,8 +80,10 @@ fn a_key_whose_leading_zero_is_left_out_signs() {
     let generate = || EcdsaKeyPair::generate_pkcs8(&P256, &SystemRandom::new()).unwrap();
     // ring's PKCS#8 has the scalar at a fixed place, and ends with the public point.
     let pkcs8 = std::iter::repeat_with(generate).find(|pkcs8| pkcs8.as_ref()[36] == 0).unwrap();
-    let (scalar, point) = (&pkcs8.as_ref()[37..68], pkcs8.as_ref().last_chunk::<64>().unwrap());
-    let (scalar, point) = (BASE64.encode(scalar), BASE64.encode(point));
+    let scalar = &pkcs8.as_ref()[37..68];
+    let point = pkcs8.as_ref().last_chunk::<64>().unwrap();
+    let scalar = BASE64.encode(scalar);
+    let point = BASE64.encode(point);
     let folder = Folder::with_zones("keys = 'keys'", &[ZONE]);
     let stem = "keys/Kexample.test.+013+00000";
     folder.write(format!("{stem}.key"), format!("example.test. IN DNSKEY 257 3 13 {point}\n"));
@@ -94,9 +98,12 @@ fn a_key_whose_leading_zero_is_left_out_signs() {
 
 #[test]
 fn a_damaged_key_stops_the_start_untouched_and_unquoted() {
-    let (folder, other) = (folder_with_a_key(), folder_with_a_key());
-    let ([public, private], secret) = (pair(&folder), secret(&folder));
-    let (sound, text) = (key_files(&folder), folder.read(&private));
+    let folder = folder_with_a_key();
+    let other = folder_with_a_key();
+    let [public, private] = pair(&folder);
+    let secret = secret(&folder);
+    let sound = key_files(&folder);
+    let text = folder.read(&private);
     for (damage, path, content) in [
         ("empty", &private, Some(String::new())),
         ("cut short", &private, Some(text[..text.find(&secret).unwrap() + 24].to_owned())),
@@ -110,7 +117,8 @@ fn a_damaged_key_stops_the_start_untouched_and_unquoted() {
             Some(content) => fs::write(path, content).unwrap(),
             None => fs::remove_file(path).unwrap(),
         }
-        let (name, damaged) = (path.file_name().unwrap().to_str().unwrap(), key_files(&folder));
+        let name = path.file_name().unwrap().to_str().unwrap();
+        let damaged = key_files(&folder);
         let error = folder.wetink(SERVE).failure(1);
         assert_contains(&error, &["the key file", name]);
         assert!(!error.contains(&secret[..16]), "{name} {damage}: the secret was logged");

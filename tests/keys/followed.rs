@@ -1,4 +1,4 @@
-//! Folders of keys that something else looks after.
+//! Key folders that another program manages.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -28,7 +28,7 @@ fn stamps(folder: &Folder) -> BTreeMap<PathBuf, SystemTime> {
 #[test]
 #[ignore = "needs dnssec-keygen and delv"]
 fn the_times_say_what_each_key_does_and_the_folder_is_never_written_to() {
-    let folder = site("", 3600);
+    let folder = zone_folder("", 3600);
     let [ksk, active, published_only, retired, _future, _deleted] = [
         "-f KSK",
         "",
@@ -55,10 +55,11 @@ fn the_times_say_what_each_key_does_and_the_folder_is_never_written_to() {
 #[test]
 #[ignore = "needs dnssec-keygen and dnssec-settime"]
 fn new_files_are_noticed_and_their_times_take_effect_when_they_come() {
-    let folder = site("", 3600);
+    let folder = zone_folder("", 3600);
     let [ksk, old] = ["-f KSK", ""].map(|args| new_key(&folder, args));
     let server = Server::start(&folder, FOLLOW);
-    let (client, new) = (server.client(), new_key(&folder, "-P +2 -A +1d"));
+    let client = server.client();
+    let new = new_key(&folder, "-P +2 -A +1d");
     wait_until("Publish", || published(client) == tags(&[&ksk, &old, &new]));
     assert_eq!(signers(client, SOA), tags(&[&old]));
     let set = |args: String| folder.run("dnssec-settime", &args).success();
@@ -74,8 +75,10 @@ fn new_files_are_noticed_and_their_times_take_effect_when_they_come() {
 #[test]
 #[ignore = "needs dnssec-keygen"]
 fn a_half_copied_pair_changes_nothing_until_it_is_whole() {
-    let (folder, source) = (site("", 3600), Folder::new());
-    let (ksk, zsk) = (new_key(&folder, "-f KSK"), new_key(&source, ""));
+    let folder = zone_folder("", 3600);
+    let source = Folder::new();
+    let ksk = new_key(&folder, "-f KSK");
+    let zsk = new_key(&source, "");
     let mut server = Server::start(&folder, FOLLOW);
     let [public, private] = ["key", "private"].map(|extension| format!("{zsk}.{extension}"));
     let secret = source.read(&private);
@@ -95,22 +98,24 @@ fn a_half_copied_pair_changes_nothing_until_it_is_whole() {
 #[test]
 fn a_second_server_follows_the_first_through_rollovers() {
     let settings = "split-keys = true\ndnskey-ttl = 2\npropagation-delay = 0\nparent-ds-ttl = 1";
-    let leader = Server::start(&site(settings, 2), CONFIG);
+    let leader = Server::start(&zone_folder(settings, 2), CONFIG);
     let shared = leader.folder.path("wetink-state/keys");
-    let follower = Server::start(&site(&format!("keys = '{}'", shared.display()), 2), CONFIG);
+    let follower =
+        Server::start(&zone_folder(&format!("keys = '{}'", shared.display()), 2), CONFIG);
     let view = |server: &Server| {
         let client = server.client();
         (published(client), signers(client, DNSKEY), signers(client, SOA), client.lookup(APEX, CDS))
     };
     let follows_until = |what: &str, holds: &dyn Fn() -> bool| {
         wait_until(what, || {
-            // Signers first: a key stays published for a while after it has signed.
+            // The signers are read first, since a key stays published after it stops signing.
             let signing = signers(follower.client(), SOA);
             assert!(!signing.is_empty() && signing.is_subset(&published(leader.client())));
             holds() && view(&follower) == view(&leader)
         });
     };
-    let (first, is_over) = (view(&leader).0, || report(&leader.folder)["rollover"].is_null());
+    let first = view(&leader).0;
+    let is_over = || report(&leader.folder)["rollover"].is_null();
     keys(&leader.folder, "rollover zsk").success();
     follows_until("the new ZSK", &is_over);
     keys(&leader.folder, "rollover ksk").success();

@@ -10,7 +10,7 @@ use crate::support::{RecordType::*, *};
 const ALGORITHMS: [&str; 4] = ["ECDSAP256SHA256", "ECDSAP384SHA384", "ED25519", "RSASHA256"];
 
 fn keyless() -> Folder {
-    site("generate-keys = false", 3600)
+    zone_folder("generate-keys = false", 3600)
 }
 
 #[track_caller]
@@ -82,7 +82,8 @@ fn a_ksk_and_a_zsk_from_knot_validate_in_every_algorithm() {
 #[test]
 #[ignore = "needs delv"]
 fn each_of_two_algorithms_signs_everything() {
-    let server = Server::start(&site("algorithm = ['ECDSAP256SHA256', 'ED25519']", 3600), CONFIG);
+    let server =
+        Server::start(&zone_folder("algorithm = ['ECDSAP256SHA256', 'ED25519']", 3600), CONFIG);
     let both = published(server.client());
     assert_eq!((both.len(), server.ds().lines().count()), (2, 2));
     server.ds().lines().for_each(|ds| assert_validates(&server, ds));
@@ -110,25 +111,25 @@ fn a_short_rsa_key_is_refused_with_a_route() {
 
 #[test]
 #[ignore = "needs dnssec-keygen"]
-fn a_retired_key_is_left_out_with_a_route_if_it_is_still_published() {
+fn a_retired_key_is_left_out_with_advice_if_it_is_still_published() {
     let folder = keyless();
     let [active, retired, deleted] =
         ["-f KSK", "-P -3d -A -3d -I -1d", "-P -3d -A -3d -I -2d -D -1d"]
             .map(|args| dnssec_keygen(&folder, &format!("-a ED25519 {args}")));
     let log = keys(&folder, &format!("import {active} {retired} {deleted}")).stderr;
-    let has_route = |stem: &str| {
+    let has_advice = |stem: &str| {
         log.lines().find(|line| line.contains(stem)).unwrap().contains("extra-dnskeys")
     };
-    assert!(has_route(&retired) && !has_route(&deleted), "{log}");
+    assert!(has_advice(&retired) && !has_advice(&deleted), "{log}");
     assert_eq!(published(Server::start(&folder, CONFIG).client()), [tag_of(&active)].into());
 }
 
 #[test]
 fn asking_for_rsa_without_a_key_says_how_to_get_one() {
-    let folder = site("", 3600);
+    let folder = zone_folder("", 3600);
     let serve = format!("serve {CONFIG} --algorithm RSASHA256 --listen 127.0.0.1:0");
-    let route = ["dnssec-keygen -a RSASHA256", "wetink keys import"];
-    assert_contains(&folder.wetink(&serve).failure(1), &route);
+    let advice = ["dnssec-keygen -a RSASHA256", "wetink keys import"];
+    assert_contains(&folder.wetink(&serve).failure(1), &advice);
     assert!(!folder.path(STORE).exists());
 }
 
@@ -164,8 +165,10 @@ fn only_a_key_that_others_can_read_gets_a_warning() {
 #[test]
 #[ignore = "needs dnssec-keygen"]
 fn a_served_zone_rolls_over_to_an_imported_key_unless_told_to_replace() {
-    let server = Server::start(&site("", 3600), CONFIG);
-    let (folder, client, old) = (&server.folder, server.client(), published(server.client()));
+    let server = Server::start(&zone_folder("", 3600), CONFIG);
+    let folder = &server.folder;
+    let client = server.client();
+    let old = published(server.client());
     let [second, third] = [(); 2].map(|()| dnssec_keygen(folder, "-a ECDSAP256SHA256 -f KSK"));
     keys(folder, &format!("import {second}")).success();
     assert_eq!(published(client), &old | &[tag_of(&second)].into());
@@ -180,12 +183,14 @@ fn a_served_zone_rolls_over_to_an_imported_key_unless_told_to_replace() {
 #[test]
 #[ignore = "needs dnssec-keygen and delv"]
 fn another_providers_key_is_published_but_does_not_sign() {
-    let mut server = Server::start(&site("", 3600), CONFIG);
-    let (folder, ours) = (server.folder.clone(), published(server.client()));
+    let mut server = Server::start(&zone_folder("", 3600), CONFIG);
+    let folder = server.folder.clone();
+    let ours = published(server.client());
     let theirs = dnssec_keygen(&folder, "-a ECDSAP256SHA256");
     let file = folder.read(format!("{theirs}.key"));
     // Providers may well share one list, which then holds our own key too.
-    let (record, own) = (file.lines().last().unwrap(), keys(&folder, "dnskey").success());
+    let record = file.lines().last().unwrap();
+    let own = keys(&folder, "dnskey").success();
     let extra = format!("extra-dnskeys = ['{record}', '{}']\n", own.trim());
     folder.write("wetink.toml", extra + &folder.read("wetink.toml"));
     server.reload().unwrap();

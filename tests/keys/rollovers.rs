@@ -14,7 +14,7 @@ const SHORT_WAITS: &str =
 const A_WHILE: Duration = Duration::from_secs(TTL as u64 + 2);
 
 fn start(settings: &str) -> Server {
-    Server::start(&site(&format!("{SHORT_WAITS}\n{settings}"), TTL), CONFIG)
+    Server::start(&zone_folder(&format!("{SHORT_WAITS}\n{settings}"), TTL), CONFIG)
 }
 
 fn phase(server: &Server) -> Option<String> {
@@ -27,7 +27,8 @@ fn archived(server: &Server) -> Tags {
     names.filter_map(|name| name.strip_suffix(".private").map(tag_of)).collect()
 }
 
-/// The zone, its parent, and a resolver that trusts only the parent's key and that the zone asks.
+/// The zone, its parent, and a resolver that trusts only the parent's key. The zone's server asks
+/// that resolver for the DS.
 struct Family {
     child: Server,
     parent: Server,
@@ -36,7 +37,8 @@ struct Family {
 
 impl Family {
     fn start(settings: &str) -> Self {
-        let (mut child, mut parent) = (start(settings), Server::with_zones(&[("test", "")]));
+        let mut child = start(settings);
+        let mut parent = Server::with_zones(&[("test", "")]);
         delegate(&mut parent, &child.ds());
         let stubs = [("test", parent.address), ("example.test", child.address)];
         let resolver = Unbound::start(&parent.ds(), &stubs);
@@ -72,7 +74,7 @@ impl Family {
         self.stays_secure_until("caches expire", || start.elapsed() > A_WHILE);
     }
 
-    /// Starts a rollover, and checks that it gets as far as the parent and no further.
+    /// Starts a rollover, and checks that it stops to wait for the parent's DS.
     fn roll_up_to_parent(&self, what: &str) {
         assert!(self.is_secure());
         keys(&self.child.folder, &format!("rollover {what}")).success();
@@ -109,7 +111,8 @@ fn delegate(parent: &mut Server, ds: &str) {
 #[ignore = "needs unbound"]
 fn a_zsk_rollover_stays_authenticated() {
     let family = Family::start("split-keys = true");
-    let (old, ds) = (signers(family.child.client(), SOA), family.child.ds());
+    let old = signers(family.child.client(), SOA);
+    let ds = family.child.ds();
     assert!(family.is_secure());
     keys(&family.child.folder, "rollover zsk").success();
     family.finishes_without(&old);
@@ -122,7 +125,8 @@ fn a_ksk_rollover_goes_on_once_the_resolver_shows_the_new_ds() {
     let mut family = Family::start("split-keys = true");
     let old = signers(family.child.client(), DNSKEY);
     family.roll_up_to_parent("ksk");
-    let (ds, cdnskey) = (family.child.ds(), family.dig("CDNSKEY"));
+    let ds = family.child.ds();
+    let cdnskey = family.dig("CDNSKEY");
     assert_eq!(family.dig("CDS"), squeeze(ds.split_once(" DS ").unwrap().1));
     assert!(cdnskey.starts_with("257313") && family.dig("DNSKEY").contains(&cdnskey));
     // RFC 7344 §4.1: a key that the parent already trusts must sign the request.
@@ -164,7 +168,8 @@ fn going_insecure_waits_for_the_ds_to_go_and_is_never_bogus() {
 #[ignore = "needs unbound"]
 fn a_ds_that_matches_no_key_is_a_loud_warning() {
     let mut family = Family::start("");
-    let (ours, stray) = (family.child.ds(), start("").ds());
+    let ours = family.child.ds();
+    let stray = start("").ds();
     delegate(&mut family.parent, &format!("{ours}{stray}"));
     family.child.process.wait_for_log("a DS that matches none of the zone's keys", 1);
     assert!(!family.child.log().contains("BOGUS"));
@@ -175,7 +180,8 @@ fn a_ds_that_matches_no_key_is_a_loud_warning() {
 #[test]
 fn without_resolvers_a_rollover_waits_for_the_operator() {
     let server = start("");
-    let (old, old_ds) = (published(server.client()), server.ds());
+    let old = published(server.client());
+    let old_ds = server.ds();
     keys(&server.folder, "rollover").success();
     wait_until("the parent's turn", || phase(&server).as_deref() == Some("parent"));
     let action = report(&server.folder)["action"].to_string();
@@ -203,8 +209,10 @@ fn the_schedule_rolls_the_zsk_and_nothing_that_needs_the_parent() {
 #[test]
 fn crashes_throughout_a_rollover_skip_no_wait() {
     let mut server = start("split-keys = true");
-    let (client, began) = (server.client(), Instant::now());
-    let (old, ttl) = (signers(client, SOA), Duration::from_secs(TTL.into()));
+    let client = server.client();
+    let began = Instant::now();
+    let old = signers(client, SOA);
+    let ttl = Duration::from_secs(TTL.into());
     keys(&server.folder, "rollover").success();
     // Only lower bounds are checked, which a busy machine cannot break.
     let mut last_signed = began;

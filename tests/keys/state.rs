@@ -1,4 +1,4 @@
-//! What is remembered about a zone's keys, and how commands reach it.
+//! The stored state of a zone's keys, and the commands that read and change it.
 
 use std::os::unix::fs::PermissionsExt;
 
@@ -11,8 +11,9 @@ const STATE: &str = "wetink-state/keys/example.test/state.toml";
 
 /// A server that has just begun a ZSK rollover of hours, with its KSK, old ZSK and new ZSK.
 fn rolling() -> (Server, [u16; 3]) {
-    let server = Server::start(&site("split-keys = true", 3600), CONFIG);
-    let (client, before) = (server.client(), published(server.client()));
+    let server = Server::start(&zone_folder("split-keys = true", 3600), CONFIG);
+    let client = server.client();
+    let before = published(server.client());
     keys(&server.folder, "rollover").success();
     let roles = [signers(client, DNSKEY), signers(client, SOA), &published(client) - &before];
     (server, roles.map(|mut tags| tags.pop_first().unwrap()))
@@ -21,7 +22,8 @@ fn rolling() -> (Server, [u16; 3]) {
 #[test]
 fn the_list_shows_each_keys_role_state_and_next_event() {
     let (server, [ksk, old, new]) = rolling();
-    let (report, text) = (report(&server.folder), keys(&server.folder, "list").success());
+    let report = report(&server.folder);
+    let text = keys(&server.folder, "list").success();
     assert_eq!([&report["zone"], &report["rollover"]], [APEX, "publish"]);
     assert!(report["action"].is_null());
     let row = |tag: u16| {
@@ -35,9 +37,10 @@ fn the_list_shows_each_keys_role_state_and_next_event() {
 }
 
 #[test]
-fn an_order_that_does_not_fit_the_rollover_changes_nothing() {
+fn a_command_that_does_not_fit_the_rollover_changes_nothing() {
     let (server, _) = rolling();
-    let (folder, before) = (&server.folder, report(&server.folder));
+    let folder = &server.folder;
+    let before = report(&server.folder);
     assert_contains(&keys(folder, "rollover ksk").failure(1), &["already under way"]);
     assert_contains(&keys(folder, "confirm").failure(1), &["no rollover is waiting"]);
     assert_eq!(report(folder), before);
@@ -88,7 +91,7 @@ fn a_newer_or_damaged_state_stops_the_start_untouched() {
 
 #[test]
 fn only_its_owner_can_use_the_control_socket() {
-    let server = Server::start(&site("", 3600), CONFIG);
+    let server = Server::start(&zone_folder("", 3600), CONFIG);
     keys(&server.folder, "rollover").success();
     let mode = |path| server.folder.path(path).metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!(["wetink-state/run", "wetink-state/run/control.sock"].map(mode), [0o700, 0o600]);

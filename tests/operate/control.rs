@@ -1,4 +1,4 @@
-//! Starting, reloading, asking after and stopping the server.
+//! Starting, reloading and stopping the server, and its status.
 
 use std::collections::BTreeSet;
 use std::fs::{self, Permissions};
@@ -16,12 +16,8 @@ const ONE: (&str, &str) = ("one.test", "www A 192.0.2.1");
 const TWO: (&str, &str) = ("two.test", "www A 192.0.2.2");
 const BROKEN: &str = "www A 192.0.2.999";
 
-fn order(server: &Server, command: &str) -> Output {
-    server.folder.wetink(&format!("{command} --config wetink.toml"))
-}
-
 fn status(server: &Server) -> Value {
-    serde_json::from_str(&order(server, "status --json").success()).unwrap()
+    serde_json::from_str(&server.command("status --json").success()).unwrap()
 }
 
 fn www(server: &Server, zone: &str) -> Vec<String> {
@@ -32,12 +28,12 @@ fn www(server: &Server, zone: &str) -> Vec<String> {
 fn reload_prints_the_mistake_in_a_zone_and_fails_until_it_is_mended() {
     let server = Server::with_zones(&[ONE]);
     server.folder.write_zone("one.test", BROKEN);
-    assert_contains(&order(&server, "reload").failure(1), &["one.test.zone:5", "192.0.2.999"]);
+    assert_contains(&server.command("reload").failure(1), &["one.test.zone:5", "192.0.2.999"]);
     assert_eq!(www(&server, "one.test"), ["192.0.2.1"]);
     assert_eq!(status(&server)["reload_failed"], true);
 
     server.folder.write_zone("one.test", "www A 192.0.2.9");
-    assert_eq!(order(&server, "reload").success(), "reloaded\n");
+    assert_eq!(server.command("reload").success(), "reloaded\n");
     assert_eq!(www(&server, "one.test"), ["192.0.2.9"]);
     assert_eq!(status(&server)["reload_failed"], false);
 }
@@ -48,7 +44,7 @@ fn reload_prints_the_mistake_in_the_settings_and_fails() {
     let settings = server.folder.read("wetink.toml");
     for mistake in ["wrokers = 2", "workers = = 2"] {
         server.folder.write("wetink.toml", format!("{mistake}\n{settings}"));
-        assert_contains(&order(&server, "reload").failure(1), &["wetink.toml:1", mistake]);
+        assert_contains(&server.command("reload").failure(1), &["wetink.toml:1", mistake]);
         assert_eq!(www(&server, "one.test"), ["192.0.2.1"]);
     }
 }
@@ -59,7 +55,7 @@ fn reload_adds_and_removes_zones_and_names_what_needs_a_restart() {
     let settings = Folder::with_zones("log-format = 'json'", &[TWO]).read("wetink.toml");
     server.folder.write("wetink.toml", settings);
     server.folder.write_zone(TWO.0, TWO.1);
-    assert_contains(&order(&server, "reload").success(), &["log-format needs a restart"]);
+    assert_contains(&server.command("reload").success(), &["log-format needs a restart"]);
     assert_eq!(www(&server, "two.test"), ["192.0.2.2"]);
     assert_eq!(server.client().ask("www.one.test.", A).response_code, Refused);
 }
@@ -77,7 +73,8 @@ fn fifty_reloads_under_load_lose_no_query() {
                 assert_eq!(client.lookup("www.one.test.", A), [format!("192.0.2.{round}")]);
             }
         });
-        let (mut connection, mut seen) = (Connection::open(client.0, 1), BTreeSet::new());
+        let mut connection = Connection::open(client.0, 1);
+        let mut seen = BTreeSet::new();
         for count in (0..).take_while(|_| !reloads.is_finished()) {
             let missing = query(&format!("missing{count}.one.test."), A);
             connection.write(&framed(&missing.to_vec().unwrap()));
@@ -95,10 +92,11 @@ fn fifty_reloads_under_load_lose_no_query() {
 fn status_shows_a_zone_that_was_broken_at_the_start_beside_one_in_service() {
     let server = Server::with_zones(&[ONE, ("two.test", BROKEN)]);
     assert_eq!(www(&server, "one.test"), ["192.0.2.1"]);
-    assert_eq!(order(&server, "health").success(), "ok\n");
+    assert_eq!(server.command("health").success(), "ok\n");
 
     let zones = status(&server)["zones"].take();
-    let (one, two) = (&zones[0], &zones[1]);
+    let one = &zones[0];
+    let two = &zones[1];
     assert_eq!(json!([one["state"], one["serial"], one["error"]]), json!(["serving", 1, null]));
     assert_eq!(json!([two["state"], two["serial"]]), json!(["not loaded", null]));
     assert_contains(two["error"].as_str().unwrap(), &["192.0.2.999"]);
@@ -106,9 +104,10 @@ fn status_shows_a_zone_that_was_broken_at_the_start_beside_one_in_service() {
     let tag = keys::signers_of(&keys).pop_first().unwrap();
     assert!(one["keys"].as_array().unwrap().iter().any(|key| key["tag"] == tag), "{one}");
 
-    let (tag, denial) = (tag.to_string(), one["denial"].as_str().unwrap());
+    let tag = tag.to_string();
+    let denial = one["denial"].as_str().unwrap();
     let parts = ["one.test. serving", "serial   1", "one.test.zone", denial, &tag, "192.0.2.999"];
-    assert_contains(&order(&server, "status").success(), &parts);
+    assert_contains(&server.command("status").success(), &parts);
 }
 
 #[test]
@@ -117,7 +116,7 @@ fn commands_fail_once_the_server_is_gone() {
     server.process.signal(Signal::SIGKILL);
     server.process.wait();
     for command in ["health", "status", "reload"] {
-        assert_contains(&order(&server, command).failure(1), &["no server is running"]);
+        assert_contains(&server.command(command).failure(1), &["no server is running"]);
     }
 }
 
@@ -129,7 +128,7 @@ fn sigterm_answers_the_denials_that_have_arrived_and_exits_with_0() {
     let request = |n| framed(&query(&format!("missing{n}.one.test."), A).to_vec().unwrap());
     connection.write(&request(COUNT));
     connection.receive();
-    // Paused, so that the requests and the signal are there at the same moment.
+    // The server is paused so that it sees the requests and the signal at the same moment.
     server.process.signal(Signal::SIGSTOP);
     connection.write(&(0..COUNT).flat_map(request).collect::<Vec<_>>());
     server.process.signal(Signal::SIGTERM);
@@ -143,16 +142,19 @@ fn sigterm_answers_the_denials_that_have_arrived_and_exits_with_0() {
 
 #[test]
 fn two_servers_cannot_share_a_state_folder() {
-    let (server, other) = (Server::with_zones(&[ONE]), Loopback::new());
-    let error = order(&server, &format!("serve --listen {}", other.dns())).failure(1);
+    let server = Server::with_zones(&[ONE]);
+    let other = Loopback::new();
+    let error = server.command(&format!("serve --listen {}", other.dns())).failure(1);
     assert_contains(&error, &["in use by another wetink", "state-dir"]);
-    order(&server, "health").success();
+    server.command("health").success();
 }
 
 #[test]
 fn a_port_in_use_says_what_to_do() {
-    let (folder, loopback) = (Folder::with_zones("", &[ONE]), Loopback::new());
-    let (tcp, udp) = (loopback.port(10001), loopback.port(10002));
+    let folder = Folder::with_zones("", &[ONE]);
+    let loopback = Loopback::new();
+    let tcp = loopback.port(10001);
+    let udp = loopback.port(10002);
     let _taken = (TcpListener::bind(tcp).unwrap(), UdpSocket::bind(udp).unwrap());
     for address in [tcp, udp] {
         let error = folder.wetink(&format!("serve -c wetink.toml --listen {address}")).failure(1);
@@ -164,7 +166,8 @@ fn a_port_in_use_says_what_to_do() {
 #[ignore = "needs root"]
 fn privileges_are_dropped_after_a_low_port_is_bound() {
     const NOBODY: u32 = 65534;
-    let (folder, loopback) = (Folder::with_zones("", &[ONE]), Loopback::new());
+    let folder = Folder::with_zones("", &[ONE]);
+    let loopback = Loopback::new();
     fs::set_permissions(folder.path(""), Permissions::from_mode(0o755)).unwrap();
     let flags = format!("-c wetink.toml --user {NOBODY} --listen {}", loopback.port(53));
     if !nix::unistd::Uid::effective().is_root() {
@@ -180,15 +183,16 @@ fn privileges_are_dropped_after_a_low_port_is_bound() {
         assert_contains(&status, &lines);
     }
     assert_eq!(folder.path(keys::STORE).parent().unwrap().metadata().unwrap().uid(), NOBODY);
-    order(&server, "reload").success();
+    server.command("reload").success();
 }
 
 #[test]
 fn systemd_is_told_when_the_server_is_ready_and_when_it_stops() {
-    let (folder, loopback) = (Folder::with_zones("", &[ONE]), Loopback::new());
+    let folder = Folder::with_zones("", &[ONE]);
+    let loopback = Loopback::new();
     let systemd = UnixDatagram::bind(folder.path("notify")).unwrap();
     systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
-    let news = || {
+    let next_message = || {
         let mut buffer = [0; 256];
         let length = systemd.recv(&mut buffer).unwrap();
         String::from_utf8_lossy(&buffer[..length]).into_owned()
@@ -197,10 +201,10 @@ fn systemd_is_told_when_the_server_is_ready_and_when_it_stops() {
     command.args(["serve", "-c", "wetink.toml", "--listen", &loopback.dns().to_string()]);
     command.current_dir(folder.path("")).env("NOTIFY_SOCKET", folder.path("notify"));
     let mut process = Process::spawn(&mut command);
-    assert_contains(&news(), &["READY=1"]);
+    assert_contains(&next_message(), &["READY=1"]);
     folder.wetink("health -c wetink.toml").success();
     process.signal(Signal::SIGTERM);
-    assert_contains(&news(), &["STOPPING=1"]);
+    assert_contains(&next_message(), &["STOPPING=1"]);
     process.wait().success();
 }
 

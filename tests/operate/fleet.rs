@@ -58,14 +58,14 @@ fn the_resolver_stays_authenticated_while_a_signer_is_stopped_and_the_zone_chang
     }
     assert_authenticated("www.fleet.test.", "192.0.2.80");
 
-    // The zone's refresh time is an hour, so only NOTIFY can bring these in time.
+    // The zone's refresh time is an hour, so only NOTIFY can deliver these changes in time.
     fleet.compose("stop signer-1");
     add_address(&fleet, "first.fleet.test.", "192.0.2.1");
     add_address(&fleet, "second.fleet.test.", "192.0.2.2");
     wait_for_address(SIGNER_2, "second.fleet.test.", "192.0.2.2");
     assert_authenticated("first.fleet.test.", "192.0.2.1");
 
-    // It goes on from its stored copy, and then has to satisfy the resolver alone.
+    // It restarts from its stored copy, and is then the only server that the resolver can ask.
     fleet.compose("start signer-1");
     fleet.wait_for_log("signer-1", "listening on", 2);
     wait_for_address(SIGNER_1, "second.fleet.test.", "192.0.2.2");

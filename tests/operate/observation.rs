@@ -12,13 +12,13 @@ use crate::support::{RecordType::*, *};
 const WWW: &str = "www A 192.0.2.1";
 const BROKEN: &str = "www A 192.0.2.999";
 
-struct Watched {
+struct Monitored {
     server: Server,
     http: SocketAddr,
     _loopback: Loopback,
 }
 
-impl Watched {
+impl Monitored {
     fn start(settings: &str, zones: &[(&str, &str)]) -> Self {
         let loopback = Loopback::new();
         let http = loopback.port(9153);
@@ -28,7 +28,8 @@ impl Watched {
 
     /// The status code and the body.
     fn request(&self, line: &str) -> (u16, String) {
-        let (mut connection, mut response) = (Connection::open(self.http, 1), String::new());
+        let mut connection = Connection::open(self.http, 1);
+        let mut response = String::new();
         connection.write(format!("{line} HTTP/1.1\r\nHost: wetink\r\n\r\n").as_bytes());
         connection.0.read_to_string(&mut response).unwrap();
         (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
@@ -40,7 +41,8 @@ impl Watched {
 
     #[track_caller]
     fn metric(&self, series: &str) -> f64 {
-        let (page, start) = (self.metrics(), format!("wetink_{series} "));
+        let page = self.metrics();
+        let start = format!("wetink_{series} ");
         let value = page.lines().find_map(|line| line.strip_prefix(&start));
         value.unwrap_or_else(|| panic!("no {series} in:\n{page}")).parse().unwrap()
     }
@@ -55,14 +57,14 @@ fn ask_with_a_newline(server: &Server) {
 
 #[test]
 fn metrics_count_what_was_asked_and_hold_no_text_of_a_client() {
-    let watched = Watched::start("", &[("one.test", WWW), ("two.test", BROKEN)]);
-    let client = watched.server.client();
+    let monitored = Monitored::start("", &[("one.test", WWW), ("two.test", BROKEN)]);
+    let client = monitored.server.client();
     for name in ["www.one.test.", "www.one.test.", "telltale.one.test.", "telltale.invalid."] {
         client.ask(name, A);
     }
     client.tcp(&query("telltale2.one.test.", A));
-    // A response may leave before it is counted.
-    wait_until("five latencies", || watched.metric("latency_seconds_count") >= 5.0);
+    // A response may be sent before it is counted.
+    wait_until("five latencies", || monitored.metric("latency_seconds_count") >= 5.0);
     for (series, value) in [
         (r#"questions_total{transport="udp"}"#, 4.0),
         (r#"questions_total{transport="tcp"}"#, 1.0),
@@ -74,11 +76,11 @@ fn metrics_count_what_was_asked_and_hold_no_text_of_a_client() {
         (r#"zone_up{zone="two.test."}"#, 0.0),
         (r#"zone_serial{zone="one.test."}"#, 1.0),
     ] {
-        assert_eq!(watched.metric(series), value, "{series}");
+        assert_eq!(monitored.metric(series), value, "{series}");
     }
-    assert!(watched.metric(r#"signatures_total{source="fresh"}"#) >= 2.0);
-    assert!(watched.metric(r#"signatures_total{source="cached"}"#) >= 1.0);
-    let page = watched.metrics();
+    assert!(monitored.metric(r#"signatures_total{source="fresh"}"#) >= 2.0);
+    assert!(monitored.metric(r#"signatures_total{source="cached"}"#) >= 1.0);
+    let page = monitored.metrics();
     assert!(!page.contains("telltale") && !page.contains("127.0.0.1"), "{page}");
 }
 
@@ -88,16 +90,16 @@ fn the_strict_parser_of_prometheus_reads_the_metrics() {
     const SCRIPT: &str = "from prometheus_client.openmetrics import parser\n\
         for family in parser.text_string_to_metric_families(open('page').read()):\n \
         print(family.name, family.type)";
-    let watched = Watched::start("", &[("one.test", WWW)]);
-    let folder = &watched.server.folder;
+    let monitored = Monitored::start("", &[("one.test", WWW)]);
+    let folder = &monitored.server.folder;
     // A zone's name is the only label that can need escapes.
     let odd = r#"a\"b\\c.test"#;
     folder.write("odd.zone", zone(odd, ""));
     let settings = folder.read("wetink.toml");
     folder.write("wetink.toml", format!("{settings}[[zone]]\nname = '{odd}'\nfile = 'odd.zone'"));
     folder.wetink("reload -c wetink.toml").success();
-    ask_with_a_newline(&watched.server);
-    folder.write("page", watched.metrics());
+    ask_with_a_newline(&monitored.server);
+    folder.write("page", monitored.metrics());
     folder.write("parse.py", SCRIPT);
     let families = folder.run("/usr/bin/python3", "parse.py").success();
     assert_contains(&families, &["wetink_latency_seconds histogram", "wetink_questions counter"]);
@@ -111,20 +113,20 @@ fn a_server_with_no_zone_in_service_is_healthy_but_not_ready() {
         "[[zone]]\nname = 'one.test'\ngenerate-keys = true\nprimaries = ['{}']",
         absent.dns()
     );
-    let mut watched = Watched::start(&waiting, &[]);
-    let folder = watched.server.folder.clone();
-    assert_eq!(watched.request("GET /healthz"), (200, "ok\n".into()));
-    assert_eq!(watched.request("GET /readyz"), (503, "no zone is in service\n".into()));
+    let mut monitored = Monitored::start(&waiting, &[]);
+    let folder = monitored.server.folder.clone();
+    assert_eq!(monitored.request("GET /healthz"), (200, "ok\n".into()));
+    assert_eq!(monitored.request("GET /readyz"), (503, "no zone is in service\n".into()));
     assert_contains(&folder.wetink("health -c wetink.toml").failure(1), &["no zone"]);
 
     folder.write_zone("two.test", WWW);
     let settings = folder.read("wetink.toml");
     folder.write("wetink.toml", settings + "[[zone]]\nname = 'two.test'\nfile = 'two.test.zone'");
-    watched.server.reload().unwrap();
-    assert_eq!(watched.request("GET /readyz"), (200, "ok\n".into()));
-    assert_eq!(watched.request("HEAD /readyz"), (200, String::new()));
-    assert_eq!(watched.request("GET /other").0, 404);
-    assert_eq!(watched.request("POST /metrics").0, 405);
+    monitored.server.reload().unwrap();
+    assert_eq!(monitored.request("GET /readyz"), (200, "ok\n".into()));
+    assert_eq!(monitored.request("HEAD /readyz"), (200, String::new()));
+    assert_eq!(monitored.request("GET /other").0, 404);
+    assert_eq!(monitored.request("POST /metrics").0, 405);
 }
 
 #[test]
@@ -162,8 +164,9 @@ fn a_flood_is_counted_and_adds_one_line_to_the_log() {
         // Loopback addresses have no rate limit.
         ip("address add 192.0.2.1/32 dev lo");
         let limit = "[rate-limit]\nresponses-per-second = 5";
-        let mut watched = Watched::start(limit, &[("one.test", WWW)]);
-        let (address, before) = (watched.server.address, watched.server.log().len());
+        let mut monitored = Monitored::start(limit, &[("one.test", WWW)]);
+        let address = monitored.server.address;
+        let before = monitored.server.log().len();
         let socket = UdpSocket::bind("192.0.2.1:0").unwrap();
         for count in 0..1000 {
             let request = query(&format!("flood{count}.one.test."), A).to_vec().unwrap();
@@ -171,11 +174,11 @@ fn a_flood_is_counted_and_adds_one_line_to_the_log() {
             socket.send_to(&request[..count % request.len()], address).unwrap();
         }
         for _ in 0..20 {
-            watched.server.client().tcp(&query("one.test.", AXFR));
+            monitored.server.client().tcp(&query("one.test.", AXFR));
         }
-        watched.server.process.wait_for_log("turned away", 1);
-        assert!(watched.metric(r#"rate_limited_total{action="dropped"}"#) > 0.0);
-        let news = watched.server.log().split_off(before);
-        assert_eq!(news.lines().count(), 1, "{news}");
+        monitored.server.process.wait_for_log("turned away", 1);
+        assert!(monitored.metric(r#"rate_limited_total{action="dropped"}"#) > 0.0);
+        let logged = monitored.server.log().split_off(before);
+        assert_eq!(logged.lines().count(), 1, "{logged}");
     });
 }

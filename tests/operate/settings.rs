@@ -24,7 +24,8 @@ fn one_zone_needs_no_settings_file() {
 
 #[test]
 fn paths_and_addresses_come_from_the_settings_file_and_its_folder() {
-    let (folder, loopback) = (Folder::new(), Loopback::new());
+    let folder = Folder::new();
+    let loopback = Loopback::new();
     let address = loopback.dns();
     folder.write("etc/db", zone(ZONE.0, ZONE.1));
     let zones = "[[zone]]\nname = 'example.test'\nfile = 'db'";

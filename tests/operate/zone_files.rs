@@ -162,7 +162,8 @@ fn every_type_is_answered_as_bind_answers_it() {
 fn start_bind(folder: &Folder) -> (Process, SocketAddr) {
     // BIND listens only on addresses that an interface has, which rules out a `Loopback`.
     let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    let (ip, port) = (address.ip(), address.port());
+    let ip = address.ip();
+    let port = address.port();
     folder.write(
         "named.conf",
         format!(

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-/// The wildcard hides every missing name, so it has a zone of its own.
+/// The wildcard matches every missing name, so it is in a separate zone.
 const ZONES: [(&str, &str); 2] =
     [("example.test", "www A 192.0.2.1\ntext TXT words"), ("wild.test", "* A 192.0.2.2")];
 

@@ -3,26 +3,27 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
-use crate::support::peers::{EVERY_TYPE, SECRET, estate, many_records};
+use crate::support::peers::{EVERY_TYPE, SECRET, folder_with_tsig, many_records};
 use crate::support::*;
 
 const TLS: u16 = 10853;
 const HTTPS: u16 = 10443;
-/// kdig's option for each way to ask, and the port.
-const WAYS: [(&str, u16); 4] =
+/// kdig's option for each transport, and its port.
+const TRANSPORTS: [(&str, u16); 4] =
     [("+tls", TLS), ("+quic", TLS), ("+https", HTTPS), ("+https-get", HTTPS)];
 
-struct Site {
+struct Encrypted {
     server: Server,
     loopback: Loopback,
 }
 
-impl Site {
+impl Encrypted {
     /// Serves `example.` from `file`, with the certificate `first`. `settings` follow the zone's.
     fn start(file: &str, settings: &str) -> Self {
         let loopback = Loopback::new();
-        let (tls, https) = (loopback.port(TLS), loopback.port(HTTPS));
-        let folder = estate(&format!(
+        let tls = loopback.port(TLS);
+        let https = loopback.port(HTTPS);
+        let folder = folder_with_tsig(&format!(
             "[encrypted]\ncertificate = 'live.crt'\nkey = 'live.key'\n\
              tls = ['{tls}']\nquic = ['{tls}']\nhttps = ['{https}']\n\
              [[zone]]\nname = 'example'\nfile = 'example.zone'\n{settings}"
@@ -37,7 +38,8 @@ impl Site {
     }
 
     fn kdig(&self, address: SocketAddr, args: &str) -> Output {
-        let (ip, port) = (address.ip(), address.port());
+        let ip = address.ip();
+        let port = address.port();
         self.server.folder.run("kdig", &format!("@{ip} -p {port} +timeout=20 +retry=0 {args}"))
     }
 
@@ -47,10 +49,10 @@ impl Site {
     }
 
     #[track_caller]
-    fn ask(&self, way: (&str, u16), args: &str) -> String {
-        let output = self.trusting("first", way, args);
+    fn ask(&self, transport: (&str, u16), args: &str) -> String {
+        let output = self.trusting("first", transport, args);
         // kdig only warns of a bad TSIG.
-        assert_eq!(output.stderr.trim(), "", "{way:?}: {}", output.stdout);
+        assert_eq!(output.stderr.trim(), "", "{transport:?}: {}", output.stdout);
         output.success()
     }
 }
@@ -72,9 +74,9 @@ fn records(text: &str) -> BTreeSet<&str> {
 #[test]
 #[ignore = "needs kdig and openssl"]
 fn kdig_gets_signed_nxdomains_over_tls_quic_and_https() {
-    let site = Site::small("");
-    for (index, way) in WAYS.into_iter().enumerate() {
-        let text = site.ask(way, &format!("+dnssec missing{index}.example A"));
+    let encrypted = Encrypted::small("");
+    for (index, transport) in TRANSPORTS.into_iter().enumerate() {
+        let text = encrypted.ask(transport, &format!("+dnssec missing{index}.example A"));
         assert_contains(&text, &["status: NXDOMAIN", "RRSIG\tNSEC", "RRSIG\tSOA"]);
     }
 }
@@ -82,9 +84,10 @@ fn kdig_gets_signed_nxdomains_over_tls_quic_and_https() {
 #[test]
 #[ignore = "needs kdig, delv and openssl"]
 fn every_type_has_the_same_data_and_valid_signature_as_over_udp() {
-    let site = Site::start(EVERY_TYPE, "allow-transfer = ['127.0.0.0/8']");
-    let (address, ds) = (site.server.address, site.server.ds());
-    let listing = site.kdig(address, "+generic +noall +answer example AXFR").success();
+    let encrypted = Encrypted::start(EVERY_TYPE, "allow-transfer = ['127.0.0.0/8']");
+    let address = encrypted.server.address;
+    let ds = encrypted.server.ds();
+    let listing = encrypted.kdig(address, "+generic +noall +answer example AXFR").success();
     let question = |line: &str| {
         let fields: Vec<_> = line.split_whitespace().collect();
         let is_glue = fields[0].ends_with("child.example.") && fields[3] != "TYPE43";
@@ -97,30 +100,32 @@ fn every_type_has_the_same_data_and_valid_signature_as_over_udp() {
         "+keepopen +dnssec +generic +noall +answer {}",
         String::from_iter(questions.clone())
     );
-    let plain = site.kdig(address, &args).success();
+    let plain = encrypted.kdig(address, &args).success();
     assert!(plain.matches("TYPE46").count() >= questions.len(), "{plain}");
-    // Signatures are cached, so those that delv checks are the ones that are compared.
+    // Signatures are cached, so delv validates the same signatures that are compared here.
     for question in &questions {
         assert_contains(&delv(address, &ds, question), &["; fully validated"]);
     }
-    for way in WAYS {
-        let text = site.ask(way, &args);
-        let (plain, encrypted) = (records(&plain), records(&text));
+    for transport in TRANSPORTS {
+        let text = encrypted.ask(transport, &args);
+        let plain = records(&plain);
+        let encrypted = records(&text);
         let different: Vec<_> = plain.symmetric_difference(&encrypted).collect();
-        assert!(different.is_empty(), "{way:?}: {different:#?}");
+        assert!(different.is_empty(), "{transport:?}: {different:#?}");
     }
 }
 
 #[test]
 #[ignore = "needs kdig and openssl"]
 fn responses_carry_a_valid_tsig_and_a_wrong_secret_is_refused() {
-    let site = Site::small("");
-    for way in WAYS {
+    let encrypted = Encrypted::small("");
+    for transport in TRANSPORTS {
         for (name, status) in [("www", "status: NOERROR"), ("missing", "status: NXDOMAIN")] {
             let args = format!("-y hmac-sha256:fleet:{SECRET} +dnssec {name}.example A");
-            assert_contains(&site.ask(way, &args), &[status, "TSIG PSEUDOSECTION"]);
+            assert_contains(&encrypted.ask(transport, &args), &[status, "TSIG PSEUDOSECTION"]);
         }
-        let forged = site.trusting("first", way, "-y hmac-sha256:fleet:d3Jvbmc= www.example A");
+        let forged =
+            encrypted.trusting("first", transport, "-y hmac-sha256:fleet:d3Jvbmc= www.example A");
         assert_contains(&forged.stdout, &["BADSIG", "ANSWER: 0"]);
     }
 }
@@ -128,22 +133,23 @@ fn responses_carry_a_valid_tsig_and_a_wrong_secret_is_refused() {
 #[test]
 #[ignore = "needs kdig and openssl"]
 fn the_true_client_address_is_the_one_that_counts() {
-    let mut site = Site::small("");
-    let folder = site.server.folder.clone();
+    let mut encrypted = Encrypted::small("");
+    let folder = encrypted.server.folder.clone();
     folder.write("wetink.toml", format!("log-queries = true\n{}", folder.read("wetink.toml")));
-    site.server.reload().unwrap();
-    for way in WAYS {
-        site.ask(way, "-b 127.0.0.7 www.example A");
+    encrypted.server.reload().unwrap();
+    for transport in TRANSPORTS {
+        encrypted.ask(transport, "-b 127.0.0.7 www.example A");
     }
     let seen = ["tls", "quic", "https"].map(|name| format!("client=127.0.0.7 transport={name}"));
-    assert_contains(&site.server.log(), &seen.each_ref().map(String::as_str));
+    assert_contains(&encrypted.server.log(), &seen.each_ref().map(String::as_str));
 }
 
 #[test]
 #[ignore = "needs kdig, curl and openssl"]
 fn an_update_over_https_is_judged_by_the_address_of_its_client() {
-    let site = Site::small("allow-update = ['127.0.0.7']");
-    let (folder, https) = (&site.server.folder, site.loopback.port(HTTPS));
+    let encrypted = Encrypted::small("allow-update = ['127.0.0.7']");
+    let folder = &encrypted.server.folder;
+    let https = encrypted.loopback.port(HTTPS);
     let mut update = query("example.", RecordType::SOA);
     update.metadata.op_code = hickory_proto::op::OpCode::Update;
     update.add_authority(mock_primary::txt("new.example.", "text"));
@@ -156,7 +162,7 @@ fn an_update_over_https_is_judged_by_the_address_of_its_client() {
         );
         folder.run("curl", &args).success();
         let rcode = std::fs::read(folder.path("reply")).unwrap()[3] & 15;
-        (rcode, site.server.client().lookup("new.example.", RecordType::TXT).len())
+        (rcode, encrypted.server.client().lookup("new.example.", RecordType::TXT).len())
     };
     assert_eq!(send_from("127.0.0.1"), (ResponseCode::Refused.low(), 0));
     assert_eq!(send_from("127.0.0.7"), (ResponseCode::NoError.low(), 1));
@@ -166,15 +172,15 @@ fn an_update_over_https_is_judged_by_the_address_of_its_client() {
 #[ignore = "needs kdig and openssl"]
 fn a_zone_transfers_over_tls_to_those_who_may_have_it() {
     let rules = "allow-transfer = [{ tsig = 'fleet', address = '127.0.0.7' }]";
-    let site = Site::start(&zone("example", &many_records()), rules);
+    let encrypted = Encrypted::start(&zone("example", &many_records()), rules);
     let signed = format!("-y hmac-sha256:fleet:{SECRET}");
-    let text = site.ask(WAYS[0], &format!("-b 127.0.0.7 {signed} example AXFR"));
+    let text = encrypted.ask(TRANSPORTS[0], &format!("-b 127.0.0.7 {signed} example AXFR"));
     assert_eq!(text.matches("one of a great many").count(), 3000);
-    for way in WAYS {
+    for transport in TRANSPORTS {
         for who in ["-b 127.0.0.7", &signed] {
-            let output = site.trusting("first", way, &format!("{who} example AXFR"));
+            let output = encrypted.trusting("first", transport, &format!("{who} example AXFR"));
             assert_contains(&output.stderr, &["server replied with error"]);
-            assert!(!output.stdout.contains("great many"), "{way:?}");
+            assert!(!output.stdout.contains("great many"), "{transport:?}");
         }
     }
 }
@@ -182,35 +188,35 @@ fn a_zone_transfers_over_tls_to_those_who_may_have_it() {
 #[test]
 #[ignore = "needs kdig and openssl"]
 fn a_reload_replaces_the_certificate_unless_the_new_one_is_broken() {
-    let mut site = Site::small("");
-    let folder = site.server.folder.clone();
-    let assert_second = |site: &Site| {
-        for way in WAYS {
-            let text = site.trusting("second", way, "www.example A").success();
+    let mut encrypted = Encrypted::small("");
+    let folder = encrypted.server.folder.clone();
+    let assert_second = |encrypted: &Encrypted| {
+        for transport in TRANSPORTS {
+            let text = encrypted.trusting("second", transport, "www.example A").success();
             assert_contains(&text, &["192.0.2.1"]);
         }
     };
     issue(&folder, "second");
-    assert_eq!(site.trusting("second", WAYS[0], "www.example A").status, Some(1));
-    site.server.reload().unwrap();
-    assert_second(&site);
+    assert_eq!(encrypted.trusting("second", TRANSPORTS[0], "www.example A").status, Some(1));
+    encrypted.server.reload().unwrap();
+    assert_second(&encrypted);
     let broken = [(folder.read("first.crt"), "cannot be used"), ("junk".into(), "no certificate")];
     for (certificate, cause) in broken {
         folder.write("live.crt", certificate);
         assert_contains(&folder.wetink("reload -c wetink.toml").failure(1), &[cause]);
-        assert_second(&site);
+        assert_second(&encrypted);
     }
 }
 
 #[test]
 #[ignore = "needs kdig and openssl"]
 fn stalled_tls_and_https_connections_make_room_for_new_ones() {
-    for way in [WAYS[0], WAYS[2]] {
-        let site = Site::small("[tcp]\nmax-connections = 3\nidle-timeout = '1h'");
-        let open = |client| Connection::open(site.loopback.port(way.1), client);
+    for transport in [TRANSPORTS[0], TRANSPORTS[2]] {
+        let encrypted = Encrypted::small("[tcp]\nmax-connections = 3\nidle-timeout = '1h'");
+        let open = |client| Connection::open(encrypted.loopback.port(transport.1), client);
         let mut stalled: Vec<_> = (1..=8).map(open).collect();
         stalled[..5].iter_mut().for_each(Connection::assert_closed);
-        assert_contains(&site.ask(way, "www.example A"), &["192.0.2.1"]);
+        assert_contains(&encrypted.ask(transport, "www.example A"), &["192.0.2.1"]);
         stalled[5].assert_closed();
     }
 }
@@ -218,16 +224,21 @@ fn stalled_tls_and_https_connections_make_room_for_new_ones() {
 #[test]
 #[ignore = "needs kdig and openssl"]
 fn bad_handshakes_add_nothing_to_the_log() {
-    let mut site = Site::small("");
-    site.server.process.wait_for_log("(UDP and TCP)", 1);
-    let before = site.server.log();
-    issue(&site.server.folder, "other");
-    for way in WAYS {
-        assert_eq!(site.trusting("other", way, "www.example A").status, Some(1), "{way:?}");
+    let mut encrypted = Encrypted::small("");
+    encrypted.server.process.wait_for_log("(UDP and TCP)", 1);
+    let before = encrypted.server.log();
+    issue(&encrypted.server.folder, "other");
+    for transport in TRANSPORTS {
+        assert_eq!(
+            encrypted.trusting("other", transport, "www.example A").status,
+            Some(1),
+            "{transport:?}"
+        );
         for _ in 0..20 {
-            Connection::open(site.loopback.port(way.1), 1).write(b"this is no handshake\r\n");
+            Connection::open(encrypted.loopback.port(transport.1), 1)
+                .write(b"this is no handshake\r\n");
         }
-        site.ask(way, "www.example A");
+        encrypted.ask(transport, "www.example A");
     }
-    assert_eq!(site.server.log(), before);
+    assert_eq!(encrypted.server.log(), before);
 }

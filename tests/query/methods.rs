@@ -31,7 +31,8 @@ fn spans(server: &Server, label: &str) -> Vec<String> {
 
 #[test]
 fn each_setting_gives_the_neighbours_of_its_name_space() {
-    let (flat, services) = (FLAT.to_owned(), format!("{FLAT}{SERVICES}"));
+    let flat = FLAT.to_owned();
+    let services = format!("{FLAT}{SERVICES}");
     let split = |how: &str| format!("denial = 'modified'\nunderscore = '{how}'");
     for (settings, records, label, span) in [
         ("", &flat, "nope", r"nopd\255{59} nope\000"),

@@ -78,8 +78,8 @@ impl Sender {
     }
 }
 
-/// Collects `count` replies, and freezes the server after the first denial until all that wait
-/// have waited too long. That overloads a machine of any speed, unless none was left waiting.
+/// Collects `count` replies. After the first denial, it pauses the server until every queued
+/// request is too old. That overloads a machine of any speed, unless the queue was empty.
 fn stall(server: &mut Server, count: usize, mut receive: impl FnMut() -> Message) -> Vec<Message> {
     let mut replies: Vec<Message> = Vec::new();
     while replies.last().is_none_or(|reply| !reply.answers.is_empty()) {
@@ -183,7 +183,7 @@ fn a_flood_over_tcp_gets_whole_proofs_or_servfail_with_an_extended_error() {
 fn a_real_name_overtakes_the_denials_that_are_pipelined_before_it() {
     let server = serve("");
     let mut connection = Connection::open(server.address, 1);
-    // Short enough for the server to take in one read.
+    // The requests are short enough for the server to get them in one read.
     connection.write(&pipelined(&[flood(10), vec![question("www")]].concat()));
     assert_eq!(texts(&connection.receive().answers, A), ["192.0.2.1"]);
     (0..10).for_each(|_| assert_denied(&server, &connection.receive()));
@@ -235,7 +235,9 @@ fn through_unbound(
     server: &mut Server,
     test: impl FnOnce(&mut Server, Client, &AtomicUsize) + Send,
 ) {
-    let (loopback, upstream, count) = (Loopback::new(), server.client(), AtomicUsize::new(0));
+    let loopback = Loopback::new();
+    let upstream = server.client();
+    let count = AtomicUsize::new(0);
     let relay = UdpSocket::bind(loopback.dns()).unwrap();
     relay.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
     let unbound = Unbound::start(&server.ds(), &[("example.test", loopback.dns())]);
@@ -271,7 +273,7 @@ fn unbound_validates_coarse_spans_and_answers_the_flood_itself() {
                 is_coarse(&deny(prefix), prefix)
             });
         }
-        // A span may expire on the way.
+        // A cached span may expire during the test.
         let asked = passed_on();
         assert!(asked <= BURST / 10, "Unbound still asked {asked} times");
         for label in NEIGHBOURS {
@@ -295,15 +297,17 @@ fn serve_beyond_loopback(settings: &str) -> (Server, SocketAddr) {
 }
 
 /// How many of a burst of `query` are answered, truncated and dropped.
-fn tally(from: &str, server: SocketAddr, query: &Message) -> [usize; 3] {
-    let (sender, query) = (Sender::new(from, server), query.to_vec().unwrap());
+fn count_outcomes(from: &str, server: SocketAddr, query: &Message) -> [usize; 3] {
+    let sender = Sender::new(from, server);
+    let query = query.to_vec().unwrap();
     for _ in 0..BURST {
         sender.0.send(&query).unwrap();
     }
     // Loopback has no limit, and the one worker answers real names in order.
     Client(server).udp(&question("www"));
     sender.0.set_nonblocking(true).unwrap();
-    let (mut counts, mut reply) = ([0, 0, BURST], [0; 1232]);
+    let mut counts = [0, 0, BURST];
+    let mut reply = [0; 1232];
     while let Ok(length) = sender.0.recv(&mut reply) {
         let reply = Message::from_vec(&reply[..length]).unwrap();
         assert_eq!(reply.answers.is_empty(), reply.truncation);
@@ -318,10 +322,10 @@ fn tally(from: &str, server: SocketAddr, query: &Message) -> [usize; 3] {
 fn by_default_a_network_gets_a_thousand_replies_and_then_every_other_one_truncated() {
     in_private_network(|| {
         let (_server, address) = serve_beyond_loopback("");
-        let burst = || tally(LIMITED, address, &question("www"));
+        let burst = || count_outcomes(LIMITED, address, &question("www"));
         (0..1000 / BURST).for_each(|_| assert_eq!(burst(), [BURST, 0, 0]));
         let start = Instant::now();
-        // No pause between bursts, since the limit has to be passed within a second.
+        // The bursts have no pause between them, since they must exceed the limit in a second.
         while burst() != [0, BURST / 2, BURST / 2] {
             assert!(start.elapsed() < TIMEOUT, "gave up waiting for the limit");
         }
@@ -350,12 +354,16 @@ fn the_rate_limit_slips_as_set_and_spares_cookies_tcp_and_listed_networks() {
 
         for query in [question("www"), with_cookie(b"a client"), with_cookie(&forged)] {
             wait_until("a burst that has a second to itself", || {
-                tally(LIMITED, address, &query) == [10, 30, 60]
+                count_outcomes(LIMITED, address, &query) == [10, 30, 60]
             });
         }
-        assert_eq!(tally(LIMITED, address, &with_cookie(&valid)), [BURST, 0, 0]);
+        assert_eq!(count_outcomes(LIMITED, address, &with_cookie(&valid)), [BURST, 0, 0]);
         for exempt in [LISTED, "127.0.0.1"] {
-            assert_eq!(tally(exempt, address, &question("www")), [BURST, 0, 0], "{exempt}");
+            assert_eq!(
+                count_outcomes(exempt, address, &question("www")),
+                [BURST, 0, 0],
+                "{exempt}"
+            );
         }
         let mut connection = Connection(TcpStream::connect(address).unwrap());
         connection.0.set_read_timeout(Some(TIMEOUT)).unwrap();

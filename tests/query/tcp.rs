@@ -17,7 +17,7 @@ fn folder(limits: &str) -> Folder {
     Folder::with_zones(&format!("[tcp]\n{limits}"), &[("example.test", &records)])
 }
 
-/// With one worker, activity is noted in the order in which it happens.
+/// With one worker, the server records activity on connections in the order in which it happens.
 fn serve(limits: &str) -> Server {
     Server::start(&folder(limits), "-c wetink.toml --workers 1")
 }
@@ -47,7 +47,7 @@ fn stall(server: SocketAddr, count: usize) -> Vec<Connection> {
     setrlimit(Resource::RLIMIT_NOFILE, hard, hard).unwrap();
     let stalled = |client| {
         let mut connection = Connection::open(server, client);
-        // It may have been shed already.
+        // The server may already have closed the connection.
         let _ = connection.0.write_all(&request(1, "www", A)[..9]);
         connection
     };
@@ -73,10 +73,11 @@ fn pipelined_requests_are_all_answered_even_after_the_client_has_closed_its_half
 #[test]
 fn requests_may_arrive_one_octet_at_a_time() {
     let server = serve(NO_TIMEOUT);
-    let (mut slow, mut other) = (served(server.address, 1), served(server.address, 1));
+    let mut slow = served(server.address, 1);
+    let mut other = served(server.address, 1);
     for octet in [request(7, "www", A), request(8, "www", A)].concat() {
         slow.write(&[octet]);
-        // Gives the server a turn to read the octet alone.
+        // This gives the server time to read the octet by itself.
         assert_served(&mut other);
     }
     for id in [7, 8] {
@@ -146,7 +147,8 @@ fn a_thousand_stalled_connections_stop_no_other_client() {
 #[test]
 fn a_low_limit_on_file_descriptors_stops_neither_other_clients_nor_a_reload() {
     for limit in [256, 64, 32] {
-        let (folder, loopback) = (folder(NO_TIMEOUT), Loopback::new());
+        let folder = folder(NO_TIMEOUT);
+        let loopback = Loopback::new();
         let address = loopback.dns();
         let script = format!(
             "ulimit -n {limit} && exec \"$0\" serve -c wetink.toml --workers 2 --listen {address}"

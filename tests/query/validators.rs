@@ -69,7 +69,8 @@ fn shapes() -> impl Iterator<Item = (Server, Vec<Case>)> {
 
 /// Serves a parent and two children, of which only `signed` has a DS. Returns the parent's DS too.
 fn family(parent: &str) -> (Server, String) {
-    let (parent, child) = (format!("{parent}\nsigned NS ns.invalid."), "www A 192.0.2.9");
+    let parent = format!("{parent}\nsigned NS ns.invalid.");
+    let child = "www A 192.0.2.9";
     let mut server = Server::with_zones(&[
         ("example.test", &parent),
         ("signed.example.test", child),

@@ -14,7 +14,8 @@ pub struct Client(pub SocketAddr);
 
 /// A query with DO and RD set, which suits servers and resolvers alike.
 pub fn query(name: &str, rtype: RecordType) -> Message {
-    let (mut message, mut edns) = (Message::query(), Edns::new());
+    let mut message = Message::query();
+    let mut edns = Edns::new();
     edns.set_dnssec_ok(true).set_max_payload(1232);
     message.add_query(Query::query(Name::from_ascii(name).unwrap(), rtype)).set_edns(edns);
     message.metadata.recursion_desired = true;

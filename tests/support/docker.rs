@@ -64,7 +64,8 @@ pub struct Container {
 impl Container {
     /// Runs the image with these flags of `docker run`, and waits until it listens.
     pub fn start(flags: &str) -> Self {
-        let (image, loopback) = (image(), Loopback::new());
+        let image = image();
+        let loopback = Loopback::new();
         let container = Self { name: unique_name(), address: loopback.dns(), _loopback: loopback };
         let Self { name, address, .. } = &container;
         let ports = format!("--publish {address}:53/udp --publish {address}:53/tcp");
@@ -93,7 +94,7 @@ impl Drop for Container {
             let log = log.map(|output| output.stderr).unwrap_or_default();
             eprintln!("---- {}\n{}", self.name, String::from_utf8_lossy(&log));
         }
-        // `--volumes` takes only a volume that has no name.
+        // `--volumes` removes only anonymous volumes.
         clean_up(&["rm", "--force", "--volumes", &self.name]);
     }
 }
@@ -111,12 +112,14 @@ impl Fleet {
     const DOWN: &str = "down --volumes --timeout 1";
 
     pub fn start() -> Self {
-        let (folder, example) = (Folder::new(), repository().join("docker/fleet"));
+        let folder = Folder::new();
+        let example = repository().join("docker/fleet");
         let files = fs::read_dir(&example).unwrap().map(Result::unwrap);
         for file in files.filter(|file| file.path().is_file()) {
             fs::copy(file.path(), folder.path(file.file_name())).unwrap();
         }
-        let (wetink, unbound) = (image(), format!("{TAG}-unbound"));
+        let wetink = image();
+        let unbound = format!("{TAG}-unbound");
         folder.run("sh", &format!("build-resolver {unbound}")).success();
         folder.run("sh", "setup").success();
         let images = format!("WETINK_IMAGE={wetink}\nUNBOUND_IMAGE={unbound}\n");
@@ -125,7 +128,7 @@ impl Fleet {
         let has_plugin = docker("compose version").status == Some(0);
         let program: &[_] = if has_plugin { &["docker", "compose"] } else { &["docker-compose"] };
         let fleet = Self { folder, program };
-        // A run that was killed could not clean up.
+        // An earlier run that was killed may have left its containers behind.
         fleet.compose(Self::DOWN);
         fleet.compose("up --detach");
         fleet

@@ -21,7 +21,8 @@ impl Folder {
     /// A folder with a file `<name>.zone` for each name and its records, and a `wetink.toml` that
     /// lists them after `settings`.
     pub fn with_zones(settings: &str, zones: &[(&str, &str)]) -> Self {
-        let (folder, mut settings) = (Self::new(), format!("{settings}\n"));
+        let folder = Self::new();
+        let mut settings = format!("{settings}\n");
         for (name, records) in zones {
             folder.write_zone(name, records);
             settings += &format!("[[zone]]\nname = \"{name}\"\nfile = \"{name}.zone\"\n");

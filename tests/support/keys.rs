@@ -16,7 +16,7 @@ pub const CONFIG: &str = "--config wetink.toml";
 pub type Tags = BTreeSet<u16>;
 
 /// A folder with `settings` and the zone, whose TTLs are all `ttl` seconds.
-pub fn site(settings: &str, ttl: u32) -> Folder {
+pub fn zone_folder(settings: &str, ttl: u32) -> Folder {
     let folder = Folder::with_zones(settings, &[("example.test", "")]);
     folder.write("example.test.zone", zone_with_ttl(APEX, ttl, "www A 192.0.2.1"));
     folder

@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 
 /// A loopback address that no other test has, in this process or another, until it is dropped.
 ///
-/// A port that was found free can be taken before a program binds it, or while it restarts. So the
-/// address is derived from a port that stays bound, and all its own ports are the holder's.
+/// Another test could take a free port before a program binds it, or while it restarts. So each
+/// test gets a whole IP address, derived from the number of a port that this value keeps bound.
 pub struct Loopback(TcpListener);
 
 impl Loopback {

@@ -14,9 +14,9 @@ use ring::hmac;
 use super::peers::SECRET;
 use super::{Client, Loopback, RecordType, ResponseCode, Server, framed, query};
 
-/// How a message is signed.
+/// The kind of TSIG record that a message gets.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Seal {
+pub enum Tsig {
     Good,
     Absent,
     Forged,
@@ -24,7 +24,7 @@ pub enum Seal {
 }
 
 /// The messages of a transfer.
-pub type Script = Vec<(Vec<Record>, Seal)>;
+pub type Script = Vec<(Vec<Record>, Tsig)>;
 /// The SOA and the transfer of each zone.
 type Offers = Mutex<Vec<(Record, Script)>>;
 
@@ -64,14 +64,17 @@ pub struct MockPrimary {
 
 impl MockPrimary {
     pub fn start() -> Self {
-        let (loopback, offers) = (Loopback::new(), Arc::default());
-        let (address, weak) = (loopback.dns(), Arc::downgrade(&offers));
-        let (udp, tcp) = (UdpSocket::bind(address).unwrap(), TcpListener::bind(address).unwrap());
+        let loopback = Loopback::new();
+        let offers = Arc::default();
+        let address = loopback.dns();
+        let weak = Arc::downgrade(&offers);
+        let udp = UdpSocket::bind(address).unwrap();
+        let tcp = TcpListener::bind(address).unwrap();
         thread::spawn(move || serve(&udp, &tcp, &weak));
         Self { address, offers, _loopback: loopback }
     }
 
-    /// The settings of a zone that follows it.
+    /// The settings of a secondary zone with this primary.
     pub fn settings(&self) -> String {
         let rules = "allow-notify = ['127.0.0.1']";
         format!("primaries = [{{ address = '{}', tsig = 'fleet' }}]\n{rules}", self.address)
@@ -84,11 +87,11 @@ impl MockPrimary {
         offers.push((soa.clone(), script));
     }
 
-    /// Offers a sound zone.
+    /// Offers a valid zone.
     pub fn offer(&self, soa: &Record, records: &[Record]) {
         let opening = [soa.clone(), ns(&soa.name.to_ascii())];
         let body = [&opening, records].concat();
-        self.script(soa, vec![(body, Seal::Good), (vec![soa.clone()], Seal::Good)]);
+        self.script(soa, vec![(body, Tsig::Good), (vec![soa.clone()], Tsig::Good)]);
     }
 
     /// Refuses everything from now on.
@@ -131,18 +134,19 @@ fn respond(octets: &[u8], offers: &Offers) -> Vec<Vec<u8>> {
     const KEY: &[u8] = b"\x05fleet\0";
     const ALGORITHM: &[u8] = b"\x0bhmac-sha256\0";
     const ANY_AND_TTL: &[u8] = &[0, 255, 0, 0, 0, 0];
-    let (request, offers) = (Message::from_vec(octets).unwrap(), offers.lock().unwrap());
+    let request = Message::from_vec(octets).unwrap();
+    let offers = offers.lock().unwrap();
     let question = &request.queries[0];
     let offer = offers.iter().find(|(soa, _)| soa.name == *question.name());
     let script = match offer {
         Some((_, script)) if question.query_type() != RecordType::SOA => script.clone(),
-        _ => vec![(Vec::from_iter(offer.map(|(soa, _)| soa.clone())), Seal::Good)],
+        _ => vec![(Vec::from_iter(offer.map(|(soa, _)| soa.clone())), Tsig::Good)],
     };
     let secret = data_encoding::BASE64.decode(SECRET.as_bytes()).unwrap();
     let key = hmac::Key::new(hmac::HMAC_SHA256, &secret);
     // The request ends with its MAC and six more octets.
     let mut covered = framed(&octets[octets.len() - 38..][..32]);
-    let message = |(index, (records, seal)): (usize, (Vec<Record>, Seal))| {
+    let message = |(index, (records, tsig)): (usize, (Vec<Record>, Tsig))| {
         let mut message = Message::response(request.id, OpCode::Query);
         message.add_query(question.clone()).add_answers(records);
         message.metadata.authoritative = true;
@@ -151,18 +155,18 @@ fn respond(octets: &[u8], offers: &Offers) -> Vec<Vec<u8>> {
         }
         let mut message = message.to_vec().unwrap();
         covered.extend(&message);
-        if seal == Seal::Absent {
+        if tsig == Tsig::Absent {
             return message;
         }
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
-        let time = if seal == Seal::Old { now - 3600 } else { now };
+        let time = if tsig == Tsig::Old { now - 3600 } else { now };
         let timers = [&time.to_be_bytes()[2..], &300u16.to_be_bytes()].concat();
         covered.extend(match index {
             0 => [KEY, ANY_AND_TTL, ALGORITHM, &timers, &[0; 4]].concat(),
             _ => timers.clone(),
         });
         covered = framed(hmac::sign(&key, &covered).as_ref());
-        covered[2] ^= u8::from(seal == Seal::Forged);
+        covered[2] ^= u8::from(tsig == Tsig::Forged);
         let data = [ALGORITHM, &timers, &covered, &message[..2], &[0; 4]].concat();
         message[11] += 1;
         [&message, KEY, &[0, 250], ANY_AND_TTL, &framed(&data)].concat()

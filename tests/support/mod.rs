@@ -1,5 +1,5 @@
-//! The harness. Whatever it makes or starts is gone when its value is dropped, and a test that
-//! fails shows the logs of its processes.
+//! The test harness. Files are removed and processes killed when their values are dropped. A test
+//! that fails prints the logs of its processes.
 
 mod client;
 mod connection;

@@ -20,7 +20,7 @@ const fn local(port: u16) -> SocketAddr {
 }
 
 /// A folder whose `wetink.toml` has `settings` and the key `fleet`.
-pub fn estate(settings: &str) -> Folder {
+pub fn folder_with_tsig(settings: &str) -> Folder {
     let folder = Folder::new();
     folder.write("fleet.secret", SECRET);
     folder
@@ -28,7 +28,7 @@ pub fn estate(settings: &str) -> Folder {
     folder
 }
 
-/// Serves an [`estate`] at [`SIGNER`].
+/// Serves a [`folder_with_tsig`] at [`SIGNER`].
 pub fn signer(folder: &Folder) -> Server {
     Server::start(folder, &format!("-c wetink.toml --listen {SIGNER}"))
 }
@@ -58,7 +58,9 @@ pub fn assert_same_zone(zone: &str, servers: [SocketAddr; 2]) {
 
 /// Sends one update of `zone`, signed with `fleet`.
 pub fn update(server: SocketAddr, zone: &str, commands: &str) {
-    let (folder, ip, port) = (Folder::new(), server.ip(), server.port());
+    let folder = Folder::new();
+    let ip = server.ip();
+    let port = server.port();
     folder.write("script", format!("server {ip} {port}\nzone {zone}\n{commands}\nsend\n"));
     folder.run("nsupdate", &format!("-y hmac-sha256:fleet:{SECRET} script")).success();
 }
@@ -103,7 +105,8 @@ impl Program {
         for (index, (_, file)) in zones.iter().enumerate() {
             file.inspect(|file| _ = folder.write(format!("{index}.db"), file));
         }
-        let (home, port) = (folder.path("").display().to_string(), self.address().port());
+        let home = folder.path("").display().to_string();
+        let port = self.address().port();
         let (name, args, settings, ready) = match self {
             Self::Bind => ("named", "-g -4 -n 1", bind(&home, port, zones), "running\n"),
             Self::Knot => ("knotd", "", knot(&home, port, zones), "server started"),
@@ -170,7 +173,7 @@ fn knot(home: &str, port: u16, zones: &[PeerZone<'_>]) -> String {
     settings
 }
 
-/// Only as a primary.
+/// NSD is used only as a primary.
 fn nsd(home: &str, port: u16, zones: &[PeerZone<'_>]) -> String {
     let mut settings = format!(
         r#"server:

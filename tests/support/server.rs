@@ -9,7 +9,7 @@ pub const WETINK: &str = env!("CARGO_BIN_EXE_wetink");
 pub struct Server {
     pub process: Process,
     pub folder: Folder,
-    /// Its own, and the same after a restart.
+    /// No other server has this address, and a restart keeps it.
     pub address: SocketAddr,
     flags: String,
     _loopback: Loopback,
@@ -38,6 +38,11 @@ impl Server {
         self.process.log()
     }
 
+    /// Runs a `wetink` command on its `wetink.toml`.
+    pub fn command(&self, command: &str) -> Output {
+        self.folder.wetink(&format!("{command} --config wetink.toml"))
+    }
+
     /// The DS records of the zones in its `wetink.toml`, one a line.
     pub fn ds(&self) -> String {
         self.folder.wetink("keys ds --config wetink.toml").success()
@@ -48,8 +53,8 @@ impl Server {
         let before = self.log().len();
         self.process.signal(Signal::SIGHUP);
         wait_for("the reload", || match self.log().split_off(before) {
-            news if news.contains("reload failed") => Some(Err(news)),
-            news => news.contains("reloaded").then_some(Ok(())),
+            logged if logged.contains("reload failed") => Some(Err(logged)),
+            logged => logged.contains("reloaded").then_some(Ok(())),
         })
     }
 

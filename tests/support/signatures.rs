@@ -14,7 +14,8 @@ pub fn assert_signed(client: Client, zone: &str, records: &[Record]) {
     let signatures: Vec<_> = records.iter().filter_map(Record::try_borrow::<RRSIG>).collect();
     assert!(!signatures.is_empty(), "no signature in {records:?}");
     for record in records.iter().filter(|record| record.record_type() != RecordType::RRSIG) {
-        let (name, rtype) = (&record.name, record.record_type());
+        let name = &record.name;
+        let rtype = record.record_type();
         let verifies = |signature: &RRSIG| {
             let set = || records.iter().filter(|r| r.name == *name && r.record_type() == rtype);
             keys.iter().any(|key| {

@@ -6,7 +6,8 @@ use super::Folder;
 
 /// What dig prints.
 pub fn dig(server: SocketAddr, args: &str) -> String {
-    let (ip, port) = (server.ip(), server.port());
+    let ip = server.ip();
+    let port = server.port();
     Folder::new().run("dig", &format!("-r @{ip} -p {port} +timeout=10 {args}")).success()
 }
 
@@ -17,10 +18,12 @@ pub fn delv(server: SocketAddr, ds: &str, args: &str) -> String {
     else {
         panic!("not a DS record: {ds}");
     };
-    let (folder, digest) = (Folder::new(), digest.concat());
+    let folder = Folder::new();
+    let digest = digest.concat();
     let anchor = format!("\"{zone}\" static-ds {tag} {algorithm} {kind} \"{digest}\";");
     folder.write("anchor", format!("trust-anchors {{ {anchor} }};\n"));
-    let (ip, port) = (server.ip(), server.port());
+    let ip = server.ip();
+    let port = server.port();
     let output = folder.run("delv", &format!("@{ip} -p {port} -a anchor +root={zone} {args}"));
     output.stderr + &output.stdout
 }

@@ -34,7 +34,8 @@ impl Unbound {
     /// Trusts the DS records in `anchors`, one a line, and asks each zone of `stubs` at its
     /// address. Questions about any other name go to the first of them.
     pub fn start(anchors: &str, stubs: &[(&str, SocketAddr)]) -> Self {
-        let (folder, loopback) = (Folder::new(), Loopback::new());
+        let folder = Folder::new();
+        let loopback = Loopback::new();
         let mut settings = format!("{SETTINGS}    interface: {}\n", spell(loopback.dns()));
         for network in all_but_loopback() {
             settings += &format!("    do-not-query-address: {network}\n");

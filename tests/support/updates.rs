@@ -1,4 +1,4 @@
-//! Writes and sends updates, also those that no tool would.
+//! Builds and sends dynamic updates, including malformed ones that nsupdate would not send.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -13,8 +13,8 @@ pub const ZONE: &str = "example.test";
 pub const CONFIG: &str = "--config wetink.toml";
 pub const FROM_LOOPBACK: &str = r#"allow-update = [{ address = "127.0.0.0/8" }]"#;
 
-/// A folder with the zone. `settings` continue its table.
-pub fn site(settings: &str, records: &str) -> Folder {
+/// A folder with the zone. `settings` are added to its `[[zone]]` table.
+pub fn zone_folder(settings: &str, records: &str) -> Folder {
     let folder = Folder::with_zones("", &[(ZONE, records)]);
     folder.write("wetink.toml", folder.read("wetink.toml") + settings + "\n");
     folder
@@ -22,7 +22,7 @@ pub fn site(settings: &str, records: &str) -> Folder {
 
 /// Serves a zone that needs no key to update.
 pub fn open_server(records: &str) -> Server {
-    Server::start(&site(FROM_LOOPBACK, records), CONFIG)
+    Server::start(&zone_folder(FROM_LOOPBACK, records), CONFIG)
 }
 
 /// Each record is `name TTL class type data`, with the meanings of RFC 2136 §2.4 and §2.5.

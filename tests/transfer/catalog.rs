@@ -15,7 +15,7 @@ const ONE: &str = "one.test.";
 const TWO: &str = "two.test.";
 
 fn consumer(settings: &str) -> Folder {
-    estate(&format!("[[catalog]]\nname = '{CATALOG}'\n{settings}"))
+    folder_with_tsig(&format!("[[catalog]]\nname = '{CATALOG}'\n{settings}"))
 }
 
 fn listing(version: &str, members: &[(&str, &str)]) -> Vec<Record> {

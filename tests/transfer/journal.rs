@@ -1,4 +1,4 @@
-//! Updates last, whatever happens to the process, the disk or the zone file.
+//! Acknowledged updates survive crashes, a full disk and edits of the zone file.
 
 use std::process::Command;
 use std::sync::Mutex;
@@ -7,8 +7,8 @@ use std::time::Duration;
 use std::{env, fs, thread};
 
 use crate::support::updates::{
-    CONFIG, FROM_LOOPBACK, ZONE, change, dump, open_server, serial, served, site, try_update,
-    update,
+    CONFIG, FROM_LOOPBACK, ZONE, change, dump, open_server, serial, served, try_update, update,
+    zone_folder,
 };
 use crate::support::{
     Process, RecordType, ResponseCode, Server, assert_contains, wait_until, zone,
@@ -114,7 +114,8 @@ fn dumping_an_edit_that_is_then_undone_loses_nothing() {
 #[test]
 fn no_acknowledged_update_is_lost_in_a_hundred_crashes() {
     let mut server = open_server("");
-    let (client, acknowledged) = (server.client(), &Mutex::new(Vec::new()));
+    let client = server.client();
+    let acknowledged = &Mutex::new(Vec::new());
     let count = || acknowledged.lock().unwrap().len();
     thread::scope(|scope| {
         let (_until_dropped, crashing) = channel::<()>();
@@ -148,10 +149,11 @@ fn no_acknowledged_update_is_lost_in_a_hundred_crashes() {
 #[ignore = "needs unshare and mount"]
 fn a_full_disk_refuses_updates_until_there_is_room() {
     with_private_mounts(|| {
-        let folder = site(FROM_LOOPBACK, RECORDS);
+        let folder = zone_folder(FROM_LOOPBACK, RECORDS);
         fs::create_dir(folder.path("wetink-state")).unwrap();
         folder.run("mount", "-t tmpfs -o size=4m,mode=700 tmpfs wetink-state").success();
-        let (mut server, ballast) = (Server::start(&folder, CONFIG), "wetink-state/ballast");
+        let mut server = Server::start(&folder, CONFIG);
+        let ballast = "wetink-state/ballast";
         let mut stored = 0;
         // First with no journal yet, then with one.
         for _ in 0..2 {
@@ -191,7 +193,8 @@ fn the_journal_does_not_grow_as_records_come_and_go() {
         fs::metadata(server.folder.path(JOURNAL)).unwrap().len()
     };
     // The file grows in steps, and the later rounds would need megabytes if they left a trace.
-    let (early, late) = (size_after(0..5), size_after(5..50));
+    let early = size_after(0..5);
+    let late = size_after(5..50);
     assert!(late <= early.max(1 << 20) + (1 << 19), "from {early} to {late} octets");
 }
 
@@ -220,7 +223,7 @@ fn a_journal_of_a_newer_version_is_refused_and_kept() {
 fn a_journal_of_version_1_still_opens_whole() {
     // It holds updates to the one zone, and a whole and an incremental transfer of the other.
     let copy = "[[zone]]\nname = \"copy.test\"\nprimaries = [{ address = \"127.0.0.1:1\" }]";
-    let folder = site(copy, RECORDS);
+    let folder = zone_folder(copy, RECORDS);
     folder.write(JOURNAL, include_bytes!("../samples/journal-1.redb"));
     let dump = |zone| folder.wetink(&format!("dump {CONFIG} --origin {zone}")).success();
     assert_eq!(dump(ZONE) + &dump("copy.test"), include_str!("../samples/journal-1.txt"));

@@ -1,4 +1,4 @@
-//! Handing a zone's unsigned content to other servers, and TSIG.
+//! Outgoing transfers of a zone's unsigned content, and TSIG.
 
 use hickory_proto::op::Message;
 
@@ -11,7 +11,7 @@ const BY_KEY: &str = "allow-transfer = [{ tsig = 'fleet' }]";
 const WRONG_SECRET: &str = "bm90IHRoZSBzZWNyZXQgdGhhdCB0aGUgc2VydmVyIGhhcw==";
 
 fn primary(name: &str, file: &str, settings: &str) -> Folder {
-    let folder = estate(&format!("[[zone]]\nname = '{name}'\nfile = 'db'\n{settings}"));
+    let folder = folder_with_tsig(&format!("[[zone]]\nname = '{name}'\nfile = 'db'\n{settings}"));
     folder.write("db", file);
     folder
 }
@@ -108,7 +108,8 @@ fn a_transfer_is_refused_by_default_and_to_other_addresses() {
         connection.write(&framed(&query(APEX, AXFR).to_vec().unwrap()));
         connection.receive()
     };
-    let (closed, open) = (serve("", ""), serve("www TXT text", "allow-transfer = ['127.0.0.2']"));
+    let closed = serve("", "");
+    let open = serve("www TXT text", "allow-transfer = ['127.0.0.2']");
     for reply in [ask(&closed, 1), ask(&open, 1), ask(&serve("", BY_KEY), 1)] {
         assert_eq!((reply.response_code, reply.answers.len()), (Refused, 0));
     }

@@ -1,4 +1,4 @@
-//! Taking a zone from a primary, and serving it signed.
+//! Secondary zones, which are transferred from a primary and served signed.
 
 use std::net::UdpSocket;
 
@@ -6,7 +6,7 @@ use hickory_proto::rr::rdata::{CNAME, NULL};
 use hickory_proto::rr::{DNSClass, RData, Record};
 
 use crate::support::ResponseCode::{NXDomain, Refused, ServFail};
-use crate::support::mock_primary::Seal::{Absent, Forged, Good, Old};
+use crate::support::mock_primary::Tsig::{Absent, Forged, Good, Old};
 use crate::support::mock_primary::*;
 use crate::support::peers::*;
 use crate::support::{RecordType::*, *};
@@ -16,7 +16,7 @@ const WWW: &str = "www.example.test.";
 
 fn secondary(name: &str, settings: &str) -> Folder {
     let common = "generate-keys = true\nallow-transfer = [{ tsig = 'fleet' }]";
-    estate(&format!("[[zone]]\nname = '{name}'\n{common}\n{settings}"))
+    folder_with_tsig(&format!("[[zone]]\nname = '{name}'\n{common}\n{settings}"))
 }
 
 fn follow(name: &str, program: Program) -> Server {
@@ -52,7 +52,8 @@ fn follows_changes_and_restarts_alone(program: Program) {
     let primary = program.start(&[(APEX, Some(&zone("example.test", &many_records())))]);
     let mut server = follow(APEX, program);
     server.process.wait_for_log("transferred by AXFR", 1);
-    let (client, ds) = (server.client(), server.ds());
+    let client = server.client();
+    let ds = server.ds();
     let validate = |args: &str, part: &str| {
         assert_contains(&delv(SIGNER, &ds, args), &["fully validated", part]);
     };
@@ -186,23 +187,25 @@ fn a_failed_transfer_is_reported_and_retried_though_a_stale_primary_answers() {
 fn a_bad_transfer_changes_nothing() {
     let primary = primary_with(&version(1), "old");
     let mut server = start(&format!("{}\nmax-transfer-size = '4K'", primary.settings()));
-    let (new, old) = (version(2), version(1));
-    let (head, tail) = (vec![new.clone(), ns(APEX), txt(WWW, "new")], vec![new.clone()]);
-    let sealed = |first, last| vec![(head.clone(), first), (tail.clone(), last)];
+    let new = version(2);
+    let old = version(1);
+    let head = vec![new.clone(), ns(APEX), txt(WWW, "new")];
+    let tail = vec![new.clone()];
+    let signed = |first, last| vec![(head.clone(), first), (tail.clone(), last)];
     let with = |records| vec![(head.clone(), Good), (records, Good), (tail.clone(), Good)];
     let at_www = |data| Record::from_rdata(name(WWW), 60, data);
     let short = RData::Unknown { code: A, rdata: NULL::with(vec![1, 2, 3]) };
     let mut chaos = txt(WWW, "chaos");
     chaos.dns_class = DNSClass::CH;
     let step = vec![new.clone(), old.clone(), txt(WWW, "absent"), new.clone(), new.clone()];
-    // Each fault differs from the one before it, since a lasting one is logged once.
+    // Each fault differs from the one before it, since a repeated error is logged only once.
     for (script, fault) in [
         (vec![(head.clone(), Good)], "cut off"),
-        (sealed(Good, Absent), "no TSIG"),
-        (sealed(Good, Forged), "BADSIG"),
-        (sealed(Absent, Good), "no TSIG"),
-        (sealed(Forged, Good), "BADSIG"),
-        (sealed(Old, Old), "BADTIME"),
+        (signed(Good, Absent), "no TSIG"),
+        (signed(Good, Forged), "BADSIG"),
+        (signed(Absent, Good), "no TSIG"),
+        (signed(Forged, Good), "BADSIG"),
+        (signed(Old, Old), "BADTIME"),
         (with((0..200).map(|n| txt(WWW, &format!("{n:40}"))).collect()), "max-transfer-size"),
         (with(vec![at_www(short)]), "is not valid"),
         (with(vec![at_www(RData::CNAME(CNAME(name(APEX))))]), "CNAME"),
@@ -217,8 +220,8 @@ fn a_bad_transfer_changes_nothing() {
         primary.script(&new, script);
         notify(server.client(), APEX);
         wait_until(fault, || {
-            let news = server.log().split_off(before);
-            news.lines().any(|line| line.contains("cannot refresh") && line.contains(fault))
+            let logged = server.log().split_off(before);
+            logged.lines().any(|line| line.contains("cannot refresh") && line.contains(fault))
         });
         assert_eq!(server.client().lookup(WWW, TXT), ["old"], "{fault}");
     }
@@ -246,7 +249,7 @@ fn a_zone_is_not_ready_before_its_first_transfer() {
 #[test]
 fn a_secondary_makes_no_key_unless_it_is_told_to() {
     let primary = primary_with(&version(1), "text");
-    let folder = estate(&format!("[[zone]]\nname = '{APEX}'\n{}", primary.settings()));
+    let folder = folder_with_tsig(&format!("[[zone]]\nname = '{APEX}'\n{}", primary.settings()));
     let address = Loopback::new();
     let error = folder.wetink(&format!("serve -c wetink.toml --listen {}", address.dns()));
     assert_contains(&error.failure(1), &["example.test", "generate-keys"]);

@@ -3,8 +3,8 @@
 use ResponseCode::{FormErr, NXDomain, NXRRSet, NoError, NotZone, Refused, YXDomain, YXRRSet};
 
 use crate::support::updates::{
-    CONFIG, FROM_LOOPBACK, ZONE, absolute, change, dump, open_server, serial, served, site,
-    try_update, update,
+    CONFIG, FROM_LOOPBACK, ZONE, absolute, change, dump, open_server, serial, served, try_update,
+    update, zone_folder,
 };
 use crate::support::{
     Output, RecordType, ResponseCode, Server, Unbound, assert_contains, assert_signed, query, texts,
@@ -32,8 +32,8 @@ secret-file = "secret"
 #[test]
 fn updates_are_refused_unless_a_rule_allows_them() {
     for settings in ["", r#"allow-update = [{ address = "192.0.2.0/24" }]"#] {
-        let server = Server::start(&site(settings, ""), CONFIG);
-        // Not NXDOMAIN: a stranger learns nothing from prerequisites.
+        let server = Server::start(&zone_folder(settings, ""), CONFIG);
+        // NXDOMAIN would tell an unauthorised client which names exist.
         assert_eq!(update(&server, &["new 0 ANY ANY"], &[]), Refused);
         assert_eq!(update(&server, &[], &["new 60 IN A 192.0.2.9"]), Refused);
         assert_eq!(serial(&server), 1);
@@ -43,7 +43,8 @@ fn updates_are_refused_unless_a_rule_allows_them() {
 #[test]
 fn each_prerequisite_has_its_code() {
     let server = open_server(RECORDS);
-    let (one, two) = ("www 0 IN A 192.0.2.1", "WWW 0 IN A 192.0.2.2");
+    let one = "www 0 IN A 192.0.2.1";
+    let two = "WWW 0 IN A 192.0.2.2";
     let cases: [(&[&str], _); 20] = [
         (&["www 0 ANY ANY"], NoError),
         (&["wild 0 ANY ANY"], NXDomain),
@@ -166,11 +167,11 @@ fn the_next_denial_is_that_of_a_server_started_with_the_same_records() {
     let long = format!("{}.hosts", "l".repeat(63));
     for settings in ["", "max-name-length = \"longest\""] {
         let settings = format!("{}\n{settings}", FROM_LOOPBACK);
-        let server = Server::start(&site(&settings, "www A 192.0.2.1"), CONFIG);
+        let server = Server::start(&zone_folder(&settings, "www A 192.0.2.1"), CONFIG);
         let mut seen = vec![spans(&server)];
         for name in ["a.b.c", &long] {
             change(&server, &[&format!("{name} 60 IN TXT a")]);
-            let fresh = site(&settings, "");
+            let fresh = zone_folder(&settings, "");
             fresh.write(format!("{ZONE}.zone"), dump(&server.folder));
             seen.push(spans(&server));
             assert_eq!(seen.last(), Some(&spans(&Server::start(&fresh, CONFIG))), "{name}");
@@ -188,7 +189,7 @@ fn unbound_validates_the_very_next_answer() {
     let server = open_server("www A 192.0.2.1");
     let ds = server.ds();
     let check = |expected: &[(&str, ResponseCode, usize)]| {
-        // A new cache each time. It uses the spans that it has seen to deny later names.
+        // Each check starts a new Unbound, since it denies names from the spans in its cache.
         let unbound = Unbound::start(&ds, &[(&absolute("@"), server.address)]);
         for &(name, code, count) in expected {
             let reply = unbound.client().tcp(&query(&absolute(name), RecordType::A));
@@ -261,13 +262,14 @@ fn spans(server: &Server) -> Vec<String> {
 }
 
 fn keyed_server() -> Server {
-    let folder = site(KEYS, RECORDS);
+    let folder = zone_folder(KEYS, RECORDS);
     folder.write("secret", SECRET);
     Server::start(&folder, CONFIG)
 }
 
 fn nsupdate(server: &Server, key: &str, flags: &str, script: &str) -> Output {
-    let (ip, port) = (server.address.ip(), server.address.port());
+    let ip = server.address.ip();
+    let port = server.address.port();
     let head = format!("server {ip} {port}\nzone {ZONE}\nkey hmac-sha256:{key} {SECRET}");
     server.folder.write("script", format!("{head}\ncheck-names no\n{script}\nsend\n"));
     server.folder.run("nsupdate", &format!("{flags} script"))
