@@ -37,15 +37,15 @@ fn folder_with_a_key() -> Folder {
 
 #[test]
 fn the_first_start_makes_a_private_key_and_logs_its_ds() {
-    let server = Server::with_zones(&[ZONE]);
+    let mut server = Server::with_zones(&[ZONE]);
     let ds = server.ds();
     let [_, private] = pair(&server.folder);
     let tag = ds.split(' ').nth(3).unwrap();
     assert!(ds.starts_with(&format!("example.test. IN DS {tag} 13 2 ")), "{ds}");
     assert!(private.ends_with(format!("Kexample.test.+013+{tag:0>5}.private")));
     assert_eq!(private.metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    assert_contains(&server.log(), &[&ds]);
-    assert!(!server.log().contains(&secret(&server.folder)));
+    server.wait_for_log(&[&ds]);
+    assert!(!server.stop().stderr.contains(&secret(&server.folder)));
 }
 
 #[test]

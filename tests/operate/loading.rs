@@ -20,7 +20,7 @@ fn each_mistake_is_shown_with_file_line_and_text() {
 fn a_broken_zone_fails_alone_until_it_is_mended() {
     let mut server = Server::with_zones(&[ZONE, ("broken.test", "www A wrong")]);
     let client = server.client();
-    assert_contains(&server.log(), &["broken.test.zone:5:"]);
+    server.wait_for_log(&["broken.test.zone:5:"]);
     assert_eq!(client.lookup("www.example.test.", A), ["192.0.2.1"]);
     assert_eq!(client.ask("www.broken.test.", A).response_code, ResponseCode::ServFail);
     server.folder.write_zone("broken.test", "www A 192.0.2.2");

@@ -68,5 +68,5 @@ fn check_and_the_start_warn_when_denials_need_tcp() {
     let checked = folder.wetink("check -c wetink.toml");
     assert_contains(&checked.stderr, &warning);
     checked.success();
-    assert_contains(&Server::start(&folder, "-c wetink.toml").log(), &warning);
+    Server::start(&folder, "-c wetink.toml").wait_for_log(&warning);
 }

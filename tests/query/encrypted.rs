@@ -141,7 +141,7 @@ fn the_true_client_address_is_the_one_that_counts() {
         encrypted.ask(transport, "-b 127.0.0.7 www.example A");
     }
     let seen = ["tls", "quic", "https"].map(|name| format!("client=127.0.0.7 transport={name}"));
-    assert_contains(&encrypted.server.log(), &seen.each_ref().map(String::as_str));
+    encrypted.server.wait_for_log(&seen.each_ref().map(String::as_str));
 }
 
 #[test]
@@ -240,5 +240,6 @@ fn bad_handshakes_add_nothing_to_the_log() {
         }
         encrypted.ask(transport, "www.example A");
     }
-    assert_eq!(encrypted.server.log(), before);
+    let logged = encrypted.server.stop().stderr.split_off(before.len());
+    assert!(logged.lines().next().unwrap().contains("stopping"), "{logged}");
 }

@@ -161,8 +161,5 @@ fn the_method_and_the_longest_name_follow_a_running_zone() {
     assert_eq!(span_after_adding("longer-one TXT x"), r"nopd\255{6} nope\000");
     assert!(span_after_adding("x.nopd TXT x").starts_with(r"\255{48}."));
     assert_eq!(span_after_adding(""), r"nopd\255 nope\000");
-    assert_contains(
-        &server.log(),
-        &["falling back to the absolute method", "x.nopd.example.test."],
-    );
+    server.wait_for_log(&["falling back to the absolute method", "x.nopd.example.test."]);
 }

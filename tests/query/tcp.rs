@@ -165,8 +165,7 @@ fn a_low_limit_on_file_descriptors_stops_neither_other_clients_nor_a_reload() {
         folder.write("included", "www A 192.0.2.2");
         folder.write_zone("example.test", "$INCLUDE included");
         server.signal(Signal::SIGHUP);
-        server.wait_for_log("reload", 1);
-        assert!(!server.log().contains("reload failed"), "with {limit} descriptors");
+        server.wait_for_log("reloaded", 1);
         wait_until("the new zone", || {
             Client(address).lookup("www.example.test.", A) == ["192.0.2.2"]
         });

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::{Client, Folder, Loopback, Output, Process, Signal, wait_for};
+use super::{Client, Folder, Loopback, Output, Process, Signal, wait_for, wait_until};
 
 pub const WETINK: &str = env!("CARGO_BIN_EXE_wetink");
 
@@ -36,6 +36,14 @@ impl Server {
 
     pub fn log(&self) -> String {
         self.process.log()
+    }
+
+    /// Waits until the log has all `parts`. A line may be written after its event has taken effect.
+    #[track_caller]
+    pub fn wait_for_log(&self, parts: &[&str]) {
+        for part in parts {
+            wait_until(&format!("`{part}` in the log"), || self.log().contains(part));
+        }
     }
 
     /// Runs a `wetink` command on its `wetink.toml`.

@@ -42,7 +42,7 @@ fn an_edited_file_is_merged_with_the_updates_under_a_higher_serial() {
     change(&server, &["new 60 IN TXT new", "old 0 ANY ANY"]);
     server.folder.write_zone(ZONE, "www A 192.0.2.7\nold TXT old");
     server.reload().unwrap();
-    assert_contains(&server.log(), &["the file was edited", "changes=2"]);
+    server.wait_for_log(&["the file was edited", "changes=2"]);
     assert_eq!(served(&server, "www", RecordType::A), ["192.0.2.7"]);
     assert_eq!(served(&server, "new", RecordType::TXT), ["new"]);
     assert!(served(&server, "old", RecordType::TXT).is_empty());
@@ -96,7 +96,7 @@ fn a_dump_that_updates_have_overtaken_gets_a_warning() {
     server.folder.write(FILE, dump(&server.folder));
     change(&server, &["a 0 ANY ANY"]);
     server.reload().unwrap();
-    assert_contains(&server.log(), &["serial is behind the updates"]);
+    server.wait_for_log(&["serial is behind the updates"]);
 }
 
 #[test]
@@ -165,7 +165,7 @@ fn a_full_disk_refuses_updates_until_there_is_room() {
                 stored += 1;
             }
             assert_eq!(add(&server, stored), ResponseCode::ServFail);
-            assert_contains(&server.log(), &["an update failed", "No space left"]);
+            server.wait_for_log(&["an update failed", "No space left"]);
             assert!(served(&server, &format!("n{stored}"), RecordType::TXT).is_empty());
             assert_eq!(served(&server, "www", RecordType::A), ["192.0.2.1"]);
 

@@ -39,7 +39,7 @@ fn feeds(program: Program, incremental: &str) {
 
     assert_same_zone(APEX, [SIGNER, secondary.address]);
     secondary.process.wait_for_log(incremental, 1);
-    let log = server.log();
+    let log = server.stop().stderr;
     let counts = ["sending AXFR", "sending IXFR"].map(|text| log.matches(text).count());
     assert_eq!(counts, [2, 2], "one AXFR is the comparison's");
 }

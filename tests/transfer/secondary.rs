@@ -128,7 +128,8 @@ fn neither_a_dead_nor_a_stale_first_primary_holds_up_a_change() {
         .map(|address| format!("{{ address = '{address}', tsig = 'fleet' }}"));
     let mut server = start(&format!("primaries = [{}]", peers.join(", ")));
     live.offer(&version(2), &[txt(WWW, "new")]);
-    notify_until(&mut server, APEX, "transferred");
+    notify(server.client(), APEX);
+    wait_for_serial(server.address, APEX, 2);
     assert_eq!(server.client().lookup(WWW, TXT), ["new"]);
 }
 
@@ -166,7 +167,7 @@ fn a_lower_serial_is_taken_once_the_copy_has_expired() {
     let mut server = start(&primary.settings());
     primary.offer(&version(0), &[txt(WWW, "new")]);
     wait_for_serial(server.address, APEX, 0);
-    assert_contains(&server.log(), &["has expired"]);
+    server.wait_for_log(&["has expired"]);
     primary.withdraw();
     server.restart();
     assert_eq!(server.client().lookup(WWW, TXT), ["new"]);

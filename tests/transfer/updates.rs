@@ -212,7 +212,7 @@ fn unbound_validates_the_very_next_answer() {
 #[test]
 #[ignore = "needs nsupdate"]
 fn nsupdate_works_over_udp_and_tcp() {
-    let server = keyed_server();
+    let mut server = keyed_server();
     for (flags, data) in [("", "udp"), ("-v", "tcp")] {
         let script = format!("prereq yxdomain www.{ZONE}\nadd new.{ZONE} 60 TXT {data}");
         nsupdate(&server, "admin", flags, &script).success();
@@ -222,7 +222,7 @@ fn nsupdate_works_over_udp_and_tcp() {
         nsupdate(&server, "admin", flags, &format!("del new.{ZONE} TXT {data}")).success();
     }
     assert_eq!(serial(&server), 5);
-    assert!(!server.log().contains(SECRET));
+    assert!(!server.stop().stderr.contains(SECRET));
 }
 
 #[test]
