@@ -4,7 +4,7 @@ const WIDTH: u32 = 680;
 const BARS_LEFT: u32 = 160;
 const MAX_BAR_LEN: f64 = 430.0;
 const ROW: u32 = 24;
-// Mid tones, which show on both white and black.
+// These colours are readable on both a light and a dark background.
 const TEXT: &str = "#737c87";
 const HIGHLIGHT: &str = "#2f81f7";
 const PLAIN: &str = "#9aa3ad";
@@ -22,7 +22,8 @@ pub struct Bar {
 }
 
 pub fn draw(panels: &[Panel]) -> String {
-    let (mut shapes, mut y) = (String::new(), 0);
+    let mut shapes = String::new();
+    let mut y = 0;
     for Panel { title, unit, bars } in panels {
         y += ROW;
         shapes += &format!("<text x='8' y='{y}' font-weight='bold'>{title}</text>\n");
@@ -32,7 +33,9 @@ pub fn draw(panels: &[Panel]) -> String {
             y += ROW;
             let length = (value / largest * MAX_BAR_LEN).round() as u32;
             let colour = if *highlighted { HIGHLIGHT } else { PLAIN };
-            let (top, label_x, value_x) = (y - 13, BARS_LEFT - 10, BARS_LEFT + length + 8);
+            let top = y - 13;
+            let label_x = BARS_LEFT - 10;
+            let value_x = BARS_LEFT + length + 8;
             shapes += &format!(
                 "<text x='{label_x}' y='{y}' text-anchor='end'>{label}</text>\n\
                  <rect x='{BARS_LEFT}' y='{top}' width='{length}' height='16' fill='{colour}'/>\n\

@@ -10,11 +10,11 @@ use nix::sys::socket::{setsockopt, sockopt::RcvBuf};
 use crate::Result;
 use crate::server::ORIGIN;
 
-/// The size of the zone that is put under load.
+/// The number of host names in the zone that is put under load.
 pub const HOSTS: u32 = 1000;
 pub const FLOOD_RATE: f64 = 70_000.0;
 const REAL_RATE: f64 = 1000.0;
-/// Enough to keep a server busy, and too few to overload it.
+/// This many outstanding queries keep a server busy without overloading it.
 const IN_FLIGHT: u32 = 64;
 /// How long an answer may take before it counts as lost.
 const TIMEOUT: Duration = Duration::from_millis(500);
@@ -28,8 +28,7 @@ pub enum Names {
 /// Whether the server gives a signed answer for `name` yet.
 pub fn answers(port: u16, name: &str) -> Result<bool> {
     let mut client = Client::new(port, Names::Real)?;
-    let patience = Duration::from_millis(20);
-    client.socket.set_read_timeout(Some(patience))?;
+    client.socket.set_read_timeout(Some(Duration::from_millis(20)))?;
     client.socket.send(&question(name))?;
     Ok(matches!(client.receive(), Ok(Some(reply)) if reply.signed))
 }
@@ -38,7 +37,8 @@ pub fn answers(port: u16, name: &str) -> Result<bool> {
 pub fn saturate(port: u16, names: Names, length: Duration) -> Result<u32> {
     let mut client = Client::new(port, names)?;
     client.socket.set_read_timeout(Some(TIMEOUT * 4))?;
-    let (start, mut answered) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut answered = 0;
     loop {
         while client.sent - answered < IN_FLIGHT && start.elapsed() < length {
             client.ask()?;
@@ -59,18 +59,19 @@ pub struct Flood {
     pub rate: f64,
     pub percent_proved: f64,
     pub percent_real_answered: f64,
-    /// Of the real names that were answered; infinite if none was.
+    /// The 99th percentile of the delay of answers for real names. It is infinite if none came.
     pub p99_milliseconds: f64,
 }
 
-/// Sends missing names at a fixed rate whatever comes back, and real names meanwhile.
+/// Queries missing names and real names, each at a fixed rate, without waiting for answers.
 pub fn flood(port: u16, length: Duration) -> Result<Flood> {
     let mut missing = Client::new(port, Names::Missing)?;
     let mut real = Client::new(port, Names::Real)?;
     missing.socket.set_nonblocking(true)?;
     real.socket.set_nonblocking(true)?;
     let mut asked_at = vec![None; 1 << 16];
-    let (mut proved, mut delays) = (0, Vec::new());
+    let mut proved = 0;
+    let mut delays = Vec::new();
     let start = Instant::now();
     while start.elapsed() < length + TIMEOUT {
         let now = start.elapsed();
@@ -147,15 +148,17 @@ impl Client {
         Ok(id)
     }
 
-    /// Judges a reply by its header alone (RFC 1035 §4.1.1), which is all there is time for.
+    /// Reads only a reply's header (RFC 1035 §4.1.1), because parsing the rest would slow the load.
     fn receive(&mut self) -> Result<Option<Reply>> {
         let mut header = [0; HEADER];
         match self.socket.recv(&mut header) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
             result => result?,
         };
-        let (truncated, rcode) = (header[2] & 2 != 0, header[3] & 15);
-        let (answers, authorities) = (header[7], header[9]);
+        let truncated = header[2] & 2 != 0;
+        let rcode = header[3] & 15;
+        let answers = header[7];
+        let authorities = header[9];
         let complete = match self.names {
             // The address and its signature.
             Names::Real => rcode == 0 && answers >= 2,
@@ -185,7 +188,8 @@ fn question(name: &str) -> Vec<u8> {
     message
 }
 
-/// Multiplying by an odd number permutes the label's 60 bits, so no label comes twice.
+/// Writes a label that looks random and never repeats: multiplying a counter by an odd number
+/// permutes the 60 bits that the label encodes.
 fn write_new_label(label: &mut [u8]) {
     static COUNT: AtomicU64 = AtomicU64::new(1);
     let count = COUNT.fetch_add(1, Ordering::Relaxed);

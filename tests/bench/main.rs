@@ -33,7 +33,9 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: &[&str]) -> Result<()> {
-    let (mut quick, mut write, mut parts) = (false, false, Vec::new());
+    let mut quick = false;
+    let mut write = false;
+    let mut parts = Vec::new();
     for &argument in arguments {
         match argument {
             "--quick" => quick = true,

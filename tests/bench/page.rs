@@ -8,13 +8,13 @@ use crate::server::Kind;
 const PAGE: &str = "docs/performance.md";
 const CHART: &str = "docs/performance.svg";
 
-/// The head of a table with a column of names and then columns of figures.
+/// The header of a Markdown table. Every column but the first is aligned to the right.
 pub fn header(titles: &[&str]) -> String {
     let figures = "--:|".repeat(titles.len() - 1);
     format!("| {} |\n|---|{figures}\n", titles.join(" | "))
 }
 
-/// Names what was measured, and on which processor.
+/// The line below a table that gives the servers' versions and the processor's model.
 pub fn caption(kinds: &[Kind]) -> Result<String> {
     let processors = fs::read_to_string("/proc/cpuinfo")?;
     let model = processors
@@ -34,7 +34,8 @@ pub fn grouped(number: u32) -> String {
 
 pub fn write_part(part: &str, tables: &str) -> Result<()> {
     let page = fs::read_to_string(PAGE)?;
-    let (open, close) = (format!("<!-- {part} -->"), format!("<!-- /{part} -->"));
+    let open = format!("<!-- {part} -->");
+    let close = format!("<!-- /{part} -->");
     let lacks = |marker| format!("{PAGE} lacks the marker {marker}");
     let (before, rest) = page.split_once(&open).ok_or_else(|| lacks(&open))?;
     let (_, after) = rest.split_once(&close).ok_or_else(|| lacks(&close))?;

@@ -17,7 +17,8 @@ use crate::{Result, load};
 pub const ORIGIN: &str = "example.com";
 const START_LIMIT: Duration = Duration::from_secs(180);
 
-/// Writes a zone with the names `host0`, `host1` and so on, which suits any origin.
+/// Writes a zone with the names `host0`, `host1` and so on. All names are relative, so the file
+/// can be loaded under any origin.
 pub fn write_zone(path: &Path, hosts: u32) -> Result<()> {
     let mut file = BufWriter::new(File::create(path)?);
     writeln!(file, "$TTL 3600\n@ SOA ns admin 1 3600 600 604800 300")?;
@@ -84,7 +85,7 @@ impl Kind {
 /// A server's settings and keys, which last from one start to the next.
 pub struct Setup {
     kind: Kind,
-    home: TempDir,
+    folder: TempDir,
     port: u16,
     arguments: &'static str,
 }
@@ -102,7 +103,7 @@ impl Setup {
         Ok(setup)
     }
 
-    /// wetink, with the same file under many origins.
+    /// Configures wetink to serve the same file under many origins.
     pub fn with_origins(zone: &Path, origins: &[String]) -> Result<Self> {
         let mut setup = Self::empty(Kind::Modified)?;
         setup.arguments = setup.wetink(&zone.display().to_string(), origins)?;
@@ -111,14 +112,14 @@ impl Setup {
 
     /// Returns once the server gives a signed answer for `name`.
     pub fn start(&self, name: &str) -> Result<Server> {
-        let log = self.home.path().join("log");
+        let log = self.folder.path().join("log");
         let output = File::create(&log)?;
         let started = Instant::now();
         let child = Command::new("taskset")
             .args(["-c", "0"])
             .arg(self.kind.program())
             .args(self.arguments.split(' '))
-            .current_dir(&self.home)
+            .current_dir(&self.folder)
             .stdout(output.try_clone()?)
             .stderr(output)
             .process_group(0)
@@ -139,7 +140,7 @@ impl Setup {
         static NEXT_PORT: AtomicU16 = AtomicU16::new(5300);
         Ok(Self {
             kind,
-            home: TempDir::new()?,
+            folder: TempDir::new()?,
             port: NEXT_PORT.fetch_add(1, Ordering::Relaxed),
             arguments: "",
         })
@@ -164,11 +165,12 @@ impl Setup {
     }
 
     fn knot(&self, zone: &str) -> Result<&'static str> {
-        let (home, port) = (self.home.path().display(), self.port);
+        let folder = self.folder.path().display();
+        let port = self.port;
         let settings = format!(
-            "server:\n  rundir: {home}\n  listen: 127.0.0.1@{port}\n  \
+            "server:\n  rundir: {folder}\n  listen: 127.0.0.1@{port}\n  \
              background-workers: 1\n  tcp-workers: 1\n  udp-workers: 1\n\
-             database:\n  storage: {home}\n\
+             database:\n  storage: {folder}\n\
              zone:\n  - domain: {ORIGIN}\n    module: mod-onlinesign\n    file: {zone}\n"
         );
         self.write("knot.conf", settings)?;
@@ -176,11 +178,12 @@ impl Setup {
     }
 
     fn powerdns(&self, zone: &str) -> Result<&'static str> {
-        let (home, port) = (self.home.path().display(), self.port);
+        let folder = self.folder.path().display();
+        let port = self.port;
         let settings = format!(
-            "local-address=127.0.0.1:{port}\nsocket-dir={home}\nsecurity-poll-suffix=\n\
+            "local-address=127.0.0.1:{port}\nsocket-dir={folder}\nsecurity-poll-suffix=\n\
              distributor-threads=1\nreceiver-threads=1\n\
-             launch=bind\nbind-config={home}/named.conf\nbind-dnssec-db={home}/dnssec.db\n"
+             launch=bind\nbind-config={folder}/named.conf\nbind-dnssec-db={folder}/dnssec.db\n"
         );
         self.write("pdns.conf", settings)?;
         let zones = format!("zone \"{ORIGIN}\" {{ file \"{zone}\"; type native; }};\n");
@@ -199,11 +202,12 @@ impl Setup {
         let key = self.tool("ldns-keygen", &["-k", "-a", "ECDSAP256SHA256", ORIGIN])?;
         let signing = ["-f", "signed", "-o", ORIGIN, zone, key.trim()];
         self.tool("ldns-signzone", &signing)?;
-        let (home, port) = (self.home.path().display(), self.port);
+        let folder = self.folder.path().display();
+        let port = self.port;
         let settings = format!(
             "server:\n  interface: 127.0.0.1@{port}\n  server-count: 1\n  \
              rrl-ratelimit: 0\n  minimal-responses: yes\n  username: \"\"\n  database: \"\"\n  \
-             zonesdir: {home}\n  xfrdir: {home}\n  pidfile: pid\n  \
+             zonesdir: {folder}\n  xfrdir: {folder}\n  pidfile: pid\n  \
              xfrdfile: transfers\n  zonelistfile: zones\n\
              remote-control:\n  control-enable: no\n\
              zone:\n  name: {ORIGIN}\n  zonefile: signed\n"
@@ -213,11 +217,11 @@ impl Setup {
     }
 
     fn write(&self, name: &str, text: String) -> Result<()> {
-        Ok(fs::write(self.home.path().join(name), text)?)
+        Ok(fs::write(self.folder.path().join(name), text)?)
     }
 
     fn tool(&self, program: &str, arguments: &[&str]) -> Result<String> {
-        let output = Command::new(program).args(arguments).current_dir(&self.home).output()?;
+        let output = Command::new(program).args(arguments).current_dir(&self.folder).output()?;
         if !output.status.success() {
             let cause = String::from_utf8_lossy(&output.stderr);
             return Err(format!("{program} {} failed: {cause}", arguments.join(" ")).into());
@@ -226,7 +230,7 @@ impl Setup {
     }
 }
 
-/// A running server, which ends when dropped.
+/// A running server. Dropping it kills the process.
 pub struct Server {
     child: Child,
     pub port: u16,

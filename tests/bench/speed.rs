@@ -1,4 +1,4 @@
-//! Processor time for each answer, and what a flood does to real names.
+//! Processor time for each answer, and how many real names are answered during a flood.
 
 use std::path::Path;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use crate::load::{self, Flood, Names};
 use crate::server::{self, Kind, ORIGIN, Server, Setup};
 use crate::{Result, page};
 
-const PEERS: [Kind; 3] = [Kind::Knot, Kind::PowerDns, Kind::Nsd];
+const OTHER_SERVERS: [Kind; 3] = [Kind::Knot, Kind::PowerDns, Kind::Nsd];
 const ROUND: Duration = Duration::from_millis(600);
 const FLOOD: Duration = Duration::from_secs(2);
 
@@ -36,24 +36,23 @@ pub fn measure(quick: bool) -> Result<Speed> {
 }
 
 fn costs(zone: &Path, rounds: usize) -> Result<Vec<Cost>> {
-    let mut entrants = Vec::new();
-    for kind in [Kind::Modified, Kind::Absolute].into_iter().chain(PEERS) {
+    let mut servers = Vec::new();
+    for kind in [Kind::Modified, Kind::Absolute].into_iter().chain(OTHER_SERVERS) {
         let setup = Setup::new(kind, zone)?;
         let server = setup.start(&format!("ns.{ORIGIN}"))?;
-        // First signatures belong to the cold start, which the flood measures.
+        // This fills the signature caches. The flood is what measures a cold start.
         microseconds(kind, &server, Names::Real)?;
-        let (missing, real) = (Vec::new(), Vec::new());
-        entrants.push((Cost { kind, missing, real }, server, setup));
+        servers.push((Cost { kind, missing: Vec::new(), real: Vec::new() }, server, setup));
     }
     for round in 1..=rounds {
         eprintln!("processor time: round {round} of {rounds}");
-        for (cost, server, _) in &mut entrants {
+        for (cost, server, _) in &mut servers {
             let measure = |names| microseconds(cost.kind, server, names);
             cost.missing.push(measure(Names::Missing)?);
             cost.real.push(measure(Names::Real)?);
         }
     }
-    Ok(entrants.into_iter().map(|(cost, ..)| cost).collect())
+    Ok(servers.into_iter().map(|(cost, ..)| cost).collect())
 }
 
 fn microseconds(kind: Kind, server: &Server, names: Names) -> Result<f64> {
@@ -65,7 +64,7 @@ fn microseconds(kind: Kind, server: &Server, names: Names) -> Result<f64> {
 }
 
 fn floods(zone: &Path, rounds: usize) -> Result<Vec<(Kind, Vec<Flood>)>> {
-    let kinds = [Kind::Modified, Kind::Coarse].into_iter().chain(PEERS);
+    let kinds = [Kind::Modified, Kind::Coarse].into_iter().chain(OTHER_SERVERS);
     let mut floods: Vec<_> = kinds.map(|kind| (kind, Vec::new())).collect();
     for round in 1..=rounds {
         eprintln!("flood: round {round} of {rounds}");
@@ -113,7 +112,7 @@ impl Speed {
                 median(rounds, |flood| flood.p99_milliseconds),
             );
         }
-        Ok(text + &page::caption(&[&[Kind::Modified][..], &PEERS].concat())?)
+        Ok(text + &page::caption(&[&[Kind::Modified][..], &OTHER_SERVERS].concat())?)
     }
 
     pub fn panels(&self) -> [Panel; 3] {
