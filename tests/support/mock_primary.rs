@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::{Duration, SystemTime};
@@ -59,6 +60,7 @@ pub fn notify(client: Client, zone: &str) -> ResponseCode {
 pub struct MockPrimary {
     pub address: SocketAddr,
     offers: Arc<Offers>,
+    soa_queries: Arc<AtomicUsize>,
     _loopback: Loopback,
 }
 
@@ -70,8 +72,10 @@ impl MockPrimary {
         let weak = Arc::downgrade(&offers);
         let udp = UdpSocket::bind(address).unwrap();
         let tcp = TcpListener::bind(address).unwrap();
-        thread::spawn(move || serve(&udp, &tcp, &weak));
-        Self { address, offers, _loopback: loopback }
+        let soa_queries = Arc::<AtomicUsize>::default();
+        let counter = soa_queries.clone();
+        thread::spawn(move || serve(&udp, &tcp, &weak, &counter));
+        Self { address, offers, soa_queries, _loopback: loopback }
     }
 
     /// The settings of a secondary zone with this primary.
@@ -94,6 +98,11 @@ impl MockPrimary {
         self.script(soa, vec![(body, Tsig::Good), (vec![soa.clone()], Tsig::Good)]);
     }
 
+    /// How many SOA queries it has answered over UDP.
+    pub fn soa_queries(&self) -> usize {
+        self.soa_queries.load(Ordering::SeqCst)
+    }
+
     /// Refuses everything from now on.
     pub fn withdraw(&self) {
         self.offers.lock().unwrap().clear();
@@ -108,13 +117,14 @@ pub fn notify_until(server: &mut Server, zone: &str, text: &str) {
     server.process.wait_for_log(text, before + 1);
 }
 
-fn serve(udp: &UdpSocket, tcp: &TcpListener, offers: &Weak<Offers>) {
+fn serve(udp: &UdpSocket, tcp: &TcpListener, offers: &Weak<Offers>, soa_queries: &AtomicUsize) {
     udp.set_read_timeout(Some(Duration::from_millis(5))).unwrap();
     tcp.set_nonblocking(true).unwrap();
     while let Some(offers) = offers.upgrade() {
         let mut buffer = [0; 1232];
         if let Ok((length, client)) = udp.recv_from(&mut buffer) {
             let _ = udp.send_to(&respond(&buffer[..length], &offers)[0], client);
+            soa_queries.fetch_add(1, Ordering::SeqCst);
         }
         let _ = tcp.accept().and_then(|(stream, _)| transfer(stream, &offers));
     }

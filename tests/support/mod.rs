@@ -14,6 +14,7 @@ mod process;
 mod server;
 mod signatures;
 mod tools;
+mod udp_peer;
 mod unbound;
 pub mod updates;
 
@@ -32,6 +33,7 @@ pub use process::{Output, Process};
 pub use server::{Server, WETINK};
 pub use signatures::assert_signed;
 pub use tools::{delv, dig};
+pub use udp_peer::UdpPeer;
 pub use unbound::Unbound;
 
 /// Only a failing test waits this long, so it can allow for a very busy machine.
@@ -60,6 +62,11 @@ pub fn assert_contains(text: &str, parts: &[&str]) {
     for part in parts {
         assert!(text.contains(part), "`{part}` is not in:\n{text}");
     }
+}
+
+#[track_caller]
+pub fn assert_root() {
+    assert!(nix::unistd::Uid::effective().is_root(), "this test must be run as root");
 }
 
 /// A zone file: an SOA, a name server outside the zone, and `records`, which start on line 5.

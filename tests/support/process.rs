@@ -43,6 +43,15 @@ impl Process {
         read(&self.stderr)
     }
 
+    /// Standard output so far.
+    pub fn printed(&self) -> String {
+        read(&self.stdout)
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     /// Waits until `text` has been logged `times` times in all.
     #[track_caller]
     pub fn wait_for_log(&mut self, text: &str, times: usize) {

@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use serde_json::Value;
+
 use super::{Client, Folder, Loopback, Output, Process, Signal, wait_for, wait_until};
 
 pub const WETINK: &str = env!("CARGO_BIN_EXE_wetink");
@@ -49,6 +51,27 @@ impl Server {
     /// Runs a `wetink` command on its `wetink.toml`.
     pub fn command(&self, command: &str) -> Output {
         self.folder.wetink(&format!("{command} --config wetink.toml"))
+    }
+
+    /// What `status --json` prints.
+    #[track_caller]
+    pub fn status(&self) -> Value {
+        serde_json::from_str(&self.command("status --json").success()).unwrap()
+    }
+
+    /// One zone's entry in the status. `name` needs no final dot.
+    #[track_caller]
+    pub fn zone_status(&self, name: &str) -> Value {
+        let status = self.status();
+        let name = format!("{}.", name.trim_end_matches('.'));
+        let found = status["zones"].as_array().unwrap().iter().find(|zone| zone["name"] == name);
+        found.unwrap_or_else(|| panic!("{name} is not in {status}")).clone()
+    }
+
+    /// The error in a zone's status, or nothing if it has none.
+    #[track_caller]
+    pub fn zone_error(&self, name: &str) -> String {
+        self.zone_status(name)["error"].as_str().unwrap_or_default().to_owned()
     }
 
     /// The DS records of the zones in its `wetink.toml`, one a line.

@@ -1,7 +1,5 @@
 //! Secondary zones, which are transferred from a primary and served signed.
 
-use std::net::UdpSocket;
-
 use hickory_proto::rr::rdata::{CNAME, NULL};
 use hickory_proto::rr::{DNSClass, RData, Record};
 
@@ -122,15 +120,33 @@ fn every_type_arrives_and_is_stored_byte_for_byte() {
 
 #[test]
 fn neither_a_dead_nor_a_stale_first_primary_holds_up_a_change() {
-    let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
+    // This zone has only a silent primary, so its error shows when the first request to a silent
+    // primary times out. Everything else must happen before that.
+    const REFERENCE: &str = "reference.test.";
+    let [silent, also_silent] = [(); 2].map(|()| UdpPeer::silent());
     let [stale, live] = [(); 2].map(|()| primary_with(&version(1), "old"));
-    let peers = [silent.local_addr().unwrap(), stale.address, live.address]
+    let peers = [silent.address, stale.address, live.address]
         .map(|address| format!("{{ address = '{address}', tsig = 'fleet' }}"));
-    let mut server = start(&format!("primaries = [{}]", peers.join(", ")));
+    let server = start(&format!(
+        "primaries = [{}]\nallow-notify = ['127.0.0.1']\n\
+         [[zone]]\nname = '{REFERENCE}'\ngenerate-keys = true\nprimaries = ['{}']",
+        peers.join(", "),
+        also_silent.address
+    ));
+
+    // The change comes during a refresh that has found nothing and still waits for `silent`.
+    let before = live.soa_queries();
+    notify(server.client(), APEX);
+    wait_until("a refresh", || live.soa_queries() > before);
     live.offer(&version(2), &[txt(WWW, "new")]);
     notify(server.client(), APEX);
     wait_for_serial(server.address, APEX, 2);
+
+    let timed_out = || server.zone_error(REFERENCE).contains("does not answer");
+    assert!(!timed_out(), "the change was served only after a request had timed out");
     assert_eq!(server.client().lookup(WWW, TXT), ["new"]);
+    assert!(silent.zones().contains(APEX));
+    wait_until("the request for the reference zone to time out", timed_out);
 }
 
 #[test]
