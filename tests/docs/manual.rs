@@ -130,20 +130,59 @@ fn the_readme_leads_to_a_validated_nxdomain() {
     assert_contains(&all, &["status: NXDOMAIN", "RRSIG", "fully validated"]);
 }
 
-#[test]
-fn the_other_commands_shown_are_good_usage() {
-    let text = blocks("sh").concat() + &read("config/wetink.service");
+/// The arguments of each `wetink` command in a shell script or systemd unit. Absolute paths are
+/// made relative, so that no file of this host is touched.
+fn commands_in(text: &str) -> Vec<String> {
     let commands = text.lines().filter_map(|line| {
         let line = line.trim().trim_start_matches("sudo ");
         let installed = || Some(line.split_once("=/usr/local/bin/wetink ")?.1);
         line.strip_prefix("wetink ").or_else(installed)?.split(['>', '|', '&', '#']).next()
     });
-    let commands: Vec<_> = commands.collect();
-    assert!(!commands.is_empty());
-    for command in commands {
-        // With every path inside an empty folder, nothing of this host is touched.
-        let output = Folder::new().wetink(&command.replace(" /", " ./"));
-        assert!(matches!(output.status, Some(0 | 1)), "{command}\n{}", output.stderr);
+    commands.map(|command| command.replace(" /", " ./")).collect()
+}
+
+/// A folder with the files that the commands in the manual name.
+fn files_of_the_manual() -> Folder {
+    let folder = Folder::new();
+    folder.write_zone("example.com", "");
+    let settings = format!(
+        "state-dir = '{}'\n[[zone]]\nname = 'example.com'\nfile = '{}'",
+        folder.path("state").display(),
+        folder.path("example.com.zone").display()
+    );
+    folder.write("wetink.toml", &settings);
+    folder.write("etc/wetink/wetink.toml", &settings);
+    for path in ["usr/local/share/man/man1", "var/cache/bind", "var/lib/knot/keys/keys"] {
+        fs::create_dir_all(folder.path(path)).unwrap();
+    }
+    folder.run("dnssec-keygen", "-K var/cache/bind -a ED25519 -f KSK example.com").success();
+    for role in ["KSK", "ZSK"] {
+        let path = format!("var/lib/knot/keys/keys/{role}_ID.pem");
+        folder.run("openssl", &format!("genpkey -algorithm ed25519 -out {path}")).success();
+    }
+    folder
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen and openssl"]
+fn the_other_commands_shown_succeed() {
+    let texts = blocks("sh").into_iter().chain([read("config/wetink.service")]);
+    let scripts: Vec<_> = texts.map(|text| commands_in(&text)).collect();
+    assert!(scripts.concat().len() > 10, "{scripts:?}");
+    // The account `wetink` need not exist here.
+    let user = format!("--user {}", nix::unistd::Uid::effective());
+    for commands in scripts.iter().filter(|commands| !commands.is_empty()) {
+        let folder = files_of_the_manual();
+        let mut server = Server::start(&folder, "--config wetink.toml");
+        for command in commands {
+            if let Some(flags) = command.strip_prefix("serve ") {
+                server.stop().success();
+                server = Server::start(&folder, &flags.replace("--user wetink", &user));
+            } else {
+                let output = type_in(&server, &format!("wetink {command}"));
+                assert_eq!(output.status, Some(0), "{command}\n{}", output.stderr);
+            }
+        }
     }
 }
 
@@ -189,7 +228,9 @@ fn the_commands_page_lists_every_command() {
         let help = Folder::new().wetink(&format!("{parent}--help")).success();
         let list = help.split_once("Commands:\n").unwrap().1.lines();
         let names = list.map_while(|line| line.split_whitespace().next());
-        for name in names.filter(|&name| name != "help") {
+        let names: Vec<_> = names.filter(|&name| name != "help").collect();
+        assert!(names.len() > 1, "{help}");
+        for name in names {
             assert_contains(&page, &[&format!("| `wetink {parent}{name}")]);
         }
     }

@@ -116,7 +116,9 @@ fn a_retired_key_is_left_out_with_advice_if_it_is_still_published() {
     let [active, retired, deleted] =
         ["-f KSK", "-P -3d -A -3d -I -1d", "-P -3d -A -3d -I -2d -D -1d"]
             .map(|args| dnssec_keygen(&folder, &format!("-a ED25519 {args}")));
-    let log = keys(&folder, &format!("import {active} {retired} {deleted}")).stderr;
+    let output = keys(&folder, &format!("import {active} {retired} {deleted}"));
+    let log = output.stderr.clone();
+    output.success();
     let has_advice = |stem: &str| {
         log.lines().find(|line| line.contains(stem)).unwrap().contains("extra-dnskeys")
     };

@@ -8,17 +8,13 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::thread;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::support::{RecordType::*, ResponseCode::*, *};
 
 const ONE: (&str, &str) = ("one.test", "www A 192.0.2.1");
 const TWO: (&str, &str) = ("two.test", "www A 192.0.2.2");
 const BROKEN: &str = "www A 192.0.2.999";
-
-fn status(server: &Server) -> Value {
-    serde_json::from_str(&server.command("status --json").success()).unwrap()
-}
 
 fn www(server: &Server, zone: &str) -> Vec<String> {
     server.client().lookup(&format!("www.{zone}."), A)
@@ -30,12 +26,12 @@ fn reload_prints_the_mistake_in_a_zone_and_fails_until_it_is_mended() {
     server.folder.write_zone("one.test", BROKEN);
     assert_contains(&server.command("reload").failure(1), &["one.test.zone:5", "192.0.2.999"]);
     assert_eq!(www(&server, "one.test"), ["192.0.2.1"]);
-    assert_eq!(status(&server)["reload_failed"], true);
+    assert_eq!(server.status()["reload_failed"], true);
 
     server.folder.write_zone("one.test", "www A 192.0.2.9");
     assert_eq!(server.command("reload").success(), "reloaded\n");
     assert_eq!(www(&server, "one.test"), ["192.0.2.9"]);
-    assert_eq!(status(&server)["reload_failed"], false);
+    assert_eq!(server.status()["reload_failed"], false);
 }
 
 #[test]
@@ -94,7 +90,7 @@ fn status_shows_a_zone_that_was_broken_at_the_start_beside_one_in_service() {
     assert_eq!(www(&server, "one.test"), ["192.0.2.1"]);
     assert_eq!(server.command("health").success(), "ok\n");
 
-    let zones = status(&server)["zones"].take();
+    let zones = server.status()["zones"].take();
     let one = &zones[0];
     let two = &zones[1];
     assert_eq!(json!([one["state"], one["serial"], one["error"]]), json!(["serving", 1, null]));
@@ -166,14 +162,11 @@ fn a_port_in_use_says_what_to_do() {
 #[ignore = "needs root"]
 fn privileges_are_dropped_after_a_low_port_is_bound() {
     const NOBODY: u32 = 65534;
+    assert_root();
     let folder = Folder::with_zones("", &[ONE]);
     let loopback = Loopback::new();
     fs::set_permissions(folder.path(""), Permissions::from_mode(0o755)).unwrap();
     let flags = format!("-c wetink.toml --user {NOBODY} --listen {}", loopback.port(53));
-    if !nix::unistd::Uid::effective().is_root() {
-        let flags = format!("serve -c wetink.toml --user 1 --listen {}", loopback.dns());
-        return assert_contains(&folder.wetink(&flags).failure(1), &["start as root"]);
-    }
     let server = Server::start(&folder, &flags);
     assert_eq!(Client(loopback.port(53)).lookup("www.one.test.", A), ["192.0.2.1"]);
     for task in fs::read_dir(format!("/proc/{}/task", server.process.id())).unwrap() {
@@ -184,6 +177,18 @@ fn privileges_are_dropped_after_a_low_port_is_bound() {
     }
     assert_eq!(folder.path(keys::STORE).parent().unwrap().metadata().unwrap().uid(), NOBODY);
     server.command("reload").success();
+}
+
+#[test]
+#[ignore = "needs unshare"]
+fn only_root_can_become_another_user() {
+    let folder = Folder::with_zones("", &[ONE]);
+    let loopback = Loopback::new();
+    // In a user namespace without a UID map, the server has no privileges whoever runs the test.
+    let mut command = Command::new("unshare");
+    command.args(["--user", WETINK, "serve", "-c", "wetink.toml", "--user", "1", "--listen"]);
+    command.arg(loopback.dns().to_string()).current_dir(folder.path(""));
+    assert_contains(&Process::spawn(&mut command).wait().failure(1), &["start as root"]);
 }
 
 #[test]
