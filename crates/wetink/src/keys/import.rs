@@ -2,10 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use wetink_core::UnixTime;
 use wetink_wire::Name;
-use zeroize::Zeroizing;
 
 use super::bind::{self, KeyFiles};
 use super::pkcs8;
@@ -20,8 +19,8 @@ pub fn read(paths: &[PathBuf], apex: Name<'_>, sep: bool, now: UnixTime) -> Resu
     {
         let files = match bind::read_text(path) {
             Ok(text) if text.contains("-----BEGIN") => {
-                let pair =
-                    from_pem(&text).with_context(|| format!("cannot use {}", path.display()))?;
+                let pair = pkcs8::from_pem(&text)
+                    .with_context(|| format!("cannot use {}", path.display()))?;
                 KeyFiles { stem: path.clone(), ..pair.into_files(apex, sep) }
             }
             _ => KeyFiles::read(
@@ -54,18 +53,4 @@ pub fn read(paths: &[PathBuf], apex: Name<'_>, sep: bool, now: UnixTime) -> Resu
     }
     ensure!(!keys.is_empty(), "there is no active key to import");
     Ok(keys.into_iter().map(|(files, _)| files).collect())
-}
-
-/// RFC 7468 §10.
-fn from_pem(text: &str) -> Result<pkcs8::Pair> {
-    let body = text
-        .split_once("-----BEGIN PRIVATE KEY-----")
-        .and_then(|(_, rest)| rest.split_once("-----END"));
-    let (body, _) = body.context(
-        "it is not an unencrypted PKCS#8 key; `openssl pkcs8 -topk8 -nocrypt` makes it one",
-    )?;
-    let base64: Zeroizing<String> = Zeroizing::new(body.split_whitespace().collect());
-    let der =
-        data_encoding::BASE64.decode(base64.as_bytes()).map_err(|_| anyhow!("it is not base64"))?;
-    pkcs8::read(&Zeroizing::new(der))
 }
