@@ -51,6 +51,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} serves old data after a failed reload"
 
+      - alert: WetinkLogLinesDropped
+        expr: increase(wetink_log_lines_dropped_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} drops log lines, because its log is not read in time"
+
       - alert: WetinkKeyEventOverdue
         expr: time() - wetink_key_next_event_timestamp_seconds > 3600
         for: 5m

@@ -2,8 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 
 use crate::support::*;
@@ -238,16 +236,10 @@ fn the_commands_page_lists_every_command() {
 
 #[test]
 fn the_operating_page_lists_exactly_the_metrics_and_the_alerts_use_no_other() {
-    let loopback = Loopback::new();
-    let address = loopback.port(9153);
-    let settings = format!("[http]\nlisten = \"{address}\"");
-    let folder = Folder::with_zones(&settings, &[("example.test", "")]);
+    let http = Http::new();
+    let folder = Folder::with_zones(&http.settings(), &[("example.test", "")]);
     let _server = Server::start(&folder, "--config wetink.toml");
-    let mut stream = TcpStream::connect(address).unwrap();
-    let mut scraped = String::new();
-    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
-    stream.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
-    stream.read_to_string(&mut scraped).unwrap();
+    let scraped = http.metrics();
 
     let types = scraped.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split_once(' '));
     let name = |(name, kind): (&str, &str)| {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
@@ -124,4 +125,67 @@ fn a_second_server_follows_the_first_through_rollovers() {
     follows_until("the new KSK", &is_over);
     assert!(view(&follower).0.is_disjoint(&first));
     assert_eq!(follower.ds(), leader.ds());
+}
+
+/// Publishes the key `stem` by an edit of its private file in `folder`, which keeps the inode.
+fn publish_in_place(folder: &Folder, stem: &str) {
+    let file = format!("{stem}.private");
+    let mut text = folder.read(&file);
+    let date = text.find("Publish: ").unwrap() + "Publish: ".len();
+    text.replace_range(date..date + 8, "20010101");
+    folder.write(file, text);
+}
+
+const UNPUBLISHED: &str = "-P +1y -A +1y";
+
+#[test]
+#[ignore = "needs dnssec-keygen"]
+fn a_mounted_secret_is_followed_through_each_swap_of_its_symlink() {
+    let source = Folder::new();
+    let [ksk, second, third] =
+        ["-f KSK", UNPUBLISHED, UNPUBLISHED].map(|args| new_key(&source, args));
+    let folder = zone_folder("", 3600);
+    // Kubernetes writes a new folder and renames a link to it over `..data`. The visible names
+    // are links through `..data`, and do not change.
+    let mount = |version: u32| {
+        for (path, content) in source.files_in("keys") {
+            let name = path.file_name().unwrap().display();
+            folder.write(format!("keys/..{version}/{name}"), content);
+            if version == 1 {
+                symlink(format!("..data/{name}"), folder.path(format!("keys/{name}"))).unwrap();
+            }
+        }
+        symlink(format!("..{version}"), folder.path("keys/..data_tmp")).unwrap();
+        fs::rename(folder.path("keys/..data_tmp"), folder.path("keys/..data")).unwrap();
+        if version > 1 {
+            fs::remove_dir_all(folder.path(format!("keys/..{}", version - 1))).unwrap();
+        }
+    };
+    mount(1);
+    let server = Server::start(&folder, FOLLOW);
+    let mut expected = tags(&[&ksk]);
+    assert_eq!(published(server.client()), expected);
+    for (version, key) in [(2, &second), (3, &third)] {
+        publish_in_place(&source, key);
+        mount(version);
+        expected.insert(tag_of(key));
+        wait_until("the key of the new version", || published(server.client()) == expected);
+    }
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen"]
+fn a_change_is_noticed_though_the_folder_gets_no_event() {
+    let folder = zone_folder("", 3600);
+    let [ksk, zsk] = ["-f KSK", UNPUBLISHED].map(|args| new_key(&folder, args));
+    // A watch on a folder does not report writes through a link in another folder, just as it
+    // does not report those of another NFS client.
+    let elsewhere = Folder::new();
+    let file = format!("{zsk}.private");
+    fs::create_dir(elsewhere.path("keys")).unwrap();
+    fs::hard_link(folder.path(&file), elsewhere.path(&file)).unwrap();
+    let server = Server::start(&folder, FOLLOW);
+    assert_eq!(published(server.client()), tags(&[&ksk]));
+    publish_in_place(&elsewhere, &zsk);
+    wait_until("the edited key", || published(server.client()) == tags(&[&ksk, &zsk]));
 }

@@ -1,5 +1,6 @@
 //! Key files, imports and rollovers.
 
+mod faults;
 mod files;
 mod followed;
 mod import;

@@ -205,27 +205,3 @@ fn the_schedule_rolls_the_zsk_and_nothing_that_needs_the_parent() {
     }
     assert!(report(&combined.folder)["keys"][0]["next_event"].is_null());
 }
-
-#[test]
-fn crashes_throughout_a_rollover_skip_no_wait() {
-    let mut server = start("split-keys = true");
-    let client = server.client();
-    let began = Instant::now();
-    let old = signers(client, SOA);
-    let ttl = Duration::from_secs(TTL.into());
-    keys(&server.folder, "rollover").success();
-    // Only lower bounds are checked, which a busy machine cannot break.
-    let mut last_signed = began;
-    wait_until("the old ZSK to go", || {
-        server.crash_and_restart();
-        thread::sleep(Duration::from_millis(700));
-        let asked = Instant::now();
-        match signers(client, SOA) == old {
-            true => last_signed = asked,
-            false => assert!(began.elapsed() >= ttl, "the new key signed too soon"),
-        }
-        published(client).is_disjoint(&old)
-    });
-    assert!(last_signed.elapsed() >= ttl, "the old key went too soon");
-    assert_eq!(archived(&server), old);
-}

@@ -1,10 +1,13 @@
 //! Settings, commands, reloads, monitoring and deployment.
 
+mod blocking;
 mod container;
 mod control;
 mod fleet;
 mod loading;
 mod observation;
+mod reload;
 mod settings;
 mod tools;
+mod user;
 mod zone_files;

@@ -1,7 +1,6 @@
 //! Metrics, health and logs.
 
-use std::io::Read;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 
 use hickory_proto::op::Query;
 use hickory_proto::rr::Name;
@@ -14,37 +13,14 @@ const BROKEN: &str = "www A 192.0.2.999";
 
 struct Monitored {
     server: Server,
-    http: SocketAddr,
-    _loopback: Loopback,
+    http: Http,
 }
 
 impl Monitored {
     fn start(settings: &str, zones: &[(&str, &str)]) -> Self {
-        let loopback = Loopback::new();
-        let http = loopback.port(9153);
-        let folder = Folder::with_zones(&format!("{settings}\n[http]\nlisten = ['{http}']"), zones);
-        Self { server: Server::start(&folder, "-c wetink.toml"), http, _loopback: loopback }
-    }
-
-    /// The status code and the body.
-    fn request(&self, line: &str) -> (u16, String) {
-        let mut connection = Connection::open(self.http, 1);
-        let mut response = String::new();
-        connection.write(format!("{line} HTTP/1.1\r\nHost: wetink\r\n\r\n").as_bytes());
-        connection.0.read_to_string(&mut response).unwrap();
-        (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
-    }
-
-    fn metrics(&self) -> String {
-        self.request("GET /metrics").1
-    }
-
-    #[track_caller]
-    fn metric(&self, series: &str) -> f64 {
-        let page = self.metrics();
-        let start = format!("wetink_{series} ");
-        let value = page.lines().find_map(|line| line.strip_prefix(&start));
-        value.unwrap_or_else(|| panic!("no {series} in:\n{page}")).parse().unwrap()
+        let http = Http::new();
+        let folder = Folder::with_zones(&format!("{settings}\n{}", http.settings()), zones);
+        Self { server: Server::start(&folder, "-c wetink.toml"), http }
     }
 }
 
@@ -64,7 +40,7 @@ fn metrics_count_what_was_asked_and_hold_no_text_of_a_client() {
     }
     client.tcp(&query("telltale2.one.test.", A));
     // A response may be sent before it is counted.
-    wait_until("five latencies", || monitored.metric("latency_seconds_count") >= 5.0);
+    wait_until("five latencies", || monitored.http.metric("latency_seconds_count") >= 5.0);
     for (series, value) in [
         (r#"questions_total{transport="udp"}"#, 4.0),
         (r#"questions_total{transport="tcp"}"#, 1.0),
@@ -76,11 +52,11 @@ fn metrics_count_what_was_asked_and_hold_no_text_of_a_client() {
         (r#"zone_up{zone="two.test."}"#, 0.0),
         (r#"zone_serial{zone="one.test."}"#, 1.0),
     ] {
-        assert_eq!(monitored.metric(series), value, "{series}");
+        assert_eq!(monitored.http.metric(series), value, "{series}");
     }
-    assert!(monitored.metric(r#"signatures_total{source="fresh"}"#) >= 2.0);
-    assert!(monitored.metric(r#"signatures_total{source="cached"}"#) >= 1.0);
-    let page = monitored.metrics();
+    assert!(monitored.http.metric(r#"signatures_total{source="fresh"}"#) >= 2.0);
+    assert!(monitored.http.metric(r#"signatures_total{source="cached"}"#) >= 1.0);
+    let page = monitored.http.metrics();
     assert!(!page.contains("telltale") && !page.contains("127.0.0.1"), "{page}");
 }
 
@@ -99,7 +75,7 @@ fn the_strict_parser_of_prometheus_reads_the_metrics() {
     folder.write("wetink.toml", format!("{settings}[[zone]]\nname = '{odd}'\nfile = 'odd.zone'"));
     folder.wetink("reload -c wetink.toml").success();
     ask_with_a_newline(&monitored.server);
-    folder.write("page", monitored.metrics());
+    folder.write("page", monitored.http.metrics());
     folder.write("parse.py", SCRIPT);
     let families = folder.run("/usr/bin/python3", "parse.py").success();
     assert_contains(&families, &["wetink_latency_seconds histogram", "wetink_questions counter"]);
@@ -115,18 +91,18 @@ fn a_server_with_no_zone_in_service_is_healthy_but_not_ready() {
     );
     let mut monitored = Monitored::start(&waiting, &[]);
     let folder = monitored.server.folder.clone();
-    assert_eq!(monitored.request("GET /healthz"), (200, "ok\n".into()));
-    assert_eq!(monitored.request("GET /readyz"), (503, "no zone is in service\n".into()));
+    assert_eq!(monitored.http.request("GET /healthz"), (200, "ok\n".into()));
+    assert_eq!(monitored.http.request("GET /readyz"), (503, "no zone is in service\n".into()));
     assert_contains(&folder.wetink("health -c wetink.toml").failure(1), &["no zone"]);
 
     folder.write_zone("two.test", WWW);
     let settings = folder.read("wetink.toml");
     folder.write("wetink.toml", settings + "[[zone]]\nname = 'two.test'\nfile = 'two.test.zone'");
     monitored.server.reload().unwrap();
-    assert_eq!(monitored.request("GET /readyz"), (200, "ok\n".into()));
-    assert_eq!(monitored.request("HEAD /readyz"), (200, String::new()));
-    assert_eq!(monitored.request("GET /other").0, 404);
-    assert_eq!(monitored.request("POST /metrics").0, 405);
+    assert_eq!(monitored.http.request("GET /readyz"), (200, "ok\n".into()));
+    assert_eq!(monitored.http.request("HEAD /readyz"), (200, String::new()));
+    assert_eq!(monitored.http.request("GET /other").0, 404);
+    assert_eq!(monitored.http.request("POST /metrics").0, 405);
 }
 
 #[test]
@@ -177,7 +153,7 @@ fn a_flood_is_counted_and_adds_one_line_to_the_log() {
             monitored.server.client().tcp(&query("one.test.", AXFR));
         }
         monitored.server.process.wait_for_log("turned away", 1);
-        assert!(monitored.metric(r#"rate_limited_total{action="dropped"}"#) > 0.0);
+        assert!(monitored.http.metric(r#"rate_limited_total{action="dropped"}"#) > 0.0);
         let logged = monitored.server.log().split_off(before);
         assert_eq!(logged.lines().count(), 1, "{logged}");
     });

@@ -70,3 +70,16 @@ fn check_and_the_start_warn_when_denials_need_tcp() {
     checked.success();
     Server::start(&folder, "-c wetink.toml").wait_for_log(&warning);
 }
+
+#[test]
+fn check_blames_no_zone_when_its_reader_closes_the_pipe() {
+    // The reports are more than a pipe holds, so a write fails however late `head` exits.
+    let names: Vec<_> = (0..300).map(|n| format!("zone{n}.test")).collect();
+    let zones: Vec<_> = names.iter().map(|name| (name.as_str(), RECORDS)).collect();
+    let folder = Folder::with_zones("", &zones);
+    assert!(folder.wetink("check -c wetink.toml").success().len() > 80_000);
+    folder.write("script", format!("'{WETINK}' check -c wetink.toml | head -1"));
+    let output = folder.run("sh", "script");
+    assert_contains(&output.stdout, &["is fit to serve"]);
+    assert!(!output.stderr.contains("cannot be served"), "{:?}", output.stderr.lines().last());
+}

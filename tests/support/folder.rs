@@ -1,10 +1,13 @@
 //! A test's temporary folder.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
+use nix::sys::stat::Mode;
+use nix::unistd::mkfifo;
 use tempfile::TempDir;
 
 use super::{Output, Process, WETINK, zone};
@@ -45,6 +48,37 @@ impl Folder {
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&path, content).unwrap();
         path
+    }
+
+    pub fn append(&self, name: &str, text: &str) {
+        self.write(name, format!("{}\n{text}\n", self.read(name)));
+    }
+
+    /// The files in and below a subfolder, with their content.
+    pub fn files_in(&self, name: impl AsRef<Path>) -> BTreeMap<PathBuf, Vec<u8>> {
+        let mut files = BTreeMap::new();
+        for entry in fs::read_dir(self.path(name)).unwrap() {
+            let path = entry.unwrap().path();
+            if path.is_dir() {
+                files.extend(self.files_in(path));
+            } else if path.is_file() {
+                files.insert(path.clone(), fs::read(path).unwrap());
+            }
+        }
+        files
+    }
+
+    /// Puts a FIFO in the place of a file.
+    pub fn make_fifo(&self, name: &str) {
+        let _ = fs::remove_file(self.path(name));
+        mkfifo(&self.path(name), Mode::S_IRWXU).unwrap();
+    }
+
+    /// Writes a zone's file, and adds the zone to `wetink.toml` with `settings` in its table.
+    pub fn add_zone(&self, name: &str, records: &str, settings: &str) {
+        self.write_zone(name, records);
+        let table = format!("[[zone]]\nname = '{name}'\nfile = '{name}.zone'\n{settings}");
+        self.append("wetink.toml", &table);
     }
 
     pub fn write_zone(&self, name: &str, records: &str) {

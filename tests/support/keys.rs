@@ -6,7 +6,7 @@ use hickory_proto::dnssec::rdata::{DNSKEY, RRSIG};
 use hickory_proto::rr::Record;
 use serde_json::Value;
 
-use super::{Client, Folder, Output, RecordType, query};
+use super::{Client, Folder, Output, RecordType, Server, query};
 
 pub const APEX: &str = "example.test.";
 /// Where the zone's own keys are.
@@ -44,6 +44,20 @@ pub fn dnssec_keygen(folder: &Folder, args: &str) -> String {
     std::fs::create_dir_all(folder.path("keys")).unwrap();
     let name = folder.run("dnssec-keygen", &format!("-q -K keys {args} {APEX}")).success();
     format!("keys/{}", name.trim())
+}
+
+/// Has another server make a key for `zone`, and copies its two files to `made/` in `folder`.
+/// Returns their path without the extension.
+pub fn key_from_another_server(folder: &Folder, zone: &str) -> String {
+    let other = Server::with_zones(&[(zone, "")]).folder;
+    let mut stem = String::new();
+    for (path, content) in other.files_in("wetink-state/keys") {
+        if !path.ends_with("state.toml") {
+            stem = format!("made/{}", path.file_stem().unwrap().display());
+            folder.write(format!("made/{}", path.file_name().unwrap().display()), content);
+        }
+    }
+    stem
 }
 
 /// The DS of a key, as BIND derives it.

@@ -50,6 +50,12 @@ pub fn ptr(owner: &str, target: &str) -> Record {
     Record::from_rdata(name(owner), 60, RData::PTR(PTR(name(target))))
 }
 
+/// `count` names in `zone`, each with a short TXT record, as the messages of a transfer.
+pub fn many_names(zone: &str, count: usize) -> Script {
+    let records: Vec<_> = (0..count).map(|n| txt(&format!("host{n}.{zone}"), "text")).collect();
+    records.chunks(100).map(|chunk| (chunk.to_vec(), Tsig::Good)).collect()
+}
+
 /// Sends NOTIFY from 127.0.0.1, and returns the response code.
 pub fn notify(client: Client, zone: &str) -> ResponseCode {
     let mut message = query(zone, RecordType::SOA);
@@ -82,6 +88,11 @@ impl MockPrimary {
     pub fn settings(&self) -> String {
         let rules = "allow-notify = ['127.0.0.1']";
         format!("primaries = [{{ address = '{}', tsig = 'fleet' }}]\n{rules}", self.address)
+    }
+
+    /// The table of a secondary zone that has this primary and makes its own key.
+    pub fn zone_table(&self, name: &str) -> String {
+        format!("[[zone]]\nname = '{name}'\ngenerate-keys = true\n{}\n", self.settings())
     }
 
     /// Answers SOA queries for a zone with `soa`, and both AXFR and IXFR with `script`.

@@ -38,6 +38,13 @@ impl Process {
         self.child.id()
     }
 
+    /// The values of a field of `/proc/PID/status`, or of another such `file`.
+    pub fn proc_numbers(&self, file: &str, field: &str) -> Vec<u64> {
+        let text = fs::read_to_string(format!("/proc/{}/{file}", self.id())).unwrap();
+        let values = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        values.unwrap().split_whitespace().filter_map(|word| word.parse().ok()).collect()
+    }
+
     /// Standard error so far.
     pub fn log(&self) -> String {
         read(&self.stderr)
@@ -91,6 +98,13 @@ impl Output {
     pub fn success(self) -> String {
         assert_eq!(self.status, Some(0), "{}{}", self.stdout, self.stderr);
         self.stdout
+    }
+
+    /// The standard error of a program that must have ended with `status`, whatever it printed.
+    #[track_caller]
+    pub fn stderr_after(self, status: i32) -> String {
+        assert_eq!(self.status, Some(status), "{}{}", self.stdout, self.stderr);
+        self.stderr
     }
 
     /// The standard error of a program that must have ended with `status` and no result.

@@ -1,6 +1,7 @@
 //! A running `wetink serve`.
 
 use std::net::SocketAddr;
+use std::process::Command;
 
 use serde_json::Value;
 
@@ -29,6 +30,18 @@ impl Server {
         let address = loopback.dns();
         let flags = format!("{flags} --listen {address}");
         let process = serve(folder, &flags);
+        Self { process, folder: folder.clone(), address, flags, _loopback: loopback }
+    }
+
+    /// Runs `wetink serve` on the folder's `wetink.toml`, and does not wait. `script` is a shell
+    /// script that ends by executing `"$@"`.
+    pub fn spawn(folder: &Folder, script: &str) -> Self {
+        let loopback = Loopback::new();
+        let address = loopback.dns();
+        let flags = format!("--config wetink.toml --listen {address}");
+        let mut shell = Command::new("sh");
+        shell.args(["-c", script, "sh", WETINK, "serve"]).args(flags.split(' '));
+        let process = Process::spawn(shell.current_dir(folder.path("")));
         Self { process, folder: folder.clone(), address, flags, _loopback: loopback }
     }
 
@@ -94,17 +107,22 @@ impl Server {
         self.process.wait()
     }
 
+    /// Starts it again after [`stop`](Self::stop), with an empty log.
+    pub fn start_again(&mut self) {
+        self.process = serve(&self.folder, &self.flags);
+    }
+
     /// Stops it cleanly and starts it again, with an empty log.
     pub fn restart(&mut self) {
         self.stop().success();
-        self.process = serve(&self.folder, &self.flags);
+        self.start_again();
     }
 
     /// Kills it without warning and starts it again, with an empty log.
     pub fn crash_and_restart(&mut self) {
         self.process.signal(Signal::SIGKILL);
         self.process.wait();
-        self.process = serve(&self.folder, &self.flags);
+        self.start_again();
     }
 }
 

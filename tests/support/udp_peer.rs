@@ -1,4 +1,4 @@
-//! A primary or secondary that only records the requests that it gets over UDP.
+//! A primary or secondary that records the requests that it gets over UDP.
 
 use std::collections::BTreeSet;
 use std::net::{SocketAddr, UdpSocket};
@@ -19,6 +19,15 @@ pub struct UdpPeer {
 impl UdpPeer {
     /// It never answers. Unlike a closed port, it causes no ICMP error either.
     pub fn silent() -> Self {
+        Self::start(false)
+    }
+
+    /// It answers each request with NOERROR and no records, which acknowledges a NOTIFY.
+    pub fn answering() -> Self {
+        Self::start(true)
+    }
+
+    fn start(answers: bool) -> Self {
         let loopback = Loopback::new();
         let address = loopback.dns();
         let socket = UdpSocket::bind(address).unwrap();
@@ -28,9 +37,14 @@ impl UdpPeer {
         thread::spawn(move || {
             while let Some(zones) = weak.upgrade() {
                 let mut buffer = [0; 1232];
-                let Ok(length) = socket.recv(&mut buffer) else { continue };
+                let Ok((length, client)) = socket.recv_from(&mut buffer) else { continue };
                 let request = Message::from_vec(&buffer[..length]).unwrap();
                 zones.lock().unwrap().insert(request.queries[0].name().to_ascii());
+                if answers {
+                    const QR: u8 = 0x80;
+                    buffer[2] |= QR;
+                    let _ = socket.send_to(&buffer[..length], client);
+                }
             }
         });
         Self { address, zones, _loopback: loopback }

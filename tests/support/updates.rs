@@ -48,6 +48,14 @@ pub fn change(server: &Server, changes: &[&str]) {
     assert_eq!(update(server, &[], changes), ResponseCode::NoError, "{changes:?}");
 }
 
+/// Adds `count` names, each with a short TXT record, in updates of a thousand records.
+pub fn add_names(server: &Server, count: usize) {
+    let records: Vec<_> = (0..count).map(|n| format!("host{n} 60 IN TXT text")).collect();
+    for chunk in records.chunks(1000) {
+        change(server, &chunk.iter().map(String::as_str).collect::<Vec<_>>());
+    }
+}
+
 pub fn absolute(name: &str) -> String {
     match name {
         "@" => format!("{ZONE}."),

@@ -170,3 +170,55 @@ fn a_member_is_served_once_its_keys_arrive() {
     let verdict = delv(server.address, &keys::ds_of(&folder, &key), "example.test SOA");
     assert_contains(&verdict, &["fully validated"]);
 }
+
+#[test]
+fn a_member_stays_with_its_catalog_across_a_restart_when_an_earlier_catalog_lists_it_too() {
+    const FIRST: &str = "first.invalid.";
+    let owner = primary_of(&[("a", ONE)]);
+    let rival = MockPrimary::start();
+    let version = txt(&format!("version.{FIRST}"), "2");
+    rival.offer(&soa(FIRST, 1, 3600, 86400), std::slice::from_ref(&version));
+    rival.offer(&soa(ONE, 9, 3600, 86400), &[]);
+    let tables = [(FIRST, &rival), (CATALOG, &owner)].map(|(name, primary)| {
+        format!("[[catalog]]\nname = '{name}'\ngenerate-keys = true\n{}\n", primary.settings())
+    });
+    let mut server = Server::start(&folder_with_tsig(&tables.concat()), "-c wetink.toml");
+    wait_for_serial(server.address, ONE, 1);
+
+    rival.offer(&soa(FIRST, 2, 3600, 86400), &[version, ptr(&format!("x.zones.{FIRST}"), ONE)]);
+    notify(server.client(), FIRST);
+    wait_until("the second listing", || server.zone_status(FIRST)["serial"] == 2);
+    for _ in 0..2 {
+        server.restart();
+        let status = server.zone_status(ONE);
+        assert_contains(status["source"].as_str().unwrap(), &[CATALOG]);
+        assert_eq!(status["serial"], 1);
+        wait_until("the clash in the log", || {
+            let names_all =
+                |line: &str| [ONE, FIRST, CATALOG].iter().all(|name| line.contains(name));
+            server.log().lines().any(names_all)
+        });
+    }
+    assert!(server.folder.path("wetink-state/catalog-members").exists());
+}
+
+#[test]
+fn key_commands_refuse_a_catalog() {
+    let primary = primary_of(&[]);
+    let folder = consumer(&format!("{}\ngenerate-keys = true", primary.settings()));
+    let import = format!("import {}", keys::key_from_another_server(&folder, "catalog.invalid"));
+    let assert_refused = || {
+        for command in [import.as_str(), "rollover", "confirm"] {
+            for origin in ["", "--origin catalog.invalid"] {
+                let output = keys::keys(&folder, &format!("{command} {origin}"));
+                assert_contains(&output.failure(1), &["is a catalog"]);
+            }
+        }
+        assert!(!folder.path("wetink-state/keys/catalog.invalid").exists());
+    };
+    assert_refused();
+    let server = Server::start(&folder, "-c wetink.toml");
+    wait_until("the catalog", || server.zone_status(CATALOG)["serial"] == 1);
+    assert_refused();
+    assert_eq!(server.client().ask(CATALOG, SOA).response_code, Refused);
+}

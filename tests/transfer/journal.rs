@@ -11,11 +11,12 @@ use crate::support::updates::{
     zone_folder,
 };
 use crate::support::{
-    Process, RecordType, ResponseCode, Server, assert_contains, wait_until, zone,
+    Process, RecordType, ResponseCode, Server, assert_contains, journal, wait_until, zone,
 };
 
 const FILE: &str = "example.test.zone";
 const JOURNAL: &str = "wetink-state/journal.redb";
+const UPDATES: &str = "wetink-state/journal/example.test.updates";
 const RECORDS: &str = "www A 192.0.2.1\nold TXT old";
 
 #[test]
@@ -190,7 +191,8 @@ fn the_journal_does_not_grow_as_records_come_and_go() {
             change(&server, &added.iter().map(String::as_str).collect::<Vec<_>>());
             change(&server, &[&format!("n{round} 0 ANY ANY")]);
         }
-        fs::metadata(server.folder.path(JOURNAL)).unwrap().len()
+        let file = journal::file(&server.folder, "example.test.updates");
+        fs::metadata(server.folder.path(file)).unwrap().len()
     };
     // The file grows in steps, and the later rounds would need megabytes if they left a trace.
     let early = size_after(0..5);
@@ -203,19 +205,20 @@ fn a_journal_of_a_newer_version_is_refused_and_kept() {
     let mut server = open_server(RECORDS);
     change(&server, &["new 60 IN TXT new"]);
     server.stop().success();
+    let path = server.folder.path(UPDATES);
     let set_version = |version: u32| {
-        let database = redb::Database::open(server.folder.path(JOURNAL)).unwrap();
-        let transaction = database.begin_write().unwrap();
-        let format = redb::TableDefinition::<&str, u32>::new("format");
-        transaction.open_table(format).unwrap().insert("version", version).unwrap();
-        transaction.commit().unwrap();
+        let mut octets = fs::read(&path).unwrap();
+        octets[8..12].copy_from_slice(&version.to_be_bytes());
+        let checksum = crc32fast::hash(&octets[..44]);
+        octets[44..48].copy_from_slice(&checksum.to_be_bytes());
+        fs::write(&path, octets).unwrap();
     };
-    set_version(2);
+    set_version(3);
     for command in ["dump".into(), format!("serve --listen {}", server.address)] {
         let error = server.folder.wetink(&format!("{command} {CONFIG}")).failure(1);
-        assert_contains(&error, &["journal.redb", "version 2", "newer wetink"]);
+        assert_contains(&error, &[UPDATES, "version 3", "newer wetink"]);
     }
-    set_version(1);
+    set_version(2);
     assert_contains(&dump(&server.folder), &["\"new\""]);
 }
 
@@ -227,6 +230,17 @@ fn a_journal_of_version_1_still_opens_whole() {
     folder.write(JOURNAL, include_bytes!("../samples/journal-1.redb"));
     let dump = |zone| folder.wetink(&format!("dump {CONFIG} --origin {zone}")).success();
     assert_eq!(dump(ZONE) + &dump("copy.test"), include_str!("../samples/journal-1.txt"));
+}
+
+#[test]
+fn a_journal_of_version_2_still_opens_whole() {
+    let copy = "[[zone]]\nname = \"copy.test\"\nprimaries = [{ address = \"127.0.0.1:1\" }]";
+    let folder = zone_folder(copy, RECORDS);
+    folder.write(UPDATES, include_bytes!("../samples/journal-2.updates"));
+    folder
+        .write("wetink-state/journal/copy.test.copy", include_bytes!("../samples/journal-2.copy"));
+    let dump = |zone| folder.wetink(&format!("dump {CONFIG} --origin {zone}")).success();
+    assert_eq!(dump(ZONE) + &dump("copy.test"), include_str!("../samples/journal-2.txt"));
 }
 
 /// Runs the calling test again in a mount namespace, and `test` there.

@@ -1,7 +1,11 @@
 //! Zone transfers, catalogs, dynamic updates and the journal that stores them.
 
 mod catalog;
+mod damage;
+mod isolation;
 mod journal;
+mod memory;
 mod primary;
 mod secondary;
+mod stored;
 mod updates;

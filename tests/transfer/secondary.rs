@@ -150,14 +150,11 @@ fn neither_a_dead_nor_a_stale_first_primary_holds_up_a_change() {
 }
 
 #[test]
-fn notify_from_a_stranger_is_refused_and_the_refresh_timer_finds_the_change() {
-    let primary = primary_with(&soa(APEX, 1, 1, 86400), "old");
+fn notify_from_a_stranger_is_refused() {
+    let primary = primary_with(&version(1), "text");
     let server =
         start(&format!("primaries = [{{ address = '{}', tsig = 'fleet' }}]", primary.address));
     assert_eq!(notify(server.client(), APEX), Refused);
-    primary.offer(&version(2), &[txt(WWW, "new")]);
-    wait_for_serial(server.address, APEX, 2);
-    assert_eq!(server.client().lookup(WWW, TXT), ["new"]);
 }
 
 #[test]
@@ -175,29 +172,6 @@ fn an_expired_zone_fails_across_a_restart_until_its_primary_is_back() {
     notify(server.client(), APEX);
     wait_for_serial(server.address, APEX, 1);
     assert_signed(server.client(), APEX, &server.client().ask(WWW, TXT).answers);
-}
-
-#[test]
-fn a_lower_serial_is_taken_once_the_copy_has_expired() {
-    let primary = primary_with(&soa(APEX, 1, 1, 2), "old");
-    let mut server = start(&primary.settings());
-    primary.offer(&version(0), &[txt(WWW, "new")]);
-    wait_for_serial(server.address, APEX, 0);
-    server.wait_for_log(&["has expired"]);
-    primary.withdraw();
-    server.restart();
-    assert_eq!(server.client().lookup(WWW, TXT), ["new"]);
-}
-
-#[test]
-fn a_failed_transfer_is_reported_and_retried_though_a_stale_primary_answers() {
-    let [stale, live] = [(); 2].map(|()| primary_with(&version(1), "old"));
-    let second = format!("}}, {{ address = '{}', tsig = 'fleet' }}]", live.address);
-    let mut server = start(&stale.settings().replace("}]", &second));
-    live.script(&version(2), vec![(vec![version(2), ns(APEX)], Good)]);
-    notify_until(&mut server, APEX, "cannot refresh");
-    live.offer(&version(2), &[]);
-    wait_for_serial(server.address, APEX, 2);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use wetink_wire::{Name, NameBuf, Rtype};
 
 /// A zone's rules.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Acl {
     /// For AXFR and IXFR.
     pub transfer: Vec<Rule>,
@@ -17,7 +17,7 @@ pub struct Acl {
 }
 
 /// Allows the requests that meet all of its conditions. An empty list is no condition.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Rule {
     /// The TSIG key that signed the request.
     pub key: Option<NameBuf>,

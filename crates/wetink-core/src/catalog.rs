@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use wetink_wire::{Name, NameBuf, Rtype};
+use wetink_wire::{Name, Rtype, ZoneName};
 
 use crate::zone::{InvalidZone, Zone};
 
@@ -10,13 +10,13 @@ use crate::zone::{InvalidZone, Zone};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member {
     /// Its unique label, in lower case. With a new one, the zone starts afresh (§5.4).
-    pub id: Vec<u8>,
+    pub id: Box<[u8]>,
     /// The catalog that may take it over (§4.3.1).
-    pub coo: Option<NameBuf>,
+    pub coo: Option<ZoneName>,
 }
 
 /// The zones that `catalog` lists, unless it is broken (§5.1).
-pub fn members(catalog: &Zone) -> Result<BTreeMap<NameBuf, Member>, InvalidZone> {
+pub fn members(catalog: &Zone) -> Result<BTreeMap<ZoneName, Member>, InvalidZone> {
     let broken = |cause: String| InvalidZone(format!("the catalog is broken: {cause}"));
     let rrset = |parent: Name<'_>, label: &[u8], rtype| {
         catalog.node(parent.child(label).ok()?.as_name())?.rrset(rtype)
@@ -26,7 +26,7 @@ pub fn members(catalog: &Zone) -> Result<BTreeMap<NameBuf, Member>, InvalidZone>
             rrset(parent, label, Rtype::PTR).into_iter().flat_map(|set| set.records());
         match (targets.next().and_then(|data| Name::split_from(data).ok()), targets.next()) {
             (_, Some(_)) => Err(broken(format!("a name below {parent} has two PTR records"))),
-            (target, None) => Ok(target.map(|(name, _)| name.to_lowercase())),
+            (target, None) => Ok(target.map(|(name, _)| ZoneName::from(name))),
         }
     };
     if !rrset(catalog.apex(), b"version", Rtype::TXT)
@@ -42,7 +42,8 @@ pub fn members(catalog: &Zone) -> Result<BTreeMap<NameBuf, Member>, InvalidZone>
         };
         let id = name.as_name().first_label();
         let Some(zone) = pointer(list, id)? else { continue };
-        let member = Member { id: id.to_ascii_lowercase(), coo: pointer(name.as_name(), b"coo")? };
+        let member =
+            Member { id: id.to_ascii_lowercase().into(), coo: pointer(name.as_name(), b"coo")? };
         if members.insert(zone.clone(), member).is_some() {
             return Err(broken(format!("it lists {zone} twice")));
         }

@@ -1,7 +1,11 @@
 //! The decisions of the wetink server. There are no sockets, files or clocks here: requests, keys
 //! and the time are arguments, and responses are results.
 //!
-//! Start reading at [`query`].
+//! This crate is an internal part of the wetink server, not a library for other projects: its API
+//! may change in any release.
+//!
+//! Start reading at [`query`] for how a request is answered, or at [`lifecycle`] for how a zone is
+//! kept in service.
 
 #![forbid(unsafe_code)]
 
@@ -9,6 +13,7 @@ pub mod acl;
 pub mod catalog;
 pub mod denial;
 pub mod keys;
+pub mod lifecycle;
 pub mod query;
 mod rrset;
 pub mod sign;

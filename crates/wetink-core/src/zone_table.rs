@@ -1,14 +1,15 @@
 //! The zones that a server answers for.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::{ArcSwap, Guard};
-use wetink_wire::Name;
+use wetink_wire::{Name, ZoneName};
 
 use crate::acl::Acl;
 use crate::denial::Denial;
 use crate::sign::Signer;
+use crate::transfer::History;
 use crate::zone::Zone;
 
 /// Everything that answers for one zone are made from.
@@ -38,27 +39,33 @@ pub enum ZoneStatus {
     Catalog,
 }
 
-/// Where a zone's one writer puts each new version. Readers never wait for it.
+/// Where each new version of a zone is published. Queries never wait for it.
 #[derive(Default)]
 pub struct ZoneSlot {
-    content: ArcSwap<ZoneStatus>,
+    status: ArcSwap<ZoneStatus>,
     acl: ArcSwap<Acl>,
+    history: Mutex<History>,
 }
 
 impl ZoneSlot {
-    /// Puts `content` in service for the very next question.
-    pub fn publish(&self, content: ZoneStatus) {
-        self.content.store(Arc::new(content));
+    /// Replaces what the next query finds.
+    pub fn publish(&self, status: ZoneStatus) {
+        self.status.store(Arc::new(status));
     }
 
-    /// What is in service.
+    /// What was published last.
     pub fn load(&self) -> Guard<Arc<ZoneStatus>> {
-        self.content.load()
+        self.status.load()
     }
 
-    /// Says who may do more than ask questions.
-    pub fn set_acl(&self, access: Acl) {
-        self.acl.store(Arc::new(access));
+    /// The latest changes, for IXFR. The lock is never held across I/O.
+    pub fn history(&self) -> MutexGuard<'_, History> {
+        self.history.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Replaces the rules for transfers, updates and NOTIFY.
+    pub fn set_acl(&self, acl: Arc<Acl>) {
+        self.acl.store(acl);
     }
 
     pub(crate) fn acl(&self) -> Guard<Arc<Acl>> {
@@ -69,15 +76,20 @@ impl ZoneSlot {
 /// Zones by name.
 #[derive(Clone, Default)]
 pub struct ZoneTable {
-    zones: HashMap<Box<[u8]>, Arc<ZoneSlot>>,
+    zones: HashMap<ZoneName, Arc<ZoneSlot>>,
     longest_apex: usize,
 }
 
 impl ZoneTable {
     /// Adds or replaces the zone `apex`.
-    pub fn insert(&mut self, apex: Name<'_>, slot: Arc<ZoneSlot>) {
-        self.longest_apex = self.longest_apex.max(apex.wire().len());
-        self.zones.insert(apex.wire().to_ascii_lowercase().into(), slot);
+    pub fn insert(&mut self, apex: ZoneName, slot: Arc<ZoneSlot>) {
+        self.longest_apex = self.longest_apex.max(apex.as_name().wire().len());
+        self.zones.insert(apex, slot);
+    }
+
+    /// The zone with exactly this name.
+    pub fn get(&self, apex: &ZoneName) -> Option<&ZoneSlot> {
+        self.zones.get(apex).map(Arc::as_ref)
     }
 
     /// The deepest zone at or above `name`, and whether `name` is its apex.

@@ -1,6 +1,7 @@
 //! The formats of the DNS: names, record data, messages and zone files.
 //!
-//! This crate is a part of the wetink server. It reads and writes; it decides nothing.
+//! This crate is an internal part of the wetink server, not a library for other projects: its API
+//! may change in any release.
 
 #![forbid(unsafe_code)]
 
@@ -12,5 +13,5 @@ mod rtype;
 mod text;
 pub mod zonefile;
 
-pub use name::{Name, NameBuf, NameError};
+pub use name::{Name, NameBuf, NameError, ZoneName};
 pub use rtype::{Rtype, UnknownRtype};

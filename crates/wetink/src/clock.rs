@@ -1,18 +1,29 @@
-//! The wall clock.
+//! The system's clocks.
 
 use std::sync::LazyLock;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use wetink_core::UnixTime;
+use wetink_core::lifecycle::Now;
 
-pub fn now() -> UnixTime {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
+static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// Where work on zones gets the time from, so that a simulation can supply its own.
+pub trait Clock: Send + Sync {
+    fn now(&self) -> Now;
 }
 
-/// The wall clock less the monotonic clock, in seconds. It changes only when the former jumps.
-pub fn offset() -> i64 {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    now().cast_signed() - START.elapsed().as_secs().cast_signed()
+pub struct SystemClock;
+
+impl Clock for SystemClock {
+    fn now(&self) -> Now {
+        Now { monotonic: START.elapsed(), wall: wall() }
+    }
+}
+
+/// The wall clock, in whole seconds.
+pub fn unix_time() -> UnixTime {
+    wall().as_secs()
 }
 
 pub fn timestamp(time: UnixTime) -> jiff::Timestamp {
@@ -20,7 +31,6 @@ pub fn timestamp(time: UnixTime) -> jiff::Timestamp {
     jiff::Timestamp::from_second(seconds).unwrap_or(jiff::Timestamp::MAX)
 }
 
-/// A number that is good enough to spread timers with.
-pub fn noise() -> u8 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.subsec_micros() as u8)
+fn wall() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 use wetink_wire::zonefile::Severity;
 
-/// Octets shown after the start of a mistake. Drawing a line takes time, however little of it fits.
+/// How many octets are shown after the start of a mistake. The renderer is slow on a long line.
 const MAX_TAIL_LEN: usize = 1024;
 
 /// A mistake, and where it is.
@@ -30,7 +30,8 @@ pub struct Line<'a> {
 impl fmt::Display for Diagnostic<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let level = if self.severity == Severity::Error { Level::ERROR } else { Level::WARNING };
-        let (title, path) = (level.primary_title(self.message), self.path.to_string_lossy());
+        let title = level.primary_title(self.message);
+        let path = self.path.to_string_lossy();
         let mut group = Group::with_title(title);
         group = match &self.line {
             Some(line) => {
@@ -82,8 +83,10 @@ impl std::error::Error for Diagnostics {}
 /// An error with its causes, for a person.
 pub fn describe(error: &anyhow::Error) -> String {
     match error.downcast_ref::<Diagnostics>() {
-        Some(mistakes) if error.chain().count() > 1 => format!("{mistakes}\n\nerror: {error}"),
-        Some(mistakes) => mistakes.to_string(),
+        Some(diagnostics) if error.chain().count() > 1 => {
+            format!("{diagnostics}\n\nerror: {error}")
+        }
+        Some(diagnostics) => diagnostics.to_string(),
         None => format!("error: {error:#}"),
     }
 }

@@ -70,9 +70,13 @@ pub fn services() -> Vec<Service> {
             }
             let anyone = || vec![Rule::default()];
             if index % 4 != 3 {
-                slot.set_acl(Acl { transfer: anyone(), update: anyone(), notify: anyone() });
+                slot.set_acl(Arc::new(Acl {
+                    transfer: anyone(),
+                    update: anyone(),
+                    notify: anyone(),
+                }));
             }
-            service.zones.insert(apex.as_name(), slot);
+            service.zones.insert(apex.as_name().into(), slot);
         }
         service
     };

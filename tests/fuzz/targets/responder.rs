@@ -18,8 +18,7 @@ use wetink_fuzz::server;
 use wetink_wire::message::{self, Flags, Header, Message, Rcode, Section};
 use wetink_wire::{Rtype, rdata};
 
-static SERVICES: LazyLock<Vec<Arc<Service>>> =
-    LazyLock::new(|| server::services().into_iter().map(Arc::new).collect());
+static SERVICES: LazyLock<Vec<Service>> = LazyLock::new(server::services);
 static ZONES: LazyLock<Vec<Arc<Zone>>> = LazyLock::new(|| {
     server::zones().iter().map(|(apex, text)| server::build(apex, text).into()).collect()
 });
@@ -35,29 +34,30 @@ fuzz_target!(init: LazyLock::force(&SERVICES), |input: &[u8]| {
     }
 });
 
-fn check(service: &Arc<Service>, request: Request<'_>) {
+fn check(service: &Service, request: Request<'_>) {
     let is_request = Header::read(request.octets).is_some_and(|h| !h.flags.has(Flags::QR));
     WORKER.with_borrow_mut(|(responder, out)| {
         let outcome = responder.respond(service, request, out);
-        assert_eq!(outcome != Outcome::Ignored, is_request);
+        assert_eq!(!matches!(outcome, Outcome::Ignored), is_request);
         if let Outcome::Deferred { .. } = outcome {
             assert_eq!(request.sign_policy, SignPolicy::Defer);
         } else if let Outcome::Responded(summary) = outcome {
             let response = Message::read(out).unwrap();
             check_envelope(service, request, &response);
             check_content(&response, summary);
-        } else if let Outcome::ZoneRequest(purpose) = outcome {
-            check_errand(service, request, purpose);
+        } else if let Outcome::ZoneRequest(zone_request) = outcome {
+            check_zone_request(service, request, *zone_request);
         }
     });
 }
 
-fn check_errand(service: &Arc<Service>, request: Request<'_>, purpose: ZoneRequestKind) {
-    let mut errand = ZoneRequest::new(service.clone(), request).unwrap();
-    let Some(zone) = ZONES.iter().find(|zone| zone.apex() == errand.zone.as_name()) else { return };
-    let rcode = match purpose {
+fn check_zone_request(service: &Service, request: Request<'_>, mut zone_request: ZoneRequest) {
+    let Some(zone) = ZONES.iter().find(|zone| zone.apex() == zone_request.zone.as_name()) else {
+        return;
+    };
+    let rcode = match zone_request.kind {
         ZoneRequestKind::Notify => Rcode::NOERROR,
-        ZoneRequestKind::Update => match errand.update(zone, &[Rule::default()]) {
+        ZoneRequestKind::Update => match zone_request.update(zone, &[Rule::default()]) {
             Ok(changed) => {
                 changed.inspect(|(new, diff)| check_update(zone, new, diff));
                 Rcode::NOERROR
@@ -66,7 +66,7 @@ fn check_errand(service: &Arc<Service>, request: Request<'_>, purpose: ZoneReque
         },
         ZoneRequestKind::Transfer => {
             let mut sent = 0;
-            for message in errand.transfer(zone, None, || 0) {
+            for message in zone_request.transfer(zone, None, || 0) {
                 let message = Message::read(&message).unwrap();
                 sent +=
                     message.records().filter(|record| record.section == Section::Answer).count();
@@ -74,7 +74,7 @@ fn check_errand(service: &Arc<Service>, request: Request<'_>, purpose: ZoneReque
             return assert_eq!(sent, zone.records().count() + 1);
         }
     };
-    let reply = errand.reply(rcode, None, request.now);
+    let reply = zone_request.reply(rcode, None, request.now);
     check_envelope(service, request, &Message::read(&reply).unwrap());
 }
 

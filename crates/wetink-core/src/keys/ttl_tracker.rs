@@ -1,16 +1,14 @@
 //! How long caches can hold what has been served.
 
-use serde::{Deserialize, Serialize};
-
 use crate::UnixTime;
 
 /// A TTL, with the memory that it was once longer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case", deny_unknown_fields)]
-pub(super) struct TtlTracker {
-    ttl: u32,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TtlTracker {
+    /// The present TTL.
+    pub ttl: u32,
     /// When the last answer with a longer TTL expires.
-    longer_until: Option<UnixTime>,
+    pub longer_until: Option<UnixTime>,
 }
 
 impl TtlTracker {

@@ -1,68 +1,97 @@
-//! Decides whether a NOTIFY, UPDATE or transfer may go ahead.
+//! Checks a NOTIFY, UPDATE or transfer request against the zone's ACL.
 
 use wetink_wire::Rtype;
 use wetink_wire::message::{Class, ExtendedError, Flags, Message, Question, Rcode, Section};
 
 use super::reply::Reply;
 use super::zone_request::known_serial;
-use super::{Outcome, Service, Transport, ZoneRequestKind};
+use super::{Outcome, Transport, ZoneRequest, ZoneRequestKind};
 use crate::acl::Requester;
-use crate::zone_table::ZoneStatus;
+use crate::tsig::Session;
+use crate::zone::Zone;
+use crate::zone_table::{ZoneSlot, ZoneStatus, ZoneTable};
 
-/// Refuses an errand or, if that takes no waiting, answers it.
-pub(super) fn authorize(
-    service: &Service,
-    (purpose, question, message): (ZoneRequestKind, Question<'_>, &Message<'_>),
-    (requester, transport): (&Requester, Transport),
-    reply: Reply<'_>,
-    out: &mut Vec<u8>,
-) -> Outcome {
-    let malformed = match (purpose, question.rtype) {
-        // RFC 5936 §4.2.
-        (ZoneRequestKind::Transfer, Rtype::AXFR) => transport == Transport::Udp,
-        (ZoneRequestKind::Transfer, _) => known_serial(message).is_none(),
-        (_, rtype) => rtype != Rtype::SOA,
-    };
-    let zone = service
-        .zones
-        .enclosing(question.name)
-        .filter(|&(_, at_apex)| at_apex && question.class == Class::IN);
-    let Some((slot, _)) = zone else {
-        return reply.error(Rcode::NOTAUTH, Some(ExtendedError::NOT_AUTHORITATIVE), out);
-    };
-    let access = slot.acl();
-    let rules = match purpose {
-        ZoneRequestKind::Notify => &access.notify,
-        ZoneRequestKind::Update => &access.update,
-        ZoneRequestKind::Transfer => &access.transfer,
-    };
-    match (purpose, &**slot.load()) {
-        _ if !rules.iter().any(|rule| rule.matches(requester)) => {
-            reply.error(Rcode::REFUSED, Some(ExtendedError::PROHIBITED), out)
+/// A zone request that has not been checked against the ACL yet.
+pub(super) struct Unchecked<'a> {
+    pub(super) kind: ZoneRequestKind,
+    pub(super) question: Question<'a>,
+    pub(super) message: &'a Message<'a>,
+    pub(super) requester: Requester,
+    pub(super) transport: Transport,
+}
+
+impl Unchecked<'_> {
+    /// Refuses the request, answers it at once, or makes it a [`ZoneRequest`], which then takes
+    /// the TSIG `session` with it.
+    pub(super) fn authorize(
+        self,
+        zones: &ZoneTable,
+        reply: Reply<'_>,
+        session: &mut Option<Session>,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        let slot = match zones.enclosing(self.question.name) {
+            Some((slot, at_apex)) if at_apex && self.question.class == Class::IN => slot,
+            _ => return reply.error(Rcode::NOTAUTH, Some(ExtendedError::NOT_AUTHORITATIVE), out),
+        };
+        if !self.is_allowed(slot) {
+            return reply.error(Rcode::REFUSED, Some(ExtendedError::PROHIBITED), out);
         }
-        _ if malformed => reply.error(Rcode::FORMERR, None, out),
-        // RFC 1995 §2: the SOA alone has the client come back over TCP if it is behind.
-        (ZoneRequestKind::Transfer, ZoneStatus::Serving(signed))
-            if !transport.carries_transfers() =>
-        {
-            if question.rtype == Rtype::AXFR {
-                return reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_SUPPORTED), out);
-            }
-            let (mut writer, soa) = (reply.start(out), signed.zone.soa_record());
-            writer.record(
-                Section::Answer,
-                soa.owner(),
-                soa.rtype(),
-                Class::IN,
-                soa.ttl(),
-                soa.rdata(),
-            );
-            if writer.len() > reply.room() {
-                return reply.truncated(Rcode::NOERROR, true, out);
-            }
-            Outcome::Responded(reply.finish(writer, Rcode::NOERROR, Flags::AA))
+        if self.is_malformed() {
+            return reply.error(Rcode::FORMERR, None, out);
         }
-        (ZoneRequestKind::Notify, _) | (_, ZoneStatus::Serving(_)) => Outcome::ZoneRequest(purpose),
-        (_, content) => reply.unavailable(content, out),
+        match (self.kind, &**slot.load()) {
+            (ZoneRequestKind::Transfer, ZoneStatus::Serving(signed))
+                if !self.transport.carries_transfers() =>
+            {
+                self.answer_in_one_message(&signed.zone, reply, out)
+            }
+            (ZoneRequestKind::Notify, _) | (_, ZoneStatus::Serving(_)) => {
+                Outcome::ZoneRequest(Box::new(ZoneRequest {
+                    kind: self.kind,
+                    zone: self.question.name.into(),
+                    requester: self.requester,
+                    transport: self.transport,
+                    octets: self.message.octets.to_vec(),
+                    template: reply.to_template(),
+                    session: session.take(),
+                }))
+            }
+            (_, status) => reply.unavailable(status, out),
+        }
+    }
+
+    fn is_allowed(&self, slot: &ZoneSlot) -> bool {
+        let acl = slot.acl();
+        let rules = match self.kind {
+            ZoneRequestKind::Notify => &acl.notify,
+            ZoneRequestKind::Update => &acl.update,
+            ZoneRequestKind::Transfer => &acl.transfer,
+        };
+        rules.iter().any(|rule| rule.matches(&self.requester))
+    }
+
+    fn is_malformed(&self) -> bool {
+        match (self.kind, self.question.rtype) {
+            // AXFR is not defined over UDP (RFC 5936 §4.2).
+            (ZoneRequestKind::Transfer, Rtype::AXFR) => self.transport == Transport::Udp,
+            (ZoneRequestKind::Transfer, _) => known_serial(self.message).is_none(),
+            (_, rtype) => rtype != Rtype::SOA,
+        }
+    }
+
+    /// Answers IXFR with the SOA alone, so that a client that is behind asks again over TCP
+    /// (RFC 1995 §2). AXFR has no such form.
+    fn answer_in_one_message(&self, zone: &Zone, reply: Reply<'_>, out: &mut Vec<u8>) -> Outcome {
+        if self.question.rtype == Rtype::AXFR {
+            return reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_SUPPORTED), out);
+        }
+        let soa = zone.soa_record();
+        let mut writer = reply.start(out);
+        writer.record(Section::Answer, soa.owner(), soa.rtype(), Class::IN, soa.ttl(), soa.rdata());
+        if writer.len() > reply.room() {
+            return reply.truncated(Rcode::NOERROR, true, out);
+        }
+        Outcome::Responded(reply.finish(writer, Rcode::NOERROR, Flags::AA))
     }
 }

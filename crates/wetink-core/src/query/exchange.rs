@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use wetink_wire::message::Rcode;
 
-use super::ZoneRequestKind;
+use super::ZoneRequest;
 use crate::UnixTime;
 
 /// How a request arrived.
@@ -70,12 +70,12 @@ pub struct Request<'a> {
 }
 
 /// What became of a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub enum Outcome {
     /// The buffer holds the response.
     Responded(Summary),
-    /// The request is allowed, and is for an [`ZoneRequest`](super::ZoneRequest) to carry out.
-    ZoneRequest(ZoneRequestKind),
+    /// The request is allowed, and the caller is to carry it out.
+    ZoneRequest(Box<ZoneRequest>),
     /// Nothing is to be sent.
     Ignored,
     /// Nothing is to be sent, because the client is over its rate limit.

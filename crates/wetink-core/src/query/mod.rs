@@ -17,6 +17,7 @@ pub mod signing_queue;
 mod validate;
 mod zone_request;
 
+use authorize::Unchecked;
 pub use cookie::CookieSecrets;
 pub use exchange::{Outcome, Request, SignPolicy, Summary, Transport, Withheld};
 pub use options::Options;
@@ -28,6 +29,7 @@ use validate::validate;
 use wetink_wire::message::{Flags, Header, Message, Rcode};
 pub use zone_request::{ZoneRequest, ZoneRequestKind};
 
+use crate::acl::Requester;
 use crate::tsig::{Session, TsigError};
 use crate::zone_table::ZoneTable;
 
@@ -111,22 +113,24 @@ impl Responder {
             _ if verdict == Verdict::Slip => reply.send_to_tcp(Withheld::Slipped, out),
             Err((rcode, why)) => reply.error(rcode, why, out),
             Ok(question) => match ZoneRequestKind::of(&message, question) {
-                Some(purpose) => {
-                    let requester = zone_request::requester(request, session.as_ref());
-                    authorize::authorize(
-                        service,
-                        (purpose, question, &message),
-                        (&requester, request.transport),
-                        reply,
-                        out,
-                    )
+                Some(kind) => {
+                    let key = session.as_ref().map(|session| session.key().name().clone());
+                    let requester = Requester { address: request.client, key };
+                    let unchecked = Unchecked {
+                        kind,
+                        question,
+                        message: &message,
+                        requester,
+                        transport: request.transport,
+                    };
+                    unchecked.authorize(&service.zones, reply, &mut session, out)
                 }
                 None => {
                     self.answerer.answer(service, request, (question, message.edns), reply, out)
                 }
             },
         };
-        if let (Some(session), Outcome::Responded(_)) = (&mut session, outcome) {
+        if let (Some(session), Outcome::Responded(_)) = (&mut session, &outcome) {
             session.sign(out, request.now);
         }
         outcome

@@ -26,6 +26,35 @@ pub(super) struct Reply<'a> {
     pub(super) compact_ok: bool,
 }
 
+/// What is kept of a [`Reply`] for a request that is answered later, or with many messages.
+pub(super) struct ReplyTemplate {
+    max_udp_size: u16,
+    limit: usize,
+    pads: bool,
+    options: Vec<u8>,
+}
+
+impl ReplyTemplate {
+    /// `options` is scratch space.
+    pub(super) fn to_reply<'a>(
+        &self,
+        request: &'a Message<'a>,
+        options: &'a mut Vec<u8>,
+    ) -> Reply<'a> {
+        options.clone_from(&self.options);
+        Reply {
+            request,
+            max_udp_size: self.max_udp_size,
+            limit: self.limit,
+            pads: self.pads,
+            options,
+            cookie: Cookie::Absent,
+            verified: false,
+            compact_ok: false,
+        }
+    }
+}
+
 impl<'a> Reply<'a> {
     /// `options` is scratch space.
     pub(super) fn new(
@@ -68,6 +97,15 @@ impl<'a> Reply<'a> {
             options,
             cookie,
             compact_ok: false,
+        }
+    }
+
+    pub(super) fn to_template(&self) -> ReplyTemplate {
+        ReplyTemplate {
+            max_udp_size: self.max_udp_size,
+            limit: self.limit,
+            pads: self.pads,
+            options: self.options.clone(),
         }
     }
 

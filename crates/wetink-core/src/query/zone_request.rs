@@ -1,16 +1,17 @@
-//! Requests that are more than a question: NOTIFY, UPDATE and transfers. The responder decides
-//! whether they are allowed, and leaves the rest to whoever can wait for a disk or a connection.
+//! NOTIFY, UPDATE and transfer requests. The responder checks them against the ACL, and leaves the
+//! rest to a thread that may wait for a disk or a connection.
 
+use std::fmt;
 use std::iter::Peekable;
 use std::sync::Arc;
 
 use wetink_wire::message::{
     Class, ExtendedError, Flags, Message, Opcode, Question, Rcode, Section,
 };
-use wetink_wire::{NameBuf, Rtype};
+use wetink_wire::{Rtype, ZoneName};
 
-use super::reply::Reply;
-use super::{Request, Service, SignPolicy, Transport};
+use super::Transport;
+use super::reply::{Reply, ReplyTemplate};
 use crate::UnixTime;
 use crate::acl::{Requester, Rule};
 use crate::transfer::{History, read_record};
@@ -21,7 +22,7 @@ use crate::zone::{Diff, Record, Soa, Zone};
 /// As far as compression pointers reach.
 const TRANSFER_MESSAGE_LEN: usize = 16 << 10;
 
-/// What an [`ZoneRequest`] is for.
+/// What a [`ZoneRequest`] is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ZoneRequestKind {
     /// RFC 1996.
@@ -52,33 +53,31 @@ pub(super) fn known_serial(message: &Message<'_>) -> Option<u32> {
     read_record(message, &soa).ok()?.serial()
 }
 
-/// A request for which the outcome was [`ZoneRequest`](super::Outcome::ZoneRequest).
+/// A NOTIFY, UPDATE or transfer request that has passed TSIG and the zone's ACL.
 pub struct ZoneRequest {
+    /// What it asks for.
+    pub kind: ZoneRequestKind,
     /// The zone that it is about.
-    pub zone: NameBuf,
+    pub zone: ZoneName,
     /// Who sent it.
     pub requester: Requester,
-    octets: Vec<u8>,
-    transport: Transport,
-    service: Arc<Service>,
-    session: Option<Session>,
+    /// How it arrived.
+    pub transport: Transport,
+    pub(super) octets: Vec<u8>,
+    pub(super) template: ReplyTemplate,
+    pub(super) session: Option<Session>,
+}
+
+impl fmt::Debug for ZoneRequest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} for {}", self.kind, self.zone)
+    }
 }
 
 impl ZoneRequest {
-    /// Takes the request over. `service` is the one that gave the outcome.
-    pub fn new(service: Arc<Service>, request: Request<'_>) -> Option<Self> {
-        let message = Message::read(request.octets).ok()?;
-        let session = Session::accept(&message, &service.options.tsig_keys, request.now).ok()?;
-        let (zone, requester) =
-            (message.question?.name.to_lowercase(), requester(request, session.as_ref()));
-        Some(Self {
-            zone,
-            requester,
-            octets: request.octets.to_vec(),
-            transport: request.transport,
-            service,
-            session,
-        })
+    /// The request as it arrived.
+    pub fn octets(&self) -> &[u8] {
+        &self.octets
     }
 
     /// The response, if it is to have no records.
@@ -118,7 +117,7 @@ impl ZoneRequest {
         &'a mut self,
         zone: &'a Zone,
         steps: Option<&'a [Arc<Diff>]>,
-        clock: fn() -> UnixTime,
+        clock: impl Fn() -> UnixTime + Send + 'a,
     ) -> impl Iterator<Item = Vec<u8>> + Send {
         let soa = || [zone.soa_record()].into_iter();
         let records: Box<dyn Iterator<Item = Record> + Send> = match steps {
@@ -126,7 +125,7 @@ impl ZoneRequest {
             Some([]) => Box::new(soa()),
             Some(steps) => {
                 let changes =
-                    steps.iter().flat_map(|diff| diff.removed.iter().chain(&diff.added)).cloned();
+                    steps.iter().flat_map(|diff| diff.removed.iter().chain(diff.added.iter()));
                 Box::new(soa().chain(changes).chain(soa()))
             }
         };
@@ -143,21 +142,10 @@ impl ZoneRequest {
     }
 
     fn message(&mut self, now: UnixTime, write: impl FnOnce(Reply<'_>, &mut Vec<u8>)) -> Vec<u8> {
-        let (mut out, mut options) = (Vec::new(), Vec::new());
+        let mut out = Vec::new();
         let Ok(message) = Message::read(&self.octets) else { return out };
-        let (octets, client, transport) =
-            (&self.octets[..], self.requester.address, self.transport);
-        let request = Request {
-            octets,
-            client,
-            transport,
-            now,
-            sign_policy: SignPolicy::Defer,
-            overloaded: false,
-        };
-        let mut reply = Reply::new(&message, &self.service.options, request, &mut options);
-        reply.reserve(self.session.as_ref().map_or(0, Session::overhead));
-        write(reply, &mut out);
+        let mut options = Vec::new();
+        write(self.template.to_reply(&message, &mut options), &mut out);
         self.session.iter_mut().for_each(|session| session.sign(&mut out, now));
         out
     }
@@ -192,8 +180,4 @@ fn fill(
     }
     reply.finish(writer, Rcode::NOERROR, Flags::AA);
     true
-}
-
-pub(super) fn requester(request: Request<'_>, session: Option<&Session>) -> Requester {
-    Requester { address: request.client, key: session.map(|session| session.key().name().clone()) }
 }

@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use wetink_wire::message::Class;
-use wetink_wire::{Name, NameBuf, Rtype, rdata};
+use wetink_wire::{Name, Rtype, ZoneName, rdata};
 
 use super::{Dnskey, Lifetimes, SigningKey, Window};
 use crate::rrset::{self, Rrset};
@@ -40,10 +40,10 @@ pub struct KeySet {
 
 /// Signs for one zone with one [`KeySet`].
 pub struct Signer {
-    apex: NameBuf,
+    apex: ZoneName,
     keys: KeySet,
     /// The packed records that the signer adds to the apex, by type.
-    key_records: Vec<(Rtype, Vec<u8>)>,
+    key_records: Box<[(Rtype, Vec<u8>)]>,
     lifetimes: Lifetimes,
     id: u64,
 }
@@ -89,10 +89,11 @@ impl Signer {
         let packed = |(rtype, records): (Rtype, Vec<Vec<u8>>)| {
             let mut packed = Vec::new();
             rrset::pack_set(&mut packed, rtype, records.iter().map(Vec::as_slice));
+            packed.shrink_to_fit();
             (rtype, packed)
         };
         let key_records = sets.into_iter().filter(|set| !set.1.is_empty()).map(packed).collect();
-        let apex = apex.to_lowercase();
+        let apex = ZoneName::from(apex);
         let mut id = DefaultHasher::new();
         for signers in [&keys.sign_keys, &keys.sign_data] {
             signers.iter().map(|key| key.dnskey().rdata()).collect::<Vec<_>>().hash(&mut id);

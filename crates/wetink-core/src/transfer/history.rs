@@ -5,9 +5,6 @@ use std::sync::Arc;
 
 use crate::zone::{Diff, Soa, Zone};
 
-/// Even a small zone keeps this many records of changes.
-const MIN_RECORDS: usize = 1000;
-
 /// An unbroken chain of differences that ends at the zone's present version.
 #[derive(Default)]
 pub struct History {
@@ -27,8 +24,7 @@ impl History {
             }
             _ => *self = Self::default(),
         }
-        // Beyond the size of the zone, the zone itself is less to send (RFC 1995 §5).
-        while self.records > MIN_RECORDS.max(zone.statistics().records as usize) {
+        while self.records > zone.max_diff_len() {
             self.records -= self.diffs.pop_front().map_or(self.records, |oldest| oldest.len());
         }
     }

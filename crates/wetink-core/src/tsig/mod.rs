@@ -58,6 +58,17 @@ impl TsigKey {
     }
 }
 
+impl PartialEq for TsigKey {
+    fn eq(&self, other: &Self) -> bool {
+        // ring does not give a key's secret back, but equal secrets make equal MACs.
+        let same_secret =
+            || hmac::verify(&self.secret, &[], hmac::sign(&other.secret, &[]).as_ref()).is_ok();
+        self.name == other.name && self.algorithm == other.algorithm && same_secret()
+    }
+}
+
+impl Eq for TsigKey {}
+
 /// Why a message is not authentic. The numbers are those of the record's error field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TsigError {

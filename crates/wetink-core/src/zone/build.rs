@@ -90,7 +90,7 @@ impl Builder {
             tree.add(&mut group);
         }
         let index = tree.finish();
-        let zone = Zone::new(self.apex, index);
+        let zone = Zone::new(self.apex.into(), index);
         self.findings.check_apex(&zone);
         for record in inner_servers {
             self.findings.check_name_server(&zone, record);

@@ -63,6 +63,11 @@ impl Editor {
         removed.is_some()
     }
 
+    /// How many names have been touched.
+    pub(super) fn touched_names(&self) -> usize {
+        self.drafts.len()
+    }
+
     /// Gives the SOA this serial.
     pub fn set_serial(&mut self, serial: u32) {
         let apex = self.base.apex.clone();

@@ -1,12 +1,14 @@
 //! A zone's unsigned content: immutable, ordered, and cheap to copy with a change.
 
 mod build;
+mod change_log;
 mod diff;
 mod edit;
 mod index;
 mod key;
 mod locate;
 mod node;
+mod record;
 mod rules;
 mod soa;
 mod staging;
@@ -14,15 +16,17 @@ mod statistics;
 
 pub use crate::rrset::Rrset;
 pub use build::{Builder, Built};
-pub use diff::{Diff, Record};
+pub use change_log::{ChangeLog, Merged};
+pub use diff::Diff;
 pub use edit::{Editor, InvalidZone};
 pub(crate) use locate::{Existing, Location};
 pub use node::Node;
+pub use record::{Record, RecordList};
 pub(crate) use rules::{is_made_by_signing, may_join_cname};
 pub use soa::Soa;
 pub(crate) use statistics::Names;
 pub use statistics::ZoneStatistics;
-use wetink_wire::{Name, NameBuf, Rtype};
+use wetink_wire::{Name, NameBuf, Rtype, ZoneName};
 
 use index::Index;
 use key::Key;
@@ -30,15 +34,14 @@ use key::Key;
 /// One version of a zone. Its apex has an SOA, and every ancestor of a name is a node too.
 #[derive(Clone)]
 pub struct Zone {
-    /// In lower case.
-    apex: NameBuf,
+    apex: ZoneName,
     index: Index,
     shape: ZoneStatistics,
     negative_ttl: u32,
 }
 
 impl Zone {
-    fn new(apex: NameBuf, index: Index) -> Self {
+    fn new(apex: ZoneName, index: Index) -> Self {
         let soa = index.apex().rrset(Rtype::SOA);
         let negative_ttl = soa.map_or(0, |soa| soa.ttl.min(Soa::read(soa.first()).minimum));
         Self { apex, shape: index.statistics(), index, negative_ttl }
@@ -98,6 +101,18 @@ impl Zone {
         let mut suspects = self.index.in_leaves(|shape| test(shape).is_some());
         let found = suspects.find_map(|node| Some((node, test(&ZoneStatistics::of(node.octets))?)));
         found.map(|(node, result)| (self.name_of(node), result))
+    }
+
+    /// Whether the two versions have the same records, with the same TTLs and spelling.
+    pub fn has_same_records(&self, other: &Self) -> bool {
+        self.nodes().map(|node| node.octets.0).eq(other.nodes().map(|node| node.octets.0))
+    }
+
+    /// The most records that a difference from this version may have and still be worth keeping.
+    /// Beyond it, the whole zone is about as cheap to send and to store (RFC 1995 §5).
+    pub fn max_diff_len(&self) -> usize {
+        const FOR_SMALL_ZONES: usize = 1000;
+        (self.statistics().records as usize / 2).max(FOR_SMALL_ZONES)
     }
 
     /// Takes over the signatures of whatever is unchanged since `older`.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use wetink_core::zone::{Builder, Diff, Editor, Record, Zone};
+use wetink_core::zone::{Builder, Diff, Editor, Record, RecordList, Zone};
 use wetink_wire::{NameBuf, Rtype};
 
 use crate::support::{APEX, Domain, Server, zone};
@@ -139,10 +139,10 @@ fn change_at_random(
     touched
 }
 
-fn replay(base: Arc<Zone>, removed: &[Record], added: &[Record]) -> Zone {
+fn replay(base: Arc<Zone>, removed: &RecordList, added: &RecordList) -> Zone {
     let mut editor = Editor::new(base);
-    assert!(removed.iter().all(|record| editor.remove(record)));
-    added.iter().for_each(|record| editor.add(record));
+    assert!(removed.iter().all(|record| editor.remove(&record)));
+    added.iter().for_each(|record| editor.add(&record));
     editor.finish().unwrap().0
 }
 
@@ -175,8 +175,8 @@ fn assert_same_answers(zone: &Zone, expected: &Zone, names: &[NameBuf], place: &
     }
 }
 
-fn sorted(records: &[Record]) -> Vec<&[u8]> {
-    let mut octets: Vec<_> = records.iter().map(Record::octets).collect();
+fn sorted(records: &RecordList) -> Vec<Vec<u8>> {
+    let mut octets: Vec<_> = records.iter().map(|record| record.octets().to_vec()).collect();
     octets.sort_unstable();
     octets
 }

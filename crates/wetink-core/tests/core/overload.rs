@@ -19,7 +19,7 @@ fn only_a_name_that_the_client_made_up_needs_leave() {
     }
     for name in ["nope", "y.wild"] {
         let (outcome, _) = server.send(&domain(name).wire(), Rtype::A);
-        assert_eq!(outcome, Outcome::Deferred { verified: true });
+        assert!(matches!(outcome, Outcome::Deferred { verified: true }), "{outcome:?}");
     }
     server.dnssec_ok = false;
     assert_eq!(server.ask("nope", Rtype::A).summary.rcode, Rcode::NXDOMAIN);

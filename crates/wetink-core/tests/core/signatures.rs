@@ -46,10 +46,8 @@ fn only_a_signature_that_the_question_calls_for_needs_leave() {
     let mut server = Server::new(HOST);
     server.sign_policy = SignPolicy::Defer;
     assert_eq!(cost(&mut server, "host", Rtype::A), 1);
-    assert_eq!(
-        server.send(&domain("gone").wire(), Rtype::A).0,
-        Outcome::Deferred { verified: true }
-    );
+    let (outcome, _) = server.send(&domain("gone").wire(), Rtype::A);
+    assert!(matches!(outcome, Outcome::Deferred { verified: true }), "{outcome:?}");
 }
 
 #[test]

@@ -52,8 +52,8 @@ fn simulate(seed: u64, flaw: Option<Flaw>) -> Result<Vec<Kind>, Fault> {
     let first = other_keys(&[], &mut random, &mut last_tag);
     let mut world = World::new(random, first, flaw);
     let mut roll = |_| {
-        let to = other_keys(world.state.keys(), &mut world.random, &mut last_tag);
-        let kind = Kind::of(world.state.keys(), &to);
+        let to = other_keys(&world.state.keys, &mut world.random, &mut last_tag);
+        let kind = Kind::of(&world.state.keys, &to);
         world.roll(to).map(|()| kind)
     };
     (0..ROLLOVERS_PER_SEED).map(&mut roll).collect()

@@ -90,7 +90,7 @@ impl World {
         self.step = Step::Store;
         for _ in 0..TIMEOUT {
             self.event()?;
-            if self.state.rollover().is_none() {
+            if self.state.rollover.as_ref().is_none() {
                 assert_eq!(self.state.roles(), KeyRoles::of(&to));
                 return Ok(());
             }
@@ -128,7 +128,7 @@ impl World {
                 Step::BeginWait
             }
             Step::BeginWait => {
-                self.state.served(MARGINS, self.clock());
+                self.state.start_wait(MARGINS, self.clock());
                 Step::Tick
             }
             Step::Tick if self.tick() => Step::Store,
@@ -139,7 +139,7 @@ impl World {
 
     /// Lets time pass, often to the very second at which the wait ends. Says whether it ended.
     fn tick(&mut self) -> bool {
-        let rollover = self.state.rollover();
+        let rollover = self.state.rollover.as_ref();
         let early = match rollover {
             Some(rollover) if self.flaw == Some(Flaw::CutsShort(rollover.phase)) => STALL + 1,
             _ => 0,

@@ -1,11 +1,13 @@
 //! Absolute domain names in uncompressed wire form (RFC 1035 §3.1).
 
 mod text;
+mod zone_name;
 
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 
 use arrayvec::ArrayVec;
+pub use zone_name::ZoneName;
 
 /// Why some octets or text are not a name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,18 +1,21 @@
 //! `wetink check`.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use clap::Args;
 use wetink_core::denial::{DenialSettings, Method};
 use wetink_core::zone_table::SignedZone;
 
-use super::offline;
+use super::is_closed_pipe;
 use super::source::Source;
 use crate::config::{Config, Role, ZoneConfig};
 use crate::diagnostic::describe;
-use crate::keys::{self, Keyring, Listings};
-use crate::{advice, clock};
+use crate::keys::Keyring;
+use crate::telemetry::progress::{self, Progress, ProgressDisplay};
+use crate::zones::preview::Preview;
+use crate::zones::{Environment, advice};
 
 #[derive(Args)]
 pub struct Check {
@@ -20,42 +23,81 @@ pub struct Check {
     source: Source,
 }
 
+/// What is to be printed about one zone.
+#[derive(Default)]
+struct Findings {
+    report: Vec<u8>,
+    /// Warnings and errors.
+    problems: Vec<String>,
+}
+
 impl Check {
     pub fn run(self) -> Result<()> {
         let config = self.source.config()?;
         config.require_zones()?;
+        let env = Environment::real(config.state_dir.clone());
+        let progress = Arc::<Progress>::default();
+        config.zones.iter().for_each(|_| progress.add_zone());
+        let _bar = ProgressDisplay::bar(&progress);
         let mut failed = 0;
         for zone in &config.zones {
-            if let Err(error) = check(zone, &config) {
-                writeln!(io::stderr(), "{}\n", describe(&error))?;
+            let mut findings = Findings::default();
+            if let Err(error) = check(&env, zone, &config, &progress, &mut findings) {
+                findings.problems.push(describe(&error));
                 failed += 1;
             }
+            progress.finish_zone();
+            progress::without_bar(|| findings.print())?;
         }
         ensure!(failed == 0, "{failed} of {} zones cannot be served", config.zones.len());
         Ok(())
     }
 }
 
-fn check(zone: &ZoneConfig, config: &Config) -> Result<()> {
-    let (out, state_dir) = (&mut io::stdout(), &config.state_dir);
-    if zone.role == Role::Listed
-        && !zone.generates_keys()
-        && Keyring::load(zone, state_dir, &Listings::default(), clock::now())?.is_none()
-    {
-        keys::require_leave_to_generate(zone, state_dir)?;
+impl Findings {
+    /// The check goes on if nobody reads this, since its exit status is a result too.
+    fn print(&self) -> io::Result<()> {
+        let unless_closed = |result: io::Result<()>| {
+            result.or_else(|error| if is_closed_pipe(&error) { Ok(()) } else { Err(error) })
+        };
+        unless_closed(
+            self.problems.iter().try_for_each(|text| writeln!(io::stderr(), "{text}\n")),
+        )?;
+        unless_closed(io::stdout().write_all(&self.report))
     }
+}
+
+/// Loads the zone as a start would, without writing anything.
+fn check(
+    env: &Environment,
+    zone: &ZoneConfig,
+    config: &Config,
+    progress: &Arc<Progress>,
+    findings: &mut Findings,
+) -> Result<()> {
+    let context = env.keys(zone);
+    let keys = if zone.is_catalog() { None } else { Keyring::load(&context)? };
+    if keys.is_none() && zone.role == Role::Listed {
+        context.check_may_generate()?;
+    }
+    let preview = Preview::load(env, zone, progress);
     if zone.is_secondary() {
+        if let Err(error) = preview {
+            findings.problems.push(format!("warning: {error:#}; a start transfers the zone again"));
+        }
         return Ok(writeln!(
-            out,
+            findings.report,
             "{} comes from its primaries, and its settings are sound\n",
             zone.name
         )?);
     }
-    let (signed, mut warnings) = offline::load(zone, state_dir)?;
+    let mut preview = preview?;
+    let keys = keys.map_or_else(|| Keyring::temporary(&context), Ok)?;
+    let signed = preview.sign(env, zone, &keys)?;
+    findings.problems = preview.warnings;
     let oversized = advice::oversized_denials(&signed, config.options.max_udp_size);
-    warnings.extend(oversized.map(|advice| format!("warning: {advice}")));
-    warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "{warning}\n"))?;
-    Ok(report(out, &signed)?)
+    findings.problems.extend(oversized.map(|advice| format!("warning: {advice}")));
+    Ok(report(&mut findings.report, &signed)?)
 }
 
 fn report(out: &mut impl Write, signed: &SignedZone) -> io::Result<()> {
@@ -74,9 +116,10 @@ fn report(out: &mut impl Write, signed: &SignedZone) -> io::Result<()> {
             out,
             "auto picks modified, because no name is more than one label below the apex."
         )?,
-        Err(misfit) => {
-            writeln!(out, "auto picks absolute, because the zone does not fit modified: {misfit}.")?
-        }
+        Err(mismatch) => writeln!(
+            out,
+            "auto picks absolute, because the zone does not fit modified: {mismatch}."
+        )?,
     }
     let methods = advice::methods_that_fit(signed);
     let width = methods.iter().map(|method| method.flags.len()).max().unwrap_or(0);

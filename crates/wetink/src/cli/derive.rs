@@ -40,7 +40,8 @@ enum Direction {
 
 impl Derive {
     pub fn run(self) -> Result<()> {
-        let (settings, apex) = (self.denial.settings()?, self.origin.as_name());
+        let settings = self.denial.settings()?;
+        let apex = self.origin.as_name();
         let depth = match settings.method {
             Method::Auto if settings.underscore.is_some() => Depth::One,
             Method::Auto | Method::Absolute => Depth::Any,
@@ -57,8 +58,8 @@ impl Derive {
             Some(MaxNameLength::Longest) => {
                 bail!("`longest` depends on a zone's names; give a number")
             }
-            Some(MaxNameLength::Octets(most)) if usize::from(most) < apex.wire().len() => {
-                bail!("{apex} itself is longer than {most} octets");
+            Some(MaxNameLength::Octets(max)) if usize::from(max) < apex.wire().len() => {
+                bail!("{apex} itself is longer than {max} octets");
             }
             _ if chained && top.is_some_and(|top| top.starts_with(b"_")) => {
                 bail!(

@@ -1,14 +1,15 @@
 //! `wetink dump`.
 
 use std::io::{self, BufWriter, Write};
+use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 
-use super::source::Source;
-use crate::content;
-use crate::control::{Request, Server, StateLock};
-use crate::journal::Journal;
+use super::source::{OneZone, Source};
+use crate::control::{Command, ControlClient, Reply};
+use crate::zones::Environment;
+use crate::zones::preview::Preview;
 
 #[derive(Args)]
 pub struct Dump {
@@ -18,17 +19,23 @@ pub struct Dump {
 
 impl Dump {
     pub fn run(self) -> Result<()> {
-        let (config, state_dir) = self.source.one_zone()?;
-        if let Some(server) = Server::of(&state_dir)? {
-            return server.ask(&Request::Dump { zone: config.name.to_string() });
-        }
-        let _claim =
-            state_dir.exists().then(|| StateLock::take_for_owner(&state_dir)).transpose()?;
-        let content = content::preview(&config, &Journal::new(&state_dir))?;
-        let zone =
-            content.with_context(|| format!("{} has not been transferred yet", config.name))?;
+        let OneZone { zone, state_dir, .. } = self.source.one_zone()?;
         let mut out = BufWriter::new(io::stdout().lock());
-        content::print(&zone, &mut out)?;
+        if let Some(mut server) = ControlClient::connect(&state_dir)? {
+            let mut reply = server.send(&Command::Dump { zone: zone.name.to_string() })?;
+            while let Reply::Records(lines) = reply {
+                out.write_all(lines.as_bytes())?;
+                reply = server.next_reply()?;
+            }
+        } else {
+            let preview = Preview::load(&Environment::real(state_dir), &zone, &Arc::default())?;
+            for warning in &preview.warnings {
+                tracing::warn!(zone = %zone.name, "\n{warning}\n");
+            }
+            for record in preview.require_zone(&zone)?.records() {
+                writeln!(out, "{record}")?;
+            }
+        }
         Ok(out.flush()?)
     }
 }

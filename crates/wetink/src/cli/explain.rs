@@ -1,15 +1,19 @@
 //! `wetink explain`.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use wetink_core::query::explain::{self, Derivation, Explanation, Finding, SentRrset, SentSpan};
 use wetink_wire::{NameBuf, Rtype};
 
-use super::offline;
 use super::shorthand::{self, show};
 use super::source::Source;
+use crate::config::ZoneConfig;
+use crate::keys::Keyring;
+use crate::zones::Environment;
+use crate::zones::preview::Preview;
 
 #[derive(Args)]
 pub struct Explain {
@@ -34,14 +38,17 @@ impl Explain {
         let only = config.zones.first().filter(|_| config.zones.len() == 1);
         let name = shorthand::parse(&self.name, only.map(|zone| zone.name.as_name()))?;
         let outside = || format!("{name} is in none of the zones, so the answer is REFUSED");
-        let enclosing =
-            config.zones.iter().filter(|zone| name.as_name().is_within(zone.name.as_name()));
+        let served = config.zones.iter().filter(|zone| !zone.is_catalog());
+        let enclosing = served.filter(|zone| name.as_name().is_within(zone.apex()));
         // A DS is the parent's to answer, if that is served too.
-        let rank = |apex: &NameBuf| {
-            (self.rtype != Rtype::DS || *apex != name, apex.as_name().wire().len())
+        let rank = |zone: &&Arc<ZoneConfig>| {
+            (self.rtype != Rtype::DS || zone.apex() != name.as_name(), zone.apex().wire().len())
         };
-        let zone = enclosing.max_by_key(|zone| rank(&zone.name)).with_context(outside)?;
-        let (signed, _) = offline::load(zone, &config.state_dir)?;
+        let zone = enclosing.max_by_key(rank).with_context(outside)?;
+        let env = Environment::real(config.state_dir.clone());
+        let mut preview = Preview::load(&env, zone, &Arc::default())?;
+        let keys = Keyring::load_or_temporary(&env.keys(zone))?;
+        let signed = preview.sign(&env, zone, &keys)?;
         let found = explain::explain(&signed, name.as_name(), self.rtype).with_context(outside)?;
 
         let out = &mut io::stdout().lock();
@@ -139,6 +146,7 @@ fn write_reply(out: &mut impl Write, found: &Explanation, max_udp_size: u16) -> 
             writeln!(out, "  {section:10} {signature:8} {} {rtype} {record}", show(owner))?;
         }
     }
-    let (fresh, cached) = (found.fresh_signatures, found.cached_signatures);
+    let fresh = found.fresh_signatures;
+    let cached = found.cached_signatures;
     writeln!(out, "\nSignatures: {fresh} fresh for each new name, {cached} made once and cached")
 }

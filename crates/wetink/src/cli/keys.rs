@@ -1,16 +1,18 @@
 //! `wetink keys`.
 
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{Subcommand, ValueEnum};
 
 use super::source::Source;
 use crate::clock;
-use crate::config::{self, Config, ZoneConfig};
-use crate::control::{Request, Server, StateLock};
-use crate::keys::{self, KeyCommand, Keyring, Listings, Replace};
+use crate::config::{Config, ZoneConfig};
+use crate::control::{Command, ControlClient, Reply};
+use crate::diagnostic::{Diagnostics, describe};
+use crate::keys::{self, KeyCommand, Keyring, RolloverKind};
+use crate::zones::Environment;
 
 #[derive(Subcommand)]
 pub enum Keys {
@@ -50,7 +52,7 @@ pub enum Keys {
     /// Start a rollover
     Rollover {
         /// What to replace [default: the zone-signing key, or else the combined key]
-        what: Option<Replace>,
+        what: Option<RolloverKind>,
         #[command(flatten)]
         source: Source,
     },
@@ -69,19 +71,17 @@ pub enum Role {
 
 impl Keys {
     pub fn run(self) -> Result<()> {
-        let (out, now) = (&mut io::stdout(), clock::now());
+        let out = &mut io::stdout();
+        let now = clock::unix_time();
         match self {
             Self::Ds { trust_anchor, source } => for_each_zone(&source, |zone, keyring| {
                 let form = if trust_anchor { keys::trust_anchor } else { keys::ds_record };
                 let mut wanted = keyring.keys_for_parent().into_iter();
-                wanted.try_for_each(|key| writeln!(out, "{}", form(zone.name.as_name(), key)))
+                wanted.try_for_each(|key| writeln!(out, "{}", form(zone.apex(), key)))
             }),
             Self::Dnskey(source) => for_each_zone(&source, |zone, keyring| {
-                keyring
-                    .report(zone, now)
-                    .keys
-                    .iter()
-                    .try_for_each(|key| writeln!(out, "{}", key.dnskey))
+                let report = keyring.report(zone, now);
+                report.keys.iter().try_for_each(|key| writeln!(out, "{}", key.dnskey))
             }),
             Self::List { json: false, source } => {
                 for_each_zone(&source, |zone, keyring| write!(out, "{}", keyring.report(zone, now)))
@@ -94,48 +94,63 @@ impl Keys {
                 })?;
                 Ok(writeln!(out, "{}", serde_json::to_string_pretty(&reports)?)?)
             }
-            Self::Import { files, role, replace, source } => give(&source, |zone| {
-                let keys = keys::import::read(&files, zone.name.as_name(), role == Role::Ksk, now)?;
-                Ok(KeyCommand::Import { keys, at_once: replace })
+            Self::Import { files, role, replace, source } => execute(&source, |zone| {
+                let keys = keys::import::read(&files, zone.apex(), role == Role::Ksk, now)?;
+                Ok(KeyCommand::Import { keys, replace })
             }),
-            Self::Rollover { what, source } => {
+            Self::Rollover { mut what, source } => {
                 let algorithms = source.algorithms().to_vec();
-                let what = what.or((!algorithms.is_empty()).then_some(Replace::Algorithm));
-                give(&source, |_| Ok(KeyCommand::Rollover { what, algorithms }))
+                if !algorithms.is_empty() {
+                    what.get_or_insert(RolloverKind::Algorithm);
+                }
+                execute(&source, |_| Ok(KeyCommand::Rollover { kind: what, algorithms }))
             }
-            Self::Confirm(source) => give(&source, |_| Ok(KeyCommand::Confirm)),
+            Self::Confirm(source) => execute(&source, |_| Ok(KeyCommand::Confirm)),
         }
     }
 }
 
-/// Reading needs no server, since every change is on disk first.
+/// Reading needs no server, since every change is on disk first. A zone whose keys cannot be read
+/// does not hide those of the others.
 fn for_each_zone(
     source: &Source,
     mut show: impl FnMut(&ZoneConfig, &Keyring) -> io::Result<()>,
 ) -> Result<()> {
-    let (Config { zones, state_dir, .. }, listings) = (source.selection()?, Listings::default());
-    for zone in zones.iter().filter(|zone| zone.role != config::Role::Catalog) {
-        let keyring = Keyring::load(zone, &state_dir, &listings, clock::now())?;
-        show(zone, &keyring.with_context(|| keys::no_keys(zone.name.as_name(), &state_dir))?)?;
+    let Config { zones, state_dir, .. } = source.selection()?;
+    if let [only] = &zones[..]
+        && source.names_a_zone()
+    {
+        keys::refuse_catalog(only)?;
     }
-    Ok(())
+    let env = Environment::real(state_dir);
+    let mut errors = Vec::new();
+    for zone in zones.iter().filter(|zone| !zone.is_catalog()) {
+        let context = env.keys(zone);
+        match Keyring::load(&context) {
+            Ok(Some(keyring)) => show(zone, &keyring)?,
+            Ok(None) => errors.push(describe(&context.no_keys())),
+            Err(error) => errors.push(describe(&error)),
+        }
+    }
+    if errors.is_empty() { Ok(()) } else { Err(Diagnostics(errors).into()) }
 }
 
-/// Gives an order to the running server or, if there is none, carries it out on the files.
-fn give(source: &Source, order: impl FnOnce(&ZoneConfig) -> Result<KeyCommand>) -> Result<()> {
-    let (zone, state_dir) = source.one_zone()?;
-    let order = order(&zone)?;
-    match Server::of(&state_dir)? {
-        Some(server) => server.ask(&Request::Keys { zone: zone.name.to_string(), order }),
-        None => obey_offline(order, &zone, &state_dir),
-    }
-}
-
-fn obey_offline(order: KeyCommand, zone: &ZoneConfig, state_dir: &Path) -> Result<()> {
-    let (_claim, now) = (StateLock::take_for_owner(state_dir)?, clock::now());
-    let mut keyring = Keyring::load(zone, state_dir, &Listings::default(), now)?;
-    Keyring::obey(&mut keyring, order, zone, state_dir, now)?;
-    Ok(keyring
-        .iter()
-        .try_for_each(|keyring| write!(io::stdout(), "{}", keyring.report(zone, now)))?)
+/// Has the running server carry a command out or, if there is none, does so on the files.
+fn execute(source: &Source, command: impl FnOnce(&ZoneConfig) -> Result<KeyCommand>) -> Result<()> {
+    let target = source.one_zone()?;
+    let zone = &target.zone;
+    keys::refuse_catalog(zone)?;
+    let command = command(zone)?;
+    let report = match ControlClient::connect(&target.state_dir)? {
+        Some(mut server) => {
+            match server.send(&Command::Keys { zone: zone.name.to_string(), action: command })? {
+                Reply::Keys(report) => report,
+                _ => return Err(ControlClient::unexpected_reply()),
+            }
+        }
+        None => target.with_state_folder(|env| {
+            Ok(command.execute(None, &env.keys(zone))?.report(zone, clock::unix_time()))
+        })?,
+    };
+    Ok(write!(io::stdout(), "{report}")?)
 }

@@ -1,12 +1,12 @@
 //! The command line.
 
 mod check;
+mod control;
 mod derive;
+mod discard;
 mod dump;
 mod explain;
 mod keys;
-mod offline;
-mod remote;
 mod serve;
 mod shorthand;
 mod source;
@@ -17,10 +17,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{CommandFactory, Parser, Subcommand};
-use remote::Remote;
 
 use crate::config::values::Choices;
-use crate::control::Request;
 use crate::telemetry::log;
 
 /// An authoritative DNS server that signs as it answers
@@ -38,22 +36,18 @@ enum Command {
     /// Report all mistakes in settings and zone files, and compare the methods of denial
     Check(check::Check),
     /// Have the running server apply changed settings, zones, keys and certificates
-    Reload(Remote),
+    Reload(control::Reload),
     /// Show each zone's serial, source, method of denial, keys and next event
-    Status {
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-        #[command(flatten)]
-        server: Remote,
-    },
+    Status(control::Status),
     /// Succeed if the running server is alive and ready
-    Health(Remote),
+    Health(control::Server),
     /// Show and manage a zone's keys
     #[command(subcommand)]
     Keys(keys::Keys),
     /// Print a zone as it is served, with its dynamic updates, as a zone file
     Dump(dump::Dump),
+    /// Drop a zone's dynamic updates, so that its file is served alone
+    DiscardUpdates(discard::DiscardUpdates),
     /// Answer one question offline, and show the reasoning
     Explain(explain::Explain),
     /// Print the predecessor or successor of a name (RFC 4471)
@@ -71,14 +65,15 @@ enum Command {
 impl Cli {
     pub fn run(self) -> Result<()> {
         if !matches!(self.command, Command::Serve(_)) {
-            log::for_a_command();
+            log::start_for_command();
         }
         match self.command {
             Command::Serve(command) => command.run(),
             Command::Check(command) => command.run(),
-            Command::Reload(server) => server.ask(&Request::Reload),
-            Command::Status { json, server } => server.ask(&Request::Status { json }),
-            Command::Health(server) => server.ask(&Request::Health),
+            Command::Reload(command) => command.run(),
+            Command::Status(command) => command.run(),
+            Command::Health(server) => server.health(),
+            Command::DiscardUpdates(command) => command.run(),
             Command::Keys(command) => command.run(),
             Command::Dump(command) => command.run(),
             Command::Explain(command) => command.run(),
@@ -98,6 +93,11 @@ impl Cli {
             }
         }
     }
+}
+
+/// Whether the reader of standard output has gone away, as `head` does.
+pub fn is_closed_pipe(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::BrokenPipe
 }
 
 /// Parses a flag that has a few values, and lists them in its help.

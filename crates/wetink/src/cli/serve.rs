@@ -1,6 +1,7 @@
 //! `wetink serve`.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use anyhow::Result;
 use clap::Args;
@@ -9,9 +10,9 @@ use tracing::Level;
 use super::one_of;
 use super::source::Source;
 use crate::config::{Config, LOG_FORMATS, LOG_LEVELS, LogFormat, set, values};
+use crate::daemon;
 use crate::diagnostic::{Diagnostics, describe};
-use crate::server;
-use crate::telemetry::log;
+use crate::telemetry::log::ServerLog;
 
 #[derive(Args)]
 pub struct Serve {
@@ -41,13 +42,14 @@ impl Serve {
     pub fn run(mut self) -> Result<()> {
         let config = self.config()?;
         self.source.pin_origin(&config);
-        log::for_a_server(config.log);
-        let json = config.log.format == LogFormat::Json;
-        server::run(config, Box::new(move || self.config())).map_err(|error| {
-            // Whatever reads a JSON log would choke on anything else.
-            json.then(|| tracing::error!("{}", describe(&error)))
-                .map_or(error, |()| Diagnostics(Vec::new()).into())
-        })
+        let mut log = ServerLog::start(config.log);
+        let result = daemon::run(config, Arc::new(move || self.config()));
+        if let Err(error) = &result {
+            log.fatal_error(&describe(error));
+        }
+        log.close();
+        // The log has the error, so there is nothing left to print.
+        result.map_err(|_| Diagnostics(Vec::new()).into())
     }
 
     fn config(&self) -> Result<Config> {

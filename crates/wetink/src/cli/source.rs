@@ -1,16 +1,18 @@
 //! The flags that say which zones a command is about.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{ArgGroup, Args};
-use wetink_core::acl::Acl;
 use wetink_core::denial::{Alphabet, DenialSettings, MaxNameLength, Method, Underscore};
-use wetink_wire::NameBuf;
+use wetink_wire::{NameBuf, ZoneName};
 
 use super::one_of;
-use crate::config::{Config, Policy, Role, ZoneConfig, ZoneSource, set, values};
-use crate::zone_file::ZoneFile;
+use crate::config::{Config, Policy, Role, ZoneConfig, ZoneFile, ZoneSource, set, values};
+use crate::daemon::privileges;
+use crate::storage::{RealFileSystem, StateDir, StateLock, members, zone_file};
+use crate::zones::Environment;
 
 /// A settings file, or one zone and its settings.
 #[derive(Args, Clone)]
@@ -63,6 +65,22 @@ pub struct DenialFlags {
     underscore: Option<Underscore>,
 }
 
+/// A zone, and the server that it belongs to.
+pub struct OneZone {
+    pub zone: Arc<ZoneConfig>,
+    pub state_dir: PathBuf,
+    user: Option<String>,
+}
+
+impl OneZone {
+    /// Does a stopped server's work, as its user and with its state folder locked.
+    pub fn with_state_folder<T>(&self, work: impl FnOnce(&Environment) -> Result<T>) -> Result<T> {
+        privileges::act_as_server(self.user.as_deref(), &self.state_dir)?;
+        let _lock = StateLock::take(&self.state_dir)?;
+        work(&Environment::real(self.state_dir.clone()))
+    }
+}
+
 impl DenialFlags {
     pub fn settings(&self) -> Result<DenialSettings> {
         let settings = DenialSettings {
@@ -89,28 +107,30 @@ impl Source {
     pub fn selection(&self) -> Result<Config> {
         let mut config = match &self.config {
             Some(path) => Config::load(path)?,
-            None => Config { zones: vec![self.zone_from_flags()?], ..Config::default() },
+            None => Config { zones: vec![Arc::new(self.zone_from_flags()?)], ..Config::default() },
         };
-        if let Some(origin) = &self.origin {
-            let listed = config.zones.iter().find(|zone| zone.name == *origin).cloned();
-            let catalog = config.zones.iter().find(|zone| zone.role == Role::Catalog);
-            let zone = listed
-                .or_else(|| catalog.map(|catalog| catalog.member(origin.clone(), Vec::new())));
-            config.zones =
-                vec![zone.with_context(|| format!("the settings have no zone {origin}"))?];
-        }
-        for zone in config.zones.iter_mut().filter(|_| !self.algorithm.is_empty()) {
-            zone.policy.keys.algorithms.clone_from(&self.algorithm);
-        }
         set(&mut config.state_dir, self.state_dir.clone());
+        if let Some(origin) = &self.origin {
+            config.zones = vec![find_zone(&config, origin.as_name().into())?];
+        }
+        if !self.algorithm.is_empty() {
+            for zone in &mut config.zones {
+                let policy = Arc::make_mut(&mut Arc::make_mut(zone).policy);
+                policy.keys.algorithms.clone_from(&self.algorithm);
+            }
+        }
         Ok(config)
     }
 
-    /// The zone that a command is to change, and the state folder.
-    pub fn one_zone(&self) -> Result<(ZoneConfig, PathBuf)> {
-        let Config { mut zones, state_dir, .. } = self.selection()?;
-        let only = zones.pop().filter(|_| zones.is_empty());
-        Ok((only.context("say which zone is meant, with --origin")?, state_dir))
+    /// The one zone that a command is about.
+    pub fn one_zone(&self) -> Result<OneZone> {
+        let Config { zones, state_dir, user, .. } = self.selection()?;
+        let [zone] = &zones[..] else { bail!("say which zone is meant, with --origin") };
+        Ok(OneZone { zone: zone.clone(), state_dir, user })
+    }
+
+    pub fn names_a_zone(&self) -> bool {
+        self.origin.is_some()
     }
 
     pub fn algorithms(&self) -> &[u8] {
@@ -118,27 +138,50 @@ impl Source {
     }
 
     fn zone_from_flags(&self) -> Result<ZoneConfig> {
-        let (denial, overload) = (self.denial.settings()?, self.overload.unwrap_or_default());
-        let mut policy = Policy { denial, overload, ..Policy::default() };
+        let denial = self.denial.settings()?;
+        let mut policy =
+            Policy { denial, overload: self.overload.unwrap_or_default(), ..Policy::default() };
         policy.keys.folder.clone_from(&self.keys);
         refuse_conflict(policy.conflict())?;
-        let file = ZoneFile::new(self.zone.clone().unwrap_or_default(), self.directory.clone());
-        let name = self.origin.clone().map_or_else(|| file.find_apex(), Ok)?;
+        let file = ZoneFile {
+            path: self.zone.clone().unwrap_or_default(),
+            directory: self.directory.clone(),
+        };
+        let name = match &self.origin {
+            Some(origin) => origin.clone(),
+            None => zone_file::find_apex(&RealFileSystem, &file)?,
+        };
         Ok(ZoneConfig {
-            name,
-            origin: ZoneSource::File(file),
+            name: name.into(),
+            source: ZoneSource::File(file),
             role: Role::Listed,
-            acl: Acl::default(),
-            policy,
+            acl: Arc::default(),
+            policy: Arc::new(policy),
         })
     }
 
     /// Fixes the name of a zone given by its file, so that no later edit can turn it into another.
     pub fn pin_origin(&mut self, config: &Config) {
         if self.zone.is_some() {
-            self.origin = config.zones.first().map(|zone| zone.name.clone());
+            self.origin = config.zones.first().map(|zone| zone.apex().to_buf());
         }
     }
+}
+
+/// The settings of a zone. One that they do not list is taken for a member of the catalog that
+/// last had it, or else of the first.
+fn find_zone(config: &Config, name: ZoneName) -> Result<Arc<ZoneConfig>> {
+    if let Some(listed) = config.zones.iter().find(|zone| zone.name == name) {
+        return Ok(listed.clone());
+    }
+    let state_dir = StateDir::new(Arc::new(RealFileSystem), config.state_dir.clone());
+    let membership = members::read(&state_dir).unwrap_or_default().remove(&name);
+    let catalogs = || config.zones.iter().filter(|zone| zone.is_catalog());
+    let owner =
+        membership.and_then(|membership| catalogs().find(|zone| zone.name == membership.catalog));
+    let catalog =
+        owner.or(catalogs().next()).with_context(|| format!("the settings have no zone {name}"))?;
+    Ok(Arc::new(catalog.member(name, Box::default())))
 }
 
 fn refuse_conflict(why: Option<&str>) -> Result<()> {

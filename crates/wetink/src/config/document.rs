@@ -10,7 +10,7 @@ use wetink_wire::zonefile::Severity;
 use super::table::Table;
 use crate::diagnostic::{Diagnostic, Diagnostics, Line};
 
-/// A file of another kind has one every few characters.
+/// A file that is not TOML at all would show one every few characters.
 const MAX_SYNTAX_ERRORS: usize = 20;
 
 /// A settings file and the mistakes found in it so far.
@@ -24,10 +24,10 @@ impl<'a> Document<'a> {
     /// Gives the top-level table to `read`, and returns its result if nothing was wrong.
     pub fn read<T>(
         path: &'a Path,
-        octets: &'a impl AsRef<[u8]>,
+        octets: &'a [u8],
         read: impl FnOnce(&mut Table<'_>) -> T,
     ) -> Result<T, Diagnostics> {
-        let text = decode(path, octets.as_ref())?;
+        let text = decode(path, octets)?;
         let document = Document { path, text, mistakes: RefCell::default() };
         let (top, errors) = DeTable::parse_recoverable(text);
         for error in errors.iter().take(MAX_SYNTAX_ERRORS) {
@@ -55,8 +55,14 @@ impl<'a> Document<'a> {
 
     pub(super) fn note(&self, span: Range<usize>, message: &str, hint: Option<&str>) {
         let line = line_at(self.text.as_bytes(), &span);
-        let (severity, path, line) = (Severity::Error, self.path, Some(line));
-        let shown = Diagnostic { severity, message, hint, path, line }.to_string();
+        let shown = Diagnostic {
+            severity: Severity::Error,
+            message,
+            hint,
+            path: self.path,
+            line: Some(line),
+        }
+        .to_string();
         self.mistakes.borrow_mut().push((span.start, shown));
     }
 }

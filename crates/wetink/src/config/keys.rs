@@ -10,12 +10,12 @@ use wetink_wire::Rtype;
 use super::set;
 use super::table::Table;
 use super::values::{self, Choices};
-use crate::zone_file;
+use crate::record_text;
 
 const HOUR: u32 = 3600;
 const DAY: u32 = 24 * HOUR;
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct KeyPolicy {
     /// The keys to follow, if they are not this server's own.
     pub folder: Option<PathBuf>,
@@ -53,10 +53,12 @@ impl Default for KeyPolicy {
 }
 
 impl KeyPolicy {
-    /// The algorithm of each key that the zone should have, and whether it is an entry point.
+    /// The algorithm of each key that the zone should have, and whether it has the SEP flag.
     pub fn wanted(&self) -> impl Iterator<Item = (u8, bool)> {
         let mut algorithms = self.algorithms.clone();
-        algorithms.extend(self.algorithms.is_empty().then_some(Algorithm::default() as u8));
+        if algorithms.is_empty() {
+            algorithms.push(Algorithm::default() as u8);
+        }
         algorithms.sort_unstable();
         algorithms.dedup();
         let kinds: &[bool] = if self.split { &[true, false] } else { &[true] };
@@ -92,7 +94,7 @@ fn lifetime(text: &str) -> Result<Option<u32>, String> {
 fn dnskey(text: &str) -> Result<Dnskey, String> {
     let whole = text.split_whitespace().any(|word| word.eq_ignore_ascii_case("DNSKEY"));
     let record =
-        zone_file::one_record(&if whole { text.to_owned() } else { format!(". DNSKEY {text}") })?;
-    let key = Dnskey::read(&record.rdata).filter(|_| record.rtype == Rtype::DNSKEY);
+        record_text::parse(&if whole { text.to_owned() } else { format!(". DNSKEY {text}") })?;
+    let key = Dnskey::read(record.rdata()).filter(|_| record.rtype() == Rtype::DNSKEY);
     key.ok_or_else(|| "expected a DNSKEY, such as \"256 3 13 <base64>\"".to_owned())
 }

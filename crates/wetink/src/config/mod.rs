@@ -2,9 +2,11 @@
 
 mod document;
 mod keys;
+mod policy;
 mod remotes;
 mod secrets;
 mod server;
+mod state_dir;
 mod table;
 pub mod values;
 mod zone;
@@ -12,18 +14,22 @@ mod zone;
 use std::collections::HashSet;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use wetink_core::query::{Options, RateLimit};
 
 use document::Document;
 pub use keys::KeyPolicy;
+pub use policy::Policy;
 pub use remotes::Peer;
-use server::Encrypted;
-pub use server::{LOG_FORMATS, LOG_LEVELS, LogConfig, LogFormat, TcpLimits};
+pub use server::{Encrypted, LOG_FORMATS, LOG_LEVELS, LogConfig, LogFormat, TcpLimits};
+pub use state_dir::state_dir_in;
 use table::Table;
 use values::number_in;
-pub use zone::{Policy, Role, ZoneConfig, ZoneSource};
+pub use zone::{Membership, Role, ZoneConfig, ZoneFile, ZoneSource};
+
+pub const DEFAULT_STATE_DIR: &str = "wetink-state";
 
 #[derive(Clone)]
 pub struct Config {
@@ -37,14 +43,14 @@ pub struct Config {
     pub user: Option<String>,
     pub log: LogConfig,
     pub log_queries: bool,
-    pub zones: Vec<ZoneConfig>,
+    pub zones: Vec<Arc<ZoneConfig>>,
 }
 
 impl Default for Config {
     fn default() -> Self {
         Self {
             listen: vec![(Ipv4Addr::LOCALHOST, 5300).into()],
-            state_dir: "wetink-state".into(),
+            state_dir: DEFAULT_STATE_DIR.into(),
             workers: std::thread::available_parallelism().map_or(1, usize::from),
             options: Options {
                 identity: nix::unistd::gethostname()
@@ -70,29 +76,26 @@ impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let text = std::fs::read(path);
         let text = text.with_context(|| format!("cannot read {}", path.display()))?;
-        let mut config = Self::default();
-        config.state_dir = path.with_file_name(config.state_dir);
-        Document::read(path, &text, |top| config.read(top))?;
-        Ok(config)
+        Self::parse(path, &text)
     }
 
-    /// The state folder that a settings file names, whatever is wrong with its other settings.
-    pub fn state_dir_in(path: &Path) -> Result<PathBuf> {
-        let table =
-            std::fs::read_to_string(path).ok().and_then(|text| text.parse::<toml::Table>().ok());
-        match table.as_ref().and_then(|table| table.get("state-dir")?.as_str()) {
-            Some(folder) => Ok(path.parent().unwrap_or(path).join(folder)),
-            None if table.is_some() => Ok(path.with_file_name(Self::default().state_dir)),
-            None => Self::load(path).map(|config| config.state_dir),
-        }
+    /// Reads settings that came from the file at `path`.
+    pub fn parse(path: &Path, text: &[u8]) -> Result<Self> {
+        let mut config =
+            Self { state_dir: path.with_file_name(DEFAULT_STATE_DIR), ..Self::default() };
+        Document::read(path, text, |top| config.read(top))?;
+        Ok(config)
     }
 
     /// Puts back the settings of the `running` server that a reload cannot change, and names them.
     pub fn keep_what_needs_a_restart(&mut self, running: &Self) -> Option<String> {
         fn keep<'n, T: Clone + PartialEq>(name: &'n str, new: &mut T, old: &T) -> Option<&'n str> {
-            (std::mem::replace(new, old.clone()) != *old).then_some(name)
+            let changed = new != old;
+            new.clone_from(old);
+            changed.then_some(name)
         }
-        let (new, old) = (&mut self.encrypted, &running.encrypted);
+        let new = &mut self.encrypted;
+        let old = &running.encrypted;
         new.certificate = new.certificate.take().or_else(|| old.certificate.clone());
         let changed = [
             keep("listen", &mut self.listen, &running.listen),
@@ -144,10 +147,12 @@ impl Config {
         self.options.tsig_keys = remotes::tsig_keys(top);
 
         let keys = &self.options.tsig_keys;
-        let (defaults, mut names) = (Policy::default().read(top, keys), HashSet::new());
+        let defaults = Policy::default().read(top, keys);
+        let mut names = HashSet::new();
+        let mut previous: Option<Arc<ZoneConfig>> = None;
         for (section, role) in [("zone", Role::Listed), ("catalog", Role::Catalog)] {
             let zones = top.tables(section, |table| {
-                let zone = ZoneConfig::read(table, role.clone(), &defaults, keys)?;
+                let mut zone = ZoneConfig::read(table, role.clone(), &defaults, keys)?;
                 if !names.insert(zone.name.clone()) {
                     table.refuse(
                         "name",
@@ -155,7 +160,11 @@ impl Config {
                         "remove one",
                     );
                 }
-                Some(zone)
+                if let Some(previous) = &previous {
+                    zone.share_with(previous);
+                }
+                previous = Some(Arc::new(zone));
+                previous.clone()
             });
             self.zones.extend(zones.into_iter().flatten());
         }

@@ -1,4 +1,4 @@
-//! The settings about other servers and clients: TSIG keys, peers and access rules.
+//! The settings about other servers and clients: TSIG keys, peers and ACL rules.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use super::table::Table;
 use super::{secrets, values};
 
 /// Another server.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Peer {
     pub address: SocketAddr,
     pub key: Option<Arc<TsigKey>>,
@@ -57,12 +57,13 @@ pub(super) fn peers(
 ) -> Option<Vec<Peer>> {
     table.tables_or_short(setting, "address", |peer| {
         peer.require("address", "add the server's address, such as `address = \"192.0.2.1\"`");
-        let (address, key) = (peer.parse("address", values::socket_address), key(peer, keys));
+        let address = peer.parse("address", values::socket_address);
+        let key = key(peer, keys);
         Some(Peer { address: address?, key })
     })
 }
 
-/// Rules for updates to `zone`, if that is given, also have names and types.
+/// The rules of an ACL. If `zone` is given, they are for its updates, and can have names and types.
 pub(super) fn rules(
     table: &mut Table<'_>,
     setting: &'static str,
@@ -84,7 +85,8 @@ pub(super) fn rules(
     })
 }
 
-/// An empty list would read as "none" and mean "all".
+/// One condition of a rule. An empty list is refused, since it looks as if it allowed nothing but
+/// would allow everything.
 fn condition<T, E: std::fmt::Display>(
     table: &mut Table<'_>,
     key: &'static str,

@@ -112,7 +112,8 @@ impl<'d> Table<'d> {
     ) -> Option<Vec<T>> {
         let expand = |item: Spanned<DeValue<'d>>| match item.get_ref() {
             DeValue::String(_) => {
-                let (span, short) = (item.span(), Spanned::new(item.span(), short.into()));
+                let span = item.span();
+                let short = Spanned::new(item.span(), short.into());
                 Spanned::new(span, DeValue::Table([(short, item)].into_iter().collect()))
             }
             _ => item,
@@ -160,12 +161,26 @@ impl<'d> Table<'d> {
 
     fn value(&mut self, key: &'static str) -> Option<Spanned<DeValue<'d>>> {
         self.known.push(key);
-        self.entries.get(key).cloned()
+        let value = self.entries.get_mut(key)?;
+        // A list of tables can be huge, and is read only once. So it is moved out, not copied.
+        if value
+            .get_ref()
+            .as_array()
+            .is_some_and(|items| items.first().is_some_and(|item| item.get_ref().is_table()))
+        {
+            let placeholder = Spanned::new(value.span(), DeValue::Boolean(true));
+            return Some(std::mem::replace(value, placeholder));
+        }
+        Some(value.clone())
     }
 
     fn items(&mut self, key: &'static str) -> Option<Vec<Spanned<DeValue<'d>>>> {
         let value = self.value(key)?;
-        Some(value.get_ref().as_array().map_or_else(|| vec![value.clone()], |items| items.to_vec()))
+        let span = value.span();
+        Some(match value.into_inner() {
+            DeValue::Array(items) => items.into_iter().collect(),
+            single => vec![Spanned::new(span, single)],
+        })
     }
 
     fn nested<T>(

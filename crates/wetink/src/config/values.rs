@@ -95,7 +95,7 @@ pub fn max_name_length(text: &str) -> Result<MaxNameLength, String> {
 
 /// A zone's name, in lower case.
 pub fn zone_name(text: &str) -> Result<NameBuf, String> {
-    // Neither is ever meant, and taken as they are they would give a zone that nobody asks about.
+    // These are valid names, but always a slip: nobody would ever ask about such a zone.
     if !text.is_ascii() || text.contains(' ') || text == "@" {
         return Err("expected a domain name in ASCII (`xn--` form) without spaces".to_owned());
     }
@@ -141,10 +141,10 @@ pub fn workers(text: &str) -> Result<usize, String> {
 }
 
 pub fn short_text(text: &str) -> Result<String, String> {
-    let most = Options::MAX_TEXT_LEN;
-    (text.len() <= most)
-        .then(|| text.to_owned())
-        .ok_or_else(|| format!("expected at most {most} octets"))
+    if text.len() > Options::MAX_TEXT_LEN {
+        return Err(format!("expected at most {} octets", Options::MAX_TEXT_LEN));
+    }
+    Ok(text.to_owned())
 }
 
 /// A number of octets, with K, M or G for powers of 1,024.

@@ -1,72 +1,65 @@
 //! The settings of one zone.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use wetink_core::acl::{Acl, Rule};
-use wetink_core::denial::{Denial, DenialSettings, Method};
-use wetink_core::sign::Lifetimes;
+use wetink_core::acl::Acl;
+use wetink_core::denial::Denial;
 use wetink_core::tsig::TsigKeys;
 use wetink_core::zone::Zone;
-use wetink_wire::{Name, NameBuf};
+use wetink_wire::{Name, NameBuf, ZoneName};
 
 use super::table::Table;
-use super::values::Overload;
-use super::{KeyPolicy, Peer, remotes, set, values};
-use crate::zone_file::ZoneFile;
+use super::{Peer, Policy, remotes, values};
 
-#[derive(Clone)]
+/// The parts that many zones have in common are shared.
+#[derive(Clone, PartialEq, Eq)]
 pub struct ZoneConfig {
-    /// In lower case.
-    pub name: NameBuf,
-    pub origin: ZoneSource,
+    pub name: ZoneName,
+    pub source: ZoneSource,
     pub role: Role,
-    pub acl: Acl,
-    pub policy: Policy,
+    pub acl: Arc<Acl>,
+    pub policy: Arc<Policy>,
 }
 
-/// Where a zone's content comes from.
-#[derive(Clone)]
+/// Where a zone's records come from.
+#[derive(Clone, PartialEq, Eq)]
 pub enum ZoneSource {
     File(ZoneFile),
-    Primaries(Vec<Peer>),
+    Primaries(Arc<[Peer]>),
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct ZoneFile {
+    pub path: PathBuf,
+    /// The `directory` setting.
+    pub directory: Option<PathBuf>,
+}
+
+impl ZoneFile {
+    /// What `$INCLUDE` paths are relative to.
+    pub fn include_dir(&self) -> &Path {
+        self.directory.as_deref().or(self.path.parent()).unwrap_or(Path::new(""))
+    }
 }
 
 /// Why the server has a zone.
 #[derive(Clone, PartialEq, Eq)]
 pub enum Role {
-    /// The settings list it.
+    /// It is a `[[zone]]` of the settings.
     Listed,
-    /// It lists other zones, and its settings are theirs too.
+    /// It is a `[[catalog]]`, whose members get its settings.
     Catalog,
-    Member {
-        catalog: Box<NameBuf>,
-        id: Vec<u8>,
-    },
+    Member(Membership),
 }
 
-impl Role {
-    /// Whether a zone drops what it has when it gets the role `next` (RFC 9432 §5.4).
-    pub fn starts_afresh_as(&self, next: &Self) -> bool {
-        match (self, next) {
-            (Self::Member { id, .. }, Self::Member { id: next, .. }) => id != next,
-            _ => (*self == Self::Catalog) != (*next == Self::Catalog),
-        }
-    }
-}
-
-/// What can be set for one zone, or at the top of the file for all.
-#[derive(Clone)]
-pub struct Policy {
-    pub directory: Option<PathBuf>,
-    pub denial: DenialSettings,
-    pub overload: Overload,
-    pub coarse_prefix_length: u8,
-    pub lifetimes: Lifetimes,
-    pub keys: KeyPolicy,
-    pub allow_transfer: Vec<Rule>,
-    pub notify: Vec<Peer>,
-    pub max_transfer_size: u64,
+/// A member zone's place in its catalog (RFC 9432 §4.1).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Membership {
+    pub catalog: ZoneName,
+    /// Its unique label there.
+    pub id: Box<[u8]>,
 }
 
 impl ZoneConfig {
@@ -77,156 +70,115 @@ impl ZoneConfig {
         keys: &TsigKeys,
     ) -> Option<Self> {
         table.require("name", "add the zone's name, such as `name = \"example.com\"`");
-        let (name, policy) =
-            (table.parse("name", values::zone_name), defaults.clone().read(table, keys));
+        let name = table.parse("name", values::zone_name);
+        let policy = defaults.clone().read(table, keys);
         let apex = name.as_ref().map_or(Name::ROOT, NameBuf::as_name);
-        let (path, primaries) = (table.path("file"), remotes::peers(table, "primaries", keys));
-        let mut access = Acl {
+        let path = table.path("file");
+        let primaries = remotes::peers(table, "primaries", keys);
+        let mut acl = Acl {
             transfer: policy.allow_transfer.clone(),
             update: remotes::rules(table, "allow-update", keys, Some(apex)).unwrap_or_default(),
             notify: remotes::rules(table, "allow-notify", keys, None).unwrap_or_default(),
         };
-        let origin = if table.has("primaries") || role == Role::Catalog {
-            table.require(
-                "primaries",
-                "add where it comes from, such as `primaries = [\"192.0.2.1\"]`",
-            );
-            for (key, hint) in [
-                ("file", "its copy is kept in the state folder"),
-                ("allow-update", "send them to the primary"),
-            ] {
-                if table.has(key) {
-                    table.refuse(key, &format!("a secondary zone has no `{key}`"), hint);
-                }
-            }
-            if table.is_empty_list("primaries") {
-                table.refuse("primaries", "there is no primary", "add one");
-            }
-            access.notify.extend(primaries.iter().flatten().flat_map(Peer::notify_rules));
-            ZoneSource::Primaries(primaries?)
+        let source = if table.has("primaries") || role == Role::Catalog {
+            check_secondary(table);
+            acl.notify.extend(primaries.iter().flatten().flat_map(Peer::notify_rules));
+            ZoneSource::Primaries(primaries?.into())
         } else {
             table.require(
                 "file",
                 "add the zone's file, such as `file = \"example.com.zone\"`, or its `primaries`",
             );
-            ZoneSource::File(ZoneFile::new(path?, policy.directory.clone()))
+            ZoneSource::File(ZoneFile { path: path?, directory: policy.directory.clone() })
         };
-        Some(Self { name: name?, origin, role, acl: access, policy })
+        Some(Self {
+            name: name?.into(),
+            source,
+            role,
+            acl: Arc::new(acl),
+            policy: Arc::new(policy),
+        })
     }
 
-    /// The settings of a zone that this catalog lists.
-    pub fn member(&self, name: NameBuf, id: Vec<u8>) -> Self {
-        Self {
-            name,
-            role: Role::Member { catalog: Box::new(self.name.clone()), id },
-            ..self.clone()
+    /// Uses the memory of `other` for the parts that are equal.
+    pub(super) fn share_with(&mut self, other: &Self) {
+        if self.acl == other.acl {
+            self.acl = other.acl.clone();
+        }
+        if self.policy == other.policy {
+            self.policy = other.policy.clone();
+        }
+        if self.is_secondary() && self.source == other.source {
+            self.source = other.source.clone();
+        }
+    }
+
+    /// The settings of a zone that this catalog lists under the label `id`.
+    pub fn member(&self, name: ZoneName, id: Box<[u8]>) -> Self {
+        let role = Role::Member(Membership { catalog: self.name.clone(), id });
+        Self { name, role, ..self.clone() }
+    }
+
+    pub fn apex(&self) -> Name<'_> {
+        self.name.as_name()
+    }
+
+    /// Only a primary zone has one.
+    pub fn file(&self) -> Option<&ZoneFile> {
+        match &self.source {
+            ZoneSource::File(file) => Some(file),
+            ZoneSource::Primaries(_) => None,
         }
     }
 
     pub fn primaries(&self) -> &[Peer] {
-        match &self.origin {
+        match &self.source {
             ZoneSource::Primaries(primaries) => primaries,
             ZoneSource::File(_) => &[],
         }
     }
 
     pub fn is_secondary(&self) -> bool {
-        !self.primaries().is_empty()
+        self.file().is_none()
+    }
+
+    pub fn is_catalog(&self) -> bool {
+        self.role == Role::Catalog
+    }
+
+    pub fn is_member(&self) -> bool {
+        matches!(self.role, Role::Member(_))
+    }
+
+    /// The folder of keys that the zone follows, if it has none of its own.
+    pub fn followed_folder(&self) -> Option<&Path> {
+        self.policy.keys.folder.as_deref().filter(|_| !self.is_catalog())
     }
 
     pub fn denial_for(&self, zone: &Zone) -> Result<Denial> {
-        let (name, method) = (&self.name, values::METHODS.name_of(self.policy.denial.method));
-        let context = || format!("the zone {name} does not fit its settings for `{method}` denial");
-        self.policy.denial.resolve(zone).with_context(context)
+        self.policy.denial.resolve(zone).with_context(|| {
+            let method = values::METHODS.name_of(self.policy.denial.method);
+            format!("the zone {} does not fit its settings for `{method}` denial", self.name)
+        })
     }
 
-    /// A second signer that made a key of its own would make the zone bogus.
+    /// By default a secondary does not: a second signer with its own key makes the zone bogus.
     pub fn generates_keys(&self) -> bool {
         self.policy.keys.generate.unwrap_or(!self.is_secondary())
     }
 }
 
-impl Default for Policy {
-    fn default() -> Self {
-        let (directory, denial, overload, lifetimes, keys, allow_transfer, notify) =
-            Default::default();
-        Self {
-            directory,
-            denial,
-            overload,
-            coarse_prefix_length: 3,
-            lifetimes,
-            keys,
-            allow_transfer,
-            notify,
-            max_transfer_size: 1 << 30,
+fn check_secondary(table: &Table<'_>) {
+    table.require("primaries", "add where it comes from, such as `primaries = [\"192.0.2.1\"]`");
+    for (key, hint) in [
+        ("file", "its copy is kept in the state folder"),
+        ("allow-update", "send them to the primary"),
+    ] {
+        if table.has(key) {
+            table.refuse(key, &format!("a secondary zone has no `{key}`"), hint);
         }
     }
-}
-
-impl Policy {
-    pub fn coarse_prefix(&self) -> Option<u8> {
-        (self.overload == Overload::Coarse).then_some(self.coarse_prefix_length)
+    if table.is_empty_list("primaries") {
+        table.refuse("primaries", "there is no primary", "add one");
     }
-
-    /// Why the settings for denial do not go together, if they do not.
-    pub fn conflict(&self) -> Option<&'static str> {
-        let spanless = matches!(self.denial.method, Method::Compact | Method::Nsec3);
-        let why =
-            "`coarse` widens a span over neighbouring names, and `compact` and `nsec3` have none";
-        self.denial.conflict().or((spanless && self.overload == Overload::Coarse).then_some(why))
-    }
-
-    pub(super) fn read(mut self, table: &mut Table<'_>, keys: &TsigKeys) -> Self {
-        self.directory = table.path("directory").or(self.directory);
-        let inherited = self.conflict();
-        read_denial(&mut self.denial, table);
-        set(&mut self.overload, table.parse("overload", |text| values::OVERLOADS.parse(text)));
-        set(
-            &mut self.coarse_prefix_length,
-            table.parse("coarse-prefix-length", values::number_in(1..=8)),
-        );
-        if let Some(why) = self.conflict().filter(|_| inherited.is_none()) {
-            table.refuse("denial", "the denial settings conflict", why);
-        }
-        self.keys.read(table);
-        set(&mut self.allow_transfer, remotes::rules(table, "allow-transfer", keys, None));
-        set(&mut self.notify, remotes::peers(table, "notify", keys));
-        set(&mut self.max_transfer_size, table.parse("max-transfer-size", values::octets));
-        read_lifetimes(&mut self.lifetimes, table);
-        self
-    }
-}
-
-fn read_denial(denial: &mut DenialSettings, table: &mut Table<'_>) {
-    // A zone that names its method does not take the refinements of the default one.
-    if let Some(method) = table.parse("denial", |text| values::METHODS.parse(text)) {
-        *denial = DenialSettings { method, ..DenialSettings::default() };
-    }
-    set(&mut denial.alphabet, table.parse("alphabet", |text| values::ALPHABETS.parse(text)));
-    denial.max_name_length =
-        table.parse("max-name-length", values::max_name_length).or(denial.max_name_length);
-    denial.underscore =
-        table.parse("underscore", |text| values::UNDERSCORES.parse(text)).or(denial.underscore);
-}
-
-fn read_lifetimes(lifetimes: &mut Lifetimes, table: &mut Table<'_>) {
-    if let Some(validity) = table.parse("signature-validity", values::period) {
-        lifetimes.validity = validity;
-        lifetimes.renewal = validity / 2;
-        lifetimes.denial_validity = lifetimes.denial_validity.min(validity.div_ceil(2));
-    }
-    if let Some(renewal) = table.parse("signature-renewal", values::period) {
-        lifetimes.renewal = renewal;
-        if renewal >= lifetimes.validity {
-            let hint = "make it shorter than `signature-validity`; half is usual";
-            table.refuse(
-                "signature-renewal",
-                "signatures would expire before they are renewed",
-                hint,
-            );
-        }
-    }
-    set(&mut lifetimes.denial_validity, table.parse("denial-validity", values::period));
-    set(&mut lifetimes.backdating, table.parse("signature-backdating", values::seconds));
 }

@@ -1,9 +1,7 @@
 //! BIND's key files: the DNSKEY record in `K<zone>+<algorithm>+<tag>.key`, and `Field: value`
 //! lines in the `.private` beside it. No error quotes either file.
 
-use std::fs::{self, File};
-use std::io::Read;
-use std::os::unix::fs::PermissionsExt;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -15,7 +13,8 @@ use wetink_wire::{Name, Rtype, rdata};
 use zeroize::Zeroizing;
 
 use super::timing::Timing;
-use crate::{durable, zone_file};
+use crate::record_text;
+use crate::storage::{FileSystem, names};
 
 const RSA_FIELDS: [&str; 8] = [
     "Modulus",
@@ -31,23 +30,29 @@ const RSA_FIELDS: [&str; 8] = [
 /// a copy of the secret behind.
 const MAX_FILE_LEN: usize = 8192;
 
+/// The extensions of a key's two files.
+pub const EXTENSIONS: [&str; 2] = ["key", "private"];
+
 /// The text of a key's two files.
 #[derive(Serialize, Deserialize)]
 pub struct KeyFiles {
     /// Their path without its extension, or that of the one file that both came from.
     pub stem: PathBuf,
+    pub is_one_file: bool,
     pub public: String,
     pub private: Zeroizing<String>,
 }
 
 impl KeyFiles {
-    pub fn read(stem: &Path) -> Result<Self> {
+    pub fn read(fs: &dyn FileSystem, stem: &Path) -> Result<Self> {
         let read = |extension| {
             let path = stem.with_added_extension(extension);
-            read_text(&path).with_context(|| format!("cannot read the key file {}", path.display()))
+            read_text(fs, &path)
+                .with_context(|| format!("cannot read the key file {}", path.display()))
         };
         Ok(Self {
             stem: stem.to_owned(),
+            is_one_file: false,
             public: read("key")?.to_string(),
             private: read("private")?,
         })
@@ -67,22 +72,23 @@ impl KeyFiles {
             BASE64.encode_append(number, &mut private);
             private.push('\n');
         }
-        Self { stem: stem(apex, key.algorithm, key.tag()).into(), public, private }
+        Self {
+            stem: stem(apex, key.algorithm, key.tag()).into(),
+            is_one_file: false,
+            public,
+            private,
+        }
     }
 
     /// The public key, which must be of the zone `apex`.
     pub fn dnskey(&self, apex: Name<'_>) -> Result<Dnskey> {
         let read = || {
-            let record = zone_file::one_record(&self.public)
+            let record = record_text::parse(&self.public)
                 .ok()
-                .filter(|record| record.rtype == Rtype::DNSKEY);
+                .filter(|record| record.rtype() == Rtype::DNSKEY);
             let record = record.context("it does not hold exactly one DNSKEY record")?;
-            ensure!(
-                record.owner.as_name() == apex,
-                "it is a key of {}, not of {apex}",
-                record.owner
-            );
-            Dnskey::read(&record.rdata).context("its protocol is not 3")
+            ensure!(record.owner() == apex, "it is a key of {}, not of {apex}", record.owner());
+            Dnskey::read(record.rdata()).context("its protocol is not 3")
         };
         read().with_context(|| self.cannot_use("key"))
     }
@@ -102,7 +108,7 @@ impl KeyFiles {
         let mut private = Zeroizing::new(String::with_capacity(MAX_FILE_LEN));
         for line in self.private.lines().map(str::trim).filter(|line| !line.is_empty()) {
             match line.split_once(':').map(|(name, _)| name.trim_start_matches('\u{feff}')) {
-                // Only this version has times.
+                // BIND reads the times only from this version of the format on.
                 Some("Private-key-format") => *private += "Private-key-format: v1.3\n",
                 Some(name) if Timing::FIELDS.contains(&name) => {}
                 _ => private.extend([line, "\n"]),
@@ -112,9 +118,9 @@ impl KeyFiles {
         self.private = private;
     }
 
-    pub fn warn_if_exposed(&self) {
+    pub fn warn_if_exposed(&self, fs: &dyn FileSystem) {
         let path = self.path("private");
-        if fs::metadata(&path).is_ok_and(|file| file.permissions().mode() & 0o044 != 0) {
+        if fs.metadata(&path).is_ok_and(|file| file.mode & 0o044 != 0) {
             tracing::warn!(
                 "the private key {} is readable by others; run chmod 600 on it",
                 path.display()
@@ -127,41 +133,43 @@ impl KeyFiles {
     }
 
     fn path(&self, extension: &str) -> PathBuf {
-        let path = self.stem.with_added_extension(extension);
-        if !path.exists() && self.stem.is_file() { self.stem.clone() } else { path }
+        if self.is_one_file { self.stem.clone() } else { self.stem.with_added_extension(extension) }
     }
 }
 
 /// The name of a key's files, without their extension.
 pub fn stem(apex: Name<'_>, algorithm: u8, tag: u16) -> String {
-    format!("K{}+{algorithm:03}+{tag:05}", durable::file_stem(apex))
+    format!("K{}+{algorithm:03}+{tag:05}", names::file_stem(apex))
 }
 
-/// The key files in a folder, in order: each one's stem, and the [`durable::file_stem`] of its zone
-/// in lower case. Half a pair counts.
-pub fn list(folder: &Path) -> Result<Vec<(PathBuf, String)>> {
-    let context = || format!("cannot list the keys in {}", folder.display());
-    let mut keys = Vec::new();
-    for entry in fs::read_dir(folder).with_context(context)? {
-        let name = entry.with_context(context)?.file_name();
-        let stem = name.to_str().and_then(without_extension);
-        keys.extend(stem.and_then(|stem| {
-            let (zone, _) = stem.strip_prefix('K')?.split_once('+')?;
-            Some((folder.join(stem), zone.to_ascii_lowercase()))
-        }));
-    }
-    keys.sort();
-    keys.dedup();
-    Ok(keys)
+/// The names of the keys in a folder without their extensions, in order. Half a pair counts.
+pub fn list(fs: &dyn FileSystem, folder: &Path) -> Result<Vec<String>> {
+    let files = fs
+        .list_dir(folder)
+        .with_context(|| format!("cannot list the keys in {}", folder.display()))?;
+    let mut stems: Vec<String> = files
+        .iter()
+        .filter_map(|name| without_extension(name.to_str()?))
+        .filter(|stem| zone_part(stem).is_some())
+        .map(str::to_owned)
+        .collect();
+    stems.sort_unstable();
+    stems.dedup();
+    Ok(stems)
+}
+
+/// The [`names::file_stem`] of the zone, within the name of a key's file.
+pub fn zone_part(name: &str) -> Option<&str> {
+    name.strip_prefix('K')?.split_once('+').map(|(zone, _)| zone)
 }
 
 pub fn without_extension(name: &str) -> Option<&str> {
     name.strip_suffix(".key").or_else(|| name.strip_suffix(".private"))
 }
 
-pub fn read_text(path: &Path) -> std::io::Result<Zeroizing<String>> {
+pub fn read_text(fs: &dyn FileSystem, path: &Path) -> io::Result<Zeroizing<String>> {
     let mut text = Zeroizing::new(String::with_capacity(MAX_FILE_LEN));
-    File::open(path)?.take(MAX_FILE_LEN as u64).read_to_string(&mut text)?;
+    fs.open(path)?.take(MAX_FILE_LEN as u64).read_to_string(&mut text)?;
     Ok(text)
 }
 

@@ -1,9 +1,7 @@
 //! Keys that something else looks after: a folder of BIND key files, which is never written to.
 
-use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
-use std::time::SystemTime;
+use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use wetink_core::UnixTime;
@@ -12,104 +10,112 @@ use wetink_core::sign::{Dnskey, SigningKey};
 use wetink_wire::Name;
 
 use super::bind::{self, KeyFiles};
-use super::identify;
-use super::timing::{Timing, Use};
-use crate::{durable, lock};
+use super::timing::{KeyUse, Timing};
+use super::{KeyContext, identify, is_same_key};
+use crate::storage::{Stamp, Stamper};
 
-/// The listings of key folders, so that one look serves all zones that share a folder.
-#[derive(Default)]
-pub struct Listings(Mutex<HashMap<PathBuf, HashMap<String, Vec<PathBuf>>>>);
-
-/// The stem of each of a zone's keys, with the time and size of its two files.
-#[derive(PartialEq, Eq)]
-pub struct Snapshot(Vec<(PathBuf, [Stamp; 2])>);
-
-/// Absent if the file is.
-type Stamp = Option<(SystemTime, u64)>;
-
-impl Listings {
-    pub fn snapshot(&self, folder: &Path, apex: Name<'_>) -> Result<Snapshot> {
-        // Another wetink's `keys` folder has a folder for each zone.
-        let own = folder.join(durable::file_name(apex));
-        let folder = if own.is_dir() { own } else { folder.to_owned() };
-        let mut listed = lock(&self.0);
-        if !listed.contains_key(&folder) {
-            let mut by_zone = HashMap::<_, Vec<_>>::new();
-            bind::list(&folder)?
-                .into_iter()
-                .for_each(|(stem, zone)| by_zone.entry(zone).or_default().push(stem));
-            listed.insert(folder.clone(), by_zone);
-        }
-        let stems = listed[&folder].get(&durable::file_stem(apex).to_ascii_lowercase());
-        let stamp = |path: PathBuf| {
-            path.metadata().ok().and_then(|file| Some((file.modified().ok()?, file.len())))
-        };
-        let stamped = |stem: &PathBuf| {
-            (stem.clone(), ["key", "private"].map(|end| stamp(stem.with_added_extension(end))))
-        };
-        Ok(Snapshot(stems.into_iter().flatten().map(stamped).collect()))
-    }
+#[derive(Clone)]
+pub struct FollowedKeys {
+    /// The keys that are not deleted.
+    pub schedule: Vec<ScheduledKey>,
+    /// Those that sign, or may yet.
+    pub signing_keys: Vec<Arc<SigningKey>>,
+    pub roles: KeyRoles,
+    /// That of the files when they were read.
+    pub stamp: Stamp,
 }
 
-pub struct FollowedKeys {
-    pub snapshot: Snapshot,
-    /// The keys that are not deleted.
-    pub schedule: Vec<(Key, Dnskey, Timing)>,
-    /// Those that sign, or may yet.
-    pub keys: Vec<Arc<SigningKey>>,
-    pub duties: KeyRoles,
+#[derive(Clone, PartialEq)]
+pub struct ScheduledKey {
+    pub key: Key,
+    pub dnskey: Dnskey,
+    pub timing: Timing,
 }
 
 impl FollowedKeys {
-    pub fn load(snapshot: Snapshot, folder: &Path, apex: Name<'_>, now: UnixTime) -> Result<Self> {
-        let (mut schedule, mut keys) = (Vec::<(Key, _, _)>::new(), Vec::new());
-        let mut read = Vec::new();
-        for (stem, _) in &snapshot.0 {
-            let files = KeyFiles::read(stem)?;
+    /// Reads the zone's keys. Those that are `known` have been warned about already.
+    pub fn load(context: &KeyContext<'_>, folder: &Path, known: &[ScheduledKey]) -> Result<Self> {
+        let fs = context.state_dir.fs();
+        let apex = context.zone.apex();
+        let now = context.now.unix();
+        let stems = context.listings.stems(fs, folder, apex, context.now)?;
+        let stamp = stamp(context, &stems);
+        let mut schedule: Vec<ScheduledKey> = Vec::new();
+        let mut signing_keys = Vec::new();
+        let mut new_files = Vec::new();
+        for stem in &stems {
+            let files = KeyFiles::read(fs, stem)?;
             let timing = files.timing()?;
-            // An old key may be of a kind that wetink cannot sign with.
+            // An old key may be of a kind that wetink cannot sign with, so it is not parsed.
             if timing.is_deleted(now) {
                 continue;
             }
             if !timing.is_retired(now) {
-                keys.push(files.signing_key(apex)?);
+                signing_keys.push(files.signing_key(apex)?);
             }
             let dnskey = files.dnskey(apex)?;
-            let key = identify(&dnskey, 0);
-            let twin = schedule
-                .iter()
-                .any(|(other, ..)| (other.algorithm, other.tag) == (key.algorithm, key.tag));
-            ensure!(!twin, "{} has the same tag as another key", stem.display());
-            schedule.push((key, dnskey, timing));
-            read.push(files);
+            let tag_is_taken = schedule.iter().any(|other| is_same_key(&dnskey, &other.key));
+            ensure!(!tag_is_taken, "{} has the same tag as another key", stem.display());
+            if known.iter().all(|other| other.dnskey != dnskey) {
+                new_files.push(files);
+            }
+            schedule.push(ScheduledKey { key: identify(&dnskey, 0), dnskey, timing });
         }
-        let mut followed = Self { snapshot, schedule, keys, duties: KeyRoles::default() };
-        followed.follow(folder, apex, now)?;
-        read.iter().for_each(KeyFiles::warn_if_exposed);
-        Ok(followed)
+        schedule.shrink_to_fit();
+        let roles = roles_at(&schedule, folder, apex, now)?;
+        new_files.iter().for_each(|files| files.warn_if_exposed(fs));
+        Ok(Self { schedule, signing_keys, roles, stamp })
     }
 
-    /// Brings the duties up to `now`, and says whether they changed. They stay as they are if the
-    /// times leave nothing to sign with, since the keys that resolvers trust are the last hope.
-    pub fn follow(&mut self, folder: &Path, apex: Name<'_>, now: UnixTime) -> Result<bool> {
-        let those = |test: fn(Use) -> bool| -> Vec<Key> {
-            self.schedule
-                .iter()
-                .filter(|(.., timing)| test(timing.use_at(now)))
-                .map(|&(key, ..)| key)
-                .collect()
-        };
-        let sign_keys = KeyRoles::of(&those(|key| key.active && key.published)).sign_keys;
-        ensure!(
-            !sign_keys.is_empty(),
-            "{} has no key for {apex} that is published and active now",
-            folder.display()
+    /// Whether the zone's files are sure to be as they were when they were read.
+    pub fn is_current(&self, context: &KeyContext<'_>, folder: &Path) -> bool {
+        let stems = context.listings.stems(
+            context.state_dir.fs(),
+            folder,
+            context.zone.apex(),
+            context.now,
         );
-        let cds = Some(those(|key| key.synced))
-            .filter(|keys| !keys.is_empty())
-            .map_or(Cds::Absent, Cds::Keys);
-        let sign_data = KeyRoles::of(&those(|key| key.active)).sign_data;
-        let duties = KeyRoles { published: those(|key| key.published), sign_keys, sign_data, cds };
-        Ok(std::mem::replace(&mut self.duties, duties) != self.duties)
+        stems.is_ok_and(|stems| stamp(context, &stems).matches(self.stamp))
     }
+
+    /// The next of the times in the key files.
+    pub fn next_event(&self, now: UnixTime) -> Option<UnixTime> {
+        self.schedule
+            .iter()
+            .filter_map(|key| key.timing.next_event(now))
+            .map(|(_, time)| time)
+            .min()
+    }
+}
+
+/// What the times say that each key does at `now`. It is an error if no key can sign.
+pub fn roles_at(
+    schedule: &[ScheduledKey],
+    folder: &Path,
+    apex: Name<'_>,
+    now: UnixTime,
+) -> Result<KeyRoles> {
+    let keys_that = |test: fn(KeyUse) -> bool| -> Vec<Key> {
+        schedule.iter().filter(|key| test(key.timing.use_at(now))).map(|key| key.key).collect()
+    };
+    let sign_keys = KeyRoles::of(&keys_that(|key| key.active && key.published)).sign_keys;
+    ensure!(
+        !sign_keys.is_empty(),
+        "{} has no key for {apex} that is published and active now",
+        folder.display()
+    );
+    let sign_data = KeyRoles::of(&keys_that(|key| key.active)).sign_data;
+    let synced = keys_that(|key| key.synced);
+    let cds = if synced.is_empty() { Cds::Absent } else { Cds::Keys(synced) };
+    Ok(KeyRoles { published: keys_that(|key| key.published), sign_keys, sign_data, cds })
+}
+
+fn stamp(context: &KeyContext<'_>, stems: &[PathBuf]) -> Stamp {
+    let mut stamper = Stamper::new(context.now.wall);
+    for stem in stems {
+        for extension in bind::EXTENSIONS {
+            stamper.add_path(context.state_dir.fs(), &stem.with_added_extension(extension));
+        }
+    }
+    stamper.finish()
 }

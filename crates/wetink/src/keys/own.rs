@@ -5,20 +5,20 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use wetink_core::UnixTime;
-use wetink_core::keys::{Key, KeyRoles, KeyState};
+use wetink_core::keys::{Key, KeyRoles, KeyState, Phase};
 use wetink_core::sign::{Algorithm, SigningKey};
-use wetink_wire::{Name, NameBuf};
 
 use super::bind::KeyFiles;
 use super::generate::generate;
 use super::store::KeyStore;
-use super::{find, identify};
+use super::{find, identify, is_same_key};
 use crate::config::KeyPolicy;
+use crate::storage::Stamp;
 
 /// What a rollover replaces.
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Replace {
+pub enum RolloverKind {
     /// The zone-signing key. The parent is not involved
     Zsk,
     /// The key-signing key or combined key. The parent must change its DS
@@ -30,186 +30,214 @@ pub enum Replace {
     Insecure,
 }
 
+#[derive(Clone)]
 pub struct OwnKeys {
-    apex: NameBuf,
-    store: KeyStore,
     pub state: KeyState,
     pub keys: Vec<Arc<SigningKey>>,
+    /// That of the files when they were last read or written.
+    pub stamp: Stamp,
 }
 
 impl OwnKeys {
-    pub fn new(
-        store: KeyStore,
-        apex: Name<'_>,
-        state: KeyState,
-        keys: Vec<Arc<SigningKey>>,
-    ) -> Self {
-        Self { apex: apex.to_buf(), store, state, keys }
-    }
-
     /// The zone's keys, unless it has never had any.
-    pub fn load(store: KeyStore, apex: Name<'_>, now: UnixTime) -> Result<Option<Self>> {
-        Ok(store.load(now)?.map(|(state, keys)| Self::new(store, apex, state, keys)))
+    pub fn load(store: &KeyStore<'_>, now: UnixTime) -> Result<Option<Self>> {
+        Ok(store.load(now)?.map(|(state, keys)| Self { stamp: store.stamp(&state), state, keys }))
     }
 
     /// Gives a zone its first keys.
-    pub fn create(
-        store: KeyStore,
-        apex: Name<'_>,
-        mut first: Vec<KeyFiles>,
-        now: UnixTime,
-    ) -> Result<Self> {
+    pub fn create(store: &KeyStore<'_>, mut first: Vec<KeyFiles>, now: UnixTime) -> Result<Self> {
         store.create(&mut first, now)?;
-        Self::load(store, apex, now)?.context("there is no key to store")
+        Self::load(store, now)?.context("there is no key to store")
     }
 
-    /// Changes the state, on disk before in memory. Says whether the keys' duties changed.
-    pub fn change(
+    /// Finishes whatever a crash or a disk error has cut short.
+    pub fn recover(&mut self, store: &KeyStore<'_>, now: UnixTime) -> Result<()> {
+        if !self.state.served {
+            store.sync_parents()?;
+        }
+        self.update_key_files(store, now);
+        self.stamp = store.stamp(&self.state);
+        Ok(())
+    }
+
+    pub fn phase(&self) -> Option<Phase> {
+        self.state.rollover.as_ref().map(|rollover| rollover.phase)
+    }
+
+    /// Replaces the state, on disk before in memory. Says whether the keys' roles or the phase
+    /// have changed.
+    pub fn set_state(
         &mut self,
+        store: &KeyStore<'_>,
+        state: KeyState,
         now: UnixTime,
-        change: impl FnOnce(&mut KeyState) -> Result<()>,
     ) -> Result<bool> {
-        let mut state = self.state.clone();
-        change(&mut state)?;
-        self.set_state(state, now)
-    }
-
-    fn set_state(&mut self, state: KeyState, now: UnixTime) -> Result<bool> {
         if state == self.state {
             return Ok(false);
         }
-        self.store.save(&state)?;
-        let before = std::mem::replace(&mut self.state, state);
-        let phase = |state: &KeyState| state.rollover().map(|rollover| rollover.phase);
-        let changed = before.roles() != self.state.roles() || phase(&before) != phase(&self.state);
+        store.save(&state)?;
+        let before = (self.state.roles(), self.phase());
+        self.state = state;
+        let changed = before != (self.state.roles(), self.phase());
         if changed {
             let named = self.state.all_keys();
-            self.keys.retain(|key| named.iter().any(|named| super::is(key.dnskey(), named)));
-            self.tidy(now);
+            self.keys.retain(|key| named.iter().any(|named| is_same_key(key.dnskey(), named)));
+            self.update_key_files(store, now);
         }
+        self.stamp = store.stamp(&self.state);
         Ok(changed)
     }
 
     /// The zone signs correctly without this, so a failure is only logged.
-    pub fn tidy(&self, now: UnixTime) {
-        if let Err(error) = self.store.tidy(&self.state, now) {
-            tracing::warn!(
-                zone = %self.apex,
-                "the key files are out of step with their state: {error:#}"
-            );
+    fn update_key_files(&self, store: &KeyStore<'_>, now: UnixTime) {
+        if let Err(error) = store.update_key_files(&self.state, now) {
+            tracing::warn!(zone = %store.apex, "the key files are out of step with their state: {error:#}");
         }
     }
 
     /// Makes new keys and starts the rollover to them.
-    pub fn roll(&mut self, what: Option<Replace>, policy: &KeyPolicy, now: UnixTime) -> Result<()> {
-        let (present, duties) = (self.state.keys(), KeyRoles::of(self.state.keys()));
-        let split = duties.sign_keys != duties.sign_data;
-        let what = what.unwrap_or(if split { Replace::Zsk } else { Replace::Ksk });
-        let kind = |key: &Key| (key.algorithm, key.sep);
-        let mut wanted: Vec<_> = present.iter().map(kind).collect();
-        let stays = |key: &Key| match what {
-            Replace::Zsk => duties.sign_keys.contains(key),
-            Replace::Ksk => !duties.sign_keys.contains(key),
-            Replace::Algorithm => policy.wanted().any(|wanted| wanted == kind(key)),
-            Replace::Insecure => false,
-        };
-        let mut to: Vec<Key> = present.iter().copied().filter(stays).collect();
-        match what {
-            Replace::Zsk if !split => {
+    pub fn roll(
+        &mut self,
+        store: &KeyStore<'_>,
+        kind: Option<RolloverKind>,
+        policy: &KeyPolicy,
+        now: UnixTime,
+    ) -> Result<()> {
+        let present = &self.state.keys;
+        let roles = KeyRoles::of(present);
+        let has_zsk = roles.sign_keys != roles.sign_data;
+        let kind = kind.unwrap_or(if has_zsk { RolloverKind::Zsk } else { RolloverKind::Ksk });
+        let wanted: Vec<_> = match kind {
+            RolloverKind::Zsk if !has_zsk => {
                 bail!("the zone has no separate zone-signing key; roll `ksk`")
             }
-            Replace::Zsk | Replace::Ksk => {}
-            Replace::Algorithm => wanted = policy.wanted().collect(),
-            Replace::Insecure => wanted.clear(),
-        }
+            RolloverKind::Zsk | RolloverKind::Ksk => {
+                present.iter().map(algorithm_and_sep).collect()
+            }
+            RolloverKind::Algorithm => policy.wanted().collect(),
+            RolloverKind::Insecure => Vec::new(),
+        };
+        let stays = |key: &Key| match kind {
+            RolloverKind::Zsk => roles.sign_keys.contains(key),
+            RolloverKind::Ksk => !roles.sign_keys.contains(key),
+            RolloverKind::Algorithm | RolloverKind::Insecure => {
+                wanted.contains(&algorithm_and_sep(key))
+            }
+        };
+        let mut to: Vec<Key> = present.iter().copied().filter(stays).collect();
         let mut new = Vec::new();
         for (algorithm, sep) in wanted {
-            if !to.iter().any(|key| kind(key) == (algorithm, sep)) {
-                let (files, key) = self.generate_unused(algorithm, sep, &to, now)?;
+            if !to.iter().any(|key| algorithm_and_sep(key) == (algorithm, sep)) {
+                let (files, key) = generate_unused(store, algorithm, sep, &to, now)?;
                 new.push(files);
                 to.push(key);
             }
         }
-        self.adopt(new, now, |state| Ok(state.start(to)?))
+        let mut state = self.state.clone();
+        state.start(to)?;
+        self.add_keys(store, new, state, now)
     }
 
     /// Takes keys that were made elsewhere. A zone that has been served rolls over to them, from
-    /// its keys of the same kind or, if they bring a new algorithm, from all. `at_once` skips that.
-    pub fn import(&mut self, new: Vec<KeyFiles>, at_once: bool, now: UnixTime) -> Result<()> {
-        let mut to = Vec::new();
+    /// its keys of the same kind or, if they bring a new algorithm, from all. With `replace`, it
+    /// drops all of its keys at once instead.
+    pub fn import(
+        &mut self,
+        store: &KeyStore<'_>,
+        new: Vec<KeyFiles>,
+        replace: bool,
+        now: UnixTime,
+    ) -> Result<()> {
+        let mut imported = Vec::new();
         for files in &new {
-            let key = identify(files.signing_key(self.apex.as_name())?.dnskey(), now);
+            let key = identify(files.signing_key(store.apex)?.dnskey(), now);
             ensure!(
                 find(&self.keys, &key).is_none(),
                 "the zone already has a key with the tag {}",
                 key.tag
             );
-            to.push(key);
+            imported.push(key);
         }
-        let (present, served) = (self.state.keys(), self.state.was_served());
-        let known_algorithms =
-            to.iter().all(|new| present.iter().any(|old| old.algorithm == new.algorithm));
-        let succeeded =
-            |old: &Key| to.iter().any(|new| (new.algorithm, new.sep) == (old.algorithm, old.sep));
-        let stays = |old: &Key| !at_once && (!served || (known_algorithms && !succeeded(old)));
-        let to: Vec<Key> =
-            present.iter().copied().filter(stays).chain(to.iter().copied()).collect();
-        self.adopt(new, now, |state| {
-            if at_once || !served {
-                state.replace(to);
-                return Ok(());
-            }
-            Ok(state.start(to)?)
-        })
+        let present = &self.state.keys;
+        let served = self.state.served;
+        let brings_algorithm =
+            imported.iter().any(|new| present.iter().all(|old| old.algorithm != new.algorithm));
+        let has_successor =
+            |old: &Key| imported.iter().any(|new| algorithm_and_sep(new) == algorithm_and_sep(old));
+        let stays = |old: &Key| !replace && (!served || (!brings_algorithm && !has_successor(old)));
+        let to = present.iter().copied().filter(stays).chain(imported.iter().copied()).collect();
+        let mut state = self.state.clone();
+        if replace || !served {
+            state.replace(to);
+        } else {
+            state.start(to)?;
+        }
+        self.add_keys(store, new, state, now)
     }
 
     /// The rollover that the schedule calls for next, and when.
-    pub fn next_scheduled(&self, policy: &KeyPolicy) -> Option<(Replace, UnixTime)> {
-        let keys = self.state.keys().iter().filter(|_| self.state.rollover().is_none());
-        keys.filter_map(|key| self.scheduled(key, policy)).min_by_key(|&(_, time)| time)
-    }
-
-    pub fn scheduled(&self, key: &Key, policy: &KeyPolicy) -> Option<(Replace, UnixTime)> {
-        let (what, lifetime) = match KeyRoles::of(self.state.keys()).sign_keys.contains(key) {
-            true => (Replace::Ksk, policy.ksk_lifetime?),
-            false => (Replace::Zsk, policy.zsk_lifetime?),
-        };
-        let can_be_made =
-            self.state.keys().iter().all(|key| key.algorithm != Algorithm::RsaSha256 as u8);
-        can_be_made.then_some((what, key.since + u64::from(lifetime)))
-    }
-
-    fn adopt(
-        &mut self,
-        new: Vec<KeyFiles>,
-        now: UnixTime,
-        change: impl FnOnce(&mut KeyState) -> Result<()>,
-    ) -> Result<()> {
-        let mut state = self.state.clone();
-        change(&mut state)?;
-        // Without a state file, a crash would leave the new keys looking as if they were in use.
-        self.store.save(&self.state)?;
-        for mut files in new {
-            self.store.add(&mut files, now)?;
-            self.keys.push(files.signing_key(self.apex.as_name())?);
+    pub fn next_scheduled(&self, policy: &KeyPolicy) -> Option<(RolloverKind, UnixTime)> {
+        if self.state.rollover.is_some() {
+            return None;
         }
-        self.set_state(state, now).map(drop)
+        self.state
+            .keys
+            .iter()
+            .filter_map(|key| self.scheduled(key, policy))
+            .min_by_key(|&(_, time)| time)
     }
 
-    /// A new key whose tag, which names its files, no other has.
-    fn generate_unused(
-        &self,
-        algorithm: u8,
-        sep: bool,
-        others: &[Key],
+    /// The rollover that ends this key's lifetime, and when.
+    pub fn scheduled(&self, key: &Key, policy: &KeyPolicy) -> Option<(RolloverKind, UnixTime)> {
+        // wetink cannot make an RSA key's successor.
+        if self.state.keys.iter().any(|key| key.algorithm == Algorithm::RsaSha256 as u8) {
+            return None;
+        }
+        if KeyRoles::of(&self.state.keys).sign_keys.contains(key) {
+            Some((RolloverKind::Ksk, key.since + u64::from(policy.ksk_lifetime?)))
+        } else {
+            Some((RolloverKind::Zsk, key.since + u64::from(policy.zsk_lifetime?)))
+        }
+    }
+
+    /// Stores the `new` keys, and then the `state` that names them.
+    fn add_keys(
+        &mut self,
+        store: &KeyStore<'_>,
+        new: Vec<KeyFiles>,
+        state: KeyState,
         now: UnixTime,
-    ) -> Result<(KeyFiles, Key)> {
-        loop {
-            let files = generate(self.apex.as_name(), algorithm, sep)?;
-            let key = identify(&files.dnskey(self.apex.as_name())?, now);
-            if !self.store.has(&key) && others.iter().all(|other| other.tag != key.tag) {
-                return Ok((files, key));
-            }
+    ) -> Result<()> {
+        // Without a state file, a crash would leave the new keys looking as if they were in use.
+        store.save(&self.state)?;
+        let mut changed = self.clone();
+        for mut files in new {
+            store.add(&mut files, now)?;
+            changed.keys.push(files.signing_key(store.apex)?);
+        }
+        changed.set_state(store, state, now)?;
+        *self = changed;
+        Ok(())
+    }
+}
+
+fn algorithm_and_sep(key: &Key) -> (u8, bool) {
+    (key.algorithm, key.sep)
+}
+
+/// A new key whose tag, which names its files, no other has.
+fn generate_unused(
+    store: &KeyStore<'_>,
+    algorithm: u8,
+    sep: bool,
+    others: &[Key],
+    now: UnixTime,
+) -> Result<(KeyFiles, Key)> {
+    loop {
+        let files = generate(store.apex, algorithm, sep)?;
+        let key = identify(&files.dnskey(store.apex)?, now);
+        if !store.has(&key)? && others.iter().all(|other| other.tag != key.tag) {
+            return Ok((files, key));
         }
     }
 }

@@ -1,26 +1,20 @@
-//! What the parent zone says about a zone's keys, as resolvers see it.
+//! Compares a zone's keys with the parent's DS, as resolvers see it.
 
-use std::net::SocketAddr;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
-use hickory_proto::rr::RecordType;
-use wetink_core::UnixTime;
-use wetink_core::keys::{Cds, Key, Phase};
-use wetink_wire::message::{Flags, Message, Section};
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use wetink_core::keys::{Cds, DsSet, Key};
 use wetink_wire::{Name, Rtype, rdata};
 
-use super::Keyring;
-use crate::config::{Peer, ZoneConfig};
-use crate::transport::client;
+use super::{KeyContext, Keyring};
+use crate::config::ZoneConfig;
 
-/// The DS RRset that one resolver has.
-pub struct DsSet {
-    records: Vec<Vec<u8>>,
-    ttl: u32,
-}
+/// Where a DS record's data has the algorithm (RFC 4034 §5.1).
+const DS_ALGORITHM_OFFSET: usize = 2;
 
 /// How the parent's DS compares with the published keys.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum DsStatus {
     #[default]
@@ -33,46 +27,16 @@ pub enum DsStatus {
     Mismatch,
 }
 
-pub async fn ask(resolver: SocketAddr, apex: Name<'_>) -> Result<DsSet> {
-    let read = async {
-        let mut query = client::query(apex, RecordType::DS)?;
-        query.metadata.recursion_desired = true;
-        let response =
-            client::Request::new(&query, &Peer { address: resolver, key: None })?.ask().await?;
-        let message = Message::read(&response)?;
-        let flags = message.header.flags;
-        // An empty referral would pass for "no DS".
-        ensure!(flags.has(Flags::RA) || flags.has(Flags::AA), "it is not a resolver");
-        let mut set = DsSet { records: Vec::new(), ttl: 0 };
-        for record in message
-            .records()
-            .filter(|record| (record.section, record.rtype) == (Section::Answer, Rtype::DS))
-        {
-            if message.owner(&record)?.as_name() == apex {
-                set.ttl = set.ttl.max(record.ttl);
-                set.records.push(response[record.rdata].to_vec());
-            }
-        }
-        Ok(set)
-    };
-    read.await.with_context(|| format!("cannot get the DS from {resolver}"))
-}
-
 impl Keyring {
-    pub fn awaits_parent(&self) -> bool {
-        let Self::Own(own) = self else { return false };
-        own.state.rollover().is_some_and(|rollover| rollover.phase == Phase::Parent)
-    }
-
     /// Compares what every resolver has with the published keys, and warns of any DS without one.
-    pub fn judge_parent(&self, seen: &[DsSet], zone: &ZoneConfig) -> DsStatus {
-        let (apex, published) = (zone.name.as_name(), self.key_set(&zone.policy.keys).published);
-        let is_ours = |ds: &&Vec<u8>| published.iter().any(|key| key.matches_ds(apex, ds));
+    pub fn compare_ds(&self, seen: &[DsSet], zone: &ZoneConfig) -> DsStatus {
+        let apex = zone.apex();
+        let published = self.key_set(&zone.policy.keys).published;
+        let is_ours = |ds: &Vec<u8>| published.iter().any(|key| key.matches_ds(apex, ds));
         let text = |ds: &Vec<u8>| rdata::display(Rtype::DS, ds).to_string();
         let all = || seen.iter().flat_map(|set| &set.records);
-        let bogus = seen
-            .iter()
-            .find(|set| !set.records.iter().any(|ds| is_ours(&ds)) && !set.records.is_empty());
+        let bogus =
+            seen.iter().find(|set| !set.records.is_empty() && !set.records.iter().any(is_ours));
         if let Some(DsSet { records, .. }) = bogus {
             let ds = records.iter().map(text).collect::<Vec<_>>().join("; ");
             tracing::error!(
@@ -95,37 +59,46 @@ impl Keyring {
         }
     }
 
-    /// Lets a rollover go on if every resolver shows what it waits for. Says whether it did.
+    /// Lets a rollover go on if every resolver shows the DS that it waits for.
     pub fn follow_parent(
-        &mut self,
+        self: &mut Arc<Self>,
         seen: &[DsSet],
-        apex: Name<'_>,
-        now: UnixTime,
-    ) -> anyhow::Result<bool> {
-        let duties = self.roles();
-        let had_ds = matches!(self, Self::Own(own) if own.state.has_seen_ds());
-        let shows = |set: &DsSet, key: &Key| {
+        context: &KeyContext<'_>,
+    ) -> Result<()> {
+        let ready = self.awaits_parent()
+            && seen.iter().all(|set| self.is_wanted_ds(set, context.zone.apex()));
+        self.update_state(context, |state| {
+            for set in seen {
+                state.saw_ds_ttl(set.ttl);
+            }
+            if ready {
+                // This fails only in another phase.
+                let _ = state.parent_is_ready();
+            }
+        })?;
+        Ok(())
+    }
+
+    /// Whether `set` is what the zone's CDS asks for.
+    fn is_wanted_ds(&self, set: &DsSet, apex: Name<'_>) -> bool {
+        let has_ds = |key: &Key| {
             self.dnskey(key)
                 .is_some_and(|key| set.records.iter().any(|ds| key.matches_ds(apex, ds)))
         };
-        let is_ready = |set: &DsSet| match &duties.cds {
+        match self.roles().cds {
             Cds::Keys(wanted) => {
                 // An old DS may stay, unless its algorithm is about to go (RFC 6781 §4.1.4).
-                let stays =
-                    |ds: &Vec<u8>| wanted.iter().any(|key| ds.get(2) == Some(&key.algorithm));
-                wanted.iter().all(|key| shows(set, key)) && set.records.iter().all(stays)
+                let may_stay = |ds: &Vec<u8>| {
+                    wanted.iter().any(|key| ds.get(DS_ALGORITHM_OFFSET) == Some(&key.algorithm))
+                };
+                wanted.iter().all(has_ds) && set.records.iter().all(may_stay)
             }
-            // Otherwise the resolvers may only be remembering a time before there was a DS.
-            Cds::Delete => set.records.is_empty() && had_ds,
+            // A resolver that has never shown a DS may have cached its absence from before the
+            // parent had one. So going insecure goes on only after a DS was seen, and is gone.
+            Cds::Delete => {
+                set.records.is_empty() && matches!(self, Self::Own(own) if own.state.has_seen_ds())
+            }
             Cds::Absent => false,
-        };
-        let ready = !seen.is_empty() && seen.iter().all(is_ready);
-        self.note(now, |state| {
-            seen.iter().for_each(|set| state.saw_ds_ttl(set.ttl));
-            if ready {
-                // In a later phase there is nothing left to confirm.
-                let _ = state.parent_is_ready();
-            }
-        })
+        }
     }
 }

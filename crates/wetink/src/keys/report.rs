@@ -3,27 +3,29 @@
 use std::fmt;
 
 use jiff::Timestamp;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use wetink_core::UnixTime;
 use wetink_core::keys::{Key, KeyRoles, Phase, Rollover};
 use wetink_core::sign::Algorithm;
 use wetink_wire::{Rtype, rdata};
 
+use super::followed::{FollowedKeys, ScheduledKey};
 use super::own::OwnKeys;
 use super::{Keyring, ds_record};
 use crate::clock;
 use crate::config::{KeyPolicy, ZoneConfig};
 
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct KeysReport {
     pub zone: String,
     pub keys: Vec<KeyReport>,
-    pub rollover: Option<Phase>,
+    /// The name of its phase.
+    pub rollover: Option<String>,
     /// What the operator must do.
     pub action: Option<String>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct KeyReport {
     pub tag: u16,
     pub algorithm: String,
@@ -39,95 +41,115 @@ type Event = (&'static str, Option<UnixTime>);
 
 impl Keyring {
     pub fn report(&self, zone: &ZoneConfig, now: UnixTime) -> KeysReport {
-        let (apex, policy, duties) = (zone.name.as_name(), &zone.policy.keys, self.roles());
-        let describe = |key: &Key, among: &[Key], leaving: bool, next: Option<Event>| {
-            let signs = duties.sign_keys.contains(key) || duties.sign_data.contains(key);
-            let state = match (duties.published.contains(key), signs) {
-                _ if leaving => "retiring",
-                (true, true) => "active",
-                (true, false) => "published",
-                (false, true) => "pre-signing",
-                (false, false) => "waiting",
-            };
-            let record =
-                self.dnskey(key).map(|key| rdata::display(Rtype::DNSKEY, &key.rdata()).to_string());
-            KeyReport {
-                tag: key.tag,
-                algorithm: Algorithm::from_number(key.algorithm)
-                    .map_or(key.algorithm.to_string(), |a| a.to_string()),
-                role: role(key, among).to_owned(),
-                state: state.to_owned(),
-                next_event: next.map(|(event, _)| event.to_lowercase()),
-                next_time: next.and_then(|(_, time)| time).map(clock::timestamp),
-                dnskey: format!("{apex} IN DNSKEY {}", record.unwrap_or_default()),
-            }
+        let keys = match self {
+            Self::Own(own) => self.report_own(own, zone),
+            Self::Followed(followed) => self.report_followed(followed, zone, now),
         };
-        let (keys, rollover) = match self {
-            Self::Own(own) => {
-                let (old, rollover) = (own.state.keys(), own.state.rollover());
-                let new = rollover.map_or(old, |rollover| &rollover.to);
-                let switched = rollover.is_some_and(|rollover| rollover.phase >= Phase::Parent);
-                let each = |key: Key| {
-                    let (stays, next) = (new.contains(&key), next_event(own, &key, policy));
-                    describe(&key, if stays { new } else { old }, switched && !stays, next)
-                };
-                (
-                    own.state.all_keys().into_iter().map(each).collect(),
-                    rollover.map(|rollover| rollover.phase),
-                )
-            }
-            Self::Followed(followed) => {
-                let all: Vec<Key> = followed.schedule.iter().map(|&(key, ..)| key).collect();
-                let keys = followed.schedule.iter().map(|(key, _, timing)| {
-                    let next = timing.next_event(now).map(|(event, time)| (event, Some(time)));
-                    describe(key, &all, timing.is_retired(now), next)
-                });
-                (keys.collect(), None)
-            }
+        KeysReport {
+            zone: zone.name.to_string(),
+            keys,
+            rollover: self.phase().map(|phase| phase.name().to_owned()),
+            action: self.action(zone),
+        }
+    }
+
+    fn report_own(&self, own: &OwnKeys, zone: &ZoneConfig) -> Vec<KeyReport> {
+        let old = &own.state.keys;
+        let new = own.state.rollover.as_ref().map_or(old, |rollover| &rollover.to);
+        let new_keys_sign = own.phase() >= Some(Phase::Parent);
+        let report = |key: &Key| {
+            let stays = new.contains(key);
+            let role = role(key, if stays { new } else { old });
+            let next = next_event(own, key, &zone.policy.keys);
+            self.report_key(zone, key, role, new_keys_sign && !stays, next)
         };
-        KeysReport { zone: apex.to_string(), keys, rollover, action: self.action(zone) }
+        own.state.all_keys().iter().map(report).collect()
+    }
+
+    fn report_followed(
+        &self,
+        followed: &FollowedKeys,
+        zone: &ZoneConfig,
+        now: UnixTime,
+    ) -> Vec<KeyReport> {
+        let all: Vec<Key> = followed.schedule.iter().map(|scheduled| scheduled.key).collect();
+        let report = |ScheduledKey { key, timing, .. }: &ScheduledKey| {
+            let next = timing.next_event(now).map(|(event, time)| (event, Some(time)));
+            self.report_key(zone, key, role(key, &all), timing.is_retired(now), next)
+        };
+        followed.schedule.iter().map(report).collect()
+    }
+
+    fn report_key(
+        &self,
+        zone: &ZoneConfig,
+        key: &Key,
+        role: &str,
+        is_retiring: bool,
+        next: Option<Event>,
+    ) -> KeyReport {
+        let roles = self.roles();
+        let signs = roles.sign_keys.contains(key) || roles.sign_data.contains(key);
+        let state = match (roles.published.contains(key), signs) {
+            _ if is_retiring => "retiring",
+            (true, true) => "active",
+            (true, false) => "published",
+            (false, true) => "pre-signing",
+            (false, false) => "waiting",
+        };
+        let rdata =
+            self.dnskey(key).map(|key| rdata::display(Rtype::DNSKEY, &key.rdata()).to_string());
+        let algorithm = Algorithm::from_number(key.algorithm);
+        KeyReport {
+            tag: key.tag,
+            algorithm: algorithm.map_or(key.algorithm.to_string(), |known| known.to_string()),
+            role: role.to_owned(),
+            state: state.to_owned(),
+            next_event: next.map(|(event, _)| event.to_lowercase()),
+            next_time: next.and_then(|(_, time)| time).map(clock::timestamp),
+            dnskey: format!("{} IN DNSKEY {}", zone.name, rdata.unwrap_or_default()),
+        }
     }
 
     /// What the operator must do next.
     pub fn action(&self, zone: &ZoneConfig) -> Option<String> {
-        let (Self::Own(own), apex, policy) = (self, zone.name.as_name(), &zone.policy.keys) else {
-            return None;
-        };
-        if self.awaits_parent() {
-            let records: Vec<_> =
-                self.keys_for_parent().into_iter().map(|key| ds_record(apex, key)).collect();
-            let change = match &records[..] {
-                [] => "remove the DS".to_owned(),
-                records => format!("replace the DS by `{}`", records.join("` and `")),
-            };
-            let watched = if policy.resolvers.is_empty() {
-                ""
-            } else {
-                ", or wait until the resolvers show it"
-            };
-            return Some(format!(
-                "have the parent {change}; then run `wetink keys confirm`{watched}"
-            ));
+        let Self::Own(own) = self else { return None };
+        if own.state.rollover.is_some() {
+            return self.awaits_parent().then(|| self.ask_the_parent(zone));
         }
-        let (keys, set) = (own.state.keys(), &policy.algorithms);
-        let agree = keys.iter().all(|key| set.contains(&key.algorithm))
-            && set.iter().all(|&algorithm| keys.iter().any(|key| key.algorithm == algorithm));
-        let why = if own.state.rollover().is_some() {
-            return None;
-        } else if keys.is_empty() {
+        let keys = &own.state.keys;
+        let wanted = &zone.policy.keys.algorithms;
+        let agree = keys.iter().all(|key| wanted.contains(&key.algorithm))
+            && wanted.iter().all(|&algorithm| keys.iter().any(|key| key.algorithm == algorithm));
+        let why = if keys.is_empty() {
             "the zone is unsigned; to sign it again,"
-        } else if !set.is_empty() && !agree {
+        } else if !wanted.is_empty() && !agree {
             "the keys are not of the `algorithm` that is set;"
         } else {
             return None;
         };
         Some(format!("{why} run `wetink keys rollover algorithm`"))
     }
+
+    fn ask_the_parent(&self, zone: &ZoneConfig) -> String {
+        let records: Vec<_> =
+            self.keys_for_parent().into_iter().map(|key| ds_record(zone.apex(), key)).collect();
+        let change = match &records[..] {
+            [] => "remove the DS".to_owned(),
+            records => format!("replace the DS by `{}`", records.join("` and `")),
+        };
+        let alternative = if zone.policy.keys.resolvers.is_empty() {
+            ""
+        } else {
+            ", or wait until the resolvers show it"
+        };
+        format!("have the parent {change}; then run `wetink keys confirm`{alternative}")
+    }
 }
 
 fn role(key: &Key, among: &[Key]) -> &'static str {
-    let duties = KeyRoles::of(among);
-    match (duties.sign_keys.contains(key), duties.sign_data.contains(key)) {
+    let roles = KeyRoles::of(among);
+    match (roles.sign_keys.contains(key), roles.sign_data.contains(key)) {
         (true, true) => "CSK",
         (true, false) => "KSK",
         (false, _) => "ZSK",
@@ -135,10 +157,10 @@ fn role(key: &Key, among: &[Key]) -> &'static str {
 }
 
 fn next_event(own: &OwnKeys, key: &Key, policy: &KeyPolicy) -> Option<Event> {
-    let Some(Rollover { phase, until, to }) = own.state.rollover() else {
+    let Some(Rollover { phase, until, to }) = &own.state.rollover else {
         return own.scheduled(key, policy).map(|(_, time)| ("roll over", Some(time)));
     };
-    let event = match (own.state.keys().contains(key), to.contains(key), phase) {
+    let event = match (own.state.keys.contains(key), to.contains(key), phase) {
         (_, _, Phase::Parent) if key.sep => "the parent's DS changes",
         (false, true, Phase::PreSign) => "publish",
         (false, true, Phase::Publish) if key.sep => "ask the parent",

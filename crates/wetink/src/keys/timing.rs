@@ -18,7 +18,7 @@ pub struct Timing {
     created: Option<UnixTime>,
     published: Period,
     active: Period,
-    /// In CDS and CDNSKEY.
+    /// When the key is in CDS and CDNSKEY.
     synced: Period,
 }
 
@@ -28,9 +28,9 @@ struct Period {
     until: Option<UnixTime>,
 }
 
-/// What the times say about one moment.
+/// What a key is used for at one moment.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Use {
+pub struct KeyUse {
     pub published: bool,
     pub active: bool,
     pub synced: bool,
@@ -53,11 +53,11 @@ impl Timing {
         Ok(timing)
     }
 
-    pub fn use_at(&self, now: UnixTime) -> Use {
+    pub fn use_at(&self, now: UnixTime) -> KeyUse {
         // A key without a schedule is simply in use.
         let unscheduled = self.published.from.is_none() && self.active.from.is_none();
         let deleted = self.is_deleted(now);
-        Use {
+        KeyUse {
             published: self.published.from.is_none_or(|from| from <= now) && !deleted,
             active: (unscheduled || self.active.has_begun(now))
                 && !self.active.has_ended(now)
@@ -83,8 +83,8 @@ impl Timing {
         times.filter(|&(_, time)| (now + 1..NOT_YET).contains(&time)).min_by_key(|&(_, time)| time)
     }
 
-    /// These times, changed no more than they must be to say `wanted` from `now` on.
-    pub fn saying(mut self, wanted: Use, now: UnixTime) -> Self {
+    /// These times, changed as little as possible so that the key has the use `wanted` from `now` on.
+    pub fn with_use(mut self, wanted: KeyUse, now: UnixTime) -> Self {
         self.created.get_or_insert(now);
         self.published.set(wanted.published, now);
         self.published.from.get_or_insert(NOT_YET);
@@ -94,8 +94,15 @@ impl Timing {
     }
 
     fn times_mut(&mut self) -> [&mut Option<UnixTime>; 7] {
-        let Self { created, published: p, active: a, synced: s } = self;
-        [created, &mut p.from, &mut p.until, &mut a.from, &mut a.until, &mut s.from, &mut s.until]
+        [
+            &mut self.created,
+            &mut self.published.from,
+            &mut self.published.until,
+            &mut self.active.from,
+            &mut self.active.until,
+            &mut self.synced.from,
+            &mut self.synced.until,
+        ]
     }
 }
 
@@ -109,10 +116,12 @@ impl Period {
     }
 
     fn set(&mut self, holds: bool, now: UnixTime) {
-        let [from, until] = [self.from, self.until].map(|time| time.filter(|&time| time <= now));
-        *self = match holds {
-            true => Self { from: from.or(Some(now)), until: None },
-            false => Self { from, until: from.map(|_| until.unwrap_or(now)) },
+        let from = self.from.filter(|&time| time <= now);
+        let until = self.until.filter(|&time| time <= now);
+        *self = if holds {
+            Self { from: from.or(Some(now)), until: None }
+        } else {
+            Self { from, until: from.map(|_| until.unwrap_or(now)) }
         };
     }
 }

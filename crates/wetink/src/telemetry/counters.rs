@@ -7,7 +7,7 @@ use std::time::Duration;
 use wetink_core::query::{Outcome, Transport, Withheld};
 use wetink_wire::message::Rcode;
 
-use crate::lock;
+use crate::mutex::lock;
 
 /// The upper ends of the latency buckets, in microseconds.
 pub const LATENCY_BOUNDS: [u64; 8] = [100, 500, 1_000, 5_000, 25_000, 100_000, 250_000, 1_000_000];
@@ -16,7 +16,7 @@ const RCODES: usize = Rcode::BADCOOKIE.0 as usize + 1;
 
 static ALL: Mutex<Vec<Arc<Counters>>> = Mutex::new(Vec::new());
 
-/// It has one writer, so it needs no atomic addition, and no core waits for another.
+/// Only one thread writes a counter, so it needs no atomic addition.
 #[derive(Default)]
 pub struct Counter(AtomicU64);
 
@@ -37,7 +37,7 @@ pub struct Counters {
     pub shed: Counter,
     pub slipped: Counter,
     pub dropped: Counter,
-    /// The last is for all that are slower.
+    /// By bucket. The last counts the responses that are slower than every bound.
     pub latencies: [Counter; LATENCY_BOUNDS.len() + 1],
     pub latency_nanos: Counter,
 }
@@ -47,7 +47,7 @@ pub fn total(counter: impl Fn(&Counters) -> &Counter) -> u64 {
     lock(&ALL).iter().fold(0, |sum, counters| sum.wrapping_add(counter(counters).0.load(Relaxed)))
 }
 
-/// One thread's right to count. Its counts outlast it, so only long-lived threads should have one.
+/// One thread's counters. They are never freed, so only long-lived threads should have them.
 pub struct ThreadCounters(Arc<Counters>);
 
 impl Default for ThreadCounters {
@@ -63,11 +63,15 @@ impl ThreadCounters {
         self.0.questions[transport as usize].add(1);
     }
 
-    pub fn outcome(&mut self, outcome: Outcome) {
+    pub fn response(&self, rcode: Rcode) {
+        self.0.responses[usize::from(rcode.0).min(RCODES - 1)].add(1);
+    }
+
+    pub fn outcome(&mut self, outcome: &Outcome) {
         let counters = &self.0;
         match outcome {
             Outcome::Responded(summary) => {
-                counters.responses[usize::from(summary.rcode.0).min(RCODES - 1)].add(1);
+                self.response(summary.rcode);
                 counters.truncated.add(summary.truncated.into());
                 counters.fresh_signatures.add(summary.fresh_signatures as u64);
                 counters.cached_signatures.add(summary.cached_signatures as u64);

@@ -1,70 +1,162 @@
-//! The log, on standard error.
+//! The log, on standard error. A server's log never blocks: a thread of its own writes it, and
+//! lines that find its queue full are dropped and counted.
 
-use std::io;
+use std::io::{self, Write};
+use std::net::IpAddr;
+use std::sync::{OnceLock, mpsc};
+use std::thread;
 use std::time::Duration;
 
 use tracing::Level;
+use tracing_appender::non_blocking::{ErrorCounter, NonBlocking, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
-use wetink_core::query::{Outcome, Request};
-use wetink_wire::message::Message;
+use wetink_core::query::Transport;
+use wetink_wire::message::{Message, Rcode};
 
 use super::counters::total;
+use super::progress;
 use crate::config::{LogConfig, LogFormat};
 
-const QUERIES: &str = "queries";
-const FLOOD_REPORTS: Duration = Duration::from_secs(60);
+const QUERY_TARGET: &str = "queries";
+const MAX_QUEUED_LINES: usize = 16_384;
+/// How long a server that stops waits for its last lines to be written.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+/// The least time between two reports of requests that were turned away or lines that were lost.
+const LOSS_REPORT_INTERVAL: Duration = Duration::from_secs(60);
+const LOSS_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-pub fn for_a_server(config: LogConfig) {
-    // Libraries log each request and each bad handshake, which would let clients fill the log.
-    let ours = Targets::new().with_target("wetink", config.level).with_target(QUERIES, Level::INFO);
-    let layer = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .log_internal_errors(false);
-    let registry = tracing_subscriber::registry().with(ours);
-    match config.format {
-        LogFormat::Text => registry.with(layer).init(),
-        LogFormat::Json => registry.with(layer.json().flatten_event(true)).init(),
+static DROPPED_LINES: OnceLock<ErrorCounter> = OnceLock::new();
+
+/// A server's log. Call [`close`](Self::close) before the process ends.
+pub struct ServerLog {
+    format: LogFormat,
+    queue: NonBlocking,
+    writer_thread: WorkerGuard,
+}
+
+impl ServerLog {
+    pub fn start(config: LogConfig) -> Self {
+        let (queue, writer_thread) = NonBlockingBuilder::default()
+            .buffered_lines_limit(MAX_QUEUED_LINES)
+            .lossy(true)
+            .thread_name("log")
+            .finish(Stderr);
+        DROPPED_LINES.get_or_init(|| queue.error_counter());
+        // Libraries log each request and each bad handshake, which would let clients fill the log.
+        let filter = Targets::new()
+            .with_target("wetink", config.level)
+            .with_target(QUERY_TARGET, Level::INFO);
+        let layer = tracing_subscriber::fmt::layer()
+            .with_writer(queue.clone())
+            .with_target(false)
+            .log_internal_errors(false);
+        let registry = tracing_subscriber::registry().with(filter);
+        match config.format {
+            LogFormat::Text => registry.with(layer).init(),
+            LogFormat::Json => registry.with(layer.json().flatten_event(true)).init(),
+        }
+        // The default hook writes to standard error itself, and so could block.
+        std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
+        Self { format: config.format, queue, writer_thread }
+    }
+
+    /// Logs the error that ends the server, as a command would print it if the log is text.
+    pub fn fatal_error(&mut self, message: &str) {
+        match self.format {
+            LogFormat::Text => _ = self.queue.write_all(format!("{message}\n").as_bytes()),
+            LogFormat::Json => tracing::error!("{message}"),
+        }
+    }
+
+    /// Writes the lines that are queued, unless that takes too long.
+    pub fn close(self) {
+        let (running, ended) = mpsc::channel::<()>();
+        // With a full queue, dropping the guard prints to standard output, which may block too.
+        let _ = thread::Builder::new().spawn(move || drop((self.writer_thread, running)));
+        let _ = ended.recv_timeout(FLUSH_TIMEOUT);
     }
 }
 
-pub fn for_a_command() {
-    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).without_time().init();
+pub fn start_for_command() {
+    tracing_subscriber::fmt()
+        .with_writer(|| Stderr)
+        .with_target(false)
+        .without_time()
+        .log_internal_errors(false)
+        .init();
+}
+
+/// Standard error, shared with the progress bar.
+struct Stderr;
+
+impl Write for Stderr {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        progress::without_bar(|| io::stderr().write_all(line))?;
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub fn dropped_lines() -> u64 {
+    DROPPED_LINES.get().map_or(0, |counter| counter.dropped_lines() as u64)
 }
 
 /// A line of the query log. A name prints as ASCII with escapes, so a client cannot forge a line.
 #[cold]
-pub fn query(request: Request<'_>, outcome: Outcome) {
-    let question = Message::read(request.octets).ok().and_then(|message| message.question);
-    if let (Some(question), Outcome::Responded(summary)) = (question, outcome) {
-        let (client, transport, rcode) = (request.client, request.transport.name(), summary.rcode);
-        tracing::info!(
-            target: QUERIES,
-            %client,
-            %transport,
-            name = %question.name,
-            r#type = %question.rtype,
-            %rcode,
-            truncated = summary.truncated,
-            "query"
-        );
+pub fn query(request: &[u8], client: IpAddr, transport: Transport, rcode: Rcode, truncated: bool) {
+    let Some(question) = Message::read(request).ok().and_then(|message| message.question) else {
+        return;
+    };
+    tracing::info!(
+        target: QUERY_TARGET,
+        %client,
+        transport = %transport.name(),
+        name = %question.name,
+        r#type = %question.rtype,
+        %rcode,
+        truncated,
+        "query"
+    );
+}
+
+/// Sums up what has been turned away or dropped, so that a flood adds only a line a minute.
+pub async fn report_losses() {
+    let mut reported = Losses::default();
+    loop {
+        let losses = Losses::now();
+        let shed = losses.shed - reported.shed;
+        let rate_limited = losses.rate_limited - reported.rate_limited;
+        let lines = losses.lines - reported.lines;
+        if shed + rate_limited > 0 {
+            tracing::warn!(shed, rate_limited, "requests were turned away since the last report");
+        }
+        if lines > 0 {
+            tracing::warn!(lines, "log lines were dropped, because the log was not read in time");
+        }
+        let pause = if losses == reported { LOSS_POLL_INTERVAL } else { LOSS_REPORT_INTERVAL };
+        reported = losses;
+        tokio::time::sleep(pause).await;
     }
 }
 
-/// All that a flood adds to the log: a line a minute.
-pub async fn report_floods() {
-    let read = || [total(|c| &c.shed), total(|c| &c.slipped) + total(|c| &c.dropped)];
-    let (mut reported, mut pause) = (read(), Duration::from_secs(1));
-    loop {
-        tokio::time::sleep(pause).await;
-        let now = read();
-        let [shed, rate_limited] = [0, 1].map(|index| now[index] - reported[index]);
-        pause = if now == reported { Duration::from_secs(1) } else { FLOOD_REPORTS };
-        if now != reported {
-            tracing::warn!(shed, rate_limited, "requests were turned away since the last report");
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Losses {
+    shed: u64,
+    rate_limited: u64,
+    lines: u64,
+}
+
+impl Losses {
+    fn now() -> Self {
+        Self {
+            shed: total(|counters| &counters.shed),
+            rate_limited: total(|counters| &counters.slipped) + total(|counters| &counters.dropped),
+            lines: dropped_lines(),
         }
-        reported = now;
     }
 }

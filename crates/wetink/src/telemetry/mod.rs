@@ -1,6 +1,5 @@
-//! What operators watch the server by: counters, metrics, health and logs.
+//! What the server records about itself: counters, the log, and the progress of loads.
 
 pub mod counters;
-pub mod http;
 pub mod log;
-mod metrics;
+pub mod progress;

@@ -1,4 +1,4 @@
-//! Many datagrams in one system call: `recvmmsg` and `sendmmsg`. The project's only `unsafe`.
+//! Many datagrams in one system call: `recvmmsg` and `sendmmsg`.
 
 #![expect(unsafe_code, reason = "no crate offers both calls with a source address per datagram")]
 
@@ -57,8 +57,9 @@ impl Route {
         }
     }
 
-    /// Keeps the address that was asked, but leaves the interface to the routing table.
-    fn forget_interface(&mut self) {
+    /// The reply must leave from the address that was asked, but the routing table picks the
+    /// interface.
+    fn clear_interface(&mut self) {
         let index = if self.local.header.cmsg_level == libc::IPPROTO_IP { 0..4 } else { 16..20 };
         self.local.data[index].fill(0);
     }
@@ -78,7 +79,8 @@ impl Headers {
     }
 
     fn point(&mut self, index: usize, buffer: &mut [u8]) {
-        let (route, vector) = (&mut self.routes[index], &mut self.vectors[index]);
+        let route = &mut self.routes[index];
+        let vector = &mut self.vectors[index];
         *vector = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
         let header = &mut self.messages[index].msg_hdr;
         header.msg_name = (&raw mut route.remote).cast();
@@ -112,8 +114,8 @@ impl Inbox {
     ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], Route)>> {
         for (index, buffer) in self.buffers.chunks_exact_mut(STRIDE).enumerate().take(self.used) {
             let route = &mut self.headers.routes[index];
-            (route.remote_len, route.local_len) =
-                (size_of::<Address>() as _, size_of::<PacketInfo>());
+            route.remote_len = size_of::<Address>() as _;
+            route.local_len = size_of::<PacketInfo>();
             self.headers.point(index, buffer);
         }
         self.used = 0;
@@ -124,10 +126,11 @@ impl Inbox {
             unsafe { libc::recvmmsg(socket.as_raw_fd(), messages, BATCH as _, 0, null_mut()) };
         self.used = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
         Ok((0..self.used).map(|index| {
-            let (message, mut route) = (&self.headers.messages[index], self.headers.routes[index]);
+            let message = &self.headers.messages[index];
+            let mut route = self.headers.routes[index];
             route.remote_len = message.msg_hdr.msg_namelen;
             route.local_len = message.msg_hdr.msg_controllen as _;
-            route.forget_interface();
+            route.clear_interface();
             (&self.buffers[index * STRIDE..][..message.msg_len as usize], route)
         }))
     }

@@ -11,14 +11,14 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
 
 use crate::config::TcpLimits;
-use crate::lock;
+use crate::mutex::lock;
 
 pub struct Connections {
     open: Mutex<Table>,
     started: Instant,
     descriptors: usize,
-    /// What the limit on file descriptors leaves room for.
-    most: OnceLock<usize>,
+    /// How many connections the limit on file descriptors leaves room for.
+    max_by_descriptors: OnceLock<usize>,
 }
 
 #[derive(Default)]
@@ -31,10 +31,10 @@ struct Activity {
     client: IpAddr,
     /// Microseconds from the server's start to the latest progress.
     last: AtomicU64,
-    shed: Notify,
+    evicted: Notify,
 }
 
-/// A place in the table, given up when dropped.
+/// An open connection. Dropping it removes it from the table.
 pub struct Connection {
     connections: Arc<Connections>,
     activity: Arc<Activity>,
@@ -47,10 +47,15 @@ impl Connections {
             setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard)
         });
         let descriptors = usize::try_from(descriptors).unwrap_or(usize::MAX);
-        Self { open: Mutex::default(), started: Instant::now(), descriptors, most: OnceLock::new() }
+        Self {
+            open: Mutex::default(),
+            started: Instant::now(),
+            descriptors,
+            max_by_descriptors: OnceLock::new(),
+        }
     }
 
-    /// The next connection. There is always room for it: a newcomer has work to do.
+    /// The next connection. At a limit, the idlest one is closed to make room for it.
     pub async fn accept(
         self: &Arc<Self>,
         listener: &TcpListener,
@@ -65,7 +70,7 @@ impl Connections {
                 }
                 Err(error) => {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
-                        lock(&self.open).shed_idlest(None);
+                        lock(&self.open).evict_idlest(None);
                     }
                     tokio::time::sleep(Duration::from_millis(1)).await;
                 }
@@ -89,12 +94,16 @@ impl Connections {
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
             IpAddr::V4(_) => client,
         };
-        let activity = Arc::new(Activity { client, last: self.now().into(), shed: Notify::new() });
+        let activity = Arc::new(Activity {
+            client,
+            last: self.micros_since_start().into(),
+            evicted: Notify::new(),
+        });
         let mut table = lock(&self.open);
         if table.by_client.get(&client).map_or(0, Vec::len) >= limits.max_per_client {
-            table.shed_idlest(Some(client));
-        } else if table.total >= limits.max_connections.min(self.most()) {
-            table.shed_idlest(None);
+            table.evict_idlest(Some(client));
+        } else if table.total >= limits.max_connections.min(self.max_by_descriptors()) {
+            table.evict_idlest(None);
         }
         table.by_client.entry(client).or_default().push(activity.clone());
         table.total += 1;
@@ -102,28 +111,28 @@ impl Connections {
     }
 
     /// Counted at the first connection, when the server's own sockets and runtimes all exist.
-    fn most(&self) -> usize {
-        *self.most.get_or_init(|| {
+    fn max_by_descriptors(&self) -> usize {
+        *self.max_by_descriptors.get_or_init(|| {
             let own = std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
             // A quarter stays free, so that clients cannot keep the server from its own files.
             (self.descriptors.saturating_sub(own) / 4 * 3).max(1)
         })
     }
 
-    fn now(&self) -> u64 {
+    fn micros_since_start(&self) -> u64 {
         self.started.elapsed().as_micros() as u64
     }
 }
 
 impl Table {
-    fn shed_idlest(&mut self, client: Option<IpAddr>) {
+    fn evict_idlest(&mut self, client: Option<IpAddr>) {
         let last = |activity: &&Arc<Activity>| activity.last.load(Ordering::Relaxed);
         let idlest = match client {
             Some(client) => self.by_client.get(&client).into_iter().flatten().min_by_key(last),
             None => self.by_client.values().flatten().min_by_key(last),
         };
         if let Some(idlest) = idlest.cloned() {
-            idlest.shed.notify_one();
+            idlest.evicted.notify_one();
             self.remove(&idlest);
         }
     }
@@ -140,14 +149,14 @@ impl Table {
 impl Connection {
     /// Notes that the connection has done something useful.
     pub fn touch(&self) {
-        self.activity.last.store(self.connections.now(), Ordering::Relaxed);
+        self.activity.last.store(self.connections.micros_since_start(), Ordering::Relaxed);
     }
 
     /// Does `work`, or gives it up when the connection must make room for another.
-    pub async fn unless_shed(&self, work: impl Future) {
+    pub async fn unless_evicted(&self, work: impl Future) {
         tokio::select! {
             _ = work => {}
-            () = self.activity.shed.notified() => {}
+            () = self.activity.evicted.notified() => {}
         }
     }
 }

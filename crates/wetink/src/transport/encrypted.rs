@@ -16,89 +16,106 @@ use tokio_rustls::TlsAcceptor;
 
 use super::handler::Handler;
 use super::relay::Relay;
-use super::{socket, tcp};
-use crate::lock;
-use crate::server::Shared;
+use super::{Transports, socket, tcp};
+use crate::config::TcpLimits;
+use crate::mutex::lock;
 
 const HTTPS_PATH: &str = "/dns-query";
 
-/// hickory-server drops what is in flight when it stops. No request waits as long as this.
+/// hickory-server drops what is in flight when it stops, so it is stopped this much later. That is
+/// longer than a request can wait for a signature.
 const LAST_RESPONSES: Duration = Duration::from_millis(400);
 
-pub struct Listeners {
+pub struct EncryptedSockets {
     pub tls: Vec<TcpListener>,
     pub quic: Vec<UdpSocket>,
     pub https: Vec<TcpListener>,
 }
 
-impl Listeners {
-    pub fn start(self, shared: &Arc<Shared>) -> Result<()> {
-        let certificate = |quota| Arc::new(Certificate { shared: shared.clone(), quota });
+impl EncryptedSockets {
+    /// Begins to answer. Returns each address and its protocol, for the log.
+    pub fn start(self, transports: &Arc<Transports>) -> Result<Vec<String>> {
+        let certificate = |quota| Arc::new(Certificate { transports: transports.clone(), quota });
+        let mut addresses = Vec::new();
         for listener in self.tls {
-            tracing::info!("listening on {} (TLS)", listener.local_addr()?);
+            addresses.push(format!("{} (TLS)", listener.local_addr()?));
             let acceptor =
                 TlsAcceptor::from(Arc::new(default_tls_server_config(b"dot", certificate(None))?));
-            tokio::spawn(tcp::listen(listener.try_into()?, Some(acceptor), shared.clone()));
+            tokio::spawn(tcp::listen(listener.try_into()?, Some(acceptor), transports.clone()));
         }
 
-        let (relay, patience) = (Arc::new(Relay::default()), shared.config.load().tcp.idle_timeout);
-        let mut server = Server::new(Handler { shared: shared.clone(), relay: relay.clone() });
+        let relay = Arc::new(Relay::default());
+        let idle_timeout = transports.limits().idle_timeout;
+        let mut server = Server::new(Handler {
+            dispatcher: transports.dispatcher.clone(),
+            relay: relay.clone(),
+        });
         for socket in self.quic {
-            tracing::info!("listening on {} (QUIC)", socket.local_addr()?);
-            let quota = Mutex::new((Instant::now(), 0));
+            addresses.push(format!("{} (QUIC)", socket.local_addr()?));
+            let quota = Mutex::new(HandshakeQuota { period_start: Instant::now(), used: 0 });
             server.register_quic_listener(
                 socket.try_into()?,
-                patience,
+                idle_timeout,
                 certificate(Some(quota)),
             )?;
         }
         for listener in self.https {
-            tracing::info!("listening on {} (HTTPS)", listener.local_addr()?);
+            addresses.push(format!("{} (HTTPS)", listener.local_addr()?));
             let inner = socket::bind_tcp((Ipv4Addr::LOCALHOST, 0).into())?;
             tokio::spawn(relay.clone().listen(
                 listener.try_into()?,
                 inner.local_addr()?,
-                shared.clone(),
+                transports.clone(),
             ));
             server.register_https_listener(
                 inner.try_into()?,
-                patience,
+                idle_timeout,
                 certificate(None),
                 None,
                 HTTPS_PATH.to_owned(),
             )?;
         }
-        let shared = shared.clone();
+        let stop = transports.stop.clone();
         tokio::spawn(async move {
-            shared.draining().await;
+            stop.cancelled().await;
             tokio::time::sleep(LAST_RESPONSES).await;
             let _ = server.shutdown_gracefully().await;
         });
-        Ok(())
+        Ok(addresses)
     }
 }
 
 /// Gives each handshake the certificate of the latest reload.
 struct Certificate {
-    shared: Arc<Shared>,
-    /// For QUIC: when the present idle period began, and the handshakes in it. hickory-server does
-    /// not say when a connection ends, so refusing a certificate is the only bound there is.
-    quota: Option<Mutex<(Instant, usize)>>,
+    transports: Arc<Transports>,
+    /// Only QUIC has this. hickory-server does not say when a connection ends, so the only way to
+    /// bound them is to refuse the certificate to further handshakes.
+    quota: Option<Mutex<HandshakeQuota>>,
+}
+
+/// Allows `max-connections` handshakes in each `idle-timeout`.
+struct HandshakeQuota {
+    period_start: Instant,
+    used: usize,
+}
+
+impl HandshakeQuota {
+    /// Counts a handshake, and says whether it is allowed.
+    fn take(&mut self, limits: TcpLimits) -> bool {
+        if self.period_start.elapsed() >= limits.idle_timeout {
+            *self = Self { period_start: Instant::now(), used: 0 };
+        }
+        self.used += 1;
+        self.used <= limits.max_connections
+    }
 }
 
 impl ResolvesServerCert for Certificate {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let config = self.shared.config.load();
-        if let Some(mut quota) = self.quota.as_ref().map(lock) {
-            let (start, count) = *quota;
-            *quota = if start.elapsed() < config.tcp.idle_timeout {
-                (start, count + 1)
-            } else {
-                (Instant::now(), 1)
-            };
-            (quota.1 <= config.tcp.max_connections).then_some(())?;
+        if self.quota.as_ref().is_some_and(|quota| !lock(quota).take(self.transports.limits())) {
+            return None;
         }
-        config.encrypted.certificate.clone()
+        self.transports.certificate.load_full()
     }
 }
 

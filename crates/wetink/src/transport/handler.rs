@@ -1,4 +1,4 @@
-//! Answers hickory-server's requests from the same core as all others.
+//! Passes the QUIC and HTTPS requests that hickory-server receives to the dispatcher.
 
 use std::sync::Arc;
 
@@ -17,13 +17,12 @@ use wetink_core::tsig::Session;
 use wetink_wire::message::{Message, RawRecord};
 use wetink_wire::{Rtype, rdata};
 
+use super::dispatcher::{Client, Dispatched, Dispatcher};
 use super::relay::Relay;
-use super::stream::{self, Answer};
 use crate::clock;
-use crate::server::Shared;
 
 pub struct Handler {
-    pub shared: Arc<Shared>,
+    pub dispatcher: Arc<Dispatcher>,
     pub relay: Arc<Relay>,
 }
 
@@ -59,23 +58,29 @@ impl RequestHandler for Handler {
 impl Handler {
     async fn answer(&self, request: &Request) -> Result<Response> {
         let client = match request.protocol() {
-            Protocol::Https => {
-                (self.relay.client(request.src()).context("not relayed")?, Transport::Https)
-            }
-            _ => (request.src().ip().to_canonical(), Transport::Quic),
+            Protocol::Https => Client {
+                address: self.relay.client(request.src()).context("not relayed")?,
+                transport: Transport::Https,
+            },
+            _ => Client { address: request.src().ip().to_canonical(), transport: Transport::Quic },
         };
-        let ((later, mut signed), mut octets) = (mpsc::unbounded_channel(), Vec::new());
-        let answer = stream::answer(&self.shared, client, request.as_slice(), &mut octets, &later);
-        drop(later);
-        let octets = match answer {
-            Answer::Ready => octets,
-            Answer::ZoneRequest(purpose, errand) => self.shared.carry_out(purpose, *errand).await,
-            Answer::Later | Answer::Silence => signed.recv().await.context("no response")?,
+        let (deferred_to, mut signed) = mpsc::unbounded_channel();
+        let mut octets = Vec::new();
+        let dispatched =
+            self.dispatcher.dispatch(client, request.as_slice(), &mut octets, &deferred_to);
+        drop(deferred_to);
+        let octets = match dispatched {
+            Dispatched::Ready => Some(octets),
+            Dispatched::Deferred => signed.recv().await,
+            Dispatched::ZoneRequest(request) => self.dispatcher.execute(request).await,
+            Dispatched::NoResponse => None,
         };
+        let octets = octets.context("no response")?;
         let mut response = Response::read(&octets)?;
 
         // hickory-server compresses names in its own way, so a TSIG must be made over its octets.
-        let (keys, now) = (&self.shared.service.load().options.tsig_keys, clock::now());
+        let keys = &self.dispatcher.service().options.tsig_keys;
+        let now = clock::unix_time();
         if let Some(mut session) = Session::of(&Message::read(request.as_slice())?, keys, now) {
             response.sections[2].pop_if(|record| u16::from(record.record_type()) == Rtype::TSIG.0);
             let mut encoded = response.encode(request)?;
@@ -94,7 +99,8 @@ struct Response {
 
 impl Response {
     fn read(octets: &[u8]) -> Result<Self> {
-        let (message, mut sections) = (Message::read(octets)?, <[Vec<Record>; 3]>::default());
+        let message = Message::read(octets)?;
+        let mut sections = <[Vec<Record>; 3]>::default();
         for record in message.records() {
             sections[record.section as usize - 1].push(opaque(&message, &record)?);
         }
@@ -102,7 +108,8 @@ impl Response {
     }
 
     fn encode(&self, request: &Request) -> Result<Vec<u8>> {
-        let ([answers, authorities, additionals], mut octets) = (&self.sections, Vec::new());
+        let [answers, authorities, additionals] = &self.sections;
+        let mut octets = Vec::new();
         let message = MessageResponseBuilder::from_message_request(request).build(
             self.metadata,
             answers,

@@ -1,18 +1,19 @@
-//! The listeners, and the client for other servers.
+//! The listeners. They read requests and write responses, and know the rest of the server only as
+//! the [`Dispatcher`].
 
 mod batch;
-pub mod client;
 mod connections;
 mod dispatcher;
 mod encrypted;
 mod handler;
+mod listening;
 mod relay;
 mod socket;
-mod stream;
-pub mod tcp;
-pub mod udp;
+mod tcp;
+mod worker;
 mod worker_handles;
 
-pub use connections::{Connection, Connections};
+pub use connections::Connections;
+use dispatcher::Dispatcher;
+pub use listening::{IdleTransports, Transports};
 pub use socket::Sockets;
-pub use worker_handles::WorkerHandles;

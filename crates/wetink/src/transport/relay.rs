@@ -8,9 +8,9 @@ use std::sync::{Arc, Mutex};
 
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
+use super::Transports;
 use super::connections::Connection;
-use crate::lock;
-use crate::server::Shared;
+use crate::mutex::lock;
 
 /// Each client and its connection, by the address that it is relayed from.
 #[derive(Default)]
@@ -21,22 +21,22 @@ impl Relay {
         self: Arc<Self>,
         listener: TcpListener,
         inner: SocketAddr,
-        shared: Arc<Shared>,
+        transports: Arc<Transports>,
     ) {
-        while let Some((stream, client, connection)) = shared.accept(&listener).await {
-            tokio::spawn(self.clone().carry(stream, inner, client, Arc::new(connection)));
+        while let Some((stream, client, connection)) = transports.accept(&listener).await {
+            tokio::spawn(self.clone().forward(stream, inner, client, Arc::new(connection)));
         }
     }
 
-    /// The client behind a request that came from `relayed`. A local program that has connected
-    /// past the relay is none.
+    /// The client behind a request that came from `relayed`. There is none if a local program has
+    /// connected to hickory-server directly.
     pub fn client(&self, relayed: SocketAddr) -> Option<IpAddr> {
         let (client, connection) = lock(&self.0).get(&relayed)?.clone();
         connection.touch();
         Some(client)
     }
 
-    async fn carry(
+    async fn forward(
         self: Arc<Self>,
         mut outer: TcpStream,
         inner: SocketAddr,
@@ -46,19 +46,20 @@ impl Relay {
         let socket = TcpSocket::new_v4()?;
         socket.set_nodelay(true)?;
         socket.bind((Ipv4Addr::LOCALHOST, 0).into())?;
-        let (relayed, mut inner) = (socket.local_addr()?, socket.connect(inner).await?);
+        let relayed = socket.local_addr()?;
+        let mut inner = socket.connect(inner).await?;
         lock(&self.0).insert(relayed, (client, connection.clone()));
-        let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
-            (outer.split(), inner.split());
+        let (mut from_client, mut to_client) = outer.split();
+        let (mut from_server, mut to_server) = inner.split();
         // When either end has finished, so has the connection: HTTP/2 does not half-close.
-        let carry = async {
+        let forward = async {
             tokio::select! {
                 _ = tokio::io::copy(&mut from_client, &mut to_server) => {}
                 _ = tokio::io::copy(&mut from_server, &mut to_client) => {}
             }
         };
-        connection.unless_shed(carry).await;
-        // While the port is still ours, so that nobody else can be taken for this client.
+        connection.unless_evicted(forward).await;
+        // This comes before the port is freed, so that its next user is not taken for this client.
         lock(&self.0).remove(&relayed);
         Ok(())
     }

@@ -7,42 +7,47 @@ use anyhow::{Result, anyhow};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
-use super::encrypted::Listeners;
+use super::encrypted::EncryptedSockets;
+use super::listening::Listeners;
 use crate::config::Config;
 
 /// Holds a burst of some thousand datagrams.
 const UDP_BUFFER: usize = 4 << 20;
 const BACKLOG: i32 = 1024;
+/// With port 0 the system picks a port that is free for TCP, but perhaps not for UDP.
+const MAX_PORT_ATTEMPTS: usize = 16;
 
 pub struct Sockets {
-    pub tcp: Vec<TcpListener>,
-    /// For each worker, a socket on each address.
-    pub udp: Vec<Vec<UdpSocket>>,
-    pub encrypted: Listeners,
+    pub dns: Listeners,
     pub http: Vec<TcpListener>,
 }
 
 impl Sockets {
     pub fn bind(config: &Config) -> Result<Self> {
-        let (workers, encrypted) = (config.workers, &config.encrypted);
         let streams = |addresses| usable(addresses).map(bind_tcp).collect::<Result<Vec<_>>>();
-        let quic =
+        let bind_quic =
             |address| bind_udp(address, false).map_err(|error| explain(error, "QUIC", address));
-        let quic = usable(&encrypted.quic).map(quic).collect::<Result<_>>()?;
-        let encrypted =
-            Listeners { tls: streams(&encrypted.tls)?, quic, https: streams(&encrypted.https)? };
-        let udp = (0..workers).map(|_| Vec::new()).collect();
-        let mut sockets = Self { tcp: Vec::new(), udp, encrypted, http: streams(&config.http)? };
+        let encrypted = EncryptedSockets {
+            quic: usable(&config.encrypted.quic).map(bind_quic).collect::<Result<_>>()?,
+            tls: streams(&config.encrypted.tls)?,
+            https: streams(&config.encrypted.https)?,
+        };
+        let http = streams(&config.http)?;
+        let udp = (0..config.workers).map(|_| Vec::new()).collect();
+        let mut dns = Listeners { tcp: Vec::new(), udp, encrypted };
         for address in usable(&config.listen) {
-            // With port 0 the system picks a port that is free for TCP, but perhaps not for UDP.
-            let retries = if address.port() == 0 { 16 } else { 0 };
-            let bind = || bind_both(address, workers);
-            let (listener, udp) =
-                (0..retries).fold(bind(), |bound, _| bound.or_else(|_| bind()))?;
-            sockets.udp.iter_mut().zip(udp).for_each(|(own, socket)| own.push(socket));
-            sockets.tcp.push(listener);
+            let attempts = if address.port() == 0 { MAX_PORT_ATTEMPTS } else { 1 };
+            let mut bound = bind_both(address, config.workers);
+            for _ in 1..attempts {
+                bound = bound.or_else(|_| bind_both(address, config.workers));
+            }
+            let (listener, sockets) = bound?;
+            dns.tcp.push(listener);
+            for (of_worker, socket) in dns.udp.iter_mut().zip(sockets) {
+                of_worker.push(socket);
+            }
         }
-        Ok(sockets)
+        Ok(Self { dns, http })
     }
 }
 

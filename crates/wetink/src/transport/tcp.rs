@@ -6,53 +6,62 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::{self, UnboundedSender};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_rustls::TlsAcceptor;
 use wetink_core::query::{Transport, ZoneRequest, ZoneRequestKind};
-use wetink_wire::message::Rcode;
 
+use super::Transports;
 use super::connections::Connection;
-use super::stream::{self, Answer};
-use crate::clock;
-use crate::server::{Shared, TransferSource};
+use super::dispatcher::{Client, Dispatched};
 
 /// Responses are gathered up to this size before they are written.
-const WRITE_AT: usize = 16 << 10;
-const READ_AT_LEAST: usize = 1024;
+const WRITE_THRESHOLD: usize = 16 << 10;
+const MIN_READ_LEN: usize = 1024;
 /// How many requests of one connection may wait for a signature.
-const MAX_WAITING: usize = 128;
+const MAX_DEFERRED: usize = 128;
+/// How long reading goes on once the server stops. The runtime may learn of the stop before it
+/// learns of requests that had arrived by then.
+const LAST_READS: Duration = Duration::from_millis(50);
 
 /// With `tls`, for DNS over TLS.
-pub async fn listen(listener: TcpListener, tls: Option<TlsAcceptor>, shared: Arc<Shared>) {
-    while let Some((stream, client, connection)) = shared.accept(&listener).await {
-        let (shared, tls) = (shared.clone(), tls.clone());
+pub async fn listen(listener: TcpListener, tls: Option<TlsAcceptor>, transports: Arc<Transports>) {
+    while let Some((stream, address, connection)) = transports.accept(&listener).await {
+        let transports = transports.clone();
+        let tls = tls.clone();
         tokio::spawn(async move {
-            let serve = async {
-                let Some(tls) = tls else {
-                    return Session::new(stream, (client, Transport::Tcp), &shared, &connection)
-                        .run()
-                        .await;
-                };
-                let stream =
-                    timeout(shared.config.load().tcp.idle_timeout, tls.accept(stream)).await??;
-                Box::pin(Session::new(stream, (client, Transport::Tls), &shared, &connection).run())
-                    .await
-            };
-            connection.unless_shed(serve).await;
+            connection.unless_evicted(serve(stream, address, tls, &transports, &connection)).await;
         });
     }
 }
 
+async fn serve(
+    stream: TcpStream,
+    address: IpAddr,
+    tls: Option<TlsAcceptor>,
+    transports: &Transports,
+    connection: &Connection,
+) -> io::Result<()> {
+    let Some(tls) = tls else {
+        let client = Client { address, transport: Transport::Tcp };
+        return Session::new(stream, client, transports, connection).run().await;
+    };
+    let stream = timeout(transports.limits().idle_timeout, tls.accept(stream)).await??;
+    let client = Client { address, transport: Transport::Tls };
+    // A TLS session is large, and plain connections should not pay for its size.
+    Box::pin(Session::new(stream, client, transports, connection).run()).await
+}
+
 struct Session<'a, S> {
     stream: S,
-    client: (IpAddr, Transport),
-    shared: &'a Shared,
+    client: Client,
+    transports: &'a Transports,
     connection: &'a Connection,
     outgoing: Vec<u8>,
     response: Vec<u8>,
-    waiting: usize,
+    /// How many requests wait for a signature.
+    deferred: usize,
     /// Only a whole request counts, so a trickle of octets holds nothing open.
     last_progress: Instant,
 }
@@ -60,23 +69,35 @@ struct Session<'a, S> {
 impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
     fn new(
         stream: S,
-        client: (IpAddr, Transport),
-        shared: &'a Shared,
+        client: Client,
+        transports: &'a Transports,
         connection: &'a Connection,
     ) -> Self {
-        let (outgoing, response, last_progress) = (Vec::new(), Vec::new(), Instant::now());
-        Self { stream, client, shared, connection, outgoing, response, waiting: 0, last_progress }
+        Self {
+            stream,
+            client,
+            transports,
+            connection,
+            outgoing: Vec::new(),
+            response: Vec::new(),
+            deferred: 0,
+            last_progress: Instant::now(),
+        }
     }
 
     /// Responses go out as they are ready, so none waits behind a denial (RFC 7766 §7).
     async fn run(mut self) -> io::Result<()> {
-        let (later, mut signed) = mpsc::unbounded_channel::<Vec<u8>>();
-        let (mut incoming, mut open) = (Vec::new(), true);
-        let mut draining = std::pin::pin!(self.shared.draining());
-        while open || self.waiting > 0 {
-            incoming.reserve(READ_AT_LEAST);
-            let deadline = self.last_progress + self.patience();
-            let reading = open && self.waiting < MAX_WAITING;
+        let (deferred_to, mut signed) = mpsc::unbounded_channel::<Vec<u8>>();
+        let mut incoming = Vec::new();
+        let mut open = true;
+        let mut stop = std::pin::pin!(async {
+            self.transports.stop.cancelled().await;
+            sleep(LAST_READS).await;
+        });
+        while open || self.deferred > 0 {
+            incoming.reserve(MIN_READ_LEN);
+            let deadline = self.last_progress + self.idle_timeout();
+            let reading = open && self.deferred < MAX_DEFERRED;
             tokio::select! {
                 // The stop comes last: to close with requests unread would lose them, and the reset
                 // could destroy responses that are on their way (RFC 9293 §3.6.1).
@@ -84,61 +105,68 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
                 Some(first) = signed.recv() => {
                     for response in std::iter::successors(Some(first), |_| signed.try_recv().ok()) {
                         put_message(&mut self.outgoing, &response);
-                        self.waiting -= 1;
+                        self.deferred -= 1;
                     }
                 }
                 () = sleep_until(deadline) => break,
                 read = self.stream.read_buf(&mut incoming), if reading => open = read? > 0,
-                () = &mut draining, if reading => open = false,
+                () = &mut stop, if reading => open = false,
             }
             let mut rest = &incoming[..];
-            while let Some(request) =
-                (self.waiting < MAX_WAITING).then(|| take_message(&mut rest)).flatten()
+            while self.deferred < MAX_DEFERRED
+                && let Some(request) = take_message(&mut rest)
             {
-                self.answer(request, &later).await?;
+                self.answer(request, &deferred_to).await?;
             }
             incoming.drain(..incoming.len() - rest.len());
             self.flush().await?;
         }
-        timeout(self.patience(), self.stream.shutdown()).await?
+        timeout(self.idle_timeout(), self.stream.shutdown()).await?
     }
 
-    fn patience(&self) -> Duration {
-        self.shared.config.load().tcp.idle_timeout
+    fn idle_timeout(&self) -> Duration {
+        self.transports.limits().idle_timeout
     }
 
-    async fn answer(&mut self, request: &[u8], later: &UnboundedSender<Vec<u8>>) -> io::Result<()> {
-        match stream::answer(self.shared, self.client, request, &mut self.response, later) {
-            Answer::Ready => put_message(&mut self.outgoing, &self.response),
-            Answer::Later => self.waiting += 1,
-            Answer::ZoneRequest(ZoneRequestKind::Transfer, errand) => {
-                self.transfer(*errand).await?
+    async fn answer(
+        &mut self,
+        request: &[u8],
+        deferred_to: &UnboundedSender<Vec<u8>>,
+    ) -> io::Result<()> {
+        let dispatcher = &self.transports.dispatcher;
+        match dispatcher.dispatch(self.client, request, &mut self.response, deferred_to) {
+            Dispatched::Ready => put_message(&mut self.outgoing, &self.response),
+            Dispatched::Deferred => self.deferred += 1,
+            Dispatched::ZoneRequest(request) if request.kind == ZoneRequestKind::Transfer => {
+                self.transfer(request).await?;
             }
-            Answer::ZoneRequest(purpose, errand) => {
+            Dispatched::ZoneRequest(request) => {
                 self.flush().await?;
-                put_message(&mut self.outgoing, &self.shared.carry_out(purpose, *errand).await);
+                let response = dispatcher.execute(request).await.ok_or(io::ErrorKind::TimedOut)?;
+                put_message(&mut self.outgoing, &response);
             }
-            Answer::Silence => return Ok(()),
+            Dispatched::NoResponse => return Ok(()),
         }
         self.made_progress().await
     }
 
     /// Streams one version of a zone, however it changes meanwhile.
-    async fn transfer(&mut self, mut errand: ZoneRequest) -> io::Result<()> {
-        let Some(TransferSource { zone, steps }) = self.shared.cargo_for(&errand) else {
-            put_message(&mut self.outgoing, &errand.reply(Rcode::SERVFAIL, None, clock::now()));
-            return Ok(());
-        };
-        for message in errand.transfer(&zone, steps.as_deref(), clock::now) {
-            put_message(&mut self.outgoing, &message);
-            self.made_progress().await?;
-            tokio::task::yield_now().await;
+    async fn transfer(&mut self, request: Box<ZoneRequest>) -> io::Result<()> {
+        match self.transports.dispatcher.transfer(request) {
+            Ok(mut transfer) => {
+                for message in transfer.messages() {
+                    put_message(&mut self.outgoing, &message);
+                    self.made_progress().await?;
+                    tokio::task::yield_now().await;
+                }
+            }
+            Err(response) => put_message(&mut self.outgoing, &response),
         }
         Ok(())
     }
 
     async fn made_progress(&mut self) -> io::Result<()> {
-        if self.outgoing.len() >= WRITE_AT {
+        if self.outgoing.len() >= WRITE_THRESHOLD {
             self.flush().await?;
         }
         self.last_progress = Instant::now();
@@ -148,9 +176,9 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
 
     /// A client that does not read its responses is as idle as one that sends nothing.
     async fn flush(&mut self) -> io::Result<()> {
-        let patience = self.patience();
-        timeout(patience, self.stream.write_all(&self.outgoing)).await??;
-        timeout(patience, self.stream.flush()).await??;
+        let idle_timeout = self.idle_timeout();
+        timeout(idle_timeout, self.stream.write_all(&self.outgoing)).await??;
+        timeout(idle_timeout, self.stream.flush()).await??;
         self.outgoing.clear();
         Ok(())
     }
@@ -159,12 +187,12 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
 /// Takes one whole message, after its length, off the front of a stream (RFC 1035 §4.2.2).
 fn take_message<'a>(stream: &mut &'a [u8]) -> Option<&'a [u8]> {
     let (&len, rest) = stream.split_first_chunk()?;
-    let message;
-    (message, *stream) = rest.split_at_checked(u16::from_be_bytes(len).into())?;
+    let (message, rest) = rest.split_at_checked(u16::from_be_bytes(len).into())?;
+    *stream = rest;
     Some(message)
 }
 
-pub fn put_message(stream: &mut Vec<u8>, message: &[u8]) {
+fn put_message(stream: &mut Vec<u8>, message: &[u8]) {
     stream.extend((message.len() as u16).to_be_bytes());
     stream.extend_from_slice(message);
 }

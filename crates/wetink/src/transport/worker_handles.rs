@@ -1,16 +1,16 @@
 //! The way from other threads to the workers, which make all fresh signatures.
 
-use std::net::IpAddr;
 use std::time::Instant;
 
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::sync::oneshot;
-use wetink_core::query::Transport;
 use wetink_core::query::network::NetworkHasher;
 
-pub enum Job {
+use super::dispatcher::Client;
+
+pub enum WorkerMessage {
     Sign(Deferred),
-    /// Is answered at once.
+    /// The worker replies at once, which shows that it is alive.
     Ping(oneshot::Sender<()>),
     /// The worker ends when it has nothing left to do.
     Stop,
@@ -19,36 +19,36 @@ pub enum Job {
 /// A request from a connection that needs a fresh signature.
 pub struct Deferred {
     pub octets: Vec<u8>,
-    pub client: IpAddr,
-    pub transport: Transport,
+    pub client: Client,
     pub arrival: Instant,
     pub respond_to: UnboundedSender<Vec<u8>>,
 }
 
+/// The channels need no bound of their own: each connection has few requests waiting, and a worker
+/// empties its channel into its bounded signing queue before each batch.
 pub struct WorkerHandles {
-    workers: Vec<UnboundedSender<Job>>,
+    workers: Vec<UnboundedSender<WorkerMessage>>,
     hasher: NetworkHasher,
 }
 
 impl WorkerHandles {
-    /// Also returns each worker's end. It empties that into its budget at every turn, which bounds
-    /// it.
-    pub fn new(workers: usize) -> (Self, Vec<UnboundedReceiver<Job>>) {
-        let (workers, ends) = (0..workers).map(|_| mpsc::unbounded_channel()).unzip();
-        (Self { workers, hasher: NetworkHasher::default() }, ends)
+    /// Also returns the receivers, one for each worker.
+    pub fn new(workers: usize) -> (Self, Vec<UnboundedReceiver<WorkerMessage>>) {
+        let (workers, receivers) = (0..workers).map(|_| mpsc::unbounded_channel()).unzip();
+        (Self { workers, hasher: NetworkHasher::default() }, receivers)
     }
 
-    /// Says whether a worker took the request. A network always gets the same one, so that more
-    /// connections do not buy it more turns.
+    /// Says whether a worker took the request. A client network always gets the same worker, so
+    /// that more connections do not get it a larger share of the signatures.
     pub fn submit(&self, request: Deferred) -> bool {
-        let worker = &self.workers[self.hasher.index(request.client, self.workers.len())];
-        worker.send(Job::Sign(request)).is_ok()
+        let worker = &self.workers[self.hasher.index(request.client.address, self.workers.len())];
+        worker.send(WorkerMessage::Sign(request)).is_ok()
     }
 
     pub async fn all_answer(&self) -> bool {
         for worker in &self.workers {
             let (ping, pong) = oneshot::channel();
-            if worker.send(Job::Ping(ping)).is_err() || pong.await.is_err() {
+            if worker.send(WorkerMessage::Ping(ping)).is_err() || pong.await.is_err() {
                 return false;
             }
         }
@@ -56,7 +56,9 @@ impl WorkerHandles {
     }
 
     pub async fn stop(&self) {
-        self.workers.iter().for_each(|worker| _ = worker.send(Job::Stop));
+        for worker in &self.workers {
+            let _ = worker.send(WorkerMessage::Stop);
+        }
         for worker in &self.workers {
             worker.closed().await;
         }

@@ -138,7 +138,7 @@ impl Server {
 
     pub fn serve_with(&mut self, zone: Zone, denial: Denial) {
         let slot = Arc::new(ZoneSlot::default());
-        self.service.zones.insert(zone.apex(), slot.clone());
+        self.service.zones.insert(zone.apex().into(), slot.clone());
         slot.publish(ZoneStatus::Serving(signed(zone, denial, self.lifetimes)));
     }
 

@@ -1,0 +1,237 @@
+//! Key rollovers (RFC 6781 §4.1): key state and the time in, new state and the next deadline out.
+//!
+//! Every rollover takes a zone from one set of keys to another through the same phases, and skips
+//! those that it has no need of. A wait begins only once its phase is [in service](KeyState::start_wait),
+//! so a crash can lengthen a wait but never cut one short.
+
+use super::{KeyRoles, TtlTracker, roles};
+use crate::UnixTime;
+
+/// A key of a zone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Key {
+    /// The algorithm's number.
+    pub algorithm: u8,
+    /// With the algorithm, it names the key.
+    pub tag: u16,
+    /// Whether its DNSKEY has the SEP flag.
+    pub sep: bool,
+    /// When the zone got it.
+    pub since: UnixTime,
+}
+
+/// The steps of a rollover, in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    /// A new algorithm signs before it is published, until no cache has data without it.
+    PreSign,
+    /// The new keys are published, until no cache has a DNSKEY RRset without them.
+    Publish,
+    /// The new keys sign, and CDS and CDNSKEY ask for the new DS, until the parent has it.
+    Parent,
+    /// The old keys stay published, until no cache has their signatures or their DS.
+    Drain,
+    /// An old algorithm signs though it is not published, until no cache has its DNSKEY.
+    Withdraw,
+}
+
+impl Phase {
+    /// Its name in the manual and in JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::PreSign => "pre-sign",
+            Self::Publish => "publish",
+            Self::Parent => "parent",
+            Self::Drain => "drain",
+            Self::Withdraw => "withdraw",
+        }
+    }
+}
+
+/// A rollover under way.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rollover {
+    /// Where it stands.
+    pub phase: Phase,
+    /// When the phase ends. Absent until it is served, and while the parent is awaited.
+    pub until: Option<UnixTime>,
+    /// All keys that the zone has afterwards. None if it is going insecure.
+    pub to: Vec<Key>,
+}
+
+/// The TTLs of what is being served, in seconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Ttls {
+    /// The largest of the zone's data and denials.
+    pub data: u32,
+    /// That of the DNSKEY RRset.
+    pub keys: u32,
+}
+
+/// What waits must allow for besides TTLs, in seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Margins {
+    /// How long a change takes, once stored, to reach all servers of the zone or of its parent.
+    pub propagation: u32,
+    /// The least that the TTL of the parent's DS is taken to be.
+    pub parent_ds_ttl: u32,
+}
+
+/// Why a rollover cannot take a step that was asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RolloverError {
+    /// There is one at a time.
+    #[error("a rollover is already under way; `wetink keys list` shows what it waits for")]
+    Busy,
+    /// The keys are the present ones.
+    #[error("there is nothing to change")]
+    NoChange,
+    /// The phase is not [`Phase::Parent`].
+    #[error("no rollover is waiting for the parent; `wetink keys list` shows the next step")]
+    NotWaiting,
+}
+
+/// All that must be remembered about a zone's keys.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct KeyState {
+    /// The keys in use, or those that a rollover started from. None if the zone is insecure.
+    pub keys: Vec<Key>,
+    /// The rollover that is under way.
+    pub rollover: Option<Rollover>,
+    /// Whether any cache may hold something signed by these keys.
+    pub served: bool,
+    /// The largest TTL of the zone's data.
+    pub data_ttl: TtlTracker,
+    /// The TTL of the DNSKEY RRset.
+    pub key_ttl: TtlTracker,
+    /// The largest TTL that the parent's DS has been seen with.
+    pub ds_ttl: u32,
+}
+
+impl KeyState {
+    /// The state of a zone that starts out with `keys`.
+    pub fn new(keys: Vec<Key>) -> Self {
+        Self { keys, ..Self::default() }
+    }
+
+    /// The keys in use, and those that the rollover brings.
+    pub fn all_keys(&self) -> Vec<Key> {
+        roles::union(&self.keys, self.rollover.as_ref().map_or(&[], |rollover| &rollover.to))
+    }
+
+    /// What each key is to do now.
+    pub fn roles(&self) -> KeyRoles {
+        match &self.rollover {
+            Some(rollover) => KeyRoles::during(rollover.phase, &self.keys, &rollover.to),
+            None => KeyRoles::of(&self.keys),
+        }
+    }
+
+    /// Starts a rollover after which the zone has exactly the keys `to`.
+    pub fn start(&mut self, to: Vec<Key>) -> Result<(), RolloverError> {
+        if self.rollover.is_some() {
+            return Err(RolloverError::Busy);
+        }
+        if roles::same(&self.keys, &to) {
+            return Err(RolloverError::NoChange);
+        }
+        self.enter_first_after(None, to);
+        Ok(())
+    }
+
+    /// Gives the zone the keys `to` with no waiting, and drops any rollover. Caches that hold the
+    /// old keys find the zone bogus.
+    pub fn replace(&mut self, to: Vec<Key>) {
+        (self.keys, self.rollover) = (to, None);
+    }
+
+    /// Notes the TTLs of a version of the zone. Store the state before that version is served.
+    pub fn will_serve(&mut self, ttls: Ttls, now: UnixTime) {
+        self.served = true;
+        self.data_ttl.set(ttls.data, now);
+        self.key_ttl.set(ttls.keys, now);
+    }
+
+    /// Notes that the present [duties](Self::duties) are in service, which begins their wait.
+    pub fn start_wait(&mut self, margins: Margins, now: UnixTime) {
+        let Some(rollover) = self.rollover.as_mut().filter(|rollover| rollover.until.is_none())
+        else {
+            return;
+        };
+        let (data, keys) = (self.data_ttl.clear_at(now), self.key_ttl.clear_at(now));
+        let (old, new) = (KeyRoles::of(&self.keys), KeyRoles::of(&rollover.to));
+        let clear = match rollover.phase {
+            Phase::Parent => return,
+            Phase::PreSign => data,
+            // Caches hold the unsigned data of an insecure zone, and its lack of a DNSKEY.
+            Phase::Publish if self.keys.is_empty() => data.max(keys),
+            Phase::Publish | Phase::Withdraw => keys,
+            Phase::Drain => {
+                let ds = now + u64::from(self.ds_ttl.max(margins.parent_ds_ttl));
+                let if_changed = |old, new, clear| if roles::same(old, new) { now } else { clear };
+                if_changed(&old.sign_keys, &new.sign_keys, ds).max(if_changed(
+                    &old.sign_data,
+                    &new.sign_data,
+                    data,
+                ))
+            }
+        };
+        // The time is in whole seconds, so up to one more has passed.
+        rollover.until = Some(clear + u64::from(margins.propagation) + 1);
+    }
+
+    /// Ends the phase if its wait is over, and says whether it did.
+    pub fn advance(&mut self, now: UnixTime) -> bool {
+        let due =
+            self.rollover.take_if(|rollover| rollover.until.is_some_and(|until| until <= now));
+        due.map(|ended| self.enter_first_after(Some(ended.phase), ended.to)).is_some()
+    }
+
+    /// Notes a TTL that the parent's DS was seen with.
+    pub fn saw_ds_ttl(&mut self, ttl: u32) {
+        self.ds_ttl = self.ds_ttl.max(ttl);
+    }
+
+    /// Whether the parent has ever been seen with a DS.
+    pub fn has_seen_ds(&self) -> bool {
+        self.ds_ttl > 0
+    }
+
+    /// Goes on, now that the parent has what the CDS asks for.
+    pub fn parent_is_ready(&mut self) -> Result<(), RolloverError> {
+        let waiting = self.rollover.take_if(|rollover| rollover.phase == Phase::Parent);
+        self.enter_first_after(Some(Phase::Parent), waiting.ok_or(RolloverError::NotWaiting)?.to);
+        Ok(())
+    }
+
+    /// Moves all deadlines along with a clock that has jumped, since caches did not age by that.
+    pub fn clock_jumped(&mut self, seconds: i64) {
+        let until = self.rollover.as_mut().and_then(|rollover| rollover.until.as_mut());
+        let horizons = [&mut self.data_ttl, &mut self.key_ttl].map(TtlTracker::deadline_mut);
+        for deadline in horizons.into_iter().chain([until]).flatten() {
+            *deadline = deadline.saturating_add_signed(seconds);
+        }
+    }
+
+    fn enter_first_after(&mut self, ended: Option<Phase>, to: Vec<Key>) {
+        let (old, new) = (&self.keys[..], &to[..]);
+        let has_own_algorithm = |these: &[Key], those: &[Key]| {
+            !those.is_empty() && !roles::of_other_algorithms(these, those).is_empty()
+        };
+        let (before, after) = (KeyRoles::of(old), KeyRoles::of(new));
+        let adds = |these: &[Key], to: &[Key]| these.iter().any(|key| !to.contains(key));
+        let needed = |&phase: &Phase| match phase {
+            Phase::PreSign => has_own_algorithm(new, old),
+            // A DS may point to a key only once it has signed every cached DNSKEY RRset.
+            Phase::Publish => adds(new, old) || adds(&after.sign_keys, &before.sign_keys),
+            Phase::Parent => !roles::same(&before.sign_keys, &after.sign_keys),
+            Phase::Drain => !old.is_empty(),
+            Phase::Withdraw => has_own_algorithm(old, new),
+        };
+        let all = [Phase::PreSign, Phase::Publish, Phase::Parent, Phase::Drain, Phase::Withdraw];
+        match all.into_iter().filter(|&phase| Some(phase) > ended).find(needed) {
+            Some(phase) => self.rollover = Some(Rollover { phase, until: None, to }),
+            None => self.keys = to,
+        }
+    }
+}

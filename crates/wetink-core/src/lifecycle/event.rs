@@ -1,0 +1,187 @@
+//! What a zone's state machine is told, and what it asks for.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::{Cause, State};
+use crate::UnixTime;
+use crate::keys::DsSet;
+use crate::zone::Soa;
+
+/// Something that has happened to a zone.
+#[derive(Debug)]
+pub enum Event {
+    /// A load has put settings, records and keys into effect.
+    Loaded {
+        /// The settings.
+        settings: Settings,
+        /// The zone's SOA. A secondary has none before its first transfer.
+        soa: Option<Soa>,
+        /// If a secondary's copy was read from disk: when a primary last confirmed it.
+        stored_refresh_time: Option<UnixTime>,
+        /// The keys.
+        keys: KeyStatus,
+    },
+    /// A load has failed, and has changed nothing.
+    LoadFailed(String),
+    /// A dynamic update has been stored, and the zone now has this SOA.
+    Updated(Soa),
+    /// A write to the journal has succeeded or failed, and the zone is as it was.
+    Stored(Result<(), String>),
+    /// The keys have been looked at or changed.
+    KeysChecked(KeyStatus),
+    /// A followed key folder has changed.
+    KeyFilesChanged,
+    /// A NOTIFY has passed the ACL (RFC 1996).
+    NotifyReceived,
+    /// The operator wants a secondary to check its primaries.
+    RefreshRequested,
+    /// An [`Action::Send`] has ended.
+    Response(RequestId, Response),
+    /// The wall clock has jumped.
+    ClockStepped,
+    /// The zone's next deadline has come.
+    Timer,
+}
+
+impl Event {
+    /// Whether it brings new records, keys or settings, which must be published.
+    pub(super) fn changes_answers(&self) -> bool {
+        match self {
+            Self::Loaded { .. } | Self::Updated(_) => true,
+            Self::Response(_, Response::Transferred(Ok(Some(_)))) => true,
+            Self::KeysChecked(keys) => keys.changed,
+            _ => false,
+        }
+    }
+}
+
+/// The settings that a zone's timers and requests depend on.
+#[derive(Debug, Default)]
+pub struct Settings {
+    /// Empty for a primary zone.
+    pub primaries: Vec<SocketAddr>,
+    /// How many servers are sent NOTIFY.
+    pub notify_targets: usize,
+    /// Whether either of those lists differs from that of the last load, or there was none.
+    pub peers_changed: bool,
+    /// A catalog has no keys, is not served, and does not expire.
+    pub is_catalog: bool,
+}
+
+/// What a zone's keys need next.
+#[derive(Debug, Default)]
+pub struct KeyStatus {
+    /// Whether the zone has keys, and so can be served once it has records.
+    pub can_sign: bool,
+    /// Whether the keys that are published or that sign have changed.
+    pub changed: bool,
+    /// Why the keys cannot be read, made or brought up to date.
+    pub error: Option<String>,
+    /// When a rollover's phase ends, a key's lifetime does, or a time in a key file comes.
+    pub next_event: Option<UnixTime>,
+    /// Whether a rollover's phase must be seen in service before its wait can begin.
+    pub phase_awaits_service: bool,
+    /// For a followed folder: how often to look at it, in case no change event arrives.
+    pub poll_interval: Option<Duration>,
+    /// How many resolvers are asked for the parent's DS.
+    pub resolvers: usize,
+    /// How often they are asked.
+    pub ds_check_interval: Duration,
+}
+
+/// Something that the caller is to do for a zone.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Let queries see the zone's present state, records and keys.
+    Publish {
+        /// The state that was published before.
+        previous: State,
+    },
+    /// Log the zone's error for this cause, which is new.
+    LogError(Cause),
+    /// Send a request, and report its end with [`Event::Response`].
+    Send(RequestId, Request),
+    /// Store the time of the latest refresh with the copy, and report [`Event::Stored`].
+    StoreRefreshTime,
+    /// Do what is due for the keys, and report [`Event::KeysChecked`].
+    CheckKeys,
+    /// Compare the parent's DS with the keys, and report [`Event::KeysChecked`].
+    CompareDs {
+        /// What the resolvers that answered have.
+        seen: Vec<DsSet>,
+        /// Whether those are all the resolvers.
+        complete: bool,
+    },
+}
+
+/// Tells the response to a request from that to an earlier one, which no longer matters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RequestId(u32);
+
+/// A request to another server, which is named by its position in the zone's settings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Request {
+    /// Ask a primary for its SOA.
+    Soa {
+        /// Which one.
+        primary: usize,
+        /// Whether a NOTIFY has announced a change, so that this should not wait behind others.
+        after_notify: bool,
+    },
+    /// Take the zone from a primary, and store it.
+    Transfer {
+        /// Which one.
+        primary: usize,
+        /// IXFR, or else AXFR.
+        incremental: bool,
+    },
+    /// Send NOTIFY to this target.
+    Notify(usize),
+    /// Ask this resolver for the zone's DS.
+    Ds(usize),
+}
+
+/// How a [`Request`] has ended.
+#[derive(Debug)]
+pub enum Response {
+    /// The primary's serial.
+    Serial(Result<u32, String>),
+    /// The SOA of the version that has been stored, or none if the primary had nothing newer.
+    Transferred(Result<Option<Soa>, String>),
+    /// A NOTIFY has ended.
+    Notified {
+        /// Whether the target sent any response.
+        answered: bool,
+    },
+    /// What the resolver has, unless asking it failed.
+    Ds(Option<DsSet>),
+}
+
+/// Collects the actions that one event leads to.
+pub(super) struct Outbox {
+    actions: Vec<Action>,
+    next_request: RequestId,
+}
+
+impl Outbox {
+    pub(super) fn new(next_request: RequestId) -> Self {
+        Self { actions: Vec::new(), next_request }
+    }
+
+    pub(super) fn push(&mut self, action: Action) {
+        self.actions.push(action);
+    }
+
+    pub(super) fn send(&mut self, request: Request) -> RequestId {
+        let id = self.next_request;
+        self.next_request = RequestId(id.0.wrapping_add(1));
+        self.push(Action::Send(id, request));
+        id
+    }
+
+    /// The actions, and the ID for the zone's next request.
+    pub(super) fn finish(self) -> (Vec<Action>, RequestId) {
+        (self.actions, self.next_request)
+    }
+}

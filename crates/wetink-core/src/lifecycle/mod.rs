@@ -1,0 +1,284 @@
+//! The life of a zone, as a state machine without I/O: [`Event`]s go in, and [`Action`]s come out.
+//!
+//! The caller carries the actions out, and reports their results as further events. It also sends
+//! [`Event::Timer`] when the zone's [next deadline](Lifecycle::next_deadline) comes, for which it
+//! has the [`Scheduler`]. Requests to other servers go through the [`PeerQueues`].
+
+mod errors;
+mod event;
+mod key_timers;
+mod notify;
+mod peers;
+mod refresh;
+mod scheduler;
+mod time;
+
+use std::time::Duration;
+
+pub use errors::{Cause, Errors};
+use event::Outbox;
+pub use event::{Action, Event, KeyStatus, Request, RequestId, Response, Settings};
+use key_timers::KeyTimers;
+use notify::Notifier;
+pub use peers::{PeerQueues, RequestClass};
+use refresh::Refresh;
+pub use scheduler::Scheduler;
+pub use time::Now;
+
+use crate::UnixTime;
+use crate::zone::Soa;
+
+/// Whether a zone is in service, and if not, why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// Its first load has not ended.
+    Loading,
+    /// It has no records or no keys, and its [`Errors`] say why.
+    Failed,
+    /// It is a secondary that waits for its first transfer.
+    AwaitingTransfer,
+    /// It is in service.
+    Serving,
+    /// No primary has confirmed it within the SOA's expire time (RFC 1034 §4.3.5).
+    Expired,
+}
+
+/// What a secondary is doing with its primaries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activity {
+    /// It waits for its refresh timer or a NOTIFY.
+    Idle,
+    /// It waits for a primary's SOA.
+    Refreshing,
+    /// It is taking a new version.
+    Transferring,
+}
+
+/// One zone's state, errors and timers.
+pub struct Lifecycle {
+    state: State,
+    errors: Errors,
+    /// The SOA of the zone's present version, if it has one.
+    soa: Option<Soa>,
+    /// When the zone was last loaded, changed or confirmed by a primary.
+    refreshed: UnixTime,
+    /// Only a secondary has this.
+    refresh: Option<Box<Refresh>>,
+    notifier: Notifier,
+    keys: KeyTimers,
+    is_catalog: bool,
+    /// Spreads this zone's timers apart from those of other zones.
+    jitter: u32,
+    next_request: RequestId,
+}
+
+impl Lifecycle {
+    /// A zone that is about to be loaded. `jitter` should differ from zone to zone.
+    pub fn new(jitter: u32) -> Self {
+        Self {
+            state: State::Loading,
+            errors: Errors::default(),
+            soa: None,
+            refreshed: 0,
+            refresh: None,
+            notifier: Notifier::default(),
+            keys: KeyTimers::default(),
+            is_catalog: false,
+            jitter,
+            next_request: RequestId::default(),
+        }
+    }
+
+    /// Whether the zone is in service.
+    pub fn state(&self) -> State {
+        self.state
+    }
+
+    /// What the zone is doing with its primaries. A primary zone is always idle.
+    pub fn activity(&self) -> Activity {
+        self.refresh.as_ref().map_or(Activity::Idle, |refresh| refresh.activity())
+    }
+
+    /// What is wrong with the zone. It may be in service all the same.
+    pub fn errors(&self) -> &Errors {
+        &self.errors
+    }
+
+    /// When the zone was last loaded, changed or confirmed by a primary.
+    pub fn refreshed(&self) -> UnixTime {
+        self.refreshed
+    }
+
+    /// The [monotonic time](Now::monotonic) at which the zone needs an [`Event::Timer`].
+    pub fn next_deadline(&self) -> Option<Duration> {
+        let refresh = self.refresh.as_ref().and_then(|refresh| refresh.next_deadline());
+        [refresh, self.notifier.next_deadline(), self.keys.next_deadline()]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    /// Takes one event, and returns what is to be done, in order.
+    pub fn handle(&mut self, event: Event, now: Now) -> Vec<Action> {
+        let mut out = Outbox::new(self.next_request);
+        let has_loaded = self.state != State::Loading
+            || matches!(event, Event::Loaded { .. } | Event::LoadFailed(_));
+        let must_publish = event.changes_answers();
+        self.apply(event, now, &mut out);
+
+        if let Some(refresh) = &mut self.refresh {
+            refresh.run_timers(now, &mut out);
+            if let Some(result) = refresh.take_result() {
+                self.errors.set(Cause::Refresh, result.err(), &mut out);
+            }
+        }
+        if has_loaded {
+            let previous = self.state;
+            self.state = self.present_state();
+            if must_publish || self.state != previous {
+                out.push(Action::Publish { previous });
+            }
+        }
+        // These come after the publication: a secondary must find the version that it is told
+        // of, and a rollover's wait must not begin before its phase is served.
+        let served_serial = self.served_serial();
+        self.notifier.run_timers(served_serial, now, &mut out);
+        self.keys.run_timers(served_serial.is_some(), now, &mut out);
+
+        let actions;
+        (actions, self.next_request) = out.finish();
+        actions
+    }
+
+    fn apply(&mut self, event: Event, now: Now, out: &mut Outbox) {
+        match event {
+            Event::Loaded { settings, soa, stored_refresh_time, keys } => {
+                self.errors.set(Cause::Load, None, out);
+                self.errors.set(Cause::Storage, None, out);
+                self.configure(&settings, soa, stored_refresh_time, now, out);
+                self.keys_checked(keys, now, out);
+            }
+            Event::LoadFailed(error) => self.errors.set(Cause::Load, Some(error), out),
+            Event::Updated(soa) => {
+                self.errors.set(Cause::Storage, None, out);
+                self.set_version(soa, now);
+            }
+            Event::Stored(result) => self.errors.set(Cause::Storage, result.err(), out),
+            Event::KeysChecked(keys) => self.keys_checked(keys, now, out),
+            Event::KeyFilesChanged => self.keys.check_soon(now),
+            Event::NotifyReceived => {
+                if let Some(refresh) = &mut self.refresh {
+                    refresh.check_soon(true, now);
+                }
+            }
+            Event::RefreshRequested => {
+                if let Some(refresh) = &mut self.refresh {
+                    refresh.check_soon(false, now);
+                }
+            }
+            Event::Response(id, response) => self.responded(id, response, now, out),
+            Event::ClockStepped => {
+                self.keys.check_soon(now);
+                if let Some(refresh) = &mut self.refresh {
+                    refresh.clock_stepped(self.refreshed, now);
+                }
+            }
+            Event::Timer => {}
+        }
+    }
+
+    /// Takes on the settings and the version that a load has put into effect.
+    fn configure(
+        &mut self,
+        settings: &Settings,
+        soa: Option<Soa>,
+        stored_refresh_time: Option<UnixTime>,
+        now: Now,
+        out: &mut Outbox,
+    ) {
+        self.is_catalog = settings.is_catalog;
+        if settings.peers_changed {
+            self.notifier = Notifier::new(settings.notify_targets);
+        }
+        if let Some(time) = stored_refresh_time {
+            // A time in the future shows only that the clock has been put back since.
+            self.refreshed = time.min(now.unix());
+        } else if settings.primaries.is_empty() {
+            self.refreshed = now.unix();
+        }
+        self.soa = soa;
+
+        if settings.primaries.is_empty() {
+            self.refresh = None;
+            self.errors.set(Cause::Refresh, None, out);
+        } else if let Some(refresh) =
+            self.refresh.as_mut().filter(|_| stored_refresh_time.is_none())
+        {
+            if settings.peers_changed {
+                refresh.set_primaries(&settings.primaries);
+            }
+            refresh.check_soon(false, now);
+        } else {
+            // A catalog is not served, and its members must outlast its primary (RFC 9432 §5.1).
+            let can_expire = !settings.is_catalog;
+            let mut refresh = Refresh::new(&settings.primaries, can_expire, self.jitter, now);
+            if let Some(soa) = soa {
+                refresh.resume(soa, self.refreshed, now);
+            }
+            self.refresh = Some(Box::new(refresh));
+        }
+    }
+
+    fn responded(&mut self, id: RequestId, response: Response, now: Now, out: &mut Outbox) {
+        match response {
+            Response::Serial(result) => {
+                let Some(refresh) = &mut self.refresh else { return };
+                if refresh.serial_received(id, result, now) {
+                    self.refreshed = now.unix();
+                    out.push(Action::StoreRefreshTime);
+                }
+            }
+            Response::Transferred(result) => {
+                if let Ok(Some(soa)) = result {
+                    self.errors.set(Cause::Storage, None, out);
+                    self.set_version(soa, now);
+                }
+                if let Some(refresh) = &mut self.refresh {
+                    refresh.transfer_ended(id, result, now, out);
+                }
+            }
+            Response::Notified { answered } => self.notifier.responded(id, answered, now),
+            Response::Ds(set) => self.keys.ds_received(set, out),
+        }
+    }
+
+    fn set_version(&mut self, soa: Soa, now: Now) {
+        self.soa = Some(soa);
+        self.refreshed = now.unix();
+    }
+
+    fn keys_checked(&mut self, mut keys: KeyStatus, now: Now, out: &mut Outbox) {
+        let failed = keys.error.is_some();
+        self.errors.set(Cause::Keys, keys.error.take(), out);
+        self.keys.checked(&keys, failed, self.jitter, now);
+    }
+
+    fn present_state(&self) -> State {
+        let has_keys = self.is_catalog || self.keys.can_sign();
+        match (&self.soa, &self.refresh) {
+            (None, Some(_)) => State::AwaitingTransfer,
+            (None, None) => State::Failed,
+            (Some(_), Some(refresh)) if refresh.has_expired() => State::Expired,
+            (Some(_), _) if has_keys => State::Serving,
+            (Some(_), _) => State::Failed,
+        }
+    }
+
+    /// The serial that queries get, if they are answered.
+    fn served_serial(&self) -> Option<u32> {
+        match self.soa {
+            Some(soa) if self.state == State::Serving && !self.is_catalog => Some(soa.serial),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! What can be asked of a running server, whichever way the request has come.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::sync::{mpsc, oneshot, watch};
+use wetink_core::zone::Zone;
+use wetink_wire::ZoneName;
+
+use super::ReloadReport;
+use super::status::{StatusReport, ZoneReport};
+use crate::clock;
+use crate::keys::KeyCommand;
+use crate::keys::report::KeysReport;
+use crate::telemetry::progress::Progress;
+use crate::transport::Transports;
+use crate::zones::{Message, Snapshot, ZonesHandle};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Starting,
+    Serving,
+    Stopping,
+}
+
+pub struct ReloadRequest {
+    /// Without one, the settings are read too.
+    pub zone: Option<ZoneName>,
+    pub progress: Arc<Progress>,
+    pub reply: oneshot::Sender<Result<ReloadReport>>,
+}
+
+pub struct Controller {
+    pub zones: ZonesHandle,
+    pub transports: Arc<Transports>,
+    pub stage: watch::Receiver<Stage>,
+    pub reloads: mpsc::Sender<ReloadRequest>,
+    pub reload_failed: Arc<AtomicBool>,
+}
+
+impl Controller {
+    /// Fails if only a restart would help.
+    pub async fn health(&self) -> Result<()> {
+        if *self.stage.borrow() != Stage::Serving {
+            return Ok(());
+        }
+        ensure!(self.zones.manager_is_running(), "the thread that manages the zones has ended");
+        ensure!(self.transports.workers_answer().await, "a worker does not answer");
+        Ok(())
+    }
+
+    /// Fails if questions should go elsewhere. One broken zone is no reason for that.
+    pub fn readiness(&self) -> Result<()> {
+        match *self.stage.borrow() {
+            Stage::Starting => bail!("the zones are loading"),
+            Stage::Stopping => bail!("the server is stopping"),
+            Stage::Serving => {}
+        }
+        ensure!(self.zones.published().serves_any_zone(), "no zone is in service");
+        Ok(())
+    }
+
+    /// This takes time in proportion to the zones, but waits for none of them.
+    pub fn status(&self) -> StatusReport {
+        self.status_of(&self.zones.published().snapshots())
+    }
+
+    pub fn zone_status(&self, zone: &ZoneName) -> Result<StatusReport> {
+        Ok(self.status_of(&[self.zones.published().snapshot(zone)?]))
+    }
+
+    pub async fn reload(
+        &self,
+        zone: Option<ZoneName>,
+        progress: Arc<Progress>,
+    ) -> Result<ReloadReport> {
+        let (reply, report) = oneshot::channel();
+        let sent = self.reloads.send(ReloadRequest { zone, progress, reply }).await;
+        sent.ok().context("the server is stopping")?;
+        report.await.context("the server is stopping")?
+    }
+
+    /// Returns the keys as they are afterwards.
+    pub async fn execute_key_command(
+        &self,
+        zone: ZoneName,
+        command: KeyCommand,
+    ) -> Result<KeysReport> {
+        self.started().await;
+        self.zones
+            .ask(|reply| Message::KeyCommand { zone: zone.clone(), command, reply })
+            .await??;
+        let data = &self.zones.published().snapshot(&zone)?.data;
+        let keys = data.keys.as_ref().with_context(|| format!("{zone} has no keys"))?;
+        Ok(keys.report(&data.config, clock::unix_time()))
+    }
+
+    pub async fn discard_updates(&self, zone: ZoneName) -> Result<String> {
+        self.started().await;
+        let message =
+            self.zones.ask(|reply| Message::DiscardUpdates { zone: zone.clone(), reply }).await??;
+        tracing::info!("{message}");
+        self.reload(Some(zone), Arc::default())
+            .await
+            .with_context(|| format!("{message}, but it cannot be loaded"))?;
+        Ok(message)
+    }
+
+    /// The zone's present version, whether or not it is in service.
+    pub async fn loaded_zone(&self, zone: &ZoneName) -> Result<Arc<Zone>> {
+        self.started().await;
+        let snapshot = self.zones.published().snapshot(zone)?;
+        snapshot.data.zone().cloned().with_context(|| {
+            let problem = snapshot.problem().unwrap_or_default();
+            format!("{zone} is not loaded: {}", problem.trim_start_matches("error: "))
+        })
+    }
+
+    async fn started(&self) {
+        let _ = self.stage.clone().wait_for(|&stage| stage != Stage::Starting).await;
+    }
+
+    fn status_of(&self, snapshots: &[Arc<Snapshot>]) -> StatusReport {
+        let now = clock::unix_time();
+        let mut zones: Vec<_> =
+            snapshots.iter().map(|snapshot| ZoneReport::of(snapshot, now)).collect();
+        zones.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        StatusReport {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            connections: self.transports.connection_count(),
+            reload_failed: self.reload_failed.load(Ordering::Relaxed),
+            zones,
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! The Prometheus metrics. `docs/operating.md` lists them. No label comes from a client.
+
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+use wetink_core::query::Transport;
+use wetink_wire::message::Rcode;
+
+use super::status::{StatusReport, ZoneReport};
+use crate::keys::parent::DsStatus;
+use crate::telemetry::counters::{LATENCY_BOUNDS, total};
+use crate::telemetry::log;
+
+pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+#[rustfmt::skip]
+const RCODES: [Rcode; 13] = [
+    Rcode::NOERROR, Rcode::FORMERR, Rcode::SERVFAIL, Rcode::NXDOMAIN, Rcode::NOTIMP, Rcode::REFUSED,
+    Rcode::YXDOMAIN, Rcode::YXRRSET, Rcode::NXRRSET, Rcode::NOTAUTH, Rcode::NOTZONE, Rcode::BADVERS,
+    Rcode::BADCOOKIE,
+];
+
+pub fn render(status: StatusReport) -> Result<String, fmt::Error> {
+    let mut registry = Registry::with_prefix("wetink");
+    let mut out = String::new();
+    registry.register_collector(Box::new(Scrape(status)));
+    text::encode(&mut out, &registry).map(|()| out)
+}
+
+#[derive(Debug)]
+struct Scrape(StatusReport);
+
+impl Collector for Scrape {
+    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let mut page = Page(encoder);
+        page.traffic()?;
+        page.latency()?;
+        page.counter(
+            "log_lines_dropped",
+            "Log lines that were not read in time",
+            log::dropped_lines(),
+        )?;
+        page.gauge("connections", "Open connections", self.0.connections as i64)?;
+        page.gauge(
+            "reload_failed",
+            "Whether the latest reload failed",
+            self.0.reload_failed.into(),
+        )?;
+        page.zones(&self.0.zones)
+    }
+}
+
+struct Page<'a>(DescriptorEncoder<'a>);
+
+impl Page<'_> {
+    fn traffic(&mut self) -> fmt::Result {
+        let questions = Transport::ALL
+            .map(|transport| (transport.name(), total(|c| &c.questions[transport as usize])));
+        self.counters("questions", "Requests received", "transport", questions)?;
+        let responses = RCODES.map(|rcode| (rcode, total(|c| &c.responses[usize::from(rcode.0)])));
+        self.counters("responses", "Responses sent", "rcode", responses)?;
+        let signatures = [
+            ("fresh", total(|c| &c.fresh_signatures)),
+            ("cached", total(|c| &c.cached_signatures)),
+        ];
+        self.counters("signatures", "Signatures sent", "source", signatures)?;
+        let limited = [("slipped", total(|c| &c.slipped)), ("dropped", total(|c| &c.dropped))];
+        self.counters("rate_limited", "Requests over the rate limit", "action", limited)?;
+        self.counter("shed", "Denials that there was no time to sign", total(|c| &c.shed))?;
+        self.counter("truncated", "Responses with TC set", total(|c| &c.truncated))
+    }
+
+    fn latency(&mut self) -> fmt::Result {
+        let bounds =
+            LATENCY_BOUNDS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::INFINITY]);
+        let buckets: Vec<_> =
+            bounds.zip((0..).map(|index| total(|c| &c.latencies[index]))).collect();
+        let sum = total(|c| &c.latency_nanos) as f64 / 1e9;
+        let count = buckets.iter().map(|&(_, count)| count).sum();
+        let help = "Time from reading a request to having its response";
+        let mut metric =
+            self.0.encode_descriptor("latency_seconds", help, None, MetricType::Histogram)?;
+        metric.encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
+    }
+
+    fn zones(&mut self, zones: &[ZoneReport]) -> fmt::Result {
+        type Reading = fn(&ZoneReport) -> Option<i64>;
+        let gauges: [(&str, &str, Reading); 9] = [
+            ("zone_up", "Whether the zone is loaded and not expired", |zone| {
+                Some(zone.is_up().into())
+            }),
+            ("zone_failing", "Whether its status shows an error", |zone| {
+                Some(zone.error.is_some().into())
+            }),
+            ("zone_serial", "Its serial", |zone| zone.serial.map(i64::from)),
+            ("zone_records", "Its records", |zone| zone.records.map(u64::cast_signed)),
+            (
+                "zone_age_seconds",
+                "Time since it was loaded, changed or confirmed by a primary",
+                |zone| zone.age.map(u64::cast_signed),
+            ),
+            ("zone_expiry_timestamp_seconds", "When a secondary expires", |zone| {
+                Some(zone.expires?.as_second())
+            }),
+            ("key_next_event_timestamp_seconds", "When its keys next change", |zone| {
+                Some(zone.next_event.as_ref()?.time.as_second())
+            }),
+            ("key_awaits_parent", "Whether a rollover waits for the parent's DS", |zone| {
+                Some(zone.awaits_parent().into())
+            }),
+            ("ds_mismatch", "1 if a DS matches no key, 2 if none matches", |zone| match zone.ds {
+                DsStatus::Unchecked => None,
+                DsStatus::Absent | DsStatus::Matches => Some(0),
+                DsStatus::Stray => Some(1),
+                DsStatus::Mismatch => Some(2),
+            }),
+        ];
+        for (name, help, read) in gauges {
+            let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for (zone, value) in zones.iter().filter_map(|zone| Some((&*zone.name, read(zone)?))) {
+                metric.encode_family(&[("zone", zone)])?.encode_gauge(&value)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn counters(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl IntoIterator<Item = (impl ToString, u64)>,
+    ) -> fmt::Result {
+        let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
+        values.into_iter().try_for_each(|(kind, value)| {
+            metric
+                .encode_family(&[(label, kind.to_string())])?
+                .encode_counter::<NoLabelSet, _, u64>(&value, None)
+        })
+    }
+
+    fn counter(&mut self, name: &str, help: &str, value: u64) -> fmt::Result {
+        self.0
+            .encode_descriptor(name, help, None, MetricType::Counter)?
+            .encode_counter::<NoLabelSet, _, u64>(&value, None)
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, value: i64) -> fmt::Result {
+        self.0.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)
+    }
+}

@@ -1,0 +1,13 @@
+//! How operators and monitoring reach a running server: the control socket, and HTTP.
+
+mod client;
+mod controller;
+pub mod http;
+mod metrics;
+mod protocol;
+pub mod socket;
+mod status;
+
+pub use client::ControlClient;
+pub use controller::{Controller, ReloadRequest, Stage};
+pub use protocol::{Command, ReloadReport, Reply};

@@ -1,0 +1,180 @@
+//! The state of the server, for `wetink status` and the metrics. Its JSON is a public format.
+
+use std::fmt;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use wetink_core::UnixTime;
+use wetink_core::keys::Phase;
+use wetink_core::lifecycle::{Activity, State};
+
+use crate::clock;
+use crate::config::{Role, ZoneConfig};
+use crate::keys::parent::DsStatus;
+use crate::keys::report::{KeyReport, KeysReport};
+use crate::zones::Snapshot;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct StatusReport {
+    pub version: String,
+    pub connections: usize,
+    pub reload_failed: bool,
+    pub zones: Vec<ZoneReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ZoneReport {
+    pub name: String,
+    pub state: ZoneState,
+    /// What a secondary is doing with its primaries, unless it is idle.
+    pub activity: Option<String>,
+    pub source: String,
+    pub serial: Option<u32>,
+    pub records: Option<u64>,
+    /// Seconds since it was loaded, changed or confirmed by a primary.
+    pub age: Option<u64>,
+    pub expires: Option<Timestamp>,
+    pub denial: Option<String>,
+    pub keys: Vec<KeyReport>,
+    /// The name of its phase.
+    pub rollover: Option<String>,
+    pub next_event: Option<KeyEvent>,
+    /// What the operator must do.
+    pub action: Option<String>,
+    pub ds: DsStatus,
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ZoneState {
+    Serving,
+    Catalog,
+    Expired,
+    #[serde(rename = "not loaded")]
+    NotLoaded,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct KeyEvent {
+    pub what: String,
+    pub time: Timestamp,
+}
+
+impl ZoneReport {
+    pub fn of(snapshot: &Snapshot, now: UnixTime) -> Self {
+        let data = &snapshot.data;
+        let config = &data.config;
+        let state = match snapshot.state {
+            State::Serving if config.is_catalog() => ZoneState::Catalog,
+            State::Serving => ZoneState::Serving,
+            State::Expired => ZoneState::Expired,
+            State::Loading | State::AwaitingTransfer | State::Failed => ZoneState::NotLoaded,
+        };
+        let activity = match snapshot.activity {
+            Activity::Idle => None,
+            Activity::Refreshing => Some("refreshing"),
+            Activity::Transferring => Some("transferring"),
+        };
+        let soa = data.zone().map(|zone| zone.soa());
+        let can_expire = config.is_secondary() && !config.is_catalog();
+        let expires =
+            soa.filter(|_| can_expire).map(|soa| snapshot.refreshed + u64::from(soa.expire));
+        let signed = data.signed.as_ref().filter(|_| state == ZoneState::Serving);
+        let KeysReport { keys, rollover, action, .. } =
+            data.keys.as_ref().map(|keys| keys.report(config, now)).unwrap_or_default();
+        Self {
+            name: config.name.to_string(),
+            state,
+            activity: activity.map(str::to_owned),
+            source: source(config),
+            serial: soa.map(|soa| soa.serial),
+            records: data.zone().map(|zone| zone.statistics().records),
+            age: soa.map(|_| now.saturating_sub(snapshot.refreshed)),
+            expires: expires.map(clock::timestamp),
+            denial: signed.map(|signed| signed.denial.to_string()),
+            next_event: keys.iter().filter_map(KeyEvent::of).min_by_key(|event| event.time),
+            keys,
+            rollover,
+            action,
+            ds: data.ds,
+            error: snapshot.problem(),
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        matches!(self.state, ZoneState::Serving | ZoneState::Catalog)
+    }
+
+    pub fn awaits_parent(&self) -> bool {
+        self.rollover.as_deref() == Some(Phase::Parent.name())
+    }
+}
+
+impl KeyEvent {
+    fn of(key: &KeyReport) -> Option<Self> {
+        let what = format!("{} {} {}", key.next_event.as_ref()?, key.role, key.tag);
+        Some(Self { what, time: key.next_time? })
+    }
+}
+
+fn source(config: &ZoneConfig) -> String {
+    if let Some(file) = config.file() {
+        return format!("file {}", file.path.display());
+    }
+    let primaries: Vec<_> =
+        config.primaries().iter().map(|peer| peer.address.to_string()).collect();
+    let primaries = primaries.join(", ");
+    match &config.role {
+        Role::Member(membership) => {
+            format!("primaries {primaries}, by the catalog {}", membership.catalog)
+        }
+        Role::Listed | Role::Catalog => format!("primaries {primaries}"),
+    }
+}
+
+impl fmt::Display for StatusReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { version, connections, zones, .. } = self;
+        let reload = if self.reload_failed { "; the latest reload FAILED" } else { "" };
+        writeln!(f, "wetink {version}: {} zones, {connections} connections{reload}", zones.len())?;
+        zones.iter().try_for_each(|zone| write!(f, "\n{zone}"))
+    }
+}
+
+impl fmt::Display for ZoneReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let state = match self.state {
+            ZoneState::Serving => "serving",
+            ZoneState::Catalog => "catalog",
+            ZoneState::Expired => "expired",
+            ZoneState::NotLoaded => "not loaded",
+        };
+        writeln!(f, "{} {state}", self.name)?;
+        write_field(f, "serial", self.serial)?;
+        write_field(f, "source", Some(&self.source))?;
+        write_field(f, "now", self.activity.as_ref())?;
+        write_field(f, "expires", self.expires)?;
+        write_field(f, "denial", self.denial.as_ref())?;
+        for KeyReport { role, tag, algorithm, state, .. } in &self.keys {
+            write_field(f, "key", Some(format_args!("{role} {tag} {algorithm} {state}")))?;
+        }
+        if let Some(KeyEvent { what, time }) = &self.next_event {
+            write_field(f, "next", Some(format_args!("{what} at {time}")))?;
+        }
+        if self.ds != DsStatus::Unchecked {
+            write_field(f, "DS", Some(format!("{:?}", self.ds).to_lowercase()))?;
+        }
+        write_field(f, "to do", self.action.as_ref())?;
+        let error = self.error.as_ref().map(|error| error.trim_start_matches("error: "));
+        write_field(f, "error", error.map(|error| error.replace('\n', "\n           ")))
+    }
+}
+
+fn write_field(
+    f: &mut fmt::Formatter<'_>,
+    title: &str,
+    value: Option<impl fmt::Display>,
+) -> fmt::Result {
+    value.map_or(Ok(()), |value| writeln!(f, "  {title:8} {value}"))
+}

@@ -1,0 +1,193 @@
+//! The running server, from its start to its stop. This is the only module that wires the others
+//! together.
+
+mod driver;
+mod jobs;
+mod loading;
+mod memory;
+pub mod privileges;
+mod reload;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use reload::Reloader;
+pub use reload::SettingsReader;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::{mpsc, watch};
+
+use crate::config::{Config, LogFormat};
+use crate::control::{self, Controller, Stage};
+use crate::diagnostic::Diagnostics;
+use crate::storage::StateLock;
+use crate::telemetry::log;
+use crate::telemetry::progress::{Progress, ProgressDisplay};
+use crate::transport::{IdleTransports, Sockets};
+use crate::zones::{Environment, LoadSummary, ZonesHandle};
+
+/// How long a write that is under way may go on after the transports have stopped.
+const LAST_WRITES_TIMEOUT: Duration = Duration::from_secs(2);
+/// After this long, the zones that are loaded are answered for while the others still load. Until
+/// then questions wait in the sockets, which spares them a SERVFAIL in a start that is quick.
+const PARTIAL_SERVICE_DELAY: Duration = Duration::from_secs(1);
+/// The server is ready without the zones whose files have delivered nothing for this long.
+const BLOCKED_START_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_QUEUED_RELOADS: usize = 16;
+
+/// Serves until a signal says to stop. `read_settings` is called for each reload.
+pub fn run(config: Config, read_settings: SettingsReader) -> Result<()> {
+    config.require_zones()?;
+    memory::configure_allocator();
+    let sockets = Sockets::bind(&config)?;
+    if let Some(user) = &config.user {
+        privileges::drop_to(user, &config.state_dir)?;
+    }
+    let lock = StateLock::take(&config.state_dir)?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(config.workers)
+        .max_blocking_threads(jobs::MAX_THREADS_IN_ALL)
+        .thread_name("streams")
+        .enable_all()
+        .build()?;
+    let result = runtime.block_on(serve(config, read_settings, sockets, &lock));
+    runtime.shutdown_timeout(LAST_WRITES_TIMEOUT);
+    // A write that is stuck may still end, so the lock is held until the process does.
+    std::mem::forget(lock);
+    result
+}
+
+async fn serve(
+    mut config: Config,
+    read_settings: SettingsReader,
+    sockets: Sockets,
+    lock: &StateLock,
+) -> Result<()> {
+    let hangup = signal(SignalKind::hangup())?;
+    let mut stop = std::pin::pin!(stop_signal()?);
+    let env = Arc::new(Environment::real(config.state_dir.clone()));
+    let driver = driver::start(env.clone())?;
+    let idle_transports = IdleTransports::new(sockets.dns, driver.zones.clone(), &config);
+    let transports = idle_transports.transports();
+
+    // These come before the zones load, so that a slow start can be observed.
+    let (stage, stage_receiver) = watch::channel(Stage::Starting);
+    let (reloads, reload_requests) = mpsc::channel(MAX_QUEUED_RELOADS);
+    let controller = Arc::new(Controller {
+        zones: driver.zones.clone(),
+        transports: transports.clone(),
+        stage: stage_receiver,
+        reloads,
+        reload_failed: Arc::default(),
+    });
+    tokio::spawn(control::socket::serve(control::socket::bind(lock)?, controller.clone()));
+    for listener in sockets.http {
+        tracing::info!("serving metrics and health at http://{}", listener.local_addr()?);
+        tokio::spawn(control::http::listen(listener.try_into()?, controller.clone()));
+    }
+    tokio::spawn(log::report_losses());
+
+    let addresses = tokio::select! {
+        started = start(&mut config, &driver.zones, idle_transports) => started?,
+        () = &mut stop => return Ok(()),
+    };
+    let reloader = Reloader::new(config, read_settings, env, &controller);
+    tokio::spawn(reloader.run(reload_requests));
+    tokio::spawn(reload_on_signal(hangup, controller));
+    stage.send_replace(Stage::Serving);
+    for address in addresses {
+        tracing::info!("listening on {address}");
+    }
+    tell_systemd(NotifyState::Ready);
+
+    stop.await;
+    tracing::info!("stopping");
+    tell_systemd(NotifyState::Stopping);
+    stage.send_replace(Stage::Stopping);
+    transports.drain().await;
+    Ok(())
+}
+
+/// Loads the zones, which it takes out of `config`, and starts the transports. Returns the
+/// addresses that are answered on.
+async fn start(
+    config: &mut Config,
+    zones: &ZonesHandle,
+    transports: IdleTransports,
+) -> Result<Vec<String>> {
+    let progress = Arc::<Progress>::default();
+    let bar =
+        if config.log.format == LogFormat::Text { ProgressDisplay::bar(&progress) } else { None };
+    let display = bar.unwrap_or_else(|| ProgressDisplay::log_lines(&progress));
+    let mut load = loading::Load::configure(zones, config, progress).await?;
+
+    let quick = tokio::time::timeout(PARTIAL_SERVICE_DELAY, load.finished()).await;
+    let (summary, addresses) = match quick {
+        Ok(summary) => (report_start(summary?)?, transports.start()?),
+        Err(_) => {
+            let addresses = transports.start()?;
+            // With nothing else to serve, a start waits for its files as long as they take.
+            let summary = loop {
+                match load.finished_or_stalled(BLOCKED_START_TIMEOUT).await? {
+                    Some(summary) => break summary,
+                    None if zones.published().serves_any_zone() => {
+                        break load.stop_waiting().await?;
+                    }
+                    None => {}
+                }
+            };
+            (report_start(summary)?, addresses)
+        }
+    };
+    drop(display);
+    memory::release().await;
+    let loaded = summary.zones - summary.errors.len() - summary.unfinished.len();
+    tracing::info!("started with {loaded} of {} zones", summary.zones);
+    Ok(addresses)
+}
+
+/// Logs the zones that are out of service. If all are, the start fails with the last one's error.
+fn report_start(mut summary: LoadSummary) -> Result<LoadSummary> {
+    let none_left = summary.errors.len() == summary.zones;
+    let fatal = if none_left { summary.errors.pop_last() } else { None };
+    for (zone, error) in &summary.errors {
+        tracing::error!(%zone, "a zone is out of service\n{error}");
+    }
+    for zone in &summary.unfinished {
+        tracing::warn!(%zone, "the zone is still loading, and answers SERVFAIL until it is done");
+    }
+    match fatal {
+        Some((_, error)) => Err(Diagnostics(vec![error]).into()),
+        None => Ok(summary),
+    }
+}
+
+/// Completes at SIGTERM or SIGINT.
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+/// Signals that come while a reload waits for its turn are merged into one.
+async fn reload_on_signal(mut hangup: Signal, controller: Arc<Controller>) {
+    while hangup.recv().await.is_some() {
+        let progress = Arc::default();
+        // The reload logs its own outcome, and one that is blocked must not hold up the next.
+        let reload = controller.reload(None, progress);
+        let _ = tokio::time::timeout(reload::BLOCKED_TURN_TIMEOUT, reload).await;
+    }
+}
+
+/// This does nothing unless systemd has started the server.
+fn tell_systemd(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
+}

@@ -1,0 +1,211 @@
+//! A zone's own keys on disk, in `<state-dir>/keys/<zone>/`. `docs/state.md` has the format.
+//!
+//! The state file decides which keys are in use, and is replaced in one step. A key's files are
+//! written before the state names it, and archived after the state has dropped it.
+
+mod v1;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use wetink_core::UnixTime;
+use wetink_core::keys::{Cds, Key, KeyState};
+use wetink_core::sign::SigningKey;
+use wetink_wire::Name;
+
+use super::bind::{self, KeyFiles};
+use super::identify;
+use super::timing::{KeyUse, Timing};
+use crate::storage::{FileSystem, Stamp, Stamper, StateDir, atomic};
+
+const STATE: &str = "state.toml";
+const ARCHIVE: &str = "archive";
+
+/// The one field that every version of the state file has.
+#[derive(Deserialize)]
+struct Versioned {
+    version: u32,
+}
+
+pub struct KeyStore<'a> {
+    fs: &'a dyn FileSystem,
+    pub apex: Name<'a>,
+    pub folder: PathBuf,
+}
+
+impl<'a> KeyStore<'a> {
+    pub fn new(state_dir: &'a StateDir, apex: Name<'a>) -> Self {
+        Self { fs: state_dir.fs(), apex, folder: state_dir.key_folder(apex) }
+    }
+
+    /// The state and the keys that it names, unless the zone has never had any. Damage is an error,
+    /// since a new key would make the zone bogus.
+    pub fn load(&self, now: UnixTime) -> Result<Option<(KeyState, Vec<Arc<SigningKey>>)>> {
+        let state = self.read_state()?;
+        let stems = match &state {
+            Some(state) => state.all_keys().iter().map(|key| self.stem(key)).collect(),
+            None if self.exists(&self.folder)? => self.stems()?,
+            None => Vec::new(),
+        };
+        let mut keys = Vec::with_capacity(stems.len());
+        for stem in stems {
+            let files = KeyFiles::read(self.fs, &stem)?;
+            files.warn_if_exposed(self.fs);
+            let key = files.signing_key(self.apex)?;
+            ensure!(
+                stem == self.stem(&identify(key.dnskey(), now)),
+                "{} holds another key than its name says",
+                stem.with_added_extension("key").display()
+            );
+            keys.push(key);
+        }
+        let state = match state {
+            Some(state) => state,
+            None if keys.is_empty() => return Ok(None),
+            // Without a state file, all keys in the folder are in use.
+            None => KeyState::new(keys.iter().map(|key| identify(key.dnskey(), now)).collect()),
+        };
+        Ok(Some((state, keys)))
+    }
+
+    /// Changes whenever the folder does, or a file that `state` depends on.
+    pub fn stamp(&self, state: &KeyState) -> Stamp {
+        let mut stamper = Stamper::timeless();
+        stamper.add_path(self.fs, &self.folder);
+        stamper.add_path(self.fs, &self.folder.join(STATE));
+        for stem in state.all_keys().iter().map(|key| self.stem(key)) {
+            for extension in bind::EXTENSIONS {
+                stamper.add_path(self.fs, &stem.with_added_extension(extension));
+            }
+        }
+        stamper.finish()
+    }
+
+    /// Stores a zone's first keys. Their folder appears at once, so a crash leaves all or nothing.
+    pub fn create(&self, keys: &mut [KeyFiles], now: UnixTime) -> Result<()> {
+        let draft = atomic::draft_of(&self.folder);
+        // A draft that a crash left behind was never served.
+        let _ = self.fs.remove_dir_all(&draft);
+        atomic::create_dir(self.fs, &draft)?;
+        for files in keys {
+            let in_use = KeyUse { published: true, active: true, synced: false };
+            let stem = draft.join(self.set_first_times(files, in_use, now)?);
+            for (extension, text) in [("key", &*files.public), ("private", &**files.private)] {
+                let path = stem.with_added_extension(extension);
+                atomic::write_new(self.fs, &path, |file| file.write_all(text.as_bytes()))?;
+            }
+        }
+        atomic::sync_dir(self.fs, &draft)?;
+        atomic::rename(self.fs, &draft, &self.folder)
+    }
+
+    /// Makes the folder's own name durable, in case [`create`](Self::create) failed at that.
+    pub fn sync_parents(&self) -> Result<()> {
+        let keys = atomic::parent(&self.folder);
+        atomic::sync_dir(self.fs, keys)?;
+        atomic::sync_dir(self.fs, atomic::parent(keys))
+    }
+
+    /// Stores a key that the state is about to name.
+    pub fn add(&self, files: &mut KeyFiles, now: UnixTime) -> Result<()> {
+        let unused = KeyUse { published: false, active: false, synced: false };
+        let stem = self.folder.join(self.set_first_times(files, unused, now)?);
+        self.replace(&stem.with_added_extension("private"), &files.private)?;
+        self.replace(&stem.with_added_extension("key"), &files.public)
+    }
+
+    /// Whether a key with this algorithm and tag is stored or archived.
+    pub fn has(&self, key: &Key) -> Result<bool> {
+        let name = format!("{}.private", bind::stem(self.apex, key.algorithm, key.tag));
+        Ok(self.exists(&self.folder.join(&name))?
+            || self.exists(&self.folder.join(ARCHIVE).join(&name))?)
+    }
+
+    pub fn save(&self, state: &KeyState) -> Result<()> {
+        self.replace(&self.folder.join(STATE), &toml::to_string(&v1::StateFile::from(state))?)
+    }
+
+    /// Makes the key files agree with `state`. Their times then let other servers follow this one,
+    /// and keys that it does not name are in the archive.
+    pub fn update_key_files(&self, state: &KeyState, now: UnixTime) -> Result<()> {
+        let roles = state.roles();
+        let keys = state.all_keys();
+        for key in &keys {
+            let wanted = KeyUse {
+                published: roles.published.contains(key),
+                active: roles.sign_keys.contains(key) || roles.sign_data.contains(key),
+                synced: matches!(&roles.cds, Cds::Keys(asked) if asked.contains(key)),
+            };
+            let mut files = KeyFiles::read(self.fs, &self.stem(key))?;
+            let before = files.timing()?;
+            let after = before.with_use(wanted, now);
+            if after != before {
+                files.set_timing(&after);
+                self.replace(&files.stem.with_added_extension("private"), &files.private)?;
+            }
+        }
+        for stem in self.stems()? {
+            if keys.iter().all(|key| self.stem(key) != stem) {
+                self.archive(&stem)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn archive(&self, stem: &Path) -> Result<()> {
+        let archive = self.folder.join(ARCHIVE);
+        atomic::create_dir(self.fs, &archive)?;
+        for file in bind::EXTENSIONS.map(|extension| stem.with_added_extension(extension)) {
+            let mut target = archive.join(file.file_name().unwrap_or_default());
+            while self.exists(&target)? {
+                target.add_extension("later");
+            }
+            if self.exists(&file)? {
+                atomic::rename(self.fs, &file, &target)?;
+            }
+        }
+        tracing::info!(zone = %self.apex, "moved the key {} to {}", stem.display(), archive.display());
+        Ok(())
+    }
+
+    fn read_state(&self) -> Result<Option<KeyState>> {
+        let path = self.folder.join(STATE);
+        let read = || {
+            let Some(text) = self.fs.read_text(&path)? else { return Ok(None) };
+            let Versioned { version } = toml::from_str(&text)?;
+            ensure!(version == v1::VERSION, "it has version {version}, which needs a newer wetink");
+            Ok(Some(toml::from_str::<v1::StateFile>(&text)?.into()))
+        };
+        read().with_context(|| format!("cannot use the key state {}", path.display()))
+    }
+
+    /// Gives a new key its first times, and returns the name of its files.
+    fn set_first_times(
+        &self,
+        files: &mut KeyFiles,
+        first_use: KeyUse,
+        now: UnixTime,
+    ) -> Result<String> {
+        files.set_timing(&Timing::default().with_use(first_use, now));
+        let key = files.dnskey(self.apex)?;
+        Ok(bind::stem(self.apex, key.algorithm, key.tag()))
+    }
+
+    fn stem(&self, key: &Key) -> PathBuf {
+        self.folder.join(bind::stem(self.apex, key.algorithm, key.tag))
+    }
+
+    fn stems(&self) -> Result<Vec<PathBuf>> {
+        Ok(bind::list(self.fs, &self.folder)?.iter().map(|stem| self.folder.join(stem)).collect())
+    }
+
+    fn replace(&self, path: &Path, text: &str) -> Result<()> {
+        atomic::replace(self.fs, path, |file| file.write_all(text.as_bytes()))
+    }
+
+    fn exists(&self, path: &Path) -> Result<bool> {
+        self.fs.exists(path).with_context(|| format!("cannot look for {}", path.display()))
+    }
+}

@@ -1,0 +1,88 @@
+//! Carries an [`Exchange`] over UDP and TCP.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpStream, UdpSocket};
+use tokio::time::timeout;
+
+use super::{Answer, Exchange, Failure, Query, Step};
+use crate::clock;
+
+/// How many seconds to wait for the response, each time that the datagram is sent.
+const UDP_TIMEOUTS: [u64; 3] = [1, 2, 3];
+/// A request has no EDNS, so a response should have at most 512 octets (RFC 1035 §4.2.1).
+const MAX_DATAGRAM_LEN: usize = 4096;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long one message over TCP may take.
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long all of them may take, so that a primary that trickles cannot go on for ever.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(3600);
+
+pub async fn send(query: Query) -> Result<Answer, Failure> {
+    let server = query.peer.address;
+    let mut exchange = Exchange::new(query, clock::unix_time())?;
+    if !exchange.is_transfer()
+        && let Step::Done(answer) = over_udp(&mut exchange, server).await?
+    {
+        return Ok(answer);
+    }
+    let answer = timeout(CONNECTION_TIMEOUT, over_tcp(&mut exchange, server)).await;
+    answer.map_err(|_| Failure::TimedOut("it takes too long"))?
+}
+
+async fn over_udp(exchange: &mut Exchange, server: SocketAddr) -> Result<Step, Failure> {
+    let local: IpAddr =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((local, 0)).await?;
+    socket.connect(server).await?;
+    for seconds in UDP_TIMEOUTS {
+        socket.send(exchange.request()).await?;
+        if let Ok(step) = timeout(Duration::from_secs(seconds), receive(exchange, &socket)).await {
+            return step;
+        }
+    }
+    Err(Failure::NO_ANSWER)
+}
+
+async fn receive(exchange: &mut Exchange, socket: &UdpSocket) -> Result<Step, Failure> {
+    let mut datagram = Vec::with_capacity(MAX_DATAGRAM_LEN);
+    loop {
+        datagram.clear();
+        socket.recv_buf(&mut datagram).await?;
+        match exchange.take_datagram(&datagram, clock::unix_time())? {
+            Step::Continue => {}
+            step => return Ok(step),
+        }
+    }
+}
+
+/// Each message comes after its length in two octets (RFC 1035 §4.2.2).
+async fn over_tcp(exchange: &mut Exchange, server: SocketAddr) -> Result<Answer, Failure> {
+    let request = exchange.request();
+    let framed = [&(request.len() as u16).to_be_bytes(), request].concat();
+    let connect = async {
+        let mut stream = TcpStream::connect(server).await?;
+        stream.write_all(&framed).await?;
+        std::io::Result::Ok(stream)
+    };
+    let stream = timeout(CONNECT_TIMEOUT, connect).await;
+    let mut stream = stream.map_err(|_| Failure::TimedOut("it does not accept a connection"))??;
+    let mut message = Vec::new();
+    loop {
+        let read = async {
+            message.resize(stream.read_u16().await?.into(), 0);
+            stream.read_exact(&mut message).await
+        };
+        let read = timeout(MESSAGE_TIMEOUT, read)
+            .await
+            .map_err(|_| Failure::TimedOut("it has gone silent"))?;
+        read.map_err(|error| Failure::Unreachable(format!("the connection was cut off: {error}")))?;
+        if let Step::Done(answer) = exchange.take_tcp_message(&message, clock::unix_time())? {
+            return Ok(answer);
+        }
+        // A fast primary must not keep this thread from its other connections.
+        tokio::task::yield_now().await;
+    }
+}

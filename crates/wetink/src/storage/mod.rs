@@ -1,0 +1,18 @@
+//! Everything that is read from or written to disk for a zone, apart from its keys.
+//!
+//! All of it goes through a [`FileSystem`], so that a simulation can supply one that fails.
+
+pub mod atomic;
+mod file_system;
+pub mod journal;
+mod lock;
+pub mod members;
+pub mod names;
+mod stamp;
+mod state_dir;
+pub mod zone_file;
+
+pub use file_system::{File, FileSystem, Metadata, RealFileSystem};
+pub use lock::StateLock;
+pub use stamp::{Stamp, Stamper};
+pub use state_dir::StateDir;

@@ -1,0 +1,124 @@
+//! What is where in the state folder.
+
+use std::collections::HashSet;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use anyhow::{Context, Result};
+use wetink_wire::{Name, ZoneName};
+
+use super::journal::{Journal, JournalKind, OldJournal};
+use super::{FileSystem, atomic, names};
+
+pub struct StateDir {
+    fs: Arc<dyn FileSystem>,
+    path: PathBuf,
+    old_journal: OnceLock<OldJournal>,
+}
+
+impl StateDir {
+    /// The lock and the control socket.
+    pub const RUN: &str = "run";
+    const KEYS: &str = "keys";
+    const JOURNAL: &str = "journal";
+    const OLD_JOURNAL: &str = "journal.redb";
+    const MEMBERS: &str = "catalog-members";
+
+    pub fn new(fs: Arc<dyn FileSystem>, path: PathBuf) -> Self {
+        Self { fs, path, old_journal: OnceLock::new() }
+    }
+
+    /// Whether wetink makes a file or folder of this name in a state folder.
+    pub fn is_own_entry(name: &str) -> bool {
+        [Self::RUN, Self::KEYS, Self::JOURNAL, Self::MEMBERS].contains(&name)
+            || name.starts_with(Self::OLD_JOURNAL)
+    }
+
+    pub fn fs(&self) -> &dyn FileSystem {
+        &*self.fs
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn key_folder(&self, apex: Name<'_>) -> PathBuf {
+        self.path.join(Self::KEYS).join(names::file_name(apex))
+    }
+
+    pub(super) fn members_path(&self) -> PathBuf {
+        self.path.join(Self::MEMBERS)
+    }
+
+    pub fn journal<'a>(&'a self, kind: JournalKind, apex: Name<'a>) -> Journal<'a> {
+        let path = self.zone_path(apex, kind.extension());
+        Journal::new(self.fs(), path, kind, apex, self.old_journal())
+    }
+
+    /// The journal of version 1, which is opened when it is first needed.
+    pub fn old_journal(&self) -> &OldJournal {
+        self.old_journal.get_or_init(|| OldJournal::open(self.fs(), self.old_journal_path()))
+    }
+
+    /// Moves all that a journal of version 1 holds to version 2. Only the holder of the state
+    /// folder's lock may call this, and only before any journal is used.
+    pub fn migrate_old_journal(&self) {
+        self.old_journal.get_or_init(|| {
+            let journal_path =
+                |kind: JournalKind, apex: Name<'_>| self.zone_path(apex, kind.extension());
+            OldJournal::open(self.fs(), self.old_journal_path()).migrate(self.fs(), &journal_path)
+        });
+    }
+
+    /// Deletes the copy of every zone that is not among `zones`.
+    pub fn remove_copies_except(&self, zones: &[ZoneName]) -> Result<()> {
+        let folder = self.path.join(Self::JOURNAL);
+        let files = match self.fs.list_dir(&folder) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            files => files.with_context(|| format!("cannot list {}", folder.display()))?,
+        };
+        let suffix = format!(".{}", JournalKind::Copy.extension());
+        let wanted: HashSet<_> =
+            zones.iter().map(|zone| names::file_name(zone.as_name())).collect();
+        for file in files {
+            let zone = file.to_str().and_then(|name| name.strip_suffix(&suffix));
+            if zone.is_some_and(|zone| !wanted.contains(zone)) {
+                let path = folder.join(file);
+                self.fs
+                    .remove_file(&path)
+                    .with_context(|| format!("cannot delete {}", path.display()))?;
+                tracing::info!("deleted {}, since its zone is no longer served", path.display());
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the zone has been served although it did not fit its method of denial.
+    pub fn has_fallback_mark(&self, apex: Name<'_>) -> bool {
+        self.fs.metadata(&self.fallback_mark(apex)).is_ok()
+    }
+
+    pub fn set_fallback_mark(&self, apex: Name<'_>) -> Result<()> {
+        let path = self.fallback_mark(apex);
+        atomic::create_dir(self.fs(), atomic::parent(&path))?;
+        atomic::replace(self.fs(), &path, |_| Ok(()))
+    }
+
+    /// A mark that stays behind only makes a later start more lenient, so a failure is ignored.
+    pub fn clear_fallback_mark(&self, apex: Name<'_>) {
+        let _ = self.fs.remove_file(&self.fallback_mark(apex));
+    }
+
+    fn fallback_mark(&self, apex: Name<'_>) -> PathBuf {
+        self.zone_path(apex, "fallback")
+    }
+
+    fn old_journal_path(&self) -> PathBuf {
+        self.path.join(Self::OLD_JOURNAL)
+    }
+
+    fn zone_path(&self, apex: Name<'_>, extension: &str) -> PathBuf {
+        self.path.join(Self::JOURNAL).join(format!("{}.{extension}", names::file_name(apex)))
+    }
+}

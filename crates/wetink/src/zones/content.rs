@@ -1,0 +1,181 @@
+//! A zone's records as this machine has them: its file with the dynamic updates, or its copy.
+//! `serve`, `check`, `explain` and `dump` all build a zone here. Nothing in this file writes.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use ring::digest;
+use wetink_core::UnixTime;
+use wetink_core::zone::{Merged, Soa, Zone};
+
+use super::Environment;
+use crate::config::{ZoneConfig, ZoneFile};
+use crate::storage::journal::{Fingerprint, JournalKind, Stored};
+use crate::storage::zone_file::{self, ZoneFileStamp};
+use crate::telemetry::progress::Progress;
+
+/// One version of a zone, and where it came from.
+#[derive(Clone)]
+pub struct Content {
+    pub zone: Arc<Zone>,
+    /// Only a primary zone has this.
+    pub file: Option<FileState>,
+}
+
+/// The zone file that a version rests on.
+#[derive(Clone)]
+pub struct FileState {
+    pub stamp: ZoneFileStamp,
+    /// It takes a pass over all records, so it is made only for a zone that can have updates.
+    pub fingerprint: Option<Fingerprint>,
+    /// Whether the zone has a journal of updates.
+    pub has_journal: bool,
+}
+
+/// A zone file, without the updates.
+pub struct ParsedFile {
+    pub zone: Arc<Zone>,
+    /// Ready to print.
+    pub warnings: Vec<String>,
+    pub state: FileState,
+}
+
+/// A zone file with the updates on top.
+pub struct WithUpdates {
+    pub content: Content,
+    /// The file's records alone.
+    pub base: Arc<Zone>,
+    /// How many records the updates add to the file or remove from it.
+    pub changed_records: usize,
+    /// Whether the file has been edited since the updates were stored.
+    pub was_edited: bool,
+    /// Whether the file's serial is lower than that of the updates.
+    pub is_behind: bool,
+}
+
+pub fn parse_file(
+    env: &Environment,
+    config: &ZoneConfig,
+    file: &ZoneFile,
+    progress: &Arc<Progress>,
+) -> Result<ParsedFile> {
+    let loaded = zone_file::load(env.state_dir.fs(), file, config.apex(), progress, env.now().wall);
+    let loaded = loaded.with_context(|| cannot_load(config))?;
+    let fingerprint = (!config.acl.update.is_empty()).then(|| fingerprint(&loaded.zone));
+    Ok(ParsedFile {
+        zone: Arc::new(loaded.zone),
+        warnings: loaded.warnings,
+        state: FileState { stamp: loaded.stamp, fingerprint, has_journal: false },
+    })
+}
+
+/// Applies the stored updates. If the file has been edited since, neither change is lost.
+pub fn apply_updates(
+    env: &Environment,
+    config: &ZoneConfig,
+    file: ParsedFile,
+    progress: &Arc<Progress>,
+) -> Result<WithUpdates> {
+    let ParsedFile { zone: base, mut state, .. } = file;
+    let Some(stored) = read_updates(env, config, progress).with_context(|| cannot_load(config))?
+    else {
+        let content = Content { zone: base.clone(), file: Some(state) };
+        return Ok(WithUpdates {
+            content,
+            base,
+            changed_records: 0,
+            was_edited: false,
+            is_behind: false,
+        });
+    };
+    state.has_journal = true;
+    state.fingerprint.get_or_insert_with(|| fingerprint(&base));
+    let was_edited = stored.metadata.fingerprint != state.fingerprint;
+    let stored_serial = stored.metadata.serial;
+    let serial = if was_edited { serial_after(stored_serial, &base) } else { stored_serial };
+    let Merged { zone, changed_records } = stored
+        .changes
+        .merge(base.clone(), serial)
+        .context(
+            "its file conflicts with a dynamic update; undo the edit, replace the file by what \
+             `wetink dump` prints, and edit that, or drop all updates with `wetink discard-updates`",
+        )
+        .with_context(|| cannot_load(config))?;
+    let is_behind = Soa::is_newer(stored_serial, base.soa().serial);
+    Ok(WithUpdates {
+        content: Content { zone, file: Some(state) },
+        base,
+        changed_records,
+        was_edited,
+        is_behind,
+    })
+}
+
+impl WithUpdates {
+    /// Tells the operator that the zone is more than its file, if it is.
+    pub fn note(&self) -> Option<String> {
+        let zone = self.base.apex();
+        (self.changed_records > 0).then(|| {
+            format!(
+                "dynamic updates change {} records of {zone} on top of its file; `wetink dump` \
+                 prints the result, and `wetink discard-updates --origin {zone}` drops them",
+                self.changed_records
+            )
+        })
+    }
+}
+
+/// A secondary's copy and the time when a primary last confirmed it, unless there is none.
+pub fn read_copy(
+    env: &Environment,
+    config: &ZoneConfig,
+    progress: &Arc<Progress>,
+) -> Result<Option<(Content, UnixTime)>> {
+    let journal = env.state_dir.journal(JournalKind::Copy, config.apex());
+    let Some(Stored { metadata, base: Some(base), changes }) = journal.read(progress)? else {
+        return Ok(None);
+    };
+    let merged = changes.merge(Arc::new(base), metadata.serial);
+    let merged =
+        merged.with_context(|| format!("cannot use the journal {}", journal.path().display()))?;
+    Ok(Some((Content { zone: merged.zone, file: None }, metadata.refreshed)))
+}
+
+/// The serial for a new `file` that replaces the version with the serial `previous`. It is higher,
+/// or secondaries would not follow.
+pub fn serial_after(previous: u32, file: &Zone) -> u32 {
+    let own = file.soa().serial;
+    if Soa::is_newer(own, previous) { own } else { Soa::next_serial(previous) }
+}
+
+pub fn fingerprint(zone: &Zone) -> Fingerprint {
+    let mut digest = digest::Context::new(&digest::SHA256);
+    zone.records().for_each(|record| digest.update(record.octets()));
+    let digest = digest.finish();
+    std::array::from_fn(|index| digest.as_ref()[index])
+}
+
+/// Updates exist nowhere else, so a zone whose updates may be lost is not served without them.
+fn read_updates(
+    env: &Environment,
+    config: &ZoneConfig,
+    progress: &Arc<Progress>,
+) -> Result<Option<Stored>> {
+    let error = match env.state_dir.journal(JournalKind::Updates, config.apex()).read(progress) {
+        Ok(None) if !config.acl.update.is_empty() => match env.state_dir.old_journal().error() {
+            Some(error) => format!("{error}; restore it from a backup and restart"),
+            None => return Ok(None),
+        },
+        Ok(stored) => return Ok(stored),
+        Err(error) => format!("{error:#}; repair it or restore it from a backup, and reload"),
+    };
+    Err(anyhow!(
+        "{error}, or serve the zone file without its dynamic updates by running `wetink \
+         discard-updates --origin {}`",
+        config.name
+    ))
+}
+
+fn cannot_load(config: &ZoneConfig) -> String {
+    format!("cannot load the zone {}", config.name)
+}

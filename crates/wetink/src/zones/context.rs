@@ -1,0 +1,47 @@
+//! What the manager lends to each zone's entry while it handles a message.
+
+use std::time::Duration;
+
+use wetink_core::lifecycle::{Now, Scheduler};
+use wetink_wire::ZoneName;
+
+use super::batch::Batches;
+use super::message::Effect;
+use super::outgoing::{Outgoing, Ticket};
+
+/// Whose deadline it is.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Timer {
+    Zone(ZoneName),
+    /// Storing the catalogs' members has failed, and is tried again.
+    StoreMembers,
+}
+
+#[derive(Default)]
+pub struct Context {
+    pub now: Now,
+    pub effects: Vec<Effect>,
+    pub scheduler: Scheduler<Timer>,
+    pub outgoing: Outgoing,
+    pub batches: Batches,
+    /// How often a zone that follows a key folder looks at its files.
+    pub key_poll_interval: Duration,
+    pub max_udp_size: u16,
+    /// How many stored copies are yet to be deleted.
+    pub copies_to_remove: usize,
+    last_number: u64,
+}
+
+impl Context {
+    /// A number that has not been used before.
+    pub fn next_number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+
+    /// A transfer counts against its peer's limit until it is stored, which bounds the memory of
+    /// those that have been received.
+    pub fn end_transfer(&mut self, ticket: &Ticket) {
+        self.outgoing.end(ticket, false, &mut self.effects);
+    }
+}

@@ -1,0 +1,171 @@
+//! All that a zone is served from. A job changes a copy, which then replaces the original.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use wetink_core::catalog::Member;
+use wetink_core::denial::Denial;
+use wetink_core::keys::Ttls;
+use wetink_core::sign::Signer;
+use wetink_core::zone::Zone;
+use wetink_core::zone_table::SignedZone;
+use wetink_wire::ZoneName;
+
+use super::Environment;
+use super::content::Content;
+use crate::config::ZoneConfig;
+use crate::keys::Keyring;
+use crate::keys::parent::DsStatus;
+
+pub type Members = BTreeMap<ZoneName, Member>;
+
+/// It is cheap to clone.
+#[derive(Clone)]
+pub struct ZoneData {
+    /// The settings in effect, which a failed reload does not replace.
+    pub config: Arc<ZoneConfig>,
+    /// Whether any load has succeeded.
+    pub is_loaded: bool,
+    pub content: Option<Content>,
+    pub keys: Option<Arc<Keyring>>,
+    /// The content joined with the keys, if there are both.
+    pub signed: Option<SignedZone>,
+    /// Whether the keys have changed since `signed` was made.
+    pub signer_is_stale: bool,
+    /// Whether the zone does not fit its method of denial, and so uses the absolute one.
+    pub uses_fallback: bool,
+    pub ds: DsStatus,
+    /// The [clock offset](wetink_core::lifecycle::Now::clock_offset) that the keys' deadlines
+    /// were last adjusted to.
+    pub clock_offset: i64,
+    /// Only a catalog has these.
+    pub members: Option<Arc<Members>>,
+}
+
+impl ZoneData {
+    pub fn new(config: Arc<ZoneConfig>, clock_offset: i64) -> Self {
+        Self {
+            config,
+            is_loaded: false,
+            content: None,
+            keys: None,
+            signed: None,
+            signer_is_stale: false,
+            uses_fallback: false,
+            ds: DsStatus::Unchecked,
+            clock_offset,
+            members: None,
+        }
+    }
+
+    pub fn zone(&self) -> Option<&Arc<Zone>> {
+        self.content.as_ref().map(|content| &content.zone)
+    }
+
+    /// Whether it is a primary zone with a journal of updates.
+    pub fn has_stored_updates(&self) -> bool {
+        self.content
+            .as_ref()
+            .and_then(|content| content.file.as_ref())
+            .is_some_and(|file| file.has_journal)
+    }
+
+    /// Makes `content` the zone's version, once all that can fail has succeeded. `store` comes
+    /// last, so nothing is stored that is not then served.
+    pub fn commit(
+        &mut self,
+        env: &Environment,
+        content: Content,
+        store: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let signed = self.sign(env, &content.zone)?;
+        store()?;
+        self.content = Some(content);
+        self.set_signed(env, signed);
+        Ok(())
+    }
+
+    /// Joins the present version with the keys anew, after those have changed.
+    pub fn sign_again(&mut self, env: &Environment) -> Result<()> {
+        let signed = match self.zone().cloned() {
+            Some(zone) => self.sign(env, &zone)?,
+            None => None,
+        };
+        self.set_signed(env, signed);
+        Ok(())
+    }
+
+    /// Moves the keys' deadlines along with any jump of the clock, since caches did not age by it.
+    pub fn follow_clock(&mut self, env: &Environment) -> Result<()> {
+        let context = env.keys(&self.config);
+        let Some(step) = context.now.step_since(self.clock_offset) else { return Ok(()) };
+        if let Some(keys) = &mut self.keys {
+            keys.update_state(&context, |state| state.clock_jumped(step))?;
+        }
+        self.clock_offset = context.now.clock_offset();
+        Ok(())
+    }
+
+    /// Prepares to serve `zone`, and stores what a restart must know if it is served.
+    fn sign(&mut self, env: &Environment, zone: &Arc<Zone>) -> Result<Option<SignedZone>> {
+        self.follow_clock(env)?;
+        let Some(keys) = &mut self.keys else { return Ok(None) };
+        let config = &self.config;
+        let policy = &config.policy;
+        let context = env.keys(config);
+        let ttls = Ttls { data: zone.statistics().max_ttl, keys: policy.keys.dnskey_ttl };
+        keys.update_state(&context, |state| state.will_serve(ttls, context.now.unix()))?;
+        let denial = match config.denial_for(zone) {
+            Ok(denial) => denial,
+            Err(_) if self.uses_fallback => Denial::ABSOLUTE,
+            Err(mismatch) => {
+                if !config.is_secondary() {
+                    env.state_dir.set_fallback_mark(config.apex())?;
+                }
+                tracing::warn!(zone = %config.name, "falling back to the absolute method: {mismatch:#}");
+                Denial::ABSOLUTE
+            }
+        };
+        Ok(Some(signed_zone(config, zone.clone(), keys, denial)))
+    }
+
+    fn set_signed(&mut self, env: &Environment, signed: Option<SignedZone>) {
+        let uses_fallback = signed
+            .as_ref()
+            .is_some_and(|signed| self.config.policy.denial.resolve(&signed.zone).is_err());
+        if self.uses_fallback && !uses_fallback {
+            env.state_dir.clear_fallback_mark(self.config.apex());
+        }
+        self.uses_fallback = uses_fallback;
+        self.signed = signed;
+        self.signer_is_stale = false;
+    }
+}
+
+pub fn signed_zone(
+    config: &ZoneConfig,
+    zone: Arc<Zone>,
+    keys: &Keyring,
+    denial: Denial,
+) -> SignedZone {
+    let policy = &config.policy;
+    let signer = Signer::new(config.apex(), keys.key_set(&policy.keys), policy.lifetimes);
+    SignedZone { zone, signer: Arc::new(signer), denial, coarse_prefix: policy.coarse_prefix() }
+}
+
+/// Refuses a zone file that does not fit its method of denial, unless it has been served so
+/// before. This is for a zone that is not in service: one that is stays so.
+pub fn check_denial_at_start(
+    env: &Environment,
+    config: &ZoneConfig,
+    file: &Zone,
+    with_updates: &Zone,
+) -> Result<()> {
+    let fits = |zone| config.denial_for(zone).map(drop);
+    if fits(with_updates).is_ok() || env.state_dir.has_fallback_mark(config.apex()) {
+        return Ok(());
+    }
+    // If only the updates do not fit, they were acknowledged, and so must be served.
+    fits(file)
+}

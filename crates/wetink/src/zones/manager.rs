@@ -1,0 +1,264 @@
+//! Passes each message to the zone that it concerns, and runs the timers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::anyhow;
+use wetink_core::lifecycle::{Event, Now};
+use wetink_wire::ZoneName;
+use wetink_wire::message::Rcode;
+
+use super::Environment;
+use super::batch::{BatchId, LoadRequest};
+use super::context::{Context, Timer};
+use super::entries::Entries;
+use super::entry::{self, LoadOptions, ZoneEntry};
+use super::message::{Effect, Job, JobClass, JobResult, Message};
+use super::outgoing::{self, Ticket};
+use super::published::{Published, unknown_zone};
+use super::task::Task;
+use crate::keys::watcher::KeyChange;
+use crate::remote::{Answer, Failure};
+use crate::storage::members;
+
+const STORE_MEMBERS_RETRY: Duration = Duration::from_secs(10);
+
+pub struct Manager {
+    entries: Entries,
+    context: Context,
+    clock_offset: i64,
+    is_storing_members: bool,
+    /// Whether the copies of zones that were removed while the server was stopped are yet to go.
+    must_remove_old_copies: bool,
+}
+
+impl Manager {
+    /// Prepares the state folder, whose lock the caller must hold. This is the only method that
+    /// waits for the disk.
+    pub fn new(published: Arc<Published>, env: &Environment) -> Self {
+        env.state_dir.migrate_old_journal();
+        let memberships = members::read(&env.state_dir).unwrap_or_else(|error| {
+            tracing::warn!(
+                "{error:#}; a zone that several catalogs list goes to the first of them"
+            );
+            members::Memberships::new()
+        });
+        Self {
+            entries: Entries::new(published, memberships),
+            context: Context::default(),
+            clock_offset: env.now().clock_offset(),
+            is_storing_members: false,
+            must_remove_old_copies: true,
+        }
+    }
+
+    /// The [monotonic time](Now::monotonic) at which [`run_timers`](Self::run_timers) has work.
+    pub fn next_deadline(&self) -> Option<Duration> {
+        self.context.scheduler.next_deadline()
+    }
+
+    /// Does what is due. It also notices a step of the wall clock, so call it every second or so.
+    pub fn run_timers(&mut self, now: Now) -> Vec<Effect> {
+        self.set_time(now);
+        while let Some(timer) = self.context.scheduler.pop_due(now.monotonic) {
+            match timer {
+                Timer::Zone(zone) => self.send_event(&zone, Event::Timer),
+                Timer::StoreMembers => self.is_storing_members = false,
+            }
+        }
+        self.finish()
+    }
+
+    pub fn handle(&mut self, message: Message, now: Now) -> Vec<Effect> {
+        self.set_time(now);
+        let context = &mut self.context;
+        match message {
+            Message::Configure { zones, options, request } => {
+                let batch = request.id;
+                context.batches.open(request);
+                self.entries.configure(zones, *options, batch, context);
+                self.remove_old_copies();
+            }
+            Message::Reload { zone, request } => self.reload(&zone, request),
+            Message::StopWaiting(batch) => self.stop_waiting(batch),
+            Message::Notify(zone) => self.send_event(&zone, Event::NotifyReceived),
+            Message::Update { request, reply } => match self.entries.get_mut(&request.zone) {
+                Some(entry) => entry.update(request, reply, context),
+                None => entry::refuse(*request, reply, Rcode::NOTAUTH, None, context),
+            },
+            Message::KeyCommand { zone, command, reply } => match self.entries.get_mut(&zone) {
+                Some(entry) => entry.enqueue(Task::KeyCommand { command, reply }, context),
+                None => _ = reply.send(Err(anyhow!(unknown_zone(&zone)))),
+            },
+            Message::DiscardUpdates { zone, reply } => match self.entries.get_mut(&zone) {
+                Some(entry) => entry.enqueue(Task::DiscardUpdates { reply }, context),
+                None => _ = reply.send(Err(anyhow!(unknown_zone(&zone)))),
+            },
+            Message::KeysChanged(change) => self.keys_changed(change),
+            Message::RequestEnded(ticket, result) => self.request_ended(ticket, result),
+            Message::JobEnded(result) => self.job_ended(result),
+        }
+        self.finish()
+    }
+
+    fn set_time(&mut self, now: Now) {
+        self.context.now = now;
+        if let Some(step) = now.step_since(self.clock_offset) {
+            tracing::warn!("the clock has jumped by {step} seconds");
+            self.clock_offset = now.clock_offset();
+            for entry in self.entries.iter_mut() {
+                entry.handle(Event::ClockStepped, &mut self.context);
+            }
+        }
+    }
+
+    fn finish(&mut self) -> Vec<Effect> {
+        self.store_members();
+        self.context.batches.close_complete();
+        std::mem::take(&mut self.context.effects)
+    }
+
+    fn send_event(&mut self, zone: &ZoneName, event: Event) {
+        if let Some(entry) = self.entries.get_mut(zone) {
+            entry.handle(event, &mut self.context);
+        }
+    }
+
+    fn reload(&mut self, zone: &ZoneName, request: LoadRequest) {
+        let batch = request.id;
+        let options = LoadOptions {
+            batches: vec![batch],
+            progress: request.progress.clone(),
+            class: JobClass::Interactive,
+            reread: true,
+            log_each_zone: true,
+        };
+        self.context.batches.open(request);
+        if let Some(entry) = self.entries.get_mut(zone) {
+            entry.load(options, &mut self.context);
+        } else if let Some(summary) = self.context.batches.summary_mut(batch) {
+            summary.errors.insert(zone.clone(), format!("error: {}", unknown_zone(zone)));
+        }
+    }
+
+    fn stop_waiting(&mut self, batch: BatchId) {
+        let Some(summary) = self.context.batches.summary_mut(batch) else { return };
+        for entry in self.entries.iter_mut() {
+            if entry.leave_batch(batch) {
+                summary.unfinished.push(entry.config().name.clone());
+            }
+        }
+        self.context.batches.close(batch);
+    }
+
+    fn keys_changed(&mut self, change: KeyChange) {
+        let mut check =
+            |entry: &mut ZoneEntry| entry.handle(Event::KeyFilesChanged, &mut self.context);
+        match change {
+            KeyChange::Zone(zone) => self.entries.get_mut(&zone).into_iter().for_each(check),
+            KeyChange::Folder(folder) => {
+                for entry in self.entries.iter_mut() {
+                    if entry.config().followed_folder() == Some(&folder) {
+                        check(entry);
+                    }
+                }
+            }
+        }
+    }
+
+    fn request_ended(&mut self, ticket: Box<Ticket>, result: Result<Answer, Failure>) {
+        let context = &mut self.context;
+        match result {
+            Ok(Answer::Transfer(receiver)) => match entry_for(&mut self.entries, &ticket) {
+                Some(entry) => entry.enqueue(Task::StoreTransfer { receiver, ticket }, context),
+                None => context.end_transfer(&ticket),
+            },
+            Ok(answer) => {
+                context.outgoing.end(&ticket, false, &mut context.effects);
+                if let Some(entry) = entry_for(&mut self.entries, &ticket)
+                    && let Some(response) = outgoing::response_to(answer)
+                {
+                    entry.handle(Event::Response(ticket.id, response), context);
+                }
+            }
+            Err(failure) => {
+                let timed_out = matches!(failure, Failure::TimedOut(_));
+                let unsent = context.outgoing.end(&ticket, timed_out, &mut context.effects);
+                for ticket in [*ticket].into_iter().chain(unsent) {
+                    let Some(entry) = entry_for(&mut self.entries, &ticket) else { continue };
+                    let response =
+                        context.outgoing.response_to_failure(&ticket, &failure, context.now);
+                    entry.handle(Event::Response(ticket.id, response), context);
+                }
+            }
+        }
+    }
+
+    fn job_ended(&mut self, result: JobResult) {
+        match result {
+            JobResult::Inspection { zone, number, inspection } => {
+                if let Some(entry) = self.entries.get_even_if_removed(&zone) {
+                    entry.inspection_ended(number, *inspection, &mut self.context);
+                }
+            }
+            JobResult::Task { zone, result } => {
+                let Some(entry) = self.entries.get_even_if_removed(&zone) else { return };
+                let batches = entry.batches().to_vec();
+                let before = (entry.state(), entry.data().members.clone());
+                entry.task_ended(result.map(|result| *result), &mut self.context);
+                let is_catalog = entry.config().is_catalog() && !entry.is_removed();
+                let has_changed = before != (entry.state(), entry.data().members.clone());
+                self.entries.forget_if_removed(&zone);
+                if is_catalog && has_changed {
+                    self.entries.follow_catalogs(&batches, &mut self.context);
+                    self.remove_old_copies();
+                }
+            }
+            JobResult::MembersStored(Ok(())) => self.is_storing_members = false,
+            JobResult::MembersStored(Err(error)) => {
+                tracing::error!("cannot store which catalog owns each zone: {error:#}");
+                self.entries.members_changed = true;
+                let retry = self.context.now.monotonic + STORE_MEMBERS_RETRY;
+                self.context.scheduler.set(&Timer::StoreMembers, Some(retry));
+            }
+            JobResult::OldCopiesRemoved => {}
+        }
+    }
+
+    fn store_members(&mut self) {
+        // A member's new label is stored only once its old copy is gone. Otherwise a crash in
+        // between would let the old copy pass for the new zone's.
+        if !self.entries.members_changed
+            || self.is_storing_members
+            || self.context.copies_to_remove > 0
+        {
+            return;
+        }
+        self.entries.members_changed = false;
+        self.is_storing_members = true;
+        let memberships = self.entries.memberships().clone();
+        let store = move |env: &Environment| {
+            JobResult::MembersStored(members::write(&env.state_dir, &memberships))
+        };
+        self.context.effects.push(Effect::Run(Job::new(JobClass::Transfer, store)));
+    }
+
+    fn remove_old_copies(&mut self) {
+        if !self.must_remove_old_copies || !self.entries.is_complete() {
+            return;
+        }
+        self.must_remove_old_copies = false;
+        let zones = self.entries.names();
+        self.context.effects.push(Effect::Run(Job::new(JobClass::Transfer, move |env| {
+            if let Err(error) = env.state_dir.remove_copies_except(&zones) {
+                tracing::warn!("{error:#}");
+            }
+            JobResult::OldCopiesRemoved
+        })));
+    }
+}
+
+/// The zone that made a request, unless it has been removed or has started afresh since.
+fn entry_for<'e>(entries: &'e mut Entries, ticket: &Ticket) -> Option<&'e mut ZoneEntry> {
+    entries.get_mut(&ticket.zone).filter(|entry| entry.generation() == ticket.generation)
+}

@@ -1,0 +1,120 @@
+//! What goes into the [`Manager`](super::Manager), and what comes out.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Result;
+use tokio::sync::oneshot;
+use wetink_core::query::{Options, ZoneRequest};
+use wetink_core::zone::Zone;
+use wetink_wire::ZoneName;
+
+use super::Environment;
+use super::batch::{BatchId, LoadRequest};
+use super::data::ZoneData;
+use super::outgoing::Ticket;
+use super::task::TaskOutput;
+use super::task::load::Inspection;
+use crate::config::ZoneConfig;
+use crate::keys::KeyCommand;
+use crate::keys::watcher::KeyChange;
+use crate::remote::{Answer, Failure, Query};
+
+pub enum Message {
+    /// Makes these the zones of the settings, and loads whatever has changed.
+    Configure {
+        zones: Vec<Arc<ZoneConfig>>,
+        options: Box<Options>,
+        request: LoadRequest,
+    },
+    /// Reads one zone's files and keys again.
+    Reload {
+        zone: ZoneName,
+        request: LoadRequest,
+    },
+    /// Has a start or reload reply now. The zones that are not done go on loading.
+    StopWaiting(BatchId),
+    Notify(ZoneName),
+    /// The reply is the response for the client.
+    Update {
+        request: Box<ZoneRequest>,
+        reply: oneshot::Sender<Vec<u8>>,
+    },
+    KeyCommand {
+        zone: ZoneName,
+        command: KeyCommand,
+        reply: oneshot::Sender<Result<()>>,
+    },
+    DiscardUpdates {
+        zone: ZoneName,
+        reply: oneshot::Sender<Result<String>>,
+    },
+    KeysChanged(KeyChange),
+    /// The end of an [`Effect::Send`].
+    RequestEnded(Box<Ticket>, Result<Answer, Failure>),
+    /// The end of an [`Effect::Run`].
+    JobEnded(JobResult),
+}
+
+pub enum JobResult {
+    Inspection {
+        zone: ZoneName,
+        number: u64,
+        inspection: Box<Inspection>,
+    },
+    /// It has no result if it panicked.
+    Task {
+        zone: ZoneName,
+        result: Option<Box<(ZoneData, TaskOutput)>>,
+    },
+    MembersStored(Result<()>),
+    OldCopiesRemoved,
+}
+
+pub enum Effect {
+    /// Run the job on a thread that may block, and send the manager its message.
+    Run(Job),
+    /// Send the query, and then send the manager [`Message::RequestEnded`].
+    Send(Box<Ticket>, Query),
+    /// Report changes in these key folders, and no others, with [`Message::KeysChanged`].
+    Watch(BTreeSet<PathBuf>),
+    /// Free a large version that has been replaced, on a thread that has time for that.
+    Free(Arc<Zone>),
+}
+
+/// Work that may wait for a disk.
+pub struct Job {
+    pub class: JobClass,
+    work: Box<dyn FnOnce(&Environment) -> JobResult + Send>,
+}
+
+/// Each class has threads of its own, so that many jobs of one do not delay another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JobClass {
+    /// A client or an operator waits for this one zone.
+    Interactive,
+    /// Part of a start or of a full reload.
+    Load,
+    /// Stores what comes from a primary.
+    Transfer,
+    /// Prompted by a key timer.
+    Keys,
+}
+
+impl JobClass {
+    pub const ALL: [Self; 4] = [Self::Interactive, Self::Load, Self::Transfer, Self::Keys];
+}
+
+impl Job {
+    pub(super) fn new(
+        class: JobClass,
+        work: impl FnOnce(&Environment) -> JobResult + Send + 'static,
+    ) -> Self {
+        Self { class, work: Box::new(work) }
+    }
+
+    pub fn run(self, env: &Environment) -> Message {
+        Message::JobEnded((self.work)(env))
+    }
+}

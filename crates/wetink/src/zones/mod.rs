@@ -1,0 +1,31 @@
+//! Keeps every zone in service.
+//!
+//! The [`Manager`] holds each zone's state machine, and does no I/O: [`Message`]s go in, and
+//! [`Effect`]s come out. What needs a disk is a [`Job`]. A zone has one at a time, which is given
+//! the zone's data, validates and stores a change, and returns the new data for the manager to
+//! publish. So no lock is held across I/O, and a zone that is stuck holds up only itself.
+
+pub mod advice;
+mod batch;
+mod catalogs;
+mod content;
+mod context;
+mod data;
+mod entries;
+mod entry;
+mod environment;
+mod handle;
+mod manager;
+mod message;
+mod outgoing;
+pub mod preview;
+mod published;
+mod task;
+
+pub use batch::{BatchId, LoadRequest, LoadSummary};
+pub use environment::Environment;
+pub use handle::{TransferSource, ZonesHandle};
+pub use manager::Manager;
+pub use message::{Effect, Job, JobClass, Message};
+pub use published::{Published, Snapshot};
+pub use task::discard::discard_offline;

@@ -1,0 +1,161 @@
+//! The zones' requests to other servers, from a state machine's action to its response.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use wetink_core::lifecycle::{Now, PeerQueues, Request, RequestClass, RequestId, Response};
+use wetink_wire::ZoneName;
+
+use super::data::ZoneData;
+use super::message::Effect;
+use crate::config::Peer;
+use crate::remote::{Answer, Failure, Query, QueryKind};
+
+/// A peer that does not answer is logged at most this often, however many zones have asked it.
+const SILENCE_REPORT_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Says whose request a result belongs to.
+#[derive(Clone)]
+pub struct Ticket {
+    pub zone: ZoneName,
+    /// That of the zone's entry. After the zone has started afresh, the result does not matter.
+    pub generation: u64,
+    pub id: RequestId,
+    pub request: Request,
+    pub peer: SocketAddr,
+    /// What [`PeerQueues`] has numbered it at its start.
+    number: u64,
+}
+
+#[derive(Default)]
+pub struct Outgoing {
+    queues: PeerQueues<(Box<Ticket>, Query)>,
+    /// When each peer was last logged as not answering.
+    reported: BTreeMap<SocketAddr, Duration>,
+}
+
+impl Outgoing {
+    /// Sends a zone's request as soon as the peer's limits allow.
+    pub fn send(
+        &mut self,
+        data: &ZoneData,
+        generation: u64,
+        id: RequestId,
+        request: Request,
+        effects: &mut Vec<Effect>,
+    ) {
+        let Some(query) = query_for(data, request) else { return };
+        let peer = query.peer.address;
+        let ticket = Ticket { zone: query.zone.clone(), generation, id, request, peer, number: 0 };
+        let class = ticket.class();
+        self.queues.push(peer, class, (Box::new(ticket), query));
+        self.start_waiting(peer, class, effects);
+    }
+
+    /// Lets the peer's next requests start. If this one has shown the peer to be silent, it returns
+    /// those that were waiting instead, which fail in the same way.
+    pub fn end(
+        &mut self,
+        ticket: &Ticket,
+        timed_out: bool,
+        effects: &mut Vec<Effect>,
+    ) -> Vec<Ticket> {
+        let failed = self.queues.end(ticket.peer, ticket.class(), ticket.number, timed_out);
+        self.start_waiting(ticket.peer, ticket.class(), effects);
+        failed.into_iter().map(|(ticket, _)| *ticket).collect()
+    }
+
+    /// Tells the state machine of a failure, and logs those that leave the zone without an error.
+    pub fn response_to_failure(
+        &mut self,
+        ticket: &Ticket,
+        failure: &Failure,
+        now: Now,
+    ) -> Response {
+        let Ticket { zone, peer, .. } = ticket;
+        let answered = matches!(failure, Failure::BadAnswer(_));
+        match ticket.request {
+            Request::Soa { .. } => Response::Serial(Err(failure.to_string())),
+            Request::Transfer { .. } => {
+                Response::Transferred(Err(ticket.transfer_failed(&failure.to_string())))
+            }
+            Request::Notify(_) => {
+                if answered || self.is_report_due(*peer, now) {
+                    tracing::warn!(%zone, "cannot notify {peer}: {failure}");
+                }
+                Response::Notified { answered }
+            }
+            Request::Ds(_) => {
+                if answered || self.is_report_due(*peer, now) {
+                    tracing::warn!(%zone, "cannot get the DS from {peer}: {failure}");
+                }
+                Response::Ds(None)
+            }
+        }
+    }
+
+    fn start_waiting(&mut self, peer: SocketAddr, class: RequestClass, effects: &mut Vec<Effect>) {
+        while let Some((number, (mut ticket, query))) = self.queues.start_next(peer, class) {
+            ticket.number = number;
+            effects.push(Effect::Send(ticket, query));
+        }
+    }
+
+    fn is_report_due(&mut self, peer: SocketAddr, now: Now) -> bool {
+        let is_due = self
+            .reported
+            .get(&peer)
+            .is_none_or(|&last| now.monotonic >= last + SILENCE_REPORT_INTERVAL);
+        if is_due {
+            self.reported.insert(peer, now.monotonic);
+        }
+        is_due
+    }
+}
+
+impl Ticket {
+    /// The zone's error for a failed transfer. A failed IXFR is only logged, since AXFR follows.
+    pub fn transfer_failed(&self, cause: &str) -> String {
+        if matches!(self.request, Request::Transfer { incremental: true, .. }) {
+            tracing::info!(zone = %self.zone, "IXFR from {} failed: {cause}", self.peer);
+        }
+        format!("the transfer failed: {cause}")
+    }
+
+    fn class(&self) -> RequestClass {
+        match self.request {
+            Request::Transfer { .. } => RequestClass::Transfer,
+            Request::Soa { after_notify: true, .. } => RequestClass::QueryAfterNotify,
+            _ => RequestClass::Query,
+        }
+    }
+}
+
+/// What the state machine is told of an answer. A transfer must be stored first, so it has none.
+pub fn response_to(answer: Answer) -> Option<Response> {
+    match answer {
+        Answer::Serial(serial) => Some(Response::Serial(Ok(serial))),
+        Answer::NotifyAcknowledged => Some(Response::Notified { answered: true }),
+        Answer::Ds(set) => Some(Response::Ds(Some(set))),
+        Answer::Transfer(_) => None,
+    }
+}
+
+fn query_for(data: &ZoneData, request: Request) -> Option<Query> {
+    let config = &data.config;
+    let (peer, kind) = match request {
+        Request::Soa { primary, .. } => (config.primaries().get(primary)?.clone(), QueryKind::Soa),
+        Request::Transfer { primary, incremental } => {
+            let base = data.zone().filter(|_| incremental).cloned();
+            let max_octets = config.policy.max_transfer_size;
+            (config.primaries().get(primary)?.clone(), QueryKind::Transfer { base, max_octets })
+        }
+        Request::Notify(target) => (config.policy.notify.get(target)?.clone(), QueryKind::Notify),
+        Request::Ds(resolver) => {
+            let address = *config.policy.keys.resolvers.get(resolver)?;
+            (Peer { address, key: None }, QueryKind::Ds)
+        }
+    };
+    Some(Query { zone: config.name.clone(), peer, kind })
+}

@@ -1,0 +1,92 @@
+//! What the manager publishes for other threads. Reading it never waits for a zone's work.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use arc_swap::{ArcSwap, Guard};
+use wetink_core::UnixTime;
+use wetink_core::lifecycle::{Activity, Errors, State};
+use wetink_core::query::Service;
+use wetink_wire::ZoneName;
+
+use super::data::ZoneData;
+
+/// One zone at one moment.
+pub struct Snapshot {
+    pub data: Arc<ZoneData>,
+    pub state: State,
+    pub activity: Activity,
+    pub errors: Errors,
+    /// When it was last loaded, changed or confirmed by a primary.
+    pub refreshed: UnixTime,
+}
+
+pub(super) type SnapshotSlot = Arc<ArcSwap<Snapshot>>;
+
+#[derive(Default)]
+pub struct Published {
+    service: ArcSwap<Service>,
+    snapshots: ArcSwap<HashMap<ZoneName, SnapshotSlot>>,
+}
+
+impl Published {
+    /// What queries are answered from.
+    pub fn service(&self) -> Guard<Arc<Service>> {
+        self.service.load()
+    }
+
+    pub fn snapshot(&self, zone: &ZoneName) -> Result<Arc<Snapshot>> {
+        let snapshot = self.snapshots.load().get(zone).map(|slot| slot.load_full());
+        snapshot.with_context(|| unknown_zone(zone))
+    }
+
+    /// Those of all zones, in no order.
+    pub fn snapshots(&self) -> Vec<Arc<Snapshot>> {
+        self.snapshots.load_full().values().map(|slot| slot.load_full()).collect()
+    }
+
+    /// Whether questions are answered for any zone.
+    pub fn serves_any_zone(&self) -> bool {
+        self.snapshots.load().values().any(|slot| {
+            let snapshot = slot.load();
+            snapshot.state == State::Serving && !snapshot.data.config.is_catalog()
+        })
+    }
+
+    pub(super) fn replace(&self, service: Service, snapshots: HashMap<ZoneName, SnapshotSlot>) {
+        self.snapshots.store(Arc::new(snapshots));
+        self.service.store(Arc::new(service));
+    }
+}
+
+pub(super) fn unknown_zone(zone: &ZoneName) -> String {
+    format!("the server has no zone {zone}")
+}
+
+impl Snapshot {
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.data, &other.data)
+            && self.state == other.state
+            && self.activity == other.activity
+            && self.errors == other.errors
+            && self.refreshed == other.refreshed
+    }
+
+    /// The zone's errors or, if it is out of service without one, the reason for that.
+    pub fn problem(&self) -> Option<String> {
+        let reason = match (self.state, self.activity) {
+            (State::Loading, _) => Some("the zone is still loading"),
+            (State::Expired, _) => {
+                Some("the zone has expired, because no primary has confirmed it")
+            }
+            (State::AwaitingTransfer, Activity::Transferring) => {
+                Some("its first transfer is under way")
+            }
+            (State::AwaitingTransfer, _) => Some("it has not been transferred yet"),
+            (State::Serving | State::Failed, _) => None,
+        };
+        let errors: Vec<_> = self.errors.iter().collect();
+        if errors.is_empty() { reason.map(str::to_owned) } else { Some(errors.join("\n")) }
+    }
+}

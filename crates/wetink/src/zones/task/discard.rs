@@ -1,0 +1,75 @@
+//! Drops a zone's dynamic updates, so that its file is served alone.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tokio::sync::oneshot;
+use wetink_core::zone::Diff;
+
+use super::TaskOutput;
+use crate::config::ZoneConfig;
+use crate::storage::journal::{JournalKind, ZoneMetadata};
+use crate::zones::data::ZoneData;
+use crate::zones::{Environment, content};
+
+/// The caller then reloads the zone.
+pub fn run(
+    data: &ZoneData,
+    env: &Environment,
+    reply: oneshot::Sender<Result<String>>,
+) -> TaskOutput {
+    TaskOutput::default().with_reply(reply, discard(env, &data.config, Some(data)))
+}
+
+/// For a command that holds the state folder's lock. Returns what to tell the operator.
+pub fn discard_offline(env: &Environment, config: &ZoneConfig) -> Result<String> {
+    env.state_dir.migrate_old_journal();
+    discard(env, config, None)
+}
+
+/// Replaces the journal with one that holds only a serial, which keeps that from going back.
+fn discard(env: &Environment, config: &ZoneConfig, served: Option<&ZoneData>) -> Result<String> {
+    let had_journal = served.is_some_and(ZoneData::has_stored_updates);
+    let served_serial = served.and_then(ZoneData::zone).map(|zone| zone.soa().serial);
+    let name = &config.name;
+    let file = config
+        .file()
+        .with_context(|| format!("{name} is a secondary zone, which has no updates"))?;
+    let journal = env.state_dir.journal(JournalKind::Updates, config.apex());
+    let progress = Arc::default();
+    let stored_serial = match journal.read(&progress) {
+        Ok(None) if env.state_dir.old_journal().error().is_none() && !had_journal => {
+            return Ok(format!("{name} has no stored updates"));
+        }
+        Ok(stored) => stored.map(|stored| stored.metadata.serial),
+        Err(_) => journal.last_serial(),
+    };
+    // A broken file is found before anything is given up.
+    let base = content::parse_file(env, config, file, &progress)?.zone;
+    let previous = served_serial.or(stored_serial);
+    let serial =
+        previous.map_or(base.soa().serial, |previous| content::serial_after(previous, &base));
+    let metadata = ZoneMetadata {
+        serial,
+        refreshed: env.now().unix(),
+        fingerprint: Some(content::fingerprint(&base)),
+    };
+
+    let aside = journal.set_aside("discarded")?;
+    if let Err(error) = journal.write(&metadata, None, &Diff::default()) {
+        if let Some(aside) = &aside {
+            journal.put_back(aside)?;
+        }
+        return Err(error);
+    }
+    let mut message =
+        format!("discarded the dynamic updates of {name}, whose serial is now {serial}");
+    if let Some(aside) = aside {
+        message += &format!("; its journal is kept as {}", aside.display());
+    }
+    if previous.is_none() {
+        message +=
+            "; its last serial is not known, so make sure that no secondary has a higher one";
+    }
+    Ok(message)
+}

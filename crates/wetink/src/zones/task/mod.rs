@@ -1,0 +1,174 @@
+//! The work on one zone that needs the disk. A zone's tasks run one at a time, in order.
+
+pub mod discard;
+mod keys;
+pub mod load;
+mod transfer;
+mod update;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use tokio::sync::oneshot;
+use wetink_core::UnixTime;
+use wetink_core::acl::Acl;
+use wetink_core::keys::DsSet;
+use wetink_core::lifecycle::{Event, KeyStatus, RequestId, Response};
+use wetink_core::query::ZoneRequest;
+use wetink_core::transfer::TransferReceiver;
+use wetink_core::zone::{Diff, Soa};
+
+use super::Environment;
+use super::batch::LoadReport;
+use super::data::ZoneData;
+use super::message::JobClass;
+use super::outgoing::Ticket;
+use crate::keys::KeyCommand;
+use crate::storage::journal::JournalKind;
+
+pub enum Task {
+    Load(Box<load::Load>),
+    Update {
+        request: Box<ZoneRequest>,
+        reply: oneshot::Sender<Vec<u8>>,
+    },
+    StoreTransfer {
+        receiver: Box<TransferReceiver>,
+        ticket: Box<Ticket>,
+    },
+    StoreRefreshTime,
+    /// Deletes a secondary's copy.
+    RemoveCopy,
+    DiscardUpdates {
+        reply: oneshot::Sender<Result<String>>,
+    },
+    CheckKeys,
+    CompareDs {
+        seen: Vec<DsSet>,
+        complete: bool,
+    },
+    KeyCommand {
+        command: KeyCommand,
+        reply: oneshot::Sender<Result<()>>,
+    },
+}
+
+/// What a task knows about its zone besides the data, as of its start.
+pub struct TaskContext {
+    /// That of the latest settings, which applies even if they could not be loaded.
+    pub acl: Arc<Acl>,
+    /// Whether the data that the task is given is what queries are answered from.
+    pub is_in_service: bool,
+    pub has_expired: bool,
+    /// When a primary last confirmed the zone.
+    pub refreshed: UnixTime,
+}
+
+/// Sends a task's result to whoever waits for it.
+pub type Reply = Box<dyn FnOnce() + Send>;
+
+/// What a task leaves for the manager to do, besides taking the new data.
+#[derive(Default)]
+pub struct TaskOutput {
+    /// For the zone's state machine.
+    pub event: Option<Event>,
+    /// The change that leads to a new version, if it is known and worth keeping for IXFR.
+    pub diff: Option<Diff>,
+    pub load_report: Option<LoadReport>,
+    /// Is called once the result is published, so a client that has its reply sees the change.
+    pub reply: Option<Reply>,
+}
+
+/// What the manager remembers of a task while it runs.
+pub enum RunningTask {
+    Load,
+    StoreTransfer(Box<Ticket>),
+    RemoveCopy,
+    Keys,
+    Other,
+}
+
+impl Task {
+    pub fn class(&self) -> JobClass {
+        match self {
+            Self::Load(load) => load.class,
+            Self::Update { .. } | Self::DiscardUpdates { .. } | Self::KeyCommand { .. } => {
+                JobClass::Interactive
+            }
+            Self::StoreTransfer { .. } | Self::StoreRefreshTime | Self::RemoveCopy => {
+                JobClass::Transfer
+            }
+            Self::CheckKeys | Self::CompareDs { .. } => JobClass::Keys,
+        }
+    }
+
+    pub fn as_running(&self) -> RunningTask {
+        match self {
+            Self::Load(_) => RunningTask::Load,
+            Self::StoreTransfer { ticket, .. } => RunningTask::StoreTransfer(ticket.clone()),
+            Self::RemoveCopy => RunningTask::RemoveCopy,
+            Self::CheckKeys | Self::CompareDs { .. } | Self::KeyCommand { .. } => RunningTask::Keys,
+            Self::Update { .. } | Self::StoreRefreshTime | Self::DiscardUpdates { .. } => {
+                RunningTask::Other
+            }
+        }
+    }
+
+    pub fn run(self, data: &mut ZoneData, context: &TaskContext, env: &Environment) -> TaskOutput {
+        match self {
+            Self::Load(load) => load.run(data, env),
+            Self::Update { request, reply } => update::run(data, context, env, *request, reply),
+            Self::StoreTransfer { receiver, ticket } => {
+                transfer::store(data, context, env, *receiver, &ticket)
+            }
+            Self::StoreRefreshTime => transfer::store_refresh_time(data, context, env),
+            Self::RemoveCopy => {
+                if let Err(error) =
+                    env.state_dir.journal(JournalKind::Copy, data.config.apex()).remove()
+                {
+                    tracing::warn!(zone = %data.config.name, "cannot delete the copy: {error:#}");
+                }
+                TaskOutput::default()
+            }
+            Self::DiscardUpdates { reply } => discard::run(data, env, reply),
+            Self::CheckKeys => keys::check(data, context, env),
+            Self::CompareDs { seen, complete } => keys::compare_ds(data, env, &seen, complete),
+            Self::KeyCommand { command, reply } => keys::execute(data, env, command, reply),
+        }
+    }
+}
+
+impl RunningTask {
+    /// What stands in for the output of a task that has panicked. `data` is what it was given.
+    pub fn output_after_panic(&self, data: &ZoneData) -> TaskOutput {
+        let error = || "an internal error, which is in the log; please report it".to_owned();
+        match self {
+            Self::Load => load::failed(error()),
+            Self::StoreTransfer(ticket) => transfer_ended(ticket.id, Err(error())),
+            Self::Keys => {
+                let status = KeyStatus {
+                    can_sign: data.keys.is_some(),
+                    error: Some(error()),
+                    ..KeyStatus::default()
+                };
+                TaskOutput::of(Event::KeysChecked(status))
+            }
+            Self::RemoveCopy | Self::Other => TaskOutput::of(Event::Stored(Err(error()))),
+        }
+    }
+}
+
+impl TaskOutput {
+    fn of(event: Event) -> Self {
+        Self { event: Some(event), ..Self::default() }
+    }
+
+    fn with_reply<T: Send + 'static>(self, reply: oneshot::Sender<T>, value: T) -> Self {
+        // A client that has stopped waiting needs no reply.
+        Self { reply: Some(Box::new(move || _ = reply.send(value))), ..self }
+    }
+}
+
+fn transfer_ended(id: RequestId, result: Result<Option<Soa>, String>) -> TaskOutput {
+    TaskOutput::of(Event::Response(id, Response::Transferred(result)))
+}

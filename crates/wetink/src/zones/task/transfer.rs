@@ -1,0 +1,103 @@
+//! Builds and stores the version that a transfer has brought.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use wetink_core::UnixTime;
+use wetink_core::catalog;
+use wetink_core::lifecycle::Event;
+use wetink_core::transfer::{Received, TransferReceiver};
+use wetink_core::zone::{Diff, Soa, Zone};
+
+use super::{TaskContext, TaskOutput, transfer_ended};
+use crate::storage::journal::{Journal, JournalKind, ZoneMetadata};
+use crate::zones::Environment;
+use crate::zones::content::Content;
+use crate::zones::data::ZoneData;
+use crate::zones::outgoing::Ticket;
+
+pub fn store(
+    data: &mut ZoneData,
+    context: &TaskContext,
+    env: &Environment,
+    receiver: TransferReceiver,
+    ticket: &Ticket,
+) -> TaskOutput {
+    let failed = |error: anyhow::Error| {
+        transfer_ended(ticket.id, Err(ticket.transfer_failed(&format!("{error:#}"))))
+    };
+    let (zone, diff, how) = match receiver.finish() {
+        Ok(Received::UpToDate) => return transfer_ended(ticket.id, Ok(None)),
+        Ok(Received::Whole(zone)) => (zone, None, "AXFR"),
+        Ok(Received::Changed(zone, diff)) => (zone, diff, "IXFR"),
+        Err(invalid) => return failed(invalid.into()),
+    };
+    // The zone may have got another version since the changes were asked for.
+    let present = data.zone().map(|zone| zone.soa().serial);
+    let diff = diff.filter(|diff| diff.serials().map(|(from, _)| from) == present);
+    if let Err(error) = take_version(data, context, env, &zone, diff.as_ref()) {
+        return failed(error);
+    }
+    tracing::info!(
+        zone = %zone.apex(), serial = zone.soa().serial, records = zone.statistics().records,
+        "transferred by {how} from {}", ticket.peer
+    );
+    TaskOutput { diff, ..transfer_ended(ticket.id, Ok(Some(zone.soa()))) }
+}
+
+pub fn store_refresh_time(data: &ZoneData, context: &TaskContext, env: &Environment) -> TaskOutput {
+    let Some(zone) = data.zone().filter(|_| data.config.is_secondary()) else {
+        return TaskOutput::default();
+    };
+    let journal = env.state_dir.journal(JournalKind::Copy, zone.apex());
+    // If the file has been lost or damaged meanwhile, the zone in service replaces it.
+    let stored = journal
+        .set_refreshed(zone.soa().serial, context.refreshed)
+        .or_else(|_| write_whole(&journal, zone, context.refreshed));
+    TaskOutput::of(Event::Stored(
+        stored.map_err(|error| format!("the copy cannot be stored: {error:#}")),
+    ))
+}
+
+fn take_version(
+    data: &mut ZoneData,
+    context: &TaskContext,
+    env: &Environment,
+    zone: &Arc<Zone>,
+    diff: Option<&Diff>,
+) -> Result<()> {
+    ensure!(data.config.is_secondary(), "the zone is no longer a secondary");
+    let serial = zone.soa().serial;
+    if let Some(old) = data.zone() {
+        ensure!(
+            context.has_expired || Soa::is_newer(serial, old.soa().serial),
+            "the transfer has the serial {serial}, which is not newer"
+        );
+        if diff.is_none() {
+            zone.inherit_signatures(old);
+        }
+    }
+    let members =
+        if data.config.is_catalog() { Some(Arc::new(catalog::members(zone)?)) } else { None };
+    let journal = env.state_dir.journal(JournalKind::Copy, zone.apex());
+    let now = env.now().unix();
+    data.commit(env, Content { zone: zone.clone(), file: None }, || {
+        let appended = diff.and_then(|diff| {
+            let (from, _) = diff.serials()?;
+            journal.append(from, serial, diff, now).ok()
+        });
+        match appended {
+            Some(false) => Ok(()),
+            // The change is stored already, so a failure to compact the journal can wait.
+            Some(true) => write_whole(&journal, zone, now).or(Ok(())),
+            None => write_whole(&journal, zone, now),
+        }
+    })?;
+    data.members = members;
+    Ok(())
+}
+
+fn write_whole(journal: &Journal<'_>, zone: &Zone, refreshed: UnixTime) -> Result<()> {
+    let metadata = ZoneMetadata { serial: zone.soa().serial, refreshed, fingerprint: None };
+    journal.write(&metadata, Some(zone), &Diff::default())
+}

@@ -1,0 +1,97 @@
+//! Applies and stores a dynamic update (RFC 2136).
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tokio::sync::oneshot;
+use wetink_core::lifecycle::Event;
+use wetink_core::query::ZoneRequest;
+use wetink_core::update::Refusal;
+use wetink_core::zone::{Diff, Zone};
+use wetink_wire::message::{ExtendedError, Rcode};
+
+use super::{TaskContext, TaskOutput};
+use crate::storage::journal::{JournalKind, ZoneMetadata};
+use crate::zones::Environment;
+use crate::zones::content::{self, Content, FileState};
+use crate::zones::data::ZoneData;
+
+pub fn run(
+    data: &mut ZoneData,
+    context: &TaskContext,
+    env: &Environment,
+    mut request: ZoneRequest,
+    reply: oneshot::Sender<Vec<u8>>,
+) -> TaskOutput {
+    if reply.is_closed() {
+        // The client has been given up on, and must not be surprised by the change much later.
+        return TaskOutput::default();
+    }
+    let mut output = TaskOutput::default();
+    let (rcode, why) = apply(data, context, env, &request, &mut output);
+    output.with_reply(reply, request.reply(rcode, why, env.now().unix()))
+}
+
+fn apply(
+    data: &mut ZoneData,
+    context: &TaskContext,
+    env: &Environment,
+    request: &ZoneRequest,
+    output: &mut TaskOutput,
+) -> (Rcode, Option<ExtendedError>) {
+    let Some(old) = data.zone().filter(|_| !data.config.is_secondary()).cloned() else {
+        return (Rcode::NOTAUTH, None);
+    };
+    let zone = &request.zone;
+    let client = request.requester.address;
+    let key = request.requester.key.as_ref().map(tracing::field::display);
+    let (new, diff) = match request.update(&old, &context.acl.update) {
+        Ok(Some(changed)) => changed,
+        Ok(None) => return (Rcode::NOERROR, None),
+        Err(Refusal { rcode, reason }) => {
+            tracing::info!(%zone, %client, key, "an update is refused with {rcode}: {reason}");
+            return (rcode, None);
+        }
+    };
+    let soa = new.soa();
+    if let Err(error) = store(data, env, &old, new, &diff) {
+        tracing::error!(%zone, %client, key, "an update failed: {error:#}");
+        output.event = Some(Event::Stored(Err(format!("updates cannot be stored: {error:#}"))));
+        return (Rcode::SERVFAIL, Some(ExtendedError::OTHER.saying("the update cannot be stored")));
+    }
+    // The SOA is in both lists.
+    let removed = diff.removed.len() - 1;
+    let added = diff.added.len() - 1;
+    tracing::info!(%zone, %client, key, serial = soa.serial, removed, added, "updated");
+    output.event = Some(Event::Updated(soa));
+    output.diff = Some(diff);
+    (Rcode::NOERROR, None)
+}
+
+fn store(data: &mut ZoneData, env: &Environment, old: &Zone, new: Zone, diff: &Diff) -> Result<()> {
+    let journal = env.state_dir.journal(JournalKind::Updates, old.apex());
+    let now = env.now().unix();
+    let serial = old.soa().serial;
+    let new_serial = new.soa().serial;
+    let file = data.content.as_mut().and_then(|content| content.file.as_mut());
+    let file = file.context("the zone has no file")?;
+    if !file.has_journal {
+        // The journal starts empty. If it held the update and this failed at its last step, it
+        // would be ahead of the zone in service.
+        let fingerprint = file.fingerprint.or_else(|| Some(content::fingerprint(old)));
+        journal.write(
+            &ZoneMetadata { serial, refreshed: now, fingerprint },
+            None,
+            &Diff::default(),
+        )?;
+        *file = FileState { fingerprint, has_journal: true, ..file.clone() };
+    }
+    let content = Content { zone: Arc::new(new), file: Some(file.clone()) };
+    data.commit(env, content, || {
+        let is_large = journal.append(serial, new_serial, diff, now)?;
+        if is_large && let Err(error) = journal.compact() {
+            tracing::warn!(zone = %old.apex(), "cannot compact the journal: {error:#}");
+        }
+        Ok(())
+    })
+}
