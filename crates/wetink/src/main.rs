@@ -13,6 +13,9 @@ mod keys;
 mod mutex;
 mod record_text;
 mod remote;
+#[cfg(test)]
+#[path = "../../../tests/simulation/mod.rs"]
+mod simulation;
 mod storage;
 mod telemetry;
 mod transport;
