@@ -41,19 +41,18 @@ pub struct Requester {
 impl Rule {
     /// Whether the rule is for this client.
     pub(crate) fn matches(&self, requester: &Requester) -> bool {
-        let from = |network: &IpNet| network.contains(&requester.address);
+        let contains_client = |network: &IpNet| network.contains(&requester.address);
         (self.key.is_none() || self.key == requester.key)
-            && (self.networks.is_empty() || self.networks.iter().any(from))
+            && (self.networks.is_empty() || self.networks.iter().any(contains_client))
     }
 
     pub(crate) fn covers_name(&self, name: Name<'_>) -> bool {
-        let matches = |pattern: &NameBuf| match pattern
-            .as_name()
-            .parent()
-            .filter(|_| pattern.as_name().is_wildcard())
-        {
-            Some(parent) => name != parent && name.is_within(parent),
-            None => name == pattern.as_name(),
+        let matches = |pattern: &NameBuf| {
+            let pattern = pattern.as_name();
+            match pattern.parent() {
+                Some(parent) if pattern.is_wildcard() => name != parent && name.is_within(parent),
+                _ => name == pattern,
+            }
         };
         self.names.is_empty() || self.names.iter().any(matches)
     }

@@ -1,4 +1,4 @@
-//! From what an operator asks for to a method that the zone fits.
+//! Chooses the method of authenticated denial, from the operator's settings and the zone's names.
 
 use std::fmt;
 
@@ -6,7 +6,7 @@ use dns_adjacent::Space;
 pub use dns_adjacent::{Alphabet, Depth};
 use wetink_wire::{Name, NameBuf};
 
-use crate::zone::{Names, Zone, ZoneStatistics};
+use crate::zone::{NameStatistics, Zone, ZoneStatistics};
 
 /// The length of an NSEC3 hash in base 32.
 pub(crate) const NSEC3_LABEL_LEN: usize = 32;
@@ -20,15 +20,15 @@ pub enum Method {
     /// [`Absolute`](Self::Absolute).
     #[default]
     Auto,
-    /// RFC 4471 §3.2.
+    /// NSEC with derived names one label below the apex (RFC 4471 §3.2).
     Modified,
-    /// RFC 4471 §3.1.
+    /// NSEC with derived names of any depth (RFC 4471 §3.1).
     Absolute,
-    /// RFC 4471 §4.5.2, variant 4.
+    /// NSEC with derived names up to two labels below the apex (RFC 4471 §4.5.2, variant 4).
     TwoLabel,
-    /// RFC 9824.
+    /// Compact denial of existence (RFC 9824).
     Compact,
-    /// RFC 7129 appendix B.
+    /// NSEC3 white lies (RFC 7129 appendix B).
     Nsec3,
 }
 
@@ -37,9 +37,9 @@ pub enum Method {
 pub enum MaxNameLength {
     /// This many octets in wire form.
     Octets(u8),
-    /// That of the zone's longest name.
+    /// The length of the zone's longest name.
     Longest,
-    /// That of the apex and one full label (the RFC's draft, §4.4.2).
+    /// The length of the apex and one full label (the RFC's draft, §4.4.2).
     OneLabel,
 }
 
@@ -48,9 +48,9 @@ pub enum MaxNameLength {
 pub enum Underscore {
     /// Variant 1: by a chain of the names that exist, which reveals them.
     Conventional,
-    /// Variant 2.
+    /// Variant 2: by derived names of any depth.
     Absolute,
-    /// Variant 3.
+    /// Variant 3: by derived names up to two labels below the apex.
     TwoLabel,
 }
 
@@ -73,7 +73,7 @@ pub struct DenialSettings {
     pub underscore: Option<Underscore>,
 }
 
-/// The first name of a zone that a method cannot prove anything around.
+/// The first name of a zone that lies outside the name space of the chosen method.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{name} {reason}")]
 pub struct MethodMismatch {
@@ -86,9 +86,9 @@ pub struct MethodMismatch {
 impl DenialSettings {
     /// Why these settings do not go together, if they do not.
     pub fn conflict(&self) -> Option<&'static str> {
-        let plain = Self { method: self.method, ..Self::default() };
+        let method_only = Self { method: self.method, ..Self::default() };
         match (self.method, self.underscore, self.alphabet) {
-            (Method::Compact | Method::Nsec3, ..) => (*self != plain).then_some(
+            (Method::Compact | Method::Nsec3, ..) => (*self != method_only).then_some(
                 "`compact` and `nsec3` choose no neighbours from a name space, so `alphabet`, \
                  `max-name-length` and `underscore` cannot apply",
             ),
@@ -108,9 +108,9 @@ impl DenialSettings {
     /// The method for this version of a zone.
     pub fn resolve(&self, zone: &Zone) -> Result<Denial, MethodMismatch> {
         let apex_len = zone.apex().wire().len();
-        let space = |depth| self.space(depth, apex_len, zone.statistics().longest);
+        let space = |depth| self.space(depth, apex_len, zone.statistics().max_relative_len);
         let space = match self.method {
-            Method::Auto if space(Depth::One).misfit(zone.statistics(), apex_len).is_some() => {
+            Method::Auto if space(Depth::One).mismatch(zone.statistics(), apex_len).is_some() => {
                 space(Depth::Any)
             }
             Method::Auto | Method::Modified => space(Depth::One),
@@ -126,12 +126,13 @@ impl DenialSettings {
         space.check(zone).map(|()| Denial::Nsec(space))
     }
 
-    /// The space of this depth, in a zone whose longest name has `longest` octets below the apex.
-    pub fn space(&self, depth: Depth, apex_len: usize, longest: usize) -> NameSpace {
+    /// The space of this depth, in a zone whose longest name has `max_relative_len` octets below
+    /// the apex.
+    pub fn space(&self, depth: Depth, apex_len: usize, max_relative_len: usize) -> NameSpace {
         let max_name = match self.max_name_length {
             None => Name::MAX_LEN,
             Some(MaxNameLength::Octets(octets)) => octets.into(),
-            Some(MaxNameLength::Longest) => apex_len + longest,
+            Some(MaxNameLength::Longest) => apex_len + max_relative_len,
             Some(MaxNameLength::OneLabel) => apex_len + 1 + Name::MAX_LABEL_LEN,
         };
         let max_name = u8::try_from(max_name).unwrap_or(u8::MAX);
@@ -182,7 +183,8 @@ impl fmt::Display for Denial {
     }
 }
 
-/// The names that derivations choose from. It is sound for a zone only if it holds all its names.
+/// The names that derivations choose from. Its proofs are true only if it holds every name of the
+/// zone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NameSpace {
     depth: Depth,
@@ -195,7 +197,7 @@ impl NameSpace {
     pub(crate) const ALL: Self =
         Self { depth: Depth::Any, alphabet: Alphabet::Full, max_name: u8::MAX, underscore: None };
 
-    /// The space's arithmetic under `apex`.
+    /// The space under `apex`, which derives predecessors and successors.
     pub fn arithmetic<'a>(&self, apex: Name<'a>) -> Space<'a> {
         let all = Space::new(apex.wire()).expect("a `Name` is valid");
         let space = all.with_depth(self.depth).with_alphabet(self.alphabet);
@@ -203,7 +205,8 @@ impl NameSpace {
         self.underscore.map_or(space, |region| space.with_underscore_region(region.depth()))
     }
 
-    pub(crate) fn unshortened(self) -> Self {
+    /// This space without a `max-name-length` limit.
+    pub(crate) fn without_length_limit(self) -> Self {
         Self { max_name: u8::MAX, ..self }
     }
 
@@ -215,30 +218,40 @@ impl NameSpace {
     }
 
     fn check(&self, zone: &Zone) -> Result<(), MethodMismatch> {
-        let misfit = |shape: &ZoneStatistics| self.misfit(shape, zone.apex().wire().len());
-        match misfit(zone.statistics()).and_then(|_| zone.find_name(misfit)) {
+        let mismatch =
+            |statistics: &ZoneStatistics| self.mismatch(statistics, zone.apex().wire().len());
+        if mismatch(zone.statistics()).is_none() {
+            return Ok(());
+        }
+        match zone.find_name(mismatch) {
             Some((name, reason)) => Err(MethodMismatch { name: Box::new(name), reason }),
             None => Ok(()),
         }
     }
 
-    /// Why names of this shape are not all in the space.
-    fn misfit(&self, shape: &ZoneStatistics, apex_len: usize) -> Option<String> {
+    /// Why names with these statistics are not all in the space, if they are not.
+    fn mismatch(&self, statistics: &ZoneStatistics, apex_len: usize) -> Option<String> {
         let (outer, region) = match self.underscore {
-            Some(region) => (shape.ordinary, Some((shape.underscored, region.depth()))),
-            None => (shape.ordinary.union(shape.underscored), None),
+            Some(region) => (statistics.ordinary, Some((statistics.underscored, region.depth()))),
+            None => (statistics.ordinary.union(statistics.underscored), None),
         };
-        let too_deep = |(names, depth): (Names, Depth)| {
-            let (has, most) = (names.depth, depth.max_labels());
-            (has > most).then(|| format!("is {has} labels below the apex, and the limit is {most}"))
+        let too_deep = |names: NameStatistics, depth: Depth| {
+            let labels = names.depth;
+            let max = depth.max_labels();
+            (labels > max)
+                .then(|| format!("is {labels} labels below the apex, and the limit is {max}"))
         };
-        let (len, most) = (apex_len + shape.longest, usize::from(self.max_name));
+        let len = apex_len + statistics.max_relative_len;
+        let max = usize::from(self.max_name);
         if self.alphabet == Alphabet::Ldh && outer.beyond_ldh {
             Some("has an octet that is not a letter, digit or hyphen".to_owned())
-        } else if len > most {
-            Some(format!("is {len} octets long, and the limit is {most}"))
+        } else if len > max {
+            Some(format!("is {len} octets long, and the limit is {max}"))
         } else {
-            too_deep((outer, self.depth)).or_else(|| too_deep(region?))
+            too_deep(outer, self.depth).or_else(|| {
+                let (names, depth) = region?;
+                too_deep(names, depth)
+            })
         }
     }
 }

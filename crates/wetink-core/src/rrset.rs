@@ -26,11 +26,12 @@ impl<'a> Rrset<'a> {
     }
 }
 
+/// The data of each record in `packed`, where each follows its length as two octets.
 pub(crate) fn unpack(mut packed: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let (&len, rest) = packed.split_first_chunk()?;
-        let record;
-        (record, packed) = rest.split_at_checked(u16::from_be_bytes(len).into())?;
+        let (record, rest) = rest.split_at_checked(u16::from_be_bytes(len).into())?;
+        packed = rest;
         Some(record)
     })
 }
@@ -50,15 +51,20 @@ pub(crate) fn pack_set<'r>(
     rtype: Rtype,
     records: impl ExactSizeIterator<Item = &'r [u8]>,
 ) {
-    let several = records.len() > 1;
-    let pack = |record: &[u8]| pack_with(packed, |out| out.extend_from_slice(record));
-    if !several {
-        return records.for_each(pack);
+    let mut pack = |record: &[u8]| pack_with(packed, |out| out.extend_from_slice(record));
+    // A single record needs no sorting, and so no canonical copy.
+    if records.len() <= 1 {
+        for record in records {
+            pack(record);
+        }
+        return;
     }
     let mut sorted: Vec<_> = records.map(|record| (canonical(rtype, record), record)).collect();
     sorted.sort_by(|a, b| a.0.cmp(&b.0));
     sorted.dedup_by(|a, b| a.0 == b.0);
-    sorted.into_iter().map(|(_, record)| record).for_each(pack);
+    for (_, record) in sorted {
+        pack(record);
+    }
 }
 
 /// The form in which records are compared (RFC 4034 §6.2).

@@ -24,7 +24,7 @@ fn refuse<T>(rcode: Rcode, reason: impl ToString) -> Result<T, Refusal> {
     Err(Refusal { rcode, reason: reason.to_string() })
 }
 
-/// One record of the update section (§2.5).
+/// One record of the update section (RFC 2136 §2.5).
 enum Change {
     Add(Record),
     Remove(Record),
@@ -52,10 +52,10 @@ pub(crate) fn apply(
             zone,
             rules.iter().filter(|rule| rule.matches(requester)),
         )?;
-        make(change, &mut editor, zone);
+        apply_change(change, &mut editor, zone);
     }
     let finish =
-        |editor: &Editor| editor.finish().or_else(|unsound| refuse(Rcode::REFUSED, unsound));
+        |editor: &Editor| editor.finish().or_else(|invalid| refuse(Rcode::REFUSED, invalid));
     let (new, diff) = finish(&editor)?;
     if diff.is_empty() {
         return Ok(None);
@@ -63,20 +63,21 @@ pub(crate) fn apply(
     if new.soa().serial != zone.soa().serial {
         return Ok(Some((new, diff)));
     }
-    // §3.6.
+    // The update changed the zone but not its serial, so the server raises that (RFC 2136 §3.6).
     editor.set_serial(Soa::next_serial(zone.soa().serial));
     finish(&editor).map(Some)
 }
 
-/// §3.2.
+/// Checks the prerequisite section (RFC 2136 §3.2).
 fn check_prerequisites(
     zone: &Zone,
     message: &Message<'_>,
     records: impl Iterator<Item = RawRecord>,
 ) -> Result<(), Refusal> {
-    let mut exact = BTreeMap::<_, BTreeSet<Vec<u8>>>::new();
+    let mut required_rrsets = BTreeMap::<_, BTreeSet<Vec<u8>>>::new();
     for raw in records {
-        let (owner, rtype) = (owner_within(zone, message, &raw)?, raw.rtype);
+        let owner = owner_within(zone, message, &raw)?;
+        let rtype = raw.rtype;
         let mut present = zone.node(owner.as_name()).into_iter().flat_map(|node| node.rrsets());
         let exists = present.any(|set| rtype == Rtype::ANY || set.rtype == rtype);
         let failure = match (raw.class, rtype == Rtype::ANY) {
@@ -84,7 +85,7 @@ fn check_prerequisites(
             (Class::IN, _) => {
                 let record =
                     read_record(message, &raw).or_else(|cause| refuse(Rcode::FORMERR, cause))?;
-                exact
+                required_rrsets
                     .entry((owner, rtype))
                     .or_default()
                     .insert(rrset::canonical(rtype, record.rdata()));
@@ -101,14 +102,10 @@ fn check_prerequisites(
         };
         return refuse(failure, format!("a prerequisite for {owner} {rtype} does not hold"));
     }
-    for ((owner, rtype), wanted) in exact {
+    for ((owner, rtype), wanted) in required_rrsets {
         let present = zone.node(owner.as_name()).and_then(|node| node.rrset(rtype));
-        if !present
-            .iter()
-            .flat_map(|set| set.records())
-            .map(|data| rrset::canonical(rtype, data))
-            .eq(wanted)
-        {
+        let records = present.iter().flat_map(|set| set.records());
+        if !records.map(|data| rrset::canonical(rtype, data)).eq(wanted) {
             return refuse(
                 Rcode::NXRRSET,
                 format!("{owner} {rtype} is not as the prerequisite says"),
@@ -118,7 +115,7 @@ fn check_prerequisites(
     Ok(())
 }
 
-/// §3.4.1.
+/// Reads and prescans one record of the update section (RFC 2136 §3.4.1).
 fn read_change(zone: &Zone, message: &Message<'_>, raw: &RawRecord) -> Result<Change, Refusal> {
     let owner = owner_within(zone, message, raw)?;
     let record = || read_record(message, raw).or_else(|cause| refuse(Rcode::FORMERR, cause));
@@ -139,7 +136,7 @@ fn owner_within(zone: &Zone, message: &Message<'_>, raw: &RawRecord) -> Result<N
     }
 }
 
-/// §3.3.
+/// Checks that a rule lets the client make the change (RFC 2136 §3.3).
 fn check_permission<'r>(
     change: &Change,
     editor: &mut Editor,
@@ -169,23 +166,24 @@ fn check_permission<'r>(
     Ok(())
 }
 
-/// §3.4.2, which passes over a change that would break the zone.
-fn make(change: &Change, editor: &mut Editor, zone: &Zone) {
-    let is_vital = |name: &NameBuf, rtype| {
+/// Applies one change, or silently ignores it if it would break the zone (RFC 2136 §3.4.2).
+fn apply_change(change: &Change, editor: &mut Editor, zone: &Zone) {
+    let is_apex_soa_or_ns = |name: &NameBuf, rtype| {
         name.as_name() == zone.apex() && matches!(rtype, Rtype::SOA | Rtype::NS)
     };
     match change {
         Change::Add(record) => {
-            let (name, rtype) = (record.owner(), record.rtype());
+            let name = record.owner();
+            let rtype = record.rtype();
             let clashes = |other: Rtype| {
                 (other == Rtype::CNAME && !zone::may_join_cname(rtype))
                     || (rtype == Rtype::CNAME && !zone::may_join_cname(other))
             };
-            let older = |soa: &Record| {
+            let is_older_soa = |soa: &Record| {
                 soa.serial().zip(record.serial()).is_some_and(|(old, new)| Soa::is_newer(new, old))
             };
             if editor.types(name).into_iter().any(clashes)
-                || (rtype == Rtype::SOA && !editor.records(name, rtype).iter().any(older))
+                || (rtype == Rtype::SOA && !editor.records(name, rtype).iter().any(is_older_soa))
             {
                 return;
             }
@@ -195,17 +193,20 @@ fn make(change: &Change, editor: &mut Editor, zone: &Zone) {
             editor.add(record);
         }
         Change::Remove(record) => {
-            let (name, rtype) = (record.owner(), record.rtype());
-            if !is_vital(&name.to_buf(), rtype) || editor.records(name, rtype).len() > 1 {
+            let name = record.owner();
+            let rtype = record.rtype();
+            if !is_apex_soa_or_ns(&name.to_buf(), rtype) || editor.records(name, rtype).len() > 1 {
                 editor.remove(record);
             }
         }
-        Change::RemoveRrset(name, rtype) if is_vital(name, *rtype) => {}
+        Change::RemoveRrset(name, rtype) if is_apex_soa_or_ns(name, *rtype) => {}
         Change::RemoveRrset(name, rtype) => editor.remove_rrset(name.as_name(), *rtype),
         Change::RemoveName(name) => {
-            let types =
-                editor.types(name.as_name()).into_iter().filter(|&rtype| !is_vital(name, rtype));
-            types.for_each(|rtype| editor.remove_rrset(name.as_name(), rtype));
+            for rtype in editor.types(name.as_name()) {
+                if !is_apex_soa_or_ns(name, rtype) {
+                    editor.remove_rrset(name.as_name(), rtype);
+                }
+            }
         }
     }
 }

@@ -12,20 +12,20 @@ use crate::sign::Signer;
 use crate::transfer::History;
 use crate::zone::Zone;
 
-/// Everything that answers for one zone are made from.
+/// A zone in service: its data, its signer and its method of denial.
 #[derive(Clone)]
 pub struct SignedZone {
-    /// The content.
+    /// The unsigned data.
     pub zone: Arc<Zone>,
     /// The keys.
     pub signer: Arc<Signer>,
-    /// The method of denial, which the content fits.
+    /// The method of denial, which the data fits.
     pub denial: Denial,
     /// The longest prefix of a label that one span may cover under overload, if any may.
     pub coarse_prefix: Option<u8>,
 }
 
-/// What a zone has to offer.
+/// Whether a zone is in service, and if not, why not.
 #[derive(Default)]
 pub enum ZoneStatus {
     /// It is in service.
@@ -77,13 +77,13 @@ impl ZoneSlot {
 #[derive(Clone, Default)]
 pub struct ZoneTable {
     zones: HashMap<ZoneName, Arc<ZoneSlot>>,
-    longest_apex: usize,
+    max_apex_len: usize,
 }
 
 impl ZoneTable {
     /// Adds or replaces the zone `apex`.
     pub fn insert(&mut self, apex: ZoneName, slot: Arc<ZoneSlot>) {
-        self.longest_apex = self.longest_apex.max(apex.as_name().wire().len());
+        self.max_apex_len = self.max_apex_len.max(apex.as_name().wire().len());
         self.zones.insert(apex, slot);
     }
 
@@ -94,7 +94,7 @@ impl ZoneTable {
 
     /// The deepest zone at or above `name`, and whether `name` is its apex.
     pub(crate) fn enclosing(&self, name: Name<'_>) -> Option<(&ZoneSlot, bool)> {
-        let start = name.ancestors().find(|above| above.wire().len() <= self.longest_apex)?;
+        let start = name.ancestors().find(|above| above.wire().len() <= self.max_apex_len)?;
         let lower = start.to_lowercase();
         let found = |apex: Name<'_>| Some((&**self.zones.get(apex.wire())?, apex == name));
         lower.as_name().ancestors().find_map(found)

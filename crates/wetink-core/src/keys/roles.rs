@@ -23,13 +23,13 @@ pub enum Cds {
     Absent,
     /// The DS is to point to these keys.
     Keys(Vec<Key>),
-    /// The DS is to go (RFC 8078 §4).
+    /// The parent is to delete the DS (RFC 8078 §4).
     Delete,
 }
 
 impl KeyRoles {
-    /// The duties of keys that are all in use. Within an algorithm, entry points sign the keys and
-    /// the others sign the data; if there is only one kind, it signs both.
+    /// The roles of keys that are all in use. Within an algorithm, KSKs (keys with the SEP flag)
+    /// sign the DNSKEY RRset and ZSKs sign the data. If there is only one kind, it signs both.
     pub fn of(keys: &[Key]) -> Self {
         let preferring = |sep: bool| {
             let exists = |algorithm| keys.iter().any(|k| (k.algorithm, k.sep) == (algorithm, sep));
@@ -43,10 +43,11 @@ impl KeyRoles {
         }
     }
 
-    /// The duties on the way from the keys `old` to the keys `new`. Every published algorithm signs
-    /// everything (RFC 4035 §2.2), from before it is published until after.
+    /// The roles in one phase of a rollover from the keys `old` to the keys `new`. Every published
+    /// algorithm signs everything (RFC 4035 §2.2), from before it is published until after.
     pub(super) fn during(phase: Phase, old: &[Key], new: &[Key]) -> Self {
-        let (before, after) = (Self::of(old), Self::of(new));
+        let before = Self::of(old);
+        let after = Self::of(new);
         let sign_data = if phase < Phase::Parent {
             union(&before.sign_data, &of_other_algorithms(&after.sign_data, old))
         } else {
@@ -54,7 +55,7 @@ impl KeyRoles {
         };
         let cds = match phase {
             Phase::Parent | Phase::Drain if new.is_empty() => Cds::Delete,
-            Phase::Parent | Phase::Drain if !same(&before.sign_keys, &after.sign_keys) => {
+            Phase::Parent | Phase::Drain if !same_keys(&before.sign_keys, &after.sign_keys) => {
                 Cds::Keys(after.sign_keys.clone())
             }
             _ => Cds::Absent,
@@ -72,7 +73,7 @@ pub(super) fn union(a: &[Key], b: &[Key]) -> Vec<Key> {
     a.iter().chain(b.iter().filter(|key| !a.contains(key))).copied().collect()
 }
 
-pub(super) fn same(a: &[Key], b: &[Key]) -> bool {
+pub(super) fn same_keys(a: &[Key], b: &[Key]) -> bool {
     a.len() == b.len() && a.iter().all(|key| b.contains(key))
 }
 

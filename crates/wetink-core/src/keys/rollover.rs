@@ -1,8 +1,8 @@
 //! Key rollovers (RFC 6781 §4.1): key state and the time in, new state and the next deadline out.
 //!
 //! Every rollover takes a zone from one set of keys to another through the same phases, and skips
-//! those that it has no need of. A wait begins only once its phase is [in service](KeyState::start_wait),
-//! so a crash can lengthen a wait but never cut one short.
+//! those that it has no need of. A wait begins only once its phase is being served (see
+//! [`KeyState::start_wait`]), so a crash can lengthen a wait but never cut one short.
 
 use super::{KeyRoles, TtlTracker, roles};
 use crate::UnixTime;
@@ -64,7 +64,7 @@ pub struct Rollover {
 pub struct Ttls {
     /// The largest of the zone's data and denials.
     pub data: u32,
-    /// That of the DNSKEY RRset.
+    /// The TTL of the DNSKEY RRset.
     pub keys: u32,
 }
 
@@ -73,14 +73,14 @@ pub struct Ttls {
 pub struct Margins {
     /// How long a change takes, once stored, to reach all servers of the zone or of its parent.
     pub propagation: u32,
-    /// The least that the TTL of the parent's DS is taken to be.
+    /// The minimum TTL to assume for the parent's DS.
     pub parent_ds_ttl: u32,
 }
 
 /// Why a rollover cannot take a step that was asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RolloverError {
-    /// There is one at a time.
+    /// Only one rollover can be under way at a time.
     #[error("a rollover is already under way; `wetink keys list` shows what it waits for")]
     Busy,
     /// The keys are the present ones.
@@ -132,17 +132,18 @@ impl KeyState {
         if self.rollover.is_some() {
             return Err(RolloverError::Busy);
         }
-        if roles::same(&self.keys, &to) {
+        if roles::same_keys(&self.keys, &to) {
             return Err(RolloverError::NoChange);
         }
-        self.enter_first_after(None, to);
+        self.enter_next_phase(None, to);
         Ok(())
     }
 
     /// Gives the zone the keys `to` with no waiting, and drops any rollover. Caches that hold the
     /// old keys find the zone bogus.
     pub fn replace(&mut self, to: Vec<Key>) {
-        (self.keys, self.rollover) = (to, None);
+        self.keys = to;
+        self.rollover = None;
     }
 
     /// Notes the TTLs of a version of the zone. Store the state before that version is served.
@@ -152,39 +153,45 @@ impl KeyState {
         self.key_ttl.set(ttls.keys, now);
     }
 
-    /// Notes that the present [duties](Self::duties) are in service, which begins their wait.
+    /// Notes that the present [roles](Self::roles) are in service, which begins their wait.
     pub fn start_wait(&mut self, margins: Margins, now: UnixTime) {
         let Some(rollover) = self.rollover.as_mut().filter(|rollover| rollover.until.is_none())
         else {
             return;
         };
-        let (data, keys) = (self.data_ttl.clear_at(now), self.key_ttl.clear_at(now));
-        let (old, new) = (KeyRoles::of(&self.keys), KeyRoles::of(&rollover.to));
-        let clear = match rollover.phase {
+        let data_expiry = self.data_ttl.cache_expiry(now);
+        let key_expiry = self.key_ttl.cache_expiry(now);
+        let old = KeyRoles::of(&self.keys);
+        let new = KeyRoles::of(&rollover.to);
+        let expiry = match rollover.phase {
             Phase::Parent => return,
-            Phase::PreSign => data,
+            Phase::PreSign => data_expiry,
             // Caches hold the unsigned data of an insecure zone, and its lack of a DNSKEY.
-            Phase::Publish if self.keys.is_empty() => data.max(keys),
-            Phase::Publish | Phase::Withdraw => keys,
+            Phase::Publish if self.keys.is_empty() => data_expiry.max(key_expiry),
+            Phase::Publish | Phase::Withdraw => key_expiry,
             Phase::Drain => {
-                let ds = now + u64::from(self.ds_ttl.max(margins.parent_ds_ttl));
-                let if_changed = |old, new, clear| if roles::same(old, new) { now } else { clear };
-                if_changed(&old.sign_keys, &new.sign_keys, ds).max(if_changed(
-                    &old.sign_data,
-                    &new.sign_data,
-                    data,
-                ))
+                let ds_expiry = now + u64::from(self.ds_ttl.max(margins.parent_ds_ttl));
+                let mut expiry = now;
+                if !roles::same_keys(&old.sign_keys, &new.sign_keys) {
+                    expiry = expiry.max(ds_expiry);
+                }
+                if !roles::same_keys(&old.sign_data, &new.sign_data) {
+                    expiry = expiry.max(data_expiry);
+                }
+                expiry
             }
         };
         // The time is in whole seconds, so up to one more has passed.
-        rollover.until = Some(clear + u64::from(margins.propagation) + 1);
+        rollover.until = Some(expiry + u64::from(margins.propagation) + 1);
     }
 
     /// Ends the phase if its wait is over, and says whether it did.
     pub fn advance(&mut self, now: UnixTime) -> bool {
         let due =
             self.rollover.take_if(|rollover| rollover.until.is_some_and(|until| until <= now));
-        due.map(|ended| self.enter_first_after(Some(ended.phase), ended.to)).is_some()
+        let Some(ended) = due else { return false };
+        self.enter_next_phase(Some(ended.phase), ended.to);
+        true
     }
 
     /// Notes a TTL that the parent's DS was seen with.
@@ -200,31 +207,35 @@ impl KeyState {
     /// Goes on, now that the parent has what the CDS asks for.
     pub fn parent_is_ready(&mut self) -> Result<(), RolloverError> {
         let waiting = self.rollover.take_if(|rollover| rollover.phase == Phase::Parent);
-        self.enter_first_after(Some(Phase::Parent), waiting.ok_or(RolloverError::NotWaiting)?.to);
+        let waiting = waiting.ok_or(RolloverError::NotWaiting)?;
+        self.enter_next_phase(Some(Phase::Parent), waiting.to);
         Ok(())
     }
 
     /// Moves all deadlines along with a clock that has jumped, since caches did not age by that.
     pub fn clock_jumped(&mut self, seconds: i64) {
         let until = self.rollover.as_mut().and_then(|rollover| rollover.until.as_mut());
-        let horizons = [&mut self.data_ttl, &mut self.key_ttl].map(TtlTracker::deadline_mut);
-        for deadline in horizons.into_iter().chain([until]).flatten() {
+        let ttl_deadlines = [&mut self.data_ttl, &mut self.key_ttl].map(TtlTracker::deadline_mut);
+        for deadline in ttl_deadlines.into_iter().chain([until]).flatten() {
             *deadline = deadline.saturating_add_signed(seconds);
         }
     }
 
-    fn enter_first_after(&mut self, ended: Option<Phase>, to: Vec<Key>) {
-        let (old, new) = (&self.keys[..], &to[..]);
+    /// Enters the first phase after `ended` that the rollover needs, or completes the rollover.
+    fn enter_next_phase(&mut self, ended: Option<Phase>, to: Vec<Key>) {
+        let old = &self.keys[..];
+        let new = &to[..];
         let has_own_algorithm = |these: &[Key], those: &[Key]| {
             !those.is_empty() && !roles::of_other_algorithms(these, those).is_empty()
         };
-        let (before, after) = (KeyRoles::of(old), KeyRoles::of(new));
+        let before = KeyRoles::of(old);
+        let after = KeyRoles::of(new);
         let adds = |these: &[Key], to: &[Key]| these.iter().any(|key| !to.contains(key));
         let needed = |&phase: &Phase| match phase {
             Phase::PreSign => has_own_algorithm(new, old),
             // A DS may point to a key only once it has signed every cached DNSKEY RRset.
             Phase::Publish => adds(new, old) || adds(&after.sign_keys, &before.sign_keys),
-            Phase::Parent => !roles::same(&before.sign_keys, &after.sign_keys),
+            Phase::Parent => !roles::same_keys(&before.sign_keys, &after.sign_keys),
             Phase::Drain => !old.is_empty(),
             Phase::Withdraw => has_own_algorithm(old, new),
         };

@@ -2,7 +2,7 @@
 
 use crate::UnixTime;
 
-/// A TTL, with the memory that it was once longer.
+/// A TTL, and how long caches may still hold answers from when it was larger.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TtlTracker {
     /// The present TTL.
@@ -14,13 +14,13 @@ pub struct TtlTracker {
 impl TtlTracker {
     pub(super) fn set(&mut self, ttl: u32, now: UnixTime) {
         if ttl < self.ttl {
-            self.longer_until = Some(self.clear_at(now));
+            self.longer_until = Some(self.cache_expiry(now));
         }
         self.ttl = ttl;
     }
 
     /// When everything served up to `now` has left all caches.
-    pub(super) fn clear_at(&self, now: UnixTime) -> UnixTime {
+    pub(super) fn cache_expiry(&self, now: UnixTime) -> UnixTime {
         (now + u64::from(self.ttl)).max(self.longer_until.unwrap_or(0))
     }
 

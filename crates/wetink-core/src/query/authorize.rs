@@ -4,7 +4,7 @@ use wetink_wire::Rtype;
 use wetink_wire::message::{Class, ExtendedError, Flags, Message, Question, Rcode, Section};
 
 use super::reply::Reply;
-use super::zone_request::known_serial;
+use super::zone_request::ixfr_serial;
 use super::{Outcome, Transport, ZoneRequest, ZoneRequestKind};
 use crate::acl::Requester;
 use crate::tsig::Session;
@@ -12,7 +12,7 @@ use crate::zone::Zone;
 use crate::zone_table::{ZoneSlot, ZoneStatus, ZoneTable};
 
 /// A zone request that has not been checked against the ACL yet.
-pub(super) struct Unchecked<'a> {
+pub(super) struct UncheckedRequest<'a> {
     pub(super) kind: ZoneRequestKind,
     pub(super) question: Question<'a>,
     pub(super) message: &'a Message<'a>,
@@ -20,7 +20,7 @@ pub(super) struct Unchecked<'a> {
     pub(super) transport: Transport,
 }
 
-impl Unchecked<'_> {
+impl UncheckedRequest<'_> {
     /// Refuses the request, answers it at once, or makes it a [`ZoneRequest`], which then takes
     /// the TSIG `session` with it.
     pub(super) fn authorize(
@@ -75,7 +75,7 @@ impl Unchecked<'_> {
         match (self.kind, self.question.rtype) {
             // AXFR is not defined over UDP (RFC 5936 §4.2).
             (ZoneRequestKind::Transfer, Rtype::AXFR) => self.transport == Transport::Udp,
-            (ZoneRequestKind::Transfer, _) => known_serial(self.message).is_none(),
+            (ZoneRequestKind::Transfer, _) => ixfr_serial(self.message).is_none(),
             (_, rtype) => rtype != Rtype::SOA,
         }
     }

@@ -8,11 +8,11 @@ use siphasher::sip::SipHasher24;
 use crate::UnixTime;
 
 const CLIENT_LEN: usize = 8;
-/// RFC 7873 §4.2.
+/// The lengths that a server cookie may have (RFC 7873 §4.2).
 const SERVER_LENS: std::ops::RangeInclusive<usize> = 8..=32;
 const VERSION: u8 = 1;
 /// Seconds that a cookie may be old, or from the future (RFC 9018 §4.3).
-const AGES: std::ops::RangeInclusive<i32> = -300..=3600;
+const VALID_AGES: std::ops::RangeInclusive<i32> = -300..=3600;
 
 /// The secrets behind server cookies. The first makes cookies, and all are accepted, so that a
 /// fleet can roll to a new one (RFC 9018 §5). Without any, cookies are ignored.
@@ -38,15 +38,17 @@ impl CookieSecrets {
             Some(server) if SERVER_LENS.contains(&server.len()) => server,
             _ => return Cookie::Malformed,
         };
-        let (&[[VERSION, ..], made, ..], &[]) = server.as_chunks::<4>() else {
+        let (&[[VERSION, ..], timestamp, ..], &[]) = server.as_chunks::<4>() else {
             return Cookie::Invalid;
         };
-        let (hashed, theirs) = option.split_at(CLIENT_LEN + 8);
-        let age = (now as u32).wrapping_sub(u32::from_be_bytes(made)).cast_signed();
-        // As numbers, so that the comparison takes the same time wherever they differ.
-        let theirs = theirs.try_into().map(u64::from_le_bytes).ok();
-        let genuine = self.0.iter().any(|secret| Some(hash(secret, hashed, client)) == theirs);
-        if genuine && AGES.contains(&age) { Cookie::Valid } else { Cookie::Invalid }
+        let (hashed, received_hash) = option.split_at(CLIENT_LEN + 8);
+        let age = (now as u32).wrapping_sub(u32::from_be_bytes(timestamp)).cast_signed();
+        // The hashes are compared as numbers, so that the comparison takes the same time wherever
+        // they differ.
+        let received_hash = received_hash.try_into().map(u64::from_le_bytes).ok();
+        let genuine =
+            self.0.iter().any(|secret| Some(hash(secret, hashed, client)) == received_hash);
+        if genuine && VALID_AGES.contains(&age) { Cookie::Valid } else { Cookie::Invalid }
     }
 
     /// The option that answers a well-formed one: the client's cookie and a new one of ours.
@@ -61,7 +63,7 @@ impl CookieSecrets {
     }
 }
 
-/// RFC 9018 §4.4.
+/// The hash that ends a server cookie (RFC 9018 §4.4).
 fn hash(secret: &[u8; 16], start_of_option: &[u8], client: IpAddr) -> u64 {
     let mut hasher = SipHasher24::new_with_key(secret);
     hasher.write(start_of_option);
@@ -106,7 +108,8 @@ mod tests {
                 "22681ab97d52c298010000005cf7c609a6bb79d16625507a"),
         ];
         for (known, client, now, sent, verdict, answer) in examples {
-            let (known, client) = (secrets(known), client.parse().unwrap());
+            let known = secrets(known);
+            let client = client.parse().unwrap();
             assert_eq!(known.check(&hex(sent), client, now), verdict, "{sent}");
             assert!(known.answer(&hex(sent), client, now).unwrap().starts_with(&hex(answer)));
         }
@@ -117,7 +120,8 @@ mod tests {
         let check = |cookie: &[u8], client: &str, age: i64| {
             secrets(&[SECRET]).check(cookie, client.parse().unwrap(), (1559731985 + age) as u64)
         };
-        let (cookie, client) = (hex(FIRST), "198.51.100.100");
+        let cookie = hex(FIRST);
+        let client = "198.51.100.100";
         assert_eq!([-300, 3600].map(|age| check(&cookie, client, age)), [Cookie::Valid; 2]);
         assert_eq!([-301, 3601].map(|age| check(&cookie, client, age)), [Cookie::Invalid; 2]);
         assert_eq!(check(&cookie, "198.51.100.101", 0), Cookie::Invalid);

@@ -12,13 +12,13 @@ use crate::UnixTime;
 pub enum Transport {
     /// In a datagram, whose source may be forged.
     Udp,
-    /// RFC 7766.
+    /// Over TCP (RFC 7766).
     Tcp,
-    /// RFC 7858.
+    /// Over TLS (RFC 7858).
     Tls,
-    /// RFC 9250.
+    /// Over QUIC (RFC 9250).
     Quic,
-    /// RFC 8484.
+    /// Over HTTPS (RFC 8484).
     Https,
 }
 
@@ -48,7 +48,7 @@ pub enum SignPolicy {
     Sign,
     /// Return [`Outcome::Deferred`].
     Defer,
-    /// Send the client away: to TCP if it came over UDP, and otherwise with SERVFAIL.
+    /// Do not answer: set TC if the request came over UDP, and otherwise send SERVFAIL.
     Shed,
 }
 
@@ -80,8 +80,8 @@ pub enum Outcome {
     Ignored,
     /// Nothing is to be sent, because the client is over its rate limit.
     Limited,
-    /// The response needs a signature, and there was no leave to make it. Pass the request to
-    /// [`resume`](super::Responder::resume) when there is.
+    /// The response needs a new signature, and the policy was [`SignPolicy::Defer`]. Pass the
+    /// request to [`resume`](super::Responder::resume) when its turn in the signing queue comes.
     Deferred {
         /// Whether the client's address is known not to be forged.
         verified: bool,
@@ -95,7 +95,7 @@ pub struct Summary {
     pub rcode: Rcode,
     /// Whether TC is set.
     pub truncated: bool,
-    /// Why the client was sent away, if it was.
+    /// Why the answer was withheld, if it was.
     pub withheld: Option<Withheld>,
     /// The signatures that were made for it.
     pub fresh_signatures: usize,
@@ -103,7 +103,7 @@ pub struct Summary {
     pub cached_signatures: usize,
 }
 
-/// Why a client did not get the answer that there is.
+/// Why an answer was withheld from a client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Withheld {
     /// There was no time to sign it.

@@ -4,10 +4,10 @@ use wetink_wire::message::{Case, Class, Edns, Question, Rcode, Section, Writer};
 use wetink_wire::{Name, NameBuf, Rtype, rdata};
 
 use super::lookup;
-use super::proof::{Asked, Prover, Span, to_wire};
+use super::proof::{Prover, QueryContext, Span, to_wire};
 use crate::denial::{Denial, NameSpace};
 use crate::query::plan::{CacheLocation, Entry, Plan};
-use crate::query::render::{Job, Renderer};
+use crate::query::render::{RenderJob, Renderer};
 use crate::zone::{Location, Zone};
 use crate::zone_table::SignedZone;
 
@@ -96,21 +96,23 @@ pub struct SentRrset {
 /// Explains the response to a question about `name`, unless that is outside the zone.
 pub fn explain(signed: &SignedZone, name: Name<'_>, qtype: Rtype) -> Option<Explanation> {
     let zone = &signed.zone;
-    name.is_within(zone.apex()).then_some(())?;
+    if !name.is_within(zone.apex()) {
+        return None;
+    }
     let mut plan = Plan::default();
-    let asked = Asked {
+    let query = QueryContext {
         qtype,
         dnssec_ok: signed.signer.signs(),
         compact_ok: false,
         overloaded: false,
         may_sign: true,
     };
-    lookup::lookup(Prover { signed, asked }, name, &mut plan);
+    lookup::lookup(Prover { signed, query }, name, &mut plan);
 
     let aliases =
         plan.entries.iter().filter(|entry| entry.rtype == Rtype::CNAME && qtype != entry.rtype);
     let targets =
-        aliases.filter_map(|entry| Name::split_from(plan.subject(entry).rrset.first()).ok());
+        aliases.filter_map(|entry| Name::split_from(plan.signing_input(entry).rrset.first()).ok());
     let names = [name].into_iter().chain(targets.map(|(target, _)| target));
     let inside = names.filter(|name| name.is_within(zone.apex()));
     let steps: Vec<_> = inside.map(|name| (name.to_buf(), find(zone, name))).collect();
@@ -127,23 +129,24 @@ pub fn explain(signed: &SignedZone, name: Name<'_>, qtype: Rtype) -> Option<Expl
         Some(Question { name, rtype: qtype, class: Class::IN }),
         Case::Any,
     );
-    let job = Job { plan: &plan, signed, dnssec: true, now: 0 };
+    let job = RenderJob { plan: &plan, signed, dnssec: true, now: 0 };
     Renderer::default().lay_out(job, &mut writer, usize::MAX).ok()?;
-    let signatures = |wanted: bool| {
+    let count_signatures = |wanted: bool| {
         let entries = plan.entries.iter().filter(|entry| is_fresh(entry) == Some(wanted));
-        entries.map(|entry| signed.signer.rrsig_lens(plan.subject(entry)).count()).sum()
+        entries.map(|entry| signed.signer.rrsig_lens(plan.signing_input(entry)).count()).sum()
     };
-    let mut rrsets: Vec<_> = plan.entries.iter().map(|entry| describe(&plan, entry)).collect();
+    let mut rrsets: Vec<_> =
+        plan.entries.iter().map(|entry| describe_rrset(&plan, entry)).collect();
     rrsets.sort_by_key(|rrset| rrset.section as u8);
     Some(Explanation {
         steps,
         derivations,
-        spans: plan.spans.iter().map(|span| place(zone, span)).collect(),
+        spans: plan.spans.iter().map(|span| describe_span(zone, span)).collect(),
         rrsets,
         rcode: plan.rcode,
         size: writer.len() + Edns::EMPTY_LEN,
-        cached_signatures: signatures(false),
-        fresh_signatures: signatures(true),
+        cached_signatures: count_signatures(false),
+        fresh_signatures: count_signatures(true),
     })
 }
 
@@ -175,20 +178,22 @@ fn find(zone: &Zone, name: Name<'_>) -> Finding {
 
 fn derive(zone: &Zone, space: NameSpace, found: &Finding) -> Vec<Derivation> {
     let Finding::Missing(missing) = found else { return Vec::new() };
-    let space =
-        if missing.wildcard_exists { space.unshortened() } else { space }.arithmetic(zone.apex());
+    let space = if missing.wildcard_exists { space.without_length_limit() } else { space };
+    let space = space.arithmetic(zone.apex());
     let derivation = |denied: &NameBuf| {
         let predecessor = to_wire(&space.predecessor(denied.as_name().wire()).ok()?);
         let successor = to_wire(&space.after_subtree(denied.as_name().wire()).ok()?);
         let existence = find(zone, predecessor.as_name());
         Some(Derivation { denied: denied.clone(), predecessor, existence, successor })
     };
-    let wildcard = Some(&missing.wildcard)
-        .filter(|&name| !missing.wildcard_exists && *name != missing.next_closer);
-    [&missing.next_closer].into_iter().chain(wildcard).filter_map(derivation).collect()
+    let mut denied = vec![&missing.next_closer];
+    if !missing.wildcard_exists && missing.wildcard != missing.next_closer {
+        denied.push(&missing.wildcard);
+    }
+    denied.into_iter().filter_map(derivation).collect()
 }
 
-fn place(zone: &Zone, span: &Span<'_>) -> SentSpan {
+fn describe_span(zone: &Zone, span: &Span<'_>) -> SentSpan {
     SentSpan {
         before: zone.name_of(zone.existing_up_to(span.owner.as_name())),
         owner: span.owner.clone(),
@@ -197,8 +202,8 @@ fn place(zone: &Zone, span: &Span<'_>) -> SentSpan {
     }
 }
 
-fn describe(plan: &Plan<'_>, entry: &Entry<'_>) -> SentRrset {
-    let records = plan.subject(entry).rrset.records();
+fn describe_rrset(plan: &Plan<'_>, entry: &Entry<'_>) -> SentRrset {
+    let records = plan.signing_input(entry).rrset.records();
     SentRrset {
         section: entry.section,
         owner: entry.owner.clone(),
@@ -208,7 +213,11 @@ fn describe(plan: &Plan<'_>, entry: &Entry<'_>) -> SentRrset {
     }
 }
 
+/// Whether the entry's signature is made for this question alone. None if it is unsigned.
 fn is_fresh(entry: &Entry<'_>) -> Option<bool> {
-    (!matches!(entry.home, CacheLocation::Unsigned))
-        .then_some(matches!(entry.home, CacheLocation::Span))
+    match entry.cache {
+        CacheLocation::Unsigned => None,
+        CacheLocation::Span => Some(true),
+        CacheLocation::Node(..) | CacheLocation::Coarse => Some(false),
+    }
 }

@@ -1,4 +1,4 @@
-//! The entry point: a request's octets in, a response's octets and an [`Outcome`] out.
+//! Answers requests: a request's octets in, a response's octets and an [`Outcome`] out.
 
 mod authorize;
 mod cookie;
@@ -17,7 +17,7 @@ pub mod signing_queue;
 mod validate;
 mod zone_request;
 
-use authorize::Unchecked;
+use authorize::UncheckedRequest;
 pub use cookie::CookieSecrets;
 pub use exchange::{Outcome, Request, SignPolicy, Summary, Transport, Withheld};
 pub use options::Options;
@@ -62,7 +62,8 @@ impl Responder {
         self.handle(service, request, &service.options.rate_limit, out)
     }
 
-    /// The same for a request that was deferred, and so has been counted against its rate limit.
+    /// Like [`respond`](Self::respond), but for a request that was deferred. That has already been
+    /// counted against its rate limit.
     pub fn resume(
         &mut self,
         service: &Service,
@@ -102,9 +103,9 @@ impl Responder {
             Ok(session) => session,
             Err(rejection) => {
                 let malformed = rejection.error == TsigError::Malformed;
-                let outcome =
-                    reply.error(if malformed { Rcode::FORMERR } else { Rcode::NOTAUTH }, None, out);
-                rejection.explain(out, request.now);
+                let rcode = if malformed { Rcode::FORMERR } else { Rcode::NOTAUTH };
+                let outcome = reply.error(rcode, None, out);
+                rejection.append_tsig(out, request.now);
                 return outcome;
             }
         };
@@ -116,7 +117,7 @@ impl Responder {
                 Some(kind) => {
                     let key = session.as_ref().map(|session| session.key().name().clone());
                     let requester = Requester { address: request.client, key };
-                    let unchecked = Unchecked {
+                    let unchecked = UncheckedRequest {
                         kind,
                         question,
                         message: &message,
@@ -125,9 +126,7 @@ impl Responder {
                     };
                     unchecked.authorize(&service.zones, reply, &mut session, out)
                 }
-                None => {
-                    self.answerer.answer(service, request, (question, message.edns), reply, out)
-                }
+                None => self.answerer.answer(service, request, question, message.edns, reply, out),
             },
         };
         if let (Some(session), Outcome::Responded(_)) = (&mut session, &outcome) {

@@ -13,7 +13,7 @@ pub struct Options {
     pub max_udp_size: u16,
     /// For NSID and `id.server`, of at most [`Self::MAX_TEXT_LEN`] octets. Empty to refuse them.
     pub identity: String,
-    /// The same for `version.server`.
+    /// For `version.server`, with the same limit on its length. Empty to refuse it.
     pub version: String,
     /// The secrets behind server cookies.
     pub cookie_secrets: CookieSecrets,
@@ -24,10 +24,12 @@ pub struct Options {
 }
 
 impl Options {
-    /// With this, a response without records fits in 512 octets whatever its question.
+    /// The limit on the identity and version. Within it, a response without records fits in 512
+    /// octets whatever its question.
     pub const MAX_TEXT_LEN: usize = 128;
 
-    /// The server's answer to a question about itself (RFC 4892 §2), by its names and BIND's.
+    /// The server's answer to a question about itself (RFC 4892 §2), under the RFC's names or
+    /// BIND's.
     pub(super) fn self_description(&self, question: Question<'_>) -> Option<&str> {
         let text = match question.name.to_lowercase().as_name().wire() {
             b"\x02id\x06server\0" | b"\x08hostname\x04bind\0" => &self.identity,
@@ -40,8 +42,14 @@ impl Options {
 
 impl Default for Options {
     fn default() -> Self {
-        let (identity, version, cookie_secrets, rate_limit, tsig_keys) = Default::default();
-        // The most that fits in IPv6's least MTU, so that no response is fragmented.
-        Self { max_udp_size: 1232, identity, version, cookie_secrets, rate_limit, tsig_keys }
+        Self {
+            // This is the most that fits in IPv6's minimum MTU, so that no response is fragmented.
+            max_udp_size: 1232,
+            identity: String::new(),
+            version: String::new(),
+            cookie_secrets: CookieSecrets::default(),
+            rate_limit: RateLimit::default(),
+            tsig_keys: TsigKeys::default(),
+        }
     }
 }

@@ -13,23 +13,24 @@ use crate::zone::Node;
 /// Where the signatures of an RRset are kept.
 #[derive(Clone, Copy)]
 pub(crate) enum CacheLocation<'z> {
-    /// It gets none: glue, a delegation's NS records, a CNAME made from a DNAME.
+    /// Nowhere, because the RRset is not signed: glue, a delegation's NS records, or a CNAME
+    /// synthesized from a DNAME.
     Unsigned,
-    /// With a name of the zone, because the zone alone determines the RRset.
+    /// In the cache of one of the zone's nodes, because the zone alone determines the RRset.
     Node(&'z NodeCache, Slot),
-    /// Among the latest, because the question determines it. Anyone can ask for such a signature,
-    /// so making one needs leave.
+    /// In the thread's span cache, because the question determines the RRset. Anyone can ask for
+    /// such a signature, so making one is subject to the request's sign policy.
     Span,
-    /// The same, but among the spans that serve for many questions, which the others must not
-    /// evict.
+    /// In the thread's cache of coarse spans, which is also subject to the sign policy. These spans
+    /// serve many questions each, so ordinary spans must not evict them.
     Coarse,
 }
 
 #[derive(Clone)]
 enum Records<'z> {
     Stored(&'z [u8]),
-    /// In [`Plan::made`].
-    Made(Range<usize>),
+    /// In [`Plan::synthesized`].
+    Synthesized(Range<usize>),
 }
 
 /// One RRset of a response.
@@ -44,7 +45,7 @@ pub(crate) struct Entry<'z> {
     /// The TTL that is sent.
     pub(crate) ttl: u32,
     records: Records<'z>,
-    pub(crate) home: CacheLocation<'z>,
+    pub(crate) cache: CacheLocation<'z>,
     /// Whether the response is complete without it (RFC 2181 §9).
     pub(crate) optional: bool,
     /// Whether the question was for its RRSIGs alone.
@@ -54,20 +55,26 @@ pub(crate) struct Entry<'z> {
 pub(crate) struct Plan<'z> {
     pub(crate) rcode: Rcode,
     pub(crate) authoritative: bool,
-    /// Whether planning stopped at a proof that there is no leave to sign.
+    /// Whether planning stopped at a proof that the sign policy does not allow to be signed now.
     pub(crate) unfinished: bool,
-    /// In any order of section.
+    /// The RRsets. They are sorted into sections only when they are rendered.
     pub(crate) entries: Vec<Entry<'z>>,
     /// The NSECs that the response needs, until they are merged and become entries.
     pub(crate) spans: Vec<Span<'z>>,
-    /// The packed records that are in no zone.
-    made: Vec<u8>,
+    /// The packed records that were synthesized for this response.
+    synthesized: Vec<u8>,
 }
 
 impl Default for Plan<'_> {
     fn default() -> Self {
-        let (entries, spans, made) = Default::default();
-        Self { rcode: Rcode::NOERROR, authoritative: true, unfinished: false, entries, spans, made }
+        Self {
+            rcode: Rcode::NOERROR,
+            authoritative: true,
+            unfinished: false,
+            entries: Vec::new(),
+            spans: Vec::new(),
+            synthesized: Vec::new(),
+        }
     }
 }
 
@@ -78,9 +85,10 @@ impl<'z> Plan<'z> {
         fn emptied<A, B>(vector: Vec<A>) -> Vec<B> {
             vector.into_iter().filter_map(|_| None).collect()
         }
-        self.made.clear();
-        let (entries, spans) = (emptied(self.entries), emptied(self.spans));
-        Plan { entries, spans, made: self.made, ..Plan::default() }
+        self.synthesized.clear();
+        let entries = emptied(self.entries);
+        let spans = emptied(self.spans);
+        Plan { entries, spans, synthesized: self.synthesized, ..Plan::default() }
     }
 
     /// Adds an RRset of `node`, under the name `owner`.
@@ -91,10 +99,15 @@ impl<'z> Plan<'z> {
         node: Node<'z>,
         rrset: Rrset<'z>,
     ) -> &mut Entry<'z> {
-        // RFC 4035 §2.2.
+        // Only authoritative data is signed, and at a delegation that is the DS alone
+        // (RFC 4035 §2.2).
         let authoritative = !node.is_occluded() && (!node.is_cut() || rrset.rtype == Rtype::DS);
-        let cell = CacheLocation::Node(node.signatures, Slot::Stored(rrset.rtype));
-        self.add(section, owner, rrset, if authoritative { cell } else { CacheLocation::Unsigned })
+        let cache = if authoritative {
+            CacheLocation::Node(node.signatures, Slot::Stored(rrset.rtype))
+        } else {
+            CacheLocation::Unsigned
+        };
+        self.add(section, owner, rrset, cache)
     }
 
     /// Adds an RRset that outlives the plan.
@@ -103,23 +116,31 @@ impl<'z> Plan<'z> {
         section: Section,
         owner: Name<'_>,
         rrset: Rrset<'z>,
-        home: CacheLocation<'z>,
+        cache: CacheLocation<'z>,
     ) -> &mut Entry<'z> {
-        self.push(section, owner, (rrset.rtype, rrset.ttl), Records::Stored(rrset.packed), home)
+        self.push(section, owner, rrset.rtype, rrset.ttl, Records::Stored(rrset.packed), cache)
     }
 
     /// Adds an RRset of the one record that `write` makes.
-    pub(crate) fn add_made(
+    pub(crate) fn add_synthesized(
         &mut self,
         section: Section,
         owner: Name<'_>,
-        rtype_and_ttl: (Rtype, u32),
-        home: CacheLocation<'z>,
+        rtype: Rtype,
+        ttl: u32,
+        cache: CacheLocation<'z>,
         write: impl FnOnce(&mut Vec<u8>),
     ) -> &mut Entry<'z> {
-        let start = self.made.len();
-        rrset::pack_with(&mut self.made, write);
-        self.push(section, owner, rtype_and_ttl, Records::Made(start..self.made.len()), home)
+        let start = self.synthesized.len();
+        rrset::pack_with(&mut self.synthesized, write);
+        self.push(
+            section,
+            owner,
+            rtype,
+            ttl,
+            Records::Synthesized(start..self.synthesized.len()),
+            cache,
+        )
     }
 
     /// Whether the response already has this RRset.
@@ -128,10 +149,10 @@ impl<'z> Plan<'z> {
     }
 
     /// The RRset of `entry` as it is signed.
-    pub(crate) fn subject<'p>(&'p self, entry: &'p Entry<'z>) -> SigningInput<'p> {
+    pub(crate) fn signing_input<'p>(&'p self, entry: &'p Entry<'z>) -> SigningInput<'p> {
         let packed = match &entry.records {
             Records::Stored(packed) => packed,
-            Records::Made(range) => &self.made[range.clone()],
+            Records::Synthesized(range) => &self.synthesized[range.clone()],
         };
         let rrset = Rrset { rtype: entry.rtype, ttl: entry.original_ttl, packed };
         SigningInput { owner: entry.wildcard.as_ref().unwrap_or(&entry.owner).as_name(), rrset }
@@ -141,9 +162,10 @@ impl<'z> Plan<'z> {
         &mut self,
         section: Section,
         owner: Name<'_>,
-        (rtype, ttl): (Rtype, u32),
+        rtype: Rtype,
+        ttl: u32,
         records: Records<'z>,
-        home: CacheLocation<'z>,
+        cache: CacheLocation<'z>,
     ) -> &mut Entry<'z> {
         let last = self.entries.len();
         self.entries.push(Entry {
@@ -154,7 +176,7 @@ impl<'z> Plan<'z> {
             original_ttl: ttl,
             ttl,
             records,
-            home,
+            cache,
             optional: false,
             signatures_only: false,
         });

@@ -1,4 +1,5 @@
-//! Answers a question: finds the zone, plans the response, and renders it if there is leave.
+//! Answers a question: finds the zone, plans the response, and renders it if the sign policy
+//! allows.
 
 use std::sync::Arc;
 
@@ -7,12 +8,12 @@ use wetink_wire::Rtype;
 use wetink_wire::message::{Class, Edns, ExtendedError, Flags, Question, Rcode};
 
 use super::lookup;
-use super::proof::{Asked, Prover};
+use super::proof::{Prover, QueryContext};
 use super::reply::Reply;
 use super::{Outcome, Request, Service, SignPolicy, Summary, Transport, Withheld};
 use crate::denial::Denial;
 use crate::query::plan::Plan;
-use crate::query::render::{Job, Renderer, TooLarge};
+use crate::query::render::{RenderJob, Renderer, TooLarge};
 use crate::zone::Location;
 use crate::zone_table::{SignedZone, ZoneStatus, ZoneTable};
 
@@ -28,7 +29,8 @@ impl Answerer {
         &mut self,
         service: &Service,
         request: Request<'_>,
-        (question, edns): (Question<'_>, Option<Edns<'_>>),
+        question: Question<'_>,
+        edns: Option<Edns<'_>>,
         mut reply: Reply<'_>,
         out: &mut Vec<u8>,
     ) -> Outcome {
@@ -38,23 +40,27 @@ impl Answerer {
                 None => reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_SUPPORTED), out),
             };
         }
-        let Some(content) = zone_for(&service.zones, question) else {
+        let Some(status) = zone_for(&service.zones, question) else {
             return reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_AUTHORITATIVE), out);
         };
-        let ZoneStatus::Serving(signed) = &**content else {
-            return reply.unavailable(&content, out);
+        let ZoneStatus::Serving(signed) = &**status else {
+            return reply.unavailable(&status, out);
         };
 
         let Edns { dnssec_ok, compact_ok, .. } = edns.unwrap_or_default();
         let dnssec_ok = dnssec_ok && signed.signer.signs();
         reply.compact_ok = compact_ok && signed.denial == Denial::Compact;
-        let (qtype, overloaded, may_sign) =
-            (question.rtype, request.overloaded, request.sign_policy == SignPolicy::Sign);
-        let asked = Asked { qtype, dnssec_ok, compact_ok, overloaded, may_sign };
+        let query = QueryContext {
+            qtype: question.rtype,
+            dnssec_ok,
+            compact_ok,
+            overloaded: request.overloaded,
+            may_sign: request.sign_policy == SignPolicy::Sign,
+        };
 
         let mut plan = std::mem::take(&mut self.spare_plan).recycle();
-        lookup::lookup(Prover { signed, asked }, question.name, &mut plan);
-        let job = Job { plan: &plan, signed, dnssec: dnssec_ok, now: request.now };
+        lookup::lookup(Prover { signed, query }, question.name, &mut plan);
+        let job = RenderJob { plan: &plan, signed, dnssec: dnssec_ok, now: request.now };
         let outcome = send(&mut self.renderer, job, request, reply, out);
         self.spare_plan = plan.recycle();
         outcome
@@ -62,26 +68,35 @@ impl Answerer {
 }
 
 /// The zone that answers `question`. A DS belongs to the parent (RFC 4035 §3.1.4.1).
-fn zone_for(catalog: &ZoneTable, question: Question<'_>) -> Option<Guard<Arc<ZoneStatus>>> {
-    let (slot, at_apex) = catalog.enclosing(question.name)?;
+fn zone_for(zones: &ZoneTable, question: Question<'_>) -> Option<Guard<Arc<ZoneStatus>>> {
+    let (slot, at_apex) = zones.enclosing(question.name)?;
     let delegates = |signed: &SignedZone| match signed.zone.locate(question.name) {
         Location::At(found) => found.node.is_cut(),
         _ => false,
     };
-    let parent = question.name.parent().filter(|_| at_apex && question.rtype == Rtype::DS);
-    let parent = parent.and_then(|parent| catalog.enclosing(parent)).map(|(slot, _)| slot.load());
-    // While the parent is out of service, the child's "no DS" would pass for a broken chain.
-    let answers = |parent: &Guard<Arc<ZoneStatus>>| match &***parent {
-        ZoneStatus::Serving(signed) => delegates(signed),
-        ZoneStatus::NotLoaded | ZoneStatus::Expired => true,
-        ZoneStatus::Catalog => false,
-    };
-    Some(parent.filter(answers).unwrap_or_else(|| slot.load()))
+    if at_apex
+        && question.rtype == Rtype::DS
+        && let Some(parent_name) = question.name.parent()
+        && let Some((parent_slot, _)) = zones.enclosing(parent_name)
+    {
+        let parent = parent_slot.load();
+        let parent_answers = match &**parent {
+            ZoneStatus::Serving(signed) => delegates(signed),
+            // While the parent is out of service, the child's "no DS" would look like a broken
+            // chain of trust.
+            ZoneStatus::NotLoaded | ZoneStatus::Expired => true,
+            ZoneStatus::Catalog => false,
+        };
+        if parent_answers {
+            return Some(parent);
+        }
+    }
+    Some(slot.load())
 }
 
 fn send(
     renderer: &mut Renderer,
-    job: Job<'_, '_>,
+    job: RenderJob<'_, '_>,
     request: Request<'_>,
     reply: Reply<'_>,
     out: &mut Vec<u8>,
@@ -107,9 +122,11 @@ fn send(
     let flags = if job.plan.authoritative { Flags::AA } else { Flags::default() };
     let summary = reply.finish(writer, job.plan.rcode, flags);
     match renderer.sign(job, out) {
-        Ok((fresh_signatures, cached_signatures)) => {
-            Outcome::Responded(Summary { fresh_signatures, cached_signatures, ..summary })
-        }
+        Ok(counts) => Outcome::Responded(Summary {
+            fresh_signatures: counts.fresh,
+            cached_signatures: counts.cached,
+            ..summary
+        }),
         Err(_) => reply.error(Rcode::SERVFAIL, failed("signing failed"), out),
     }
 }

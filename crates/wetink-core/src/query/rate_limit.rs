@@ -7,8 +7,8 @@ use ipnet::IpNet;
 use crate::UnixTime;
 use crate::query::network::NetworkHasher;
 
-/// Networks that share a counter share its limit. They never evict each other, so forging many
-/// sources does not wipe a victim's count.
+/// The number of counters. Networks that share a counter share its limit. They never evict each
+/// other, so forging many sources does not wipe a victim's count.
 const COUNTERS: usize = 1 << 16;
 
 /// How many UDP responses one client network gets from one thread.
@@ -42,9 +42,16 @@ pub(super) enum Verdict {
 
 #[derive(Default)]
 pub(super) struct RateLimiter {
-    /// The second that is being counted, and the count. Empty until it is needed.
-    counters: Vec<(u32, u32)>,
+    /// Empty until it is needed.
+    counters: Vec<Counter>,
     hasher: NetworkHasher,
+}
+
+/// The requests of some networks within one second.
+#[derive(Clone, Copy, Default)]
+struct Counter {
+    second: u32,
+    count: u32,
 }
 
 impl RateLimiter {
@@ -52,13 +59,13 @@ impl RateLimiter {
         if limit.per_second == 0 || client.is_loopback() {
             return Verdict::Answer;
         }
-        self.counters.resize(COUNTERS, (0, 0));
-        let (second, count) = &mut self.counters[self.hasher.index(client, COUNTERS)];
-        if *second != now as u32 {
-            (*second, *count) = (now as u32, 0);
+        self.counters.resize(COUNTERS, Counter::default());
+        let counter = &mut self.counters[self.hasher.index(client, COUNTERS)];
+        if counter.second != now as u32 {
+            *counter = Counter { second: now as u32, count: 0 };
         }
-        *count = count.saturating_add(1);
-        match count.saturating_sub(limit.per_second) {
+        counter.count = counter.count.saturating_add(1);
+        match counter.count.saturating_sub(limit.per_second) {
             0 => Verdict::Answer,
             _ if limit.exempt.iter().any(|network| network.contains(&client)) => Verdict::Answer,
             excess if excess.is_multiple_of(limit.slip) => Verdict::Slip,

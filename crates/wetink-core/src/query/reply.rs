@@ -10,9 +10,10 @@ use super::cookie::Cookie;
 use super::{Options, Outcome, Request, Summary, Transport, Withheld};
 use crate::zone_table::ZoneStatus;
 
-/// RFC 8467 §4.1.
+/// Responses are padded to a multiple of this many octets (RFC 8467 §4.1).
 const PADDING_BLOCK: usize = 468;
 
+/// Starts and finishes the response to one request.
 pub(super) struct Reply<'a> {
     request: &'a Message<'a>,
     max_udp_size: u16,
@@ -56,7 +57,7 @@ impl ReplyTemplate {
 }
 
 impl<'a> Reply<'a> {
-    /// `options` is scratch space.
+    /// Works out the size limit and the EDNS options from the request. `options` is scratch space.
     pub(super) fn new(
         message: &'a Message<'a>,
         settings: &Options,
@@ -66,20 +67,21 @@ impl<'a> Reply<'a> {
         options.clear();
         let mut cookie = Cookie::Absent;
         if let Some(edns) = message.edns.filter(|edns| edns.version == 0) {
-            if let Some(theirs) = edns.option(OptionCode::COOKIE) {
-                let (secrets, Request { client, now, .. }) = (&settings.cookie_secrets, request);
-                cookie = secrets.check(theirs, client, now);
-                if let Some(ours) =
-                    secrets.answer(theirs, client, now).filter(|_| cookie != Cookie::Malformed)
+            if let Some(client_cookie) = edns.option(OptionCode::COOKIE) {
+                let secrets = &settings.cookie_secrets;
+                let Request { client, now, .. } = request;
+                cookie = secrets.check(client_cookie, client, now);
+                if cookie != Cookie::Malformed
+                    && let Some(response_cookie) = secrets.answer(client_cookie, client, now)
                 {
-                    OptionCode::COOKIE.write(&[&ours], options);
+                    OptionCode::COOKIE.write(&[&response_cookie], options);
                 }
             }
             if edns.option(OptionCode::NSID).is_some() && !settings.identity.is_empty() {
                 OptionCode::NSID.write(&[settings.identity.as_bytes()], options);
             }
         }
-        // RFC 6891 §6.2.3.
+        // A payload size below 512 counts as 512 (RFC 6891 §6.2.3).
         let payload = message.edns.map_or(0, |edns| edns.payload.min(settings.max_udp_size));
         let limit = match request.transport {
             Transport::Udp => usize::from(payload).max(message::MIN_UDP_LEN),
@@ -130,26 +132,36 @@ impl<'a> Reply<'a> {
     }
 
     pub(super) fn finish(&self, mut writer: Writer<'_>, rcode: Rcode, flags: Flags) -> Summary {
-        if let Some(theirs) = self.request.edns {
+        if let Some(request_edns) = self.request.edns {
             let padded = self.padded_options(writer.len());
             let options = padded.as_deref().unwrap_or(self.options);
-            // RFC 3225 §3: DO is copied.
-            let (payload, dnssec_ok, compact_ok) =
-                (self.max_udp_size, theirs.dnssec_ok, self.compact_ok);
-            writer.edns(&Edns { payload, version: 0, dnssec_ok, compact_ok, options }, rcode);
+            // DO is copied from the request (RFC 3225 §3).
+            let edns = Edns {
+                payload: self.max_udp_size,
+                version: 0,
+                dnssec_ok: request_edns.dnssec_ok,
+                compact_ok: self.compact_ok,
+                options,
+            };
+            writer.edns(&edns, rcode);
         }
-        let Header { id, flags: asked, .. } = self.request.header;
-        writer.finish(id, asked.response(rcode).with(flags));
+        let Header { id, flags: request_flags, .. } = self.request.header;
+        writer.finish(id, request_flags.response(rcode).with(flags));
         summary(rcode, flags.has(Flags::TC))
     }
 
     /// The options with padding, if the client has padded too (RFC 7830 §4) and there is room.
     fn padded_options(&self, len: usize) -> Option<Vec<u8>> {
-        let unpadded = self.pads.then_some(len + Edns::EMPTY_LEN + self.options.len() + 4)?;
-        let whole =
-            Some(unpadded.next_multiple_of(PADDING_BLOCK)).filter(|&whole| whole <= self.limit)?;
+        if !self.pads {
+            return None;
+        }
+        let unpadded = len + Edns::EMPTY_LEN + self.options.len() + 4;
+        let padded = unpadded.next_multiple_of(PADDING_BLOCK);
+        if padded > self.limit {
+            return None;
+        }
         let mut options = self.options.clone();
-        OptionCode::PADDING.write(&[&[0; PADDING_BLOCK][..whole - unpadded]], &mut options);
+        OptionCode::PADDING.write(&[&[0; PADDING_BLOCK][..padded - unpadded]], &mut options);
         Some(options)
     }
 
@@ -166,8 +178,8 @@ impl<'a> Reply<'a> {
     }
 
     /// For a zone that is not in service.
-    pub(super) fn unavailable(self, content: &ZoneStatus, out: &mut Vec<u8>) -> Outcome {
-        let (rcode, why) = match content {
+    pub(super) fn unavailable(self, status: &ZoneStatus, out: &mut Vec<u8>) -> Outcome {
+        let (rcode, why) = match status {
             ZoneStatus::Catalog => (Rcode::REFUSED, ExtendedError::PROHIBITED),
             ZoneStatus::Expired => {
                 (Rcode::SERVFAIL, ExtendedError::INVALID_DATA.saying("the zone has expired"))
@@ -178,8 +190,8 @@ impl<'a> Reply<'a> {
     }
 
     pub(super) fn chaos_text(self, owner: Name<'_>, text: &str, out: &mut Vec<u8>) -> Outcome {
-        let (mut writer, rdata) =
-            (self.start(out), [&[text.len() as u8], text.as_bytes()].concat());
+        let mut writer = self.start(out);
+        let rdata = [&[text.len() as u8], text.as_bytes()].concat();
         writer.record(Section::Answer, owner, Rtype::TXT, Class::CH, 0, &rdata);
         Outcome::Responded(self.finish(writer, Rcode::NOERROR, Flags::AA))
     }

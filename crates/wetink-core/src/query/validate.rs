@@ -1,4 +1,4 @@
-//! Turns away the requests that no zone need be consulted for.
+//! Rejects the requests that are malformed or unsupported, whatever zone they are for.
 
 use wetink_wire::Rtype;
 use wetink_wire::message::{Class, ExtendedError, Message, Opcode, Question, Rcode};
@@ -20,7 +20,7 @@ pub(super) fn validate<'a>(
     if !matches!(message.header.flags.opcode(), Opcode::QUERY | Opcode::NOTIFY | Opcode::UPDATE) {
         return Err((Rcode::NOTIMP, unsupported));
     }
-    // RFC 7873 §5.4: a query may ask for nothing but a cookie.
+    // A query without a question may ask for nothing but a cookie (RFC 7873 §5.4).
     let question = message.question.ok_or(match cookie {
         _ if message.header.flags.opcode() != Opcode::QUERY => (Rcode::FORMERR, None),
         Cookie::ClientOnly | Cookie::Valid => (Rcode::NOERROR, None),

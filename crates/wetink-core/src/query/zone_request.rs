@@ -19,15 +19,15 @@ use crate::tsig::Session;
 use crate::update::{self, Refusal};
 use crate::zone::{Diff, Record, Soa, Zone};
 
-/// As far as compression pointers reach.
+/// The target size of a transfer's messages. Compression pointers reach no further than this.
 const TRANSFER_MESSAGE_LEN: usize = 16 << 10;
 
 /// What a [`ZoneRequest`] is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ZoneRequestKind {
-    /// RFC 1996.
+    /// NOTIFY (RFC 1996).
     Notify,
-    /// RFC 2136.
+    /// A dynamic update (RFC 2136).
     Update,
     /// AXFR or IXFR.
     Transfer,
@@ -45,8 +45,10 @@ impl ZoneRequestKind {
 }
 
 /// The serial that a client asks for changes since (RFC 1995 §3).
-pub(super) fn known_serial(message: &Message<'_>) -> Option<u32> {
-    message.question.filter(|question| question.rtype == Rtype::IXFR)?;
+pub(super) fn ixfr_serial(message: &Message<'_>) -> Option<u32> {
+    if message.question?.rtype != Rtype::IXFR {
+        return None;
+    }
     let soa = message
         .records()
         .find(|raw| (raw.section, raw.rtype) == (Section::Authority, Rtype::SOA))?;
@@ -98,18 +100,20 @@ impl ZoneRequest {
         rules: &[Rule],
     ) -> Result<Option<(Zone, Diff)>, Refusal> {
         let unreadable = |cause| Refusal { rcode: Rcode::FORMERR, reason: format!("{cause}") };
-        update::apply(
-            zone,
-            &Message::read(&self.octets).map_err(unreadable)?,
-            rules,
-            &self.requester,
-        )
+        let message = Message::read(&self.octets).map_err(unreadable)?;
+        update::apply(zone, &message, rules, &self.requester)
     }
 
     /// For a transfer: the changes to send instead of the whole zone, if they are wanted and known.
     pub fn steps(&self, zone: &Zone, history: &History) -> Option<Vec<Arc<Diff>>> {
-        let (theirs, ours) = (known_serial(&Message::read(&self.octets).ok()?)?, zone.soa().serial);
-        if Soa::is_newer(ours, theirs) { history.steps(theirs, ours) } else { Some(Vec::new()) }
+        let message = Message::read(&self.octets).ok()?;
+        let client_serial = ixfr_serial(&message)?;
+        let serial = zone.soa().serial;
+        if Soa::is_newer(serial, client_serial) {
+            history.steps(client_serial, serial)
+        } else {
+            Some(Vec::new())
+        }
     }
 
     /// For a transfer: its messages, made one at a time at the time that `clock` gives.
@@ -129,14 +133,15 @@ impl ZoneRequest {
                 Box::new(soa().chain(changes).chain(soa()))
             }
         };
-        let mut records = Some(records.peekable());
+        let mut records = records.peekable();
+        let mut failed = false;
         std::iter::from_fn(move || {
-            let (rest, mut goes_on) = (records.as_mut()?, true);
-            rest.peek()?;
-            let message = self.message(clock(), |reply, out| goes_on = fill(reply, rest, out));
-            if !goes_on {
-                records = None;
+            if failed || records.peek().is_none() {
+                return None;
             }
+            let message = self.message(clock(), |reply, out| {
+                failed = !write_transfer_message(reply, &mut records, out);
+            });
             Some(message)
         })
     }
@@ -146,23 +151,27 @@ impl ZoneRequest {
         let Ok(message) = Message::read(&self.octets) else { return out };
         let mut options = Vec::new();
         write(self.template.to_reply(&message, &mut options), &mut out);
-        self.session.iter_mut().for_each(|session| session.sign(&mut out, now));
+        if let Some(session) = &mut self.session {
+            session.sign(&mut out, now);
+        }
         out
     }
 }
 
 /// Makes the next message of a transfer. Returns false if that had to be an error.
-fn fill(
+fn write_transfer_message(
     reply: Reply<'_>,
     records: &mut Peekable<impl Iterator<Item = Record>>,
     out: &mut Vec<u8>,
 ) -> bool {
     let mut writer = reply.start_transfer(out);
-    let empty = writer.len();
+    let empty_len = writer.len();
     while writer.len() < TRANSFER_MESSAGE_LEN
         && let Some(record) = records.peek()
     {
-        let (mark, owner, rtype) = (writer.mark(), record.owner(), record.rtype());
+        let mark = writer.mark();
+        let owner = record.owner();
+        let rtype = record.rtype();
         writer.record(Section::Answer, owner, rtype, Class::IN, record.ttl(), record.rdata());
         if writer.len() > reply.room() {
             writer.rewind(mark);
@@ -170,7 +179,7 @@ fn fill(
         }
         records.next();
     }
-    if writer.len() == empty {
+    if writer.len() == empty_len {
         reply.error(
             Rcode::SERVFAIL,
             Some(ExtendedError::OTHER.saying("a record is too large")),

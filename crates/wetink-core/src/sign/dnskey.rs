@@ -1,4 +1,4 @@
-//! Public keys (RFC 4034 §2) and their digests (§5).
+//! Public keys (RFC 4034 §2) and their digests (RFC 4034 §5).
 
 use std::fmt;
 
@@ -8,14 +8,14 @@ use wetink_wire::Name;
 /// A DNSSEC algorithm that wetink signs with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Algorithm {
-    /// RFC 5702.
+    /// RSA with SHA-256 (RFC 5702).
     RsaSha256 = 8,
-    /// RFC 6605.
+    /// ECDSA on P-256 with SHA-256 (RFC 6605).
     #[default]
     EcdsaP256 = 13,
-    /// RFC 6605.
+    /// ECDSA on P-384 with SHA-384 (RFC 6605).
     EcdsaP384 = 14,
-    /// RFC 8080.
+    /// EdDSA on Curve25519 (RFC 8080).
     Ed25519 = 15,
 }
 

@@ -46,10 +46,10 @@ pub enum KeyError {
 pub struct SigningKey {
     dnskey: Dnskey,
     tag: u16,
-    pair: Pair,
+    pair: RingKeyPair,
 }
 
-enum Pair {
+enum RingKeyPair {
     Ecdsa(EcdsaKeyPair, usize),
     Ed25519(Ed25519KeyPair),
     Rsa(rsa::KeyPair),
@@ -60,8 +60,11 @@ impl SigningKey {
     pub fn new(dnskey: Dnskey, secret: &Secret) -> Result<Self, KeyError> {
         let algorithm = Algorithm::from_number(dnskey.algorithm);
         let public = &dnskey.public_key;
-        let pair = match (algorithm.ok_or(KeyError::Unsupported(dnskey.algorithm))?, secret) {
-            _ if dnskey.flags & Dnskey::ZONE == 0 => return Err(KeyError::NotZoneKey),
+        let algorithm = algorithm.ok_or(KeyError::Unsupported(dnskey.algorithm))?;
+        if dnskey.flags & Dnskey::ZONE == 0 {
+            return Err(KeyError::NotZoneKey);
+        }
+        let pair = match (algorithm, secret) {
             (Algorithm::EcdsaP256, Secret::Scalar(scalar)) => {
                 ecdsa(&signature::ECDSA_P256_SHA256_FIXED_SIGNING, scalar, public)
             }
@@ -69,7 +72,9 @@ impl SigningKey {
                 ecdsa(&signature::ECDSA_P384_SHA384_FIXED_SIGNING, scalar, public)
             }
             (Algorithm::Ed25519, Secret::Scalar(seed)) => {
-                Ed25519KeyPair::from_seed_and_public_key(seed, public).ok().map(Pair::Ed25519)
+                Ed25519KeyPair::from_seed_and_public_key(seed, public)
+                    .ok()
+                    .map(RingKeyPair::Ed25519)
             }
             (Algorithm::RsaSha256, Secret::Rsa(numbers)) => rsa(numbers, public)?,
             _ => None,
@@ -89,9 +94,9 @@ impl SigningKey {
 
     pub(super) fn signature_len(&self) -> usize {
         match &self.pair {
-            Pair::Ecdsa(_, len) => *len,
-            Pair::Ed25519(_) => 64,
-            Pair::Rsa(pair) => pair.public().modulus_len(),
+            RingKeyPair::Ecdsa(_, len) => *len,
+            RingKeyPair::Ed25519(_) => 64,
+            RingKeyPair::Rsa(pair) => pair.public().modulus_len(),
         }
     }
 
@@ -99,16 +104,24 @@ impl SigningKey {
     pub(super) fn sign(&self, message: &[u8], out: &mut [u8]) -> Result<(), SigningFailed> {
         let random = SystemRandom::new();
         match &self.pair {
-            Pair::Ecdsa(pair, _) => out.copy_from_slice(pair.sign(&random, message)?.as_ref()),
-            Pair::Ed25519(pair) => out.copy_from_slice(pair.sign(message).as_ref()),
-            Pair::Rsa(pair) => pair.sign(&signature::RSA_PKCS1_SHA256, &random, message, out)?,
+            RingKeyPair::Ecdsa(pair, _) => {
+                out.copy_from_slice(pair.sign(&random, message)?.as_ref())
+            }
+            RingKeyPair::Ed25519(pair) => out.copy_from_slice(pair.sign(message).as_ref()),
+            RingKeyPair::Rsa(pair) => {
+                pair.sign(&signature::RSA_PKCS1_SHA256, &random, message, out)?
+            }
         }
         Ok(())
     }
 }
 
 /// A DNSKEY holds both coordinates (RFC 6605 §4), so it is as long as a signature.
-fn ecdsa(curve: &'static EcdsaSigningAlgorithm, scalar: &[u8], public: &[u8]) -> Option<Pair> {
+fn ecdsa(
+    curve: &'static EcdsaSigningAlgorithm,
+    scalar: &[u8],
+    public: &[u8],
+) -> Option<RingKeyPair> {
     // BIND drops the leading zeros of a scalar.
     let mut padded = Zeroizing::new(vec![0; public.len() / 2]);
     let scalar = without_leading_zeros(scalar);
@@ -117,16 +130,16 @@ fn ecdsa(curve: &'static EcdsaSigningAlgorithm, scalar: &[u8], public: &[u8]) ->
     let point = [&[4], public].concat();
     let pair =
         EcdsaKeyPair::from_private_key_and_public_key(curve, &padded, &point, &SystemRandom::new());
-    Some(Pair::Ecdsa(pair.ok()?, public.len()))
+    Some(RingKeyPair::Ecdsa(pair.ok()?, public.len()))
 }
 
-fn rsa(numbers: &[Zeroizing<Vec<u8>>; 8], public: &[u8]) -> Result<Option<Pair>, KeyError> {
+fn rsa(numbers: &[Zeroizing<Vec<u8>>; 8], public: &[u8]) -> Result<Option<RingKeyPair>, KeyError> {
     let [n, e, d, p, q, dp, dq, q_inv] = numbers.each_ref().map(|n| without_leading_zeros(n));
     let bits = n.first().map_or(0, |high| 8 * n.len() - high.leading_zeros() as usize);
     if !RSA_BITS.contains(&bits) {
         return Err(KeyError::RsaSize(bits));
     }
-    // RFC 3110 §2.
+    // The DNSKEY holds the exponent's length, the exponent and the modulus (RFC 3110 §2).
     if public != [&[e.len() as u8], e, n].concat() {
         return Ok(None);
     }
@@ -137,7 +150,7 @@ fn rsa(numbers: &[Zeroizing<Vec<u8>>; 8], public: &[u8]) -> Result<Option<Pair>,
         let mut out = vec![0; n.len()];
         pair.sign(&signature::RSA_PKCS1_SHA256, &SystemRandom::new(), &[], &mut out).is_ok()
     };
-    Ok(rsa::KeyPair::from_components(&components).ok().filter(signs).map(Pair::Rsa))
+    Ok(rsa::KeyPair::from_components(&components).ok().filter(signs).map(RingKeyPair::Rsa))
 }
 
 fn without_leading_zeros(number: &[u8]) -> &[u8] {

@@ -5,7 +5,7 @@ use crate::UnixTime;
 const HOUR: u32 = 3600;
 const DAY: u32 = 24 * HOUR;
 const COARSE_VALIDITY: u32 = 600;
-/// Well inside what serial arithmetic can compare (RFC 4034 §3.1.5).
+/// This is well inside what serial arithmetic can compare (RFC 4034 §3.1.5).
 const MAX_VALIDITY: u64 = 1 << 30;
 /// Threads read the clock at different moments. Any larger step back is a jump.
 const CLOCK_SLACK: u64 = 2;
@@ -31,7 +31,7 @@ impl Default for Lifetimes {
 
 /// What a signature vouches for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum SignatureKind {
     Data,
     Denial,
     /// A denial of many names at once.
@@ -40,7 +40,7 @@ pub(crate) enum Kind {
 
 /// The times of one signature.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Window {
+pub(crate) struct ValidityWindow {
     pub(super) inception: u32,
     pub(super) expiration: u32,
     made_at: UnixTime,
@@ -49,18 +49,21 @@ pub(crate) struct Window {
 
 impl Lifetimes {
     /// The times of a signature made `now` that resolvers may cache for `ttl`. Its validity grows
-    /// if need be, so that one sent just before its renewal still outlasts that TTL.
-    pub(crate) fn window(&self, kind: Kind, ttl: u32, now: UnixTime) -> Window {
+    /// if necessary, so that one sent just before its renewal still outlasts that TTL.
+    pub(crate) fn window(&self, kind: SignatureKind, ttl: u32, now: UnixTime) -> ValidityWindow {
         let (validity, renewal) = match kind {
-            Kind::Data => (self.validity, self.renewal),
-            Kind::Denial => (self.denial_validity, self.renewal.min(self.denial_validity / 4)),
-            Kind::Coarse => {
+            SignatureKind::Data => (self.validity, self.renewal),
+            SignatureKind::Denial => {
+                (self.denial_validity, self.renewal.min(self.denial_validity / 4))
+            }
+            SignatureKind::Coarse => {
                 (self.denial_validity.min(COARSE_VALIDITY), self.renewal.min(COARSE_VALIDITY / 4))
             }
         };
-        let (ttl, renewal) = (u64::from(ttl), u64::from(renewal));
+        let ttl = u64::from(ttl);
+        let renewal = u64::from(renewal);
         let validity = u64::from(validity).max(renewal + ttl + ttl / 4).min(MAX_VALIDITY);
-        Window {
+        ValidityWindow {
             inception: (now as u32).wrapping_sub(self.backdating),
             expiration: (now + validity) as u32,
             made_at: now,
@@ -72,21 +75,21 @@ impl Lifetimes {
 /// When a cached signature may be sent.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Freshness {
-    signer: u64,
+    signer_id: u64,
     from: UnixTime,
     until: UnixTime,
 }
 
 impl Freshness {
-    /// `rrsigs` end in a signature, which is as good as random. It spreads renewals over the last
-    /// quarter of their period, so that they never all come at once.
-    pub(crate) fn new(signer: u64, window: Window, rrsigs: &[u8]) -> Self {
-        let noise = u64::from(rrsigs.iter().rev().nth(1).copied().unwrap_or(0));
-        let until = window.made_at + window.renewal - window.renewal * noise / 1024;
-        Self { signer, from: window.made_at.saturating_sub(CLOCK_SLACK), until }
+    /// Spreads renewals over the last quarter of their period, so that they never all come at once.
+    /// The jitter comes from the end of `rrsigs`, since a signature is as good as random.
+    pub(crate) fn new(signer_id: u64, window: ValidityWindow, rrsigs: &[u8]) -> Self {
+        let jitter = u64::from(rrsigs.iter().rev().nth(1).copied().unwrap_or(0));
+        let until = window.made_at + window.renewal - window.renewal * jitter / 1024;
+        Self { signer_id, from: window.made_at.saturating_sub(CLOCK_SLACK), until }
     }
 
-    pub(crate) fn holds(&self, signer: u64, now: UnixTime) -> bool {
-        self.signer == signer && (self.from..self.until).contains(&now)
+    pub(crate) fn is_fresh(&self, signer_id: u64, now: UnixTime) -> bool {
+        self.signer_id == signer_id && (self.from..self.until).contains(&now)
     }
 }

@@ -10,7 +10,7 @@ mod span_cache;
 pub use dnskey::{Algorithm, Dnskey};
 pub use key::{KeyError, Secret, SigningKey};
 pub use lifetime::Lifetimes;
-pub(crate) use lifetime::{Freshness, Kind, Window};
+pub(crate) use lifetime::{Freshness, SignatureKind, ValidityWindow};
 pub(crate) use node_cache::{NodeCache, Slot};
 pub use signer::{KeySet, Signer};
 pub(crate) use signer::{SigningFailed, SigningInput};

@@ -14,7 +14,7 @@ use crate::UnixTime;
 /// What a cached signature covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Slot {
-    /// An RRset of the zone, which lives and dies with the cell.
+    /// An RRset of the zone. Its signature is dropped when the RRset changes.
     Stored(Rtype),
     /// An RRset that the signer adds to the apex.
     Added(Rtype),
@@ -22,51 +22,60 @@ pub(crate) enum Slot {
     Types,
     /// The proof that the name has no wildcard below it.
     NoWildcard,
-    /// What is made up for the missing name that this one is an alias for: its proof or, with
+    /// What is synthesized for the missing name that this one is an alias for: its proof or, with
     /// compact denial, an RRset from a wildcard.
-    Target(Rtype),
+    AliasTarget(Rtype),
     /// At the apex: the first link of the conventional chain through the underscore region.
     ChainStart,
 }
 
 #[derive(Clone)]
-struct Cached {
+struct CachedSignatures {
     slot: Slot,
-    /// What was signed, and then its RRSIGs. Only a [`Slot::Stored`] does without the former, since
-    /// the others can change while the name stays as it is.
+    /// The cache key, which is the RRset that was signed, and then its RRSIGs. The key is empty
+    /// only for a [`Slot::Stored`], since what the other slots cover can change while the node
+    /// stays as it is.
     octets: Arc<[u8]>,
-    subject_len: usize,
+    key_len: usize,
     freshness: Freshness,
 }
 
-/// Readers take no lock and touch no shared counter.
+/// The cached signatures of one node. Readers take no lock and touch no shared counter.
 #[derive(Default)]
-pub(crate) struct NodeCache(ArcSwapOption<Vec<Cached>>);
+pub(crate) struct NodeCache(ArcSwapOption<Vec<CachedSignatures>>);
 
 impl NodeCache {
-    /// Gives `send` the packed RRSIGs in `slot`, if they are for `subject` and still fresh.
+    /// Gives `send` the packed RRSIGs in `slot`, if they are for `cache_key` and still fresh.
     pub(crate) fn read(
         &self,
         slot: Slot,
-        subject: &[u8],
-        (signer, now): (u64, UnixTime),
+        cache_key: &[u8],
+        signer_id: u64,
+        now: UnixTime,
         send: impl FnOnce(&[u8]),
     ) -> bool {
         let all = self.0.load();
         let cached = all.iter().flat_map(|all| all.iter()).find(|cached| cached.slot == slot);
-        let fresh = cached.filter(|cached| cached.freshness.holds(signer, now));
-        let parts = fresh.map(|cached| cached.octets.split_at(cached.subject_len));
-        // `memcmp` is slow on an empty vector, which points to no memory.
-        let usable = parts.filter(|&(signed, _)| signed.is_empty() || signed == subject);
-        usable.map(|(_, rrsigs)| send(rrsigs)).is_some()
+        let Some(cached) = cached else { return false };
+        if !cached.freshness.is_fresh(signer_id, now) {
+            return false;
+        }
+        let (stored_key, rrsigs) = cached.octets.split_at(cached.key_len);
+        // The test for emptiness comes first because `memcmp` is slow on an empty vector, which
+        // points to no memory.
+        if !stored_key.is_empty() && stored_key != cache_key {
+            return false;
+        }
+        send(rrsigs);
+        true
     }
 
-    pub(crate) fn store(&self, slot: Slot, subject: &[u8], rrsigs: &[u8], freshness: Freshness) {
-        let octets = [subject, rrsigs].concat().into();
-        let new = Cached { slot, octets, subject_len: subject.len(), freshness };
+    pub(crate) fn store(&self, slot: Slot, cache_key: &[u8], rrsigs: &[u8], freshness: Freshness) {
+        let octets = [cache_key, rrsigs].concat().into();
+        let new = CachedSignatures { slot, octets, key_len: cache_key.len(), freshness };
         self.0.rcu(|all| {
             let others = all.iter().flat_map(|all| all.iter()).filter(|cached| cached.slot != slot);
-            let mut all: Vec<Cached> = others.chain([&new]).cloned().collect();
+            let mut all: Vec<CachedSignatures> = others.chain([&new]).cloned().collect();
             all.shrink_to_fit();
             Some(Arc::new(all))
         });
@@ -76,10 +85,13 @@ impl NodeCache {
         self.0.load().is_none()
     }
 
-    /// Takes what `older` holds, but for the zone's RRsets that are not `unchanged`.
+    /// Copies the signatures of `older`, except those of the zone's RRsets that are not
+    /// `unchanged`.
     pub(crate) fn inherit(&self, older: &Self, unchanged: impl Fn(Rtype) -> bool) {
-        let keep =
-            |cached: &&Cached| !matches!(cached.slot, Slot::Stored(rtype) if !unchanged(rtype));
+        let keep = |cached: &&CachedSignatures| match cached.slot {
+            Slot::Stored(rtype) => unchanged(rtype),
+            _ => true,
+        };
         let kept = older.0.load().as_ref().map(|all| all.iter().filter(keep).cloned().collect());
         if let Some(kept) = kept {
             self.0.store(Some(Arc::new(kept)));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use wetink_wire::message::Class;
 use wetink_wire::{Name, Rtype, ZoneName, rdata};
 
-use super::{Dnskey, Lifetimes, SigningKey, Window};
+use super::{Dnskey, Lifetimes, SigningKey, ValidityWindow};
 use crate::rrset::{self, Rrset};
 
 /// The octets of an RRSIG before the signer's name.
@@ -79,10 +79,10 @@ impl Signer {
     pub fn new(apex: Name<'_>, keys: KeySet, lifetimes: Lifetimes) -> Self {
         let rdata = |keys: &[Dnskey]| keys.iter().map(Dnskey::rdata).collect::<Vec<_>>();
         let (cds, cdnskey) = match keys.wanted_ds.as_deref() {
-            // RFC 8078 §4.
+            // These records ask the parent to delete the DS (RFC 8078 §4).
             Some([]) => (vec![vec![0; 5]], vec![vec![0, 0, 3, 0, 0]]),
             Some(wanted) => (wanted.iter().map(|key| key.ds(apex)).collect(), rdata(wanted)),
-            None => Default::default(),
+            None => (Vec::new(), Vec::new()),
         };
         let sets =
             [(Rtype::DNSKEY, rdata(&keys.published)), (Rtype::CDS, cds), (Rtype::CDNSKEY, cdnskey)];
@@ -106,7 +106,7 @@ impl Signer {
         !self.keys.sign_data.is_empty()
     }
 
-    /// The same for all signers whose signatures can stand in for each other.
+    /// An identifier that is equal for all signers whose signatures can stand in for each other.
     pub(crate) fn id(&self) -> u64 {
         self.id
     }
@@ -124,46 +124,48 @@ impl Signer {
         })
     }
 
-    /// The length of the data of each RRSIG that `subject` gets.
-    pub(crate) fn rrsig_lens(&self, subject: SigningInput<'_>) -> impl Iterator<Item = usize> {
+    /// The length of the data of each RRSIG that `input` gets.
+    pub(crate) fn rrsig_lens(&self, input: SigningInput<'_>) -> impl Iterator<Item = usize> {
         let prefix = FIXED_LEN + self.apex.as_name().wire().len();
-        self.keys_for(subject).iter().map(move |key| prefix + key.signature_len())
+        self.keys_for(input).iter().map(move |key| prefix + key.signature_len())
     }
 
-    /// Replaces `rrsigs` with the packed RRSIGs of `subject`. `input` is scratch space.
+    /// Replaces `rrsigs` with the packed RRSIGs of `input`. The octets to sign are assembled in
+    /// `scratch`.
     pub(crate) fn sign(
         &self,
-        subject: SigningInput<'_>,
-        window: Window,
-        input: &mut Vec<u8>,
+        input: SigningInput<'_>,
+        window: ValidityWindow,
+        scratch: &mut Vec<u8>,
         rrsigs: &mut Vec<u8>,
     ) -> Result<(), SigningFailed> {
-        let labels = subject.owner.labels().count() - usize::from(subject.owner.is_wildcard());
+        let labels = input.owner.labels().count() - usize::from(input.owner.is_wildcard());
         rrsigs.clear();
-        for key in self.keys_for(subject) {
-            input.clear();
-            input.extend(subject.rrset.rtype.0.to_be_bytes());
-            input.extend([key.dnskey().algorithm, labels as u8]);
-            for number in [subject.rrset.ttl, window.expiration, window.inception] {
-                input.extend(number.to_be_bytes());
+        for key in self.keys_for(input) {
+            scratch.clear();
+            scratch.extend(input.rrset.rtype.0.to_be_bytes());
+            scratch.extend([key.dnskey().algorithm, labels as u8]);
+            for number in [input.rrset.ttl, window.expiration, window.inception] {
+                scratch.extend(number.to_be_bytes());
             }
-            input.extend(key.tag().to_be_bytes());
-            input.extend_from_slice(self.apex.as_name().wire());
+            scratch.extend(key.tag().to_be_bytes());
+            scratch.extend_from_slice(self.apex.as_name().wire());
             rrset::pack_with(rrsigs, |rrsig| {
-                rrsig.extend_from_slice(input);
+                rrsig.extend_from_slice(scratch);
                 rrsig.resize(rrsig.len() + key.signature_len(), 0);
             });
-            subject.write(input);
+            input.write(scratch);
             let signature = rrsigs.len() - key.signature_len();
-            key.sign(input, &mut rrsigs[signature..])?;
+            key.sign(scratch, &mut rrsigs[signature..])?;
         }
         Ok(())
     }
 
-    fn keys_for(&self, subject: SigningInput<'_>) -> &[Arc<SigningKey>] {
-        // RFC 7344 §4.1: the parent trusts CDS and CDNSKEY through its DS.
-        let about_keys = matches!(subject.rrset.rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY);
-        if about_keys && subject.owner == self.apex.as_name() {
+    fn keys_for(&self, input: SigningInput<'_>) -> &[Arc<SigningKey>] {
+        // The parent validates CDS and CDNSKEY through its DS, so the KSKs sign them
+        // (RFC 7344 §4.1).
+        let is_key_rrset = matches!(input.rrset.rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY);
+        if is_key_rrset && input.owner == self.apex.as_name() {
             &self.keys.sign_keys
         } else {
             &self.keys.sign_data

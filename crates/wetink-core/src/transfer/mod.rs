@@ -10,10 +10,11 @@ use wetink_wire::rdata;
 
 use crate::zone::{InvalidZone, Record};
 
-/// A record of data from a message. Its data stays as it came, but for compression.
+/// Reads a record from a message, and refuses meta types. Its data is decompressed, and otherwise
+/// stays as it came.
 pub fn read_record(message: &Message<'_>, raw: &RawRecord) -> Result<Record, InvalidZone> {
-    let (owner, rtype) =
-        (message.owner(raw).map_err(|cause| InvalidZone(cause.to_string()))?, raw.rtype);
+    let owner = message.owner(raw).map_err(|cause| InvalidZone(cause.to_string()))?;
+    let rtype = raw.rtype;
     if rtype.is_meta() {
         return Err(InvalidZone(format!(
             "{owner} has a record of type {rtype}, which is not data"
@@ -23,7 +24,7 @@ pub fn read_record(message: &Message<'_>, raw: &RawRecord) -> Result<Record, Inv
     rdata::decompress(rtype, message.octets, raw.rdata.clone(), &mut data).map_err(|cause| {
         InvalidZone(format!("the {rtype} record of {owner} is not valid: {cause}"))
     })?;
-    // RFC 2181 §8.
+    // A TTL with its top bit set counts as zero (RFC 2181 §8).
     let ttl = if raw.ttl.cast_signed() < 0 { 0 } else { raw.ttl };
     Ok(Record::new(owner.as_name(), rtype, ttl, &data))
 }

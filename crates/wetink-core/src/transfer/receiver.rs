@@ -1,4 +1,4 @@
-//! Makes a zone from the messages of a transfer. Nothing comes of it until the last has been read.
+//! Makes a zone from the messages of a transfer. There is no result until the last has been read.
 
 use std::sync::Arc;
 
@@ -21,10 +21,10 @@ pub struct TransferReceiver {
 }
 
 enum Body {
-    /// The second record will tell (RFC 1995 §4).
+    /// The second record will tell whether the transfer is full or incremental (RFC 1995 §4).
     Unknown,
-    Whole(Box<Builder>),
-    Steps {
+    Full(Box<Builder>),
+    Incremental {
         base: Arc<Zone>,
         changes: ChangeLog,
         serial: u32,
@@ -66,13 +66,17 @@ impl TransferReceiver {
         }
         for raw in message.records().filter(|raw| raw.section == Section::Answer) {
             let record = read_record(message, &raw)?;
-            match self.octets_left.checked_sub(record.octets().len() as u64) {
-                _ if self.done => return invalid("records follow the closing SOA"),
-                _ if raw.class != Class::IN => return invalid("a record is not of class IN"),
-                None => return invalid("it is larger than `max-transfer-size`"),
-                Some(left) => self.octets_left = left,
+            if self.done {
+                return invalid("records follow the closing SOA");
             }
-            self.take(record)?;
+            if raw.class != Class::IN {
+                return invalid("a record is not of class IN");
+            }
+            let Some(left) = self.octets_left.checked_sub(record.octets().len() as u64) else {
+                return invalid("it is larger than `max-transfer-size`");
+            };
+            self.octets_left = left;
+            self.read_one(record)?;
             if self.done && matches!(self.body, Body::Unknown) {
                 break;
             }
@@ -82,18 +86,20 @@ impl TransferReceiver {
 
     /// The result, once [`read`](Self::read) has had the last message.
     pub fn finish(self) -> Result<Received, InvalidZone> {
+        if !self.done {
+            return invalid("it is cut off");
+        }
         match self.body {
-            _ if !self.done => invalid("it is cut off"),
             Body::Unknown => Ok(Received::UpToDate),
-            Body::Whole(builder) => Ok(Received::Whole(Arc::new(builder.finish_copy()?))),
-            Body::Steps { base, changes, .. } => {
+            Body::Full(builder) => Ok(Received::Whole(Arc::new(builder.finish_copy()?))),
+            Body::Incremental { base, changes, .. } => {
                 let (zone, diff) = changes.apply(base)?;
                 Ok(Received::Changed(zone, diff))
             }
         }
     }
 
-    fn take(&mut self, record: Record) -> Result<(), InvalidZone> {
+    fn read_one(&mut self, record: Record) -> Result<(), InvalidZone> {
         let serial = record.serial().filter(|_| record.owner() == self.apex.as_name());
         let Some(opening) = &self.soa else {
             let Some(serial) = serial else {
@@ -108,7 +114,7 @@ impl TransferReceiver {
         match (&mut self.body, serial) {
             (Body::Unknown, _) => {
                 self.body = match self.base.take().filter(|_| serial.is_some() && !closes) {
-                    Some(base) => Body::Steps {
+                    Some(base) => Body::Incremental {
                         serial: base.soa().serial,
                         changes: ChangeLog::new(base.apex()),
                         base,
@@ -117,21 +123,24 @@ impl TransferReceiver {
                     None => {
                         let mut builder = Builder::new(self.apex.as_name());
                         builder.add_copy(opening);
-                        Body::Whole(Box::new(builder))
+                        Body::Full(Box::new(builder))
                     }
                 };
-                return self.take(record);
+                return self.read_one(record);
             }
-            (Body::Whole(_), Some(_)) if closes => self.done = true,
-            (Body::Whole(_), Some(_)) => return invalid("its closing SOA is not the opening one"),
-            (Body::Whole(builder), None) => builder.add_copy(&record),
-            (Body::Steps { serial: reached, adding: true, .. }, Some(from)) if from != *reached => {
+            (Body::Full(_), Some(_)) if closes => self.done = true,
+            (Body::Full(_), Some(_)) => return invalid("its closing SOA is not the opening one"),
+            (Body::Full(builder), None) => builder.add_copy(&record),
+            (Body::Incremental { serial: reached, adding: true, .. }, Some(from))
+                if from != *reached =>
+            {
                 return invalid("a step does not start where the last one ended");
             }
-            (Body::Steps { adding: true, .. }, Some(_)) if closes => self.done = true,
-            (Body::Steps { changes, serial: reached, adding, .. }, _) => {
+            (Body::Incremental { adding: true, .. }, Some(_)) if closes => self.done = true,
+            (Body::Incremental { changes, serial: reached, adding, .. }, _) => {
                 if let Some(serial) = serial {
-                    (*adding, *reached) = (!*adding, serial);
+                    *adding = !*adding;
+                    *reached = serial;
                 }
                 if *adding {
                     changes.add(&record);

@@ -13,12 +13,15 @@ use wetink_wire::{Name, NameBuf};
 
 use crate::UnixTime;
 
-/// How far the two clocks may differ, in seconds (§10).
+/// How far the two clocks may differ, in seconds (RFC 8945 §10).
 const FUDGE: u16 = 300;
-/// §5.3.1.
+/// The most messages in a row that may go without a TSIG (RFC 8945 §5.3.1).
 const MAX_UNSIGNED: usize = 99;
 
-/// The algorithms of §6 that ring has, by name.
+/// The octets of a TSIG record apart from its two names and its MAC.
+const FIXED_LEN: usize = 26;
+
+/// The algorithms of RFC 8945 §6 that ring has, by name.
 pub const ALGORITHMS: [(&str, &hmac::Algorithm); 4] = [
     ("hmac-sha256", &hmac::HMAC_SHA256),
     ("hmac-sha384", &hmac::HMAC_SHA384),
@@ -78,16 +81,16 @@ pub enum TsigError {
     /// There is no record where there must be one.
     #[error("the response has no TSIG")]
     Unsigned = 2,
-    /// §5.2.2.
+    /// The MAC does not verify (RFC 8945 §5.2.2).
     #[error("TSIG fails with BADSIG: the secrets differ")]
     BadSig = 16,
-    /// §5.2.1.
+    /// The key or its algorithm is unknown (RFC 8945 §5.2.1).
     #[error("TSIG fails with BADKEY: the key's name or algorithm is not the same at both ends")]
     BadKey = 17,
-    /// §5.2.3.
+    /// The time of signing is outside the fudge (RFC 8945 §5.2.3).
     #[error("TSIG fails with BADTIME: the clocks differ by more than five minutes")]
     BadTime = 18,
-    /// §5.2.4. Only whole MACs are accepted.
+    /// The MAC is truncated (RFC 8945 §5.2.4). Only whole MACs are accepted.
     #[error("TSIG fails with BADTRUNC: the MAC is shortened")]
     BadTrunc = 22,
 }
@@ -101,7 +104,7 @@ pub struct Session {
     unsigned: usize,
 }
 
-/// A request that is not authentic, and what the response needs to say so (§5.3.2).
+/// A request that is not authentic, and what the response needs to say so (RFC 8945 §5.3.2).
 pub(crate) struct Rejection {
     pub(crate) error: TsigError,
     request: Option<Tsig>,
@@ -120,7 +123,7 @@ impl Session {
         Self::accept(request, keys, now).ok()?
     }
 
-    /// For a server: checks the request's TSIG, if it has one (§5.2).
+    /// For a server: checks the request's TSIG, if it has one (RFC 8945 §5.2).
     pub(crate) fn accept(
         request: &Message<'_>,
         keys: &TsigKeys,
@@ -154,37 +157,33 @@ impl Session {
     pub(crate) fn overhead(&self) -> usize {
         self.key.name.as_name().wire().len()
             + self.key.algorithm.as_name().wire().len()
-            + 26
+            + FIXED_LEN
             + self.key.mac_len()
     }
 
     /// Appends a TSIG record to a whole message.
     pub fn sign(&mut self, message: &mut Vec<u8>, now: UnixTime) {
-        let (key, algorithm) = (self.key.name.clone(), self.key.algorithm.clone());
-        let id = u16::from_be_bytes([message[0], message[1]]);
-        self.seal(
-            Tsig {
-                key,
-                algorithm,
-                time: now,
-                fudge: FUDGE,
-                mac: Vec::new(),
-                id,
-                error: 0,
-                other: Vec::new(),
-            },
-            message,
-        );
+        let tsig = Tsig {
+            key: self.key.name.clone(),
+            algorithm: self.key.algorithm.clone(),
+            time: now,
+            fudge: FUDGE,
+            mac: Vec::new(),
+            id: u16::from_be_bytes([message[0], message[1]]),
+            error: 0,
+            other: Vec::new(),
+        };
+        self.append_signed(tsig, message);
     }
 
-    /// For a client: checks the next response (§5.4).
+    /// For a client: checks the next response (RFC 8945 §5.4).
     pub fn verify(&mut self, response: &Message<'_>, now: UnixTime) -> Result<(), TsigError> {
         let Some(record) = &response.tsig else {
             self.digest.update(response.octets);
             self.unsigned += 1;
-            return (self.signed > 1 && self.unsigned <= MAX_UNSIGNED)
-                .then_some(())
-                .ok_or(TsigError::Unsigned);
+            // The request and the first response must both have been signed.
+            let may_be_unsigned = self.signed > 1 && self.unsigned <= MAX_UNSIGNED;
+            return if may_be_unsigned { Ok(()) } else { Err(TsigError::Unsigned) };
         };
         let tsig = Tsig::read(response, record).ok_or(TsigError::Malformed)?;
         let reported = [TsigError::BadKey, TsigError::BadTime, TsigError::BadTrunc];
@@ -199,7 +198,7 @@ impl Session {
 
     /// For a client: checks that the last response was signed, so that all of them are.
     pub fn close(&self) -> Result<(), TsigError> {
-        (self.unsigned == 0).then_some(()).ok_or(TsigError::Unsigned)
+        if self.unsigned == 0 { Ok(()) } else { Err(TsigError::Unsigned) }
     }
 
     fn check(
@@ -209,16 +208,17 @@ impl Session {
         tsig: &Tsig,
         now: UnixTime,
     ) -> Result<(), TsigError> {
-        let whole = self.key.mac_len();
+        let full_mac_len = self.key.mac_len();
         if (&tsig.key, &tsig.algorithm) != (&self.key.name, &self.key.algorithm) {
             return Err(TsigError::BadKey);
         }
-        if !((whole / 2).max(10)..=whole).contains(&tsig.mac.len()) {
+        if !((full_mac_len / 2).max(10)..=full_mac_len).contains(&tsig.mac.len()) {
             return Err(TsigError::Malformed);
         }
-        // §4.3.2: the message as it was before it was signed.
-        let (id, additional) =
-            (tsig.id.to_be_bytes(), (message.header.counts[3] - 1).to_be_bytes());
+        // The MAC covers the message as it was before it was signed: with its original ID, and
+        // without the TSIG record (RFC 8945 §4.3.2).
+        let id = tsig.id.to_be_bytes();
+        let additional = (message.header.counts[3] - 1).to_be_bytes();
         let mac = self.mac(
             &[&id, &message.octets[2..10], &additional, &message.octets[12..record.start]],
             tsig,
@@ -230,10 +230,10 @@ impl Session {
         if now.abs_diff(tsig.time) > tsig.fudge.into() {
             return Err(TsigError::BadTime);
         }
-        (tsig.mac.len() == whole).then_some(()).ok_or(TsigError::BadTrunc)
+        if tsig.mac.len() == full_mac_len { Ok(()) } else { Err(TsigError::BadTrunc) }
     }
 
-    fn seal(&mut self, mut tsig: Tsig, message: &mut Vec<u8>) {
+    fn append_signed(&mut self, mut tsig: Tsig, message: &mut Vec<u8>) {
         tsig.mac = self.mac(&[message], &tsig).as_ref().to_vec();
         self.chain(&tsig.mac);
         tsig.append_to(message);
@@ -241,21 +241,25 @@ impl Session {
 
     fn mac(&self, message: &[&[u8]], tsig: &Tsig) -> hmac::Tag {
         let mut digest = self.digest.clone();
-        message.iter().for_each(|part| digest.update(part));
+        for part in message {
+            digest.update(part);
+        }
         digest.update(&tsig.variables(self.signed < 2));
         digest.sign()
     }
 
+    /// Starts the digest of the next message, which begins with this MAC.
     fn chain(&mut self, mac: &[u8]) {
         self.digest = hmac::Context::with_key(&self.key.secret);
         self.digest.update(&with_len(mac));
-        (self.signed, self.unsigned) = (self.signed + 1, 0);
+        self.signed += 1;
+        self.unsigned = 0;
     }
 }
 
 impl Rejection {
     /// Appends the TSIG record that reports the error.
-    pub(crate) fn explain(self, response: &mut Vec<u8>, now: UnixTime) {
+    pub(crate) fn append_tsig(self, response: &mut Vec<u8>, now: UnixTime) {
         let Some(request) = self.request else { return };
         let other = if self.error == TsigError::BadTime {
             now.to_be_bytes()[2..].to_vec()
@@ -265,7 +269,7 @@ impl Rejection {
         let id = u16::from_be_bytes([response[0], response[1]]);
         let tsig = Tsig { mac: Vec::new(), id, error: self.error as u16, other, ..request };
         match self.session {
-            Some(mut session) => session.seal(tsig, response),
+            Some(mut session) => session.append_signed(tsig, response),
             None => tsig.append_to(response),
         }
     }

@@ -5,7 +5,7 @@ use wetink_wire::{Name, NameBuf, Rtype};
 
 use crate::UnixTime;
 
-/// The contents of a TSIG record (§4.2).
+/// The contents of a TSIG record (RFC 8945 §4.2).
 #[derive(Clone)]
 pub(super) struct Tsig {
     pub(super) key: NameBuf,
@@ -45,15 +45,17 @@ impl Tsig {
         (rest.is_empty() && record.class == Class::ANY && record.ttl == 0).then_some(tsig)
     }
 
-    /// What the MAC covers after the message: all of §4.3.3 at first, and later the timers alone.
+    /// What the MAC covers after the message: all the variables of RFC 8945 §4.3.3 for the request
+    /// and the first response, and after that the timers alone.
     pub(super) fn variables(&self, all: bool) -> Vec<u8> {
         if !all {
             return self.timers();
         }
-        let (key, algorithm) =
-            (self.key.as_name().to_lowercase(), self.algorithm.as_name().to_lowercase());
-        let (key, algorithm, error) =
-            (key.as_name().wire(), algorithm.as_name().wire(), self.error.to_be_bytes());
+        let key = self.key.as_name().to_lowercase();
+        let algorithm = self.algorithm.as_name().to_lowercase();
+        let key = key.as_name().wire();
+        let algorithm = algorithm.as_name().wire();
+        let error = self.error.to_be_bytes();
         [key, &CLASS_AND_TTL, algorithm, &self.timers(), &error, &with_len(&self.other)].concat()
     }
 
@@ -62,26 +64,22 @@ impl Tsig {
     }
 
     pub(super) fn append_to(&self, message: &mut Vec<u8>) {
-        let (algorithm, id, error) =
-            (self.algorithm.as_name().wire(), self.id.to_be_bytes(), self.error.to_be_bytes());
+        let algorithm = self.algorithm.as_name().wire();
+        let id = self.id.to_be_bytes();
+        let error = self.error.to_be_bytes();
         let rdata =
             [algorithm, &self.timers(), &with_len(&self.mac), &id, &error, &with_len(&self.other)]
                 .concat();
-        message.extend(
-            [
-                self.key.as_name().wire(),
-                &Rtype::TSIG.0.to_be_bytes(),
-                &CLASS_AND_TTL,
-                &with_len(&rdata),
-            ]
-            .concat(),
-        );
+        message.extend_from_slice(self.key.as_name().wire());
+        message.extend(Rtype::TSIG.0.to_be_bytes());
+        message.extend(CLASS_AND_TTL);
+        message.extend(with_len(&rdata));
         let additional = u16::from_be_bytes([message[10], message[11]]) + 1;
         message[10..12].copy_from_slice(&additional.to_be_bytes());
     }
 }
 
-/// ANY, and zero.
+/// A TSIG record's class is ANY, and its TTL is zero.
 const CLASS_AND_TTL: [u8; 6] = [0, 255, 0, 0, 0, 0];
 
 pub(super) fn with_len(octets: &[u8]) -> Vec<u8> {

@@ -6,8 +6,8 @@ use wetink_wire::{Name, NameBuf, Rtype};
 use super::index::IndexBuilder;
 use super::key::{self, Key};
 use super::node::{self, NodeBuf};
-use super::rules::{self, Findings};
-use super::staging::{Staged, Staging};
+use super::rules::{self, Diagnostics};
+use super::staging::{StagedRecord, Staging};
 use super::{InvalidZone, Zone};
 use crate::sign::NodeCache;
 
@@ -15,7 +15,7 @@ use crate::sign::NodeCache;
 pub struct Builder {
     apex: NameBuf,
     staging: Staging,
-    findings: Findings,
+    diagnostics: Diagnostics,
     /// Where the first record that signing replaces was, and how many there were.
     left_out: Option<(Place, usize)>,
 }
@@ -31,8 +31,12 @@ pub struct Built {
 impl Builder {
     /// Starts the zone `apex`.
     pub fn new(apex: Name<'_>) -> Self {
-        let (staging, findings) = Default::default();
-        Self { apex: apex.to_lowercase(), staging, findings, left_out: None }
+        Self {
+            apex: apex.to_lowercase(),
+            staging: Staging::default(),
+            diagnostics: Diagnostics::default(),
+            left_out: None,
+        }
     }
 
     /// Adds a record whose data is valid for its type.
@@ -40,21 +44,29 @@ impl Builder {
         let Record { owner, ttl, rtype, rdata, place } = record;
         let apex = self.apex.as_name();
         if !owner.is_within(apex) {
-            return self.findings.outside_zone(place, owner, apex);
+            return self.diagnostics.outside_zone(place, owner, apex);
         }
         if rules::is_made_by_signing(rtype, owner == apex) {
-            return self.left_out.get_or_insert((place, 0)).1 += 1;
+            let (_, count) = self.left_out.get_or_insert((place, 0));
+            *count += 1;
+            return;
         }
         let key = Key::new(owner, apex);
-        let (key, spelling) = (key.as_slice(), node::spelling(owner));
-        let run =
-            self.staging.last().map_or(0, |last| last.run.wrapping_add((last.key != key).into()));
-        self.staging.push(Staged { key, spelling, rdata, rtype, ttl, place, run });
+        let key = key.as_slice();
+        let spelling = node::spelling(owner);
+        let run = match self.staging.last() {
+            Some(last) if last.key == key => last.run,
+            Some(last) => last.run.wrapping_add(1),
+            None => 0,
+        };
+        self.staging.push(StagedRecord { key, spelling, rdata, rtype, ttl, place, run });
     }
 
     /// Adds a record that comes from no file.
     pub fn add_copy(&mut self, record: &super::Record) {
-        let (owner, rtype, place) = (record.owner(), record.rtype(), Place { file: 0, line: 0 });
+        let owner = record.owner();
+        let rtype = record.rtype();
+        let place = Place { file: 0, line: 0 };
         self.add(Record { owner, ttl: record.ttl(), rtype, rdata: record.rdata(), place });
     }
 
@@ -63,7 +75,8 @@ impl Builder {
         self.build(true)
     }
 
-    /// The same for a copy of another server's zone, which need only be possible to serve.
+    /// Like [`finish`](Self::finish), but for a copy of another server's zone. That need only be
+    /// possible to serve, so its name servers are not checked.
     pub fn finish_copy(self) -> Result<Zone, InvalidZone> {
         let Built { zone, problems } = self.build(false);
         let error = problems.into_iter().find(|problem| problem.severity == Severity::Error);
@@ -72,38 +85,43 @@ impl Builder {
 
     fn build(mut self, check_name_servers: bool) -> Built {
         if let Some((place, count)) = self.left_out {
-            self.findings.already_signed(place, count);
+            self.diagnostics.already_signed(place, count);
         }
         self.staging.sort();
-        let mut tree = Tree::new(self.apex.as_name(), &mut self.findings);
-        let (mut records, mut group) = (self.staging.records().peekable(), Vec::new());
-        let mut inner_servers = Vec::new();
+        let mut tree = TreeBuilder::new(self.apex.as_name(), &mut self.diagnostics);
+        let mut records = self.staging.records().peekable();
+        let mut group = Vec::new();
+        let mut in_zone_servers = Vec::new();
         while let Some(first) = records.next() {
             group.clear();
             group.push(first);
             group.extend(std::iter::from_fn(|| records.next_if(|next| next.key == first.key)));
-            let is_inside = |host: (Name<'_>, _)| host.0.is_within(self.apex.as_name());
-            let servers =
-                group.iter().filter(|record| check_name_servers && record.rtype == Rtype::NS);
-            inner_servers
-                .extend(servers.filter(|ns| Name::split_from(ns.rdata).is_ok_and(is_inside)));
+            for record in &group {
+                if check_name_servers
+                    && record.rtype == Rtype::NS
+                    && let Ok((host, _)) = Name::split_from(record.rdata)
+                    && host.is_within(self.apex.as_name())
+                {
+                    in_zone_servers.push(*record);
+                }
+            }
             tree.add(&mut group);
         }
         let index = tree.finish();
         let zone = Zone::new(self.apex.into(), index);
-        self.findings.check_apex(&zone);
-        for record in inner_servers {
-            self.findings.check_name_server(&zone, record);
+        self.diagnostics.check_apex(&zone);
+        for record in in_zone_servers {
+            self.diagnostics.check_name_server(&zone, record);
         }
-        let (sound, problems) = self.findings.finish();
-        Built { zone: sound.then_some(zone), problems }
+        let (is_valid, problems) = self.diagnostics.finish();
+        Built { zone: is_valid.then_some(zone), problems }
     }
 }
 
 /// Turns sorted records into nodes, adding the empty non-terminals between them.
-struct Tree<'a, 'r> {
+struct TreeBuilder<'a, 'r> {
     apex: Name<'a>,
-    findings: &'a mut Findings,
+    diagnostics: &'a mut Diagnostics,
     index: IndexBuilder,
     node: NodeBuf,
     /// The latest node and its ancestors, from the apex down.
@@ -116,21 +134,26 @@ struct Ancestor<'a> {
     has_wildcard: bool,
 }
 
-impl<'a, 'r> Tree<'a, 'r> {
-    fn new(apex: Name<'a>, findings: &'a mut Findings) -> Self {
-        let (index, node, path) = Default::default();
-        Self { apex, findings, index, node, path }
+impl<'a, 'r> TreeBuilder<'a, 'r> {
+    fn new(apex: Name<'a>, diagnostics: &'a mut Diagnostics) -> Self {
+        Self {
+            apex,
+            diagnostics,
+            index: IndexBuilder::default(),
+            node: NodeBuf::default(),
+            path: Vec::new(),
+        }
     }
 
     /// Adds the records of one owner.
-    fn add(&mut self, records: &mut [Staged<'r>]) {
-        let Staged { key, spelling, place, .. } = records[0];
+    fn add(&mut self, records: &mut [StagedRecord<'r>]) {
+        let StagedRecord { key, spelling, place, .. } = records[0];
         while self.path.pop_if(|above| !key.starts_with(above.key)).is_some() {}
         let ancestors = [&key[..0]].into_iter().chain(key::descent(key)).skip(self.path.len());
         for empty in ancestors.take_while(|above| above.len() < key.len()) {
             self.node.reset(empty, &[], self.is_occluded());
             if self.path.last().is_some_and(|parent| parent.has_wildcard) && !self.is_occluded() {
-                self.findings.wildcard_blocked(place, key::name(empty, self.apex).as_name());
+                self.diagnostics.wildcard_blocked(place, key::name(empty, self.apex).as_name());
             }
             self.push(empty);
         }
@@ -138,10 +161,10 @@ impl<'a, 'r> Tree<'a, 'r> {
         self.node.reset(key, spelling, self.is_occluded());
         records.sort_by_key(|record| record.rtype);
         for set in records.chunk_by(|a, b| a.rtype == b.rtype) {
-            let ttl = self.findings.common_ttl(set);
+            let ttl = self.diagnostics.common_ttl(set);
             self.node.push(set[0].rtype, ttl, set.iter().map(|record| record.rdata));
         }
-        self.findings.check_node(self.node.packed(), records, self.apex);
+        self.diagnostics.check_node(self.node.packed(), records, self.apex);
         self.push(key);
     }
 

@@ -20,7 +20,8 @@ pub struct ChangeLog {
     apex: ZoneName,
     /// For each change: 1 if it adds, the length of the owner's key, that key, and the record.
     octets: Vec<u8>,
-    /// For each change: the [head](key::head) of its key, and where it starts in `octets`.
+    /// For each change: the [sort prefix](key::sort_prefix) of its key, and where it starts in
+    /// `octets`.
     starts: Vec<(u64, usize)>,
 }
 
@@ -32,7 +33,7 @@ pub struct Merged {
     pub changed_records: usize,
 }
 
-enum Change {
+enum LoggedChange {
     Remove(Record),
     Add(Record),
 }
@@ -65,7 +66,9 @@ impl ChangeLog {
         let max_diff_len = base.max_diff_len();
         let mut whole = Some(Diff::default());
         let collect = |part: Diff| {
-            whole.take_if(|whole| whole.len() + part.len() > max_diff_len);
+            if whole.as_ref().is_some_and(|whole| whole.len() + part.len() > max_diff_len) {
+                whole = None;
+            }
             if let Some(whole) = &mut whole {
                 whole.extend(&part);
             }
@@ -78,7 +81,7 @@ impl ChangeLog {
     /// made, and gives the result this serial.
     pub fn merge(self, base: Arc<Zone>, serial: u32) -> Result<Merged, InvalidZone> {
         let base_serial = base.soa().serial;
-        let apply_net = |editor: &mut Editor, changes: Vec<Change>| {
+        let apply_net = |editor: &mut Editor, changes: Vec<LoggedChange>| {
             let mut additions = Vec::new();
             for NetChange { before, after } in net_changes(changes, base_serial) {
                 // A new TTL for a record that the base has lost does not bring the record back.
@@ -87,7 +90,9 @@ impl ChangeLog {
                     additions.extend(after);
                 }
             }
-            additions.iter().for_each(|record| editor.add(record));
+            for record in &additions {
+                editor.add(record);
+            }
             Ok(())
         };
         let mut changed_records = 0;
@@ -103,8 +108,12 @@ impl ChangeLog {
         let mut diff = Diff::default();
         for changes in self.sorted_by_name() {
             for NetChange { before, after } in net_changes(changes, 0) {
-                before.inspect(|record| diff.removed.push(record));
-                after.inspect(|record| diff.added.push(record));
+                if let Some(record) = before {
+                    diff.removed.push(&record);
+                }
+                if let Some(record) = after {
+                    diff.added.push(&record);
+                }
             }
         }
         diff
@@ -116,7 +125,7 @@ impl ChangeLog {
         }
         let key = Key::new(record.owner(), self.apex.as_name());
         let key = key.as_slice();
-        self.starts.push((key::head(key), self.octets.len()));
+        self.starts.push((key::sort_prefix(key), self.octets.len()));
         self.octets.push(is_addition.into());
         self.octets.extend((key.len() as u16).to_ne_bytes());
         self.octets.extend_from_slice(key);
@@ -127,7 +136,7 @@ impl ChangeLog {
     fn edit_in_batches(
         mut self,
         base: Arc<Zone>,
-        mut edit: impl FnMut(&mut Editor, Vec<Change>) -> Result<(), InvalidZone>,
+        mut edit: impl FnMut(&mut Editor, Vec<LoggedChange>) -> Result<(), InvalidZone>,
         mut on_batch: impl FnMut(Diff),
     ) -> Result<Arc<Zone>, InvalidZone> {
         let mut zone = base;
@@ -147,11 +156,11 @@ impl ChangeLog {
     }
 
     /// The changes to each name in their original order, with the names in canonical order.
-    fn sorted_by_name(&mut self) -> impl Iterator<Item = Vec<Change>> {
+    fn sorted_by_name(&mut self) -> impl Iterator<Item = Vec<LoggedChange>> {
         let octets = &self.octets;
-        self.starts.sort_unstable_by(|&(a_head, a), &(b_head, b)| {
+        self.starts.sort_unstable_by(|&(a_prefix, a), &(b_prefix, b)| {
             let by_key = || key_at(octets, a).cmp(key_at(octets, b));
-            a_head.cmp(&b_head).then_with(by_key).then(a.cmp(&b))
+            a_prefix.cmp(&b_prefix).then_with(by_key).then(a.cmp(&b))
         });
         self.starts
             .chunk_by(|&(_, a), &(_, b)| key_at(octets, a) == key_at(octets, b))
@@ -164,17 +173,17 @@ fn key_at(octets: &[u8], start: usize) -> &[u8] {
     &octets[start + 3..][..usize::from(len)]
 }
 
-fn change_at(octets: &[u8], start: usize) -> Option<Change> {
+fn change_at(octets: &[u8], start: usize) -> Option<LoggedChange> {
     let mut rest = &octets[start + 3 + key_at(octets, start).len()..];
     let record = Record::take_unchecked(&mut rest)?;
-    Some(if octets[start] == 1 { Change::Add(record) } else { Change::Remove(record) })
+    Some(if octets[start] == 1 { LoggedChange::Add(record) } else { LoggedChange::Remove(record) })
 }
 
-fn apply_in_order(editor: &mut Editor, changes: Vec<Change>) -> Result<(), InvalidZone> {
+fn apply_in_order(editor: &mut Editor, changes: Vec<LoggedChange>) -> Result<(), InvalidZone> {
     for change in changes {
         match change {
-            Change::Add(record) => editor.add(&record),
-            Change::Remove(record) => {
+            LoggedChange::Add(record) => editor.add(&record),
+            LoggedChange::Remove(record) => {
                 if !editor.remove(&record) {
                     let cause = format!("it removes a record that the zone lacks: {record}");
                     return Err(InvalidZone(cause));
@@ -187,12 +196,12 @@ fn apply_in_order(editor: &mut Editor, changes: Vec<Change>) -> Result<(), Inval
 
 /// What the changes to one name come to. Every SOA is given the same `serial` first, so that a
 /// new serial alone is no change.
-fn net_changes(changes: Vec<Change>, serial: u32) -> impl Iterator<Item = NetChange> {
+fn net_changes(changes: Vec<LoggedChange>, serial: u32) -> impl Iterator<Item = NetChange> {
     let mut by_identity = BTreeMap::new();
     for change in changes {
         let (record, is_addition) = match change {
-            Change::Add(record) => (record.with_serial(serial), true),
-            Change::Remove(record) => (record.with_serial(serial), false),
+            LoggedChange::Add(record) => (record.with_serial(serial), true),
+            LoggedChange::Remove(record) => (record.with_serial(serial), false),
         };
         let net = by_identity.entry(record.identity()).or_insert_with(|| {
             let before = if is_addition { None } else { Some(record.clone()) };

@@ -48,24 +48,27 @@ impl Diff {
 
     /// Adds a difference that concerns other names.
     pub(super) fn extend(&mut self, other: &Self) {
-        other.removed.iter().for_each(|record| self.removed.push(&record));
-        other.added.iter().for_each(|record| self.added.push(&record));
+        for record in other.removed.iter() {
+            self.removed.push(&record);
+        }
+        for record in other.added.iter() {
+            self.added.push(&record);
+        }
     }
 
     /// Adds the difference between two versions of one name.
     pub(super) fn compare(&mut self, zone: &Zone, old: Option<Node<'_>>, new: Option<Node<'_>>) {
         for (list, this, other) in [(&mut self.removed, old, new), (&mut self.added, new, old)] {
-            let Some(this) =
-                this.filter(|this| other.is_none_or(|other| other.octets.0 != this.octets.0))
-            else {
+            let Some(this) = this else { continue };
+            if other.is_some_and(|other| other.octets.0 == this.octets.0) {
                 continue;
-            };
+            }
             let owner = zone.name_of(this);
             for set in this.rrsets() {
-                let twin = other
+                let counterpart = other
                     .and_then(|other| other.rrset(set.rtype))
-                    .filter(|twin| twin.ttl == set.ttl);
-                let shared: HashSet<&[u8]> = twin.iter().flat_map(Rrset::records).collect();
+                    .filter(|counterpart| counterpart.ttl == set.ttl);
+                let shared: HashSet<&[u8]> = counterpart.iter().flat_map(Rrset::records).collect();
                 for data in set.records().filter(|data| !shared.contains(data)) {
                     list.push(&Record::new(owner.as_name(), set.rtype, set.ttl, data));
                 }
@@ -77,15 +80,16 @@ impl Diff {
 impl Zone {
     /// The zone's SOA.
     pub(crate) fn soa_record(&self) -> Record {
-        let (owner, soa) = (self.name_of(self.apex_node()), self.soa_rrset());
+        let owner = self.name_of(self.apex_node());
+        let soa = self.soa_rrset();
         Record::new(owner.as_name(), soa.rtype, soa.ttl, soa.first())
     }
 
     /// All records, the SOA first.
     pub fn records(&self) -> impl Iterator<Item = Record> {
         let others = self.nodes().flat_map(|node| {
-            let (owner, sets) =
-                (self.name_of(node), node.rrsets().filter(|set| set.rtype != Rtype::SOA));
+            let owner = self.name_of(node);
+            let sets = node.rrsets().filter(|set| set.rtype != Rtype::SOA);
             let each = sets.flat_map(|set| set.records().map(move |data| (set, data)));
             each.map(move |(set, data)| Record::new(owner.as_name(), set.rtype, set.ttl, data))
         });

@@ -11,7 +11,7 @@ use super::node::{self, NodeBuf};
 use super::{Diff, Record, Zone, rules};
 use crate::rrset;
 
-/// Why changes do not leave a zone that can be served.
+/// Why some records, or changes to them, do not make a zone that can be served.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct InvalidZone(pub String);
@@ -25,7 +25,7 @@ pub struct Editor {
 
 struct Draft {
     owner: NameBuf,
-    /// None is empty.
+    /// The name's RRsets, each of which has at least one record.
     sets: BTreeMap<Rtype, DraftSet>,
 }
 
@@ -37,7 +37,7 @@ struct DraftSet {
 }
 
 impl Editor {
-    /// Starts from `base`. Names outside it, and records that signing makes, are passed over.
+    /// Starts from `base`. Names outside it, and records that signing makes, are ignored.
     pub fn new(base: Arc<Zone>) -> Self {
         Self { base, drafts: BTreeMap::new() }
     }
@@ -54,7 +54,8 @@ impl Editor {
     /// Removes a record whatever its TTL. Returns false if the zone should have had it, but did
     /// not.
     pub fn remove(&mut self, record: &Record) -> bool {
-        let (rtype, Some(draft)) = (record.rtype(), self.draft_for(record)) else { return true };
+        let rtype = record.rtype();
+        let Some(draft) = self.draft_for(record) else { return true };
         let Some(set) = draft.sets.get_mut(&rtype) else { return false };
         let removed = set.records.remove(&rrset::canonical(rtype, record.rdata()));
         if set.records.is_empty() {
@@ -95,27 +96,29 @@ impl Editor {
 
     /// The new version, which shares all that is unchanged with the old, and the difference.
     pub fn finish(&self) -> Result<(Zone, Diff), InvalidZone> {
-        let (old, apex) = (&self.base, self.base.apex());
+        let old = &self.base;
+        let apex = self.base.apex();
         let index = old.index.changed(&self.drafted_nodes()?);
-        let zone = Zone::new(old.apex.clone(), index.changed(&self.consequences(&index)));
-        if let Some(rtype) = [Rtype::SOA, Rtype::NS]
-            .into_iter()
-            .find(|&rtype| zone.apex_node().rrset(rtype).is_none())
-        {
-            return Err(InvalidZone(format!("{apex} has no {rtype} record")));
+        let zone = Zone::new(old.apex.clone(), index.changed(&self.implied_changes(&index)));
+        for rtype in [Rtype::SOA, Rtype::NS] {
+            if zone.apex_node().rrset(rtype).is_none() {
+                return Err(InvalidZone(format!("{apex} has no {rtype} record")));
+            }
         }
         let mut diff = Diff::default();
-        self.drafts
-            .keys()
-            .for_each(|key| diff.compare(&zone, old.index.get(key), zone.index.get(key)));
+        for key in self.drafts.keys() {
+            diff.compare(&zone, old.index.get(key), zone.index.get(key));
+        }
         Ok((zone, diff))
     }
 
     fn draft_for(&mut self, record: &Record) -> Option<&mut Draft> {
-        let (owner, apex) = (record.owner(), self.base.apex());
-        let ours =
-            owner.is_within(apex) && !rules::is_made_by_signing(record.rtype(), owner == apex);
-        ours.then(|| self.draft(owner))
+        let owner = record.owner();
+        let apex = self.base.apex();
+        if !owner.is_within(apex) || rules::is_made_by_signing(record.rtype(), owner == apex) {
+            return None;
+        }
+        Some(self.draft(owner))
     }
 
     fn draft(&mut self, name: Name<'_>) -> &mut Draft {
@@ -146,10 +149,12 @@ impl Editor {
             let spelling =
                 if draft.sets.is_empty() { &[] } else { node::spelling(draft.owner.as_name()) };
             let mut node = NodeBuf::new(key, spelling);
-            draft.sets.iter().for_each(|(&rtype, set)| {
-                node.push(rtype, set.ttl, set.records.values().map(Vec::as_slice))
-            });
-            if let Some((rtype, cause, _)) = rules::conflicts(node.packed()).next() {
+            for (&rtype, set) in &draft.sets {
+                node.push(rtype, set.ttl, set.records.values().map(Vec::as_slice));
+            }
+            if let Some(rules::Conflict { rtype, cause, .. }) =
+                rules::conflicts(node.packed()).next()
+            {
                 return Err(InvalidZone(format!("the {rtype} record of {} {cause}", draft.owner)));
             }
             changes.insert(key.clone(), Some(node));
@@ -158,39 +163,40 @@ impl Editor {
     }
 
     /// What follows for other nodes once the drafts are in `index`: names with nothing at or below
-    /// them go, and names are hidden or revealed as delegations and DNAMEs come and go.
-    fn consequences(&self, index: &Index) -> Changes {
+    /// them are removed, and names become or stop being occluded as delegations and DNAMEs come and
+    /// go.
+    fn implied_changes(&self, index: &Index) -> Changes {
         let mut changes = Changes::new();
         let touched: BTreeSet<&[u8]> =
             self.drafts.keys().flat_map(|key| key::descent(key)).collect();
         for &key in touched.iter().rev() {
-            let mut left =
+            let mut remaining =
                 index.subtree(key).filter(|node| !changes.contains_key(node.octets.key()));
-            if left.next().is_some_and(|node| node.rrsets().next().is_none())
-                && left.next().is_none()
+            if remaining.next().is_some_and(|node| node.rrsets().next().is_none())
+                && remaining.next().is_none()
             {
                 changes.insert(key.to_vec(), None);
             }
         }
-        let hides =
+        let occludes =
             |index: &Index, key: &[u8]| index.get(key).is_some_and(|node| node.occludes_subtree());
-        let switched =
-            self.drafts.keys().filter(|key| hides(index, key) != hides(&self.base.index, key));
-        for node in touched
-            .iter()
-            .filter_map(|key| index.get(key))
-            .chain(switched.flat_map(|key| index.subtree(key)))
-        {
+        let switched = self
+            .drafts
+            .keys()
+            .filter(|key| occludes(index, key) != occludes(&self.base.index, key));
+        let touched_nodes = touched.iter().filter_map(|key| index.get(key));
+        let switched_subtrees = switched.flat_map(|key| index.subtree(key));
+        for node in touched_nodes.chain(switched_subtrees) {
             let key = node.octets.key();
             let mut above = [&key[..0]]
                 .into_iter()
                 .chain(key::descent(key))
                 .filter(|above| above.len() < key.len());
-            let hidden = above.any(|above| hides(index, above));
-            if hidden != node.is_occluded() {
+            let occluded = above.any(|above| occludes(index, above));
+            if occluded != node.is_occluded() {
                 changes
                     .entry(key.to_vec())
-                    .or_insert_with(|| Some(NodeBuf::copy_of(node.octets, hidden)));
+                    .or_insert_with(|| Some(NodeBuf::copy_of(node.octets, occluded)));
             }
         }
         changes

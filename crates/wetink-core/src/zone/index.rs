@@ -8,14 +8,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::ZoneStatistics;
-use super::key::head;
-use super::node::{Node, NodeBuf, Packed};
+use super::key::sort_prefix;
+use super::node::{Node, NodeBuf, PackedNode};
 use crate::sign::NodeCache;
 
 /// Nodes in a new leaf.
 const LEAF_NODES: usize = 128;
 
-/// By key, the new node, or none if it is to go.
+/// By key, the new node, or none if it is to be removed.
 pub(super) type Changes = BTreeMap<Vec<u8>, Option<NodeBuf>>;
 
 #[derive(Default)]
@@ -23,10 +23,10 @@ struct Leaf {
     octets: Vec<u8>,
     /// Where each node ends in `octets`.
     ends: Vec<usize>,
-    /// The [`head`] of each node's key.
-    heads: Vec<u64>,
+    /// The [`sort_prefix`] of each node's key.
+    prefixes: Vec<u64>,
     signatures: Vec<NodeCache>,
-    shape: ZoneStatistics,
+    statistics: ZoneStatistics,
 }
 
 impl Leaf {
@@ -34,9 +34,9 @@ impl Leaf {
         self.ends.len()
     }
 
-    fn packed(&self, at: usize) -> Packed<'_> {
+    fn packed(&self, at: usize) -> PackedNode<'_> {
         let start = at.checked_sub(1).map_or(0, |previous| self.ends[previous]);
-        Packed(&self.octets[start..self.ends[at]])
+        PackedNode(&self.octets[start..self.ends[at]])
     }
 
     fn node(&self, at: usize) -> Node<'_> {
@@ -45,7 +45,7 @@ impl Leaf {
 
     /// The position of `key`, or else of the first node after it.
     fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        let Range { start: mut low, end: mut high } = same_head(&self.heads, key);
+        let Range { start: mut low, end: mut high } = same_prefix(&self.prefixes, key);
         while low < high {
             let middle = low.midpoint(high);
             match self.packed(middle).key().cmp(key) {
@@ -60,11 +60,13 @@ impl Leaf {
 
 /// The positions whose keys must be compared in full with `key`. Those before are less than it,
 /// and those after are greater.
-fn same_head(heads: &[u64], key: &[u8]) -> Range<usize> {
-    let wanted = head(key);
-    let start = heads.partition_point(|&head| head < wanted);
-    match heads.get(start) {
-        Some(&head) if head == wanted => start..heads.partition_point(|&head| head <= wanted),
+fn same_prefix(prefixes: &[u64], key: &[u8]) -> Range<usize> {
+    let wanted = sort_prefix(key);
+    let start = prefixes.partition_point(|&prefix| prefix < wanted);
+    match prefixes.get(start) {
+        Some(&prefix) if prefix == wanted => {
+            start..prefixes.partition_point(|&prefix| prefix <= wanted)
+        }
         _ => start..start,
     }
 }
@@ -73,8 +75,8 @@ fn same_head(heads: &[u64], key: &[u8]) -> Range<usize> {
 #[derive(Clone)]
 pub(super) struct Index {
     leaves: Vec<Arc<Leaf>>,
-    /// The [`head`] of each leaf's first key.
-    heads: Vec<u64>,
+    /// The [`sort_prefix`] of each leaf's first key.
+    prefixes: Vec<u64>,
 }
 
 impl Index {
@@ -101,13 +103,16 @@ impl Index {
         self.from(key).take_while(move |node| node.octets.key().starts_with(key))
     }
 
-    /// A version with `changes`, which must leave the apex. Unchanged RRsets keep their signatures.
+    /// A version with `changes`, which must not remove the apex. Unchanged RRsets keep their
+    /// signatures.
     pub(super) fn changed(&self, changes: &Changes) -> Self {
-        let (mut builder, mut copied) = (IndexBuilder::default(), 0);
+        let mut builder = IndexBuilder::default();
+        let mut copied = 0;
         let placed: Vec<_> =
             changes.iter().map(|(key, new)| (self.leaf_for(key), &key[..], new)).collect();
         for changes in placed.chunk_by(|a, b| a.0 == b.0) {
-            let (at, leaf) = (changes[0].0, &self.leaves[changes[0].0]);
+            let at = changes[0].0;
+            let leaf = &self.leaves[at];
             builder.full.extend_from_slice(&self.leaves[copied..at]);
             copied = at + 1;
             let mut nodes: BTreeMap<_, _> =
@@ -118,8 +123,9 @@ impl Index {
                     None => nodes.remove(key),
                 };
             }
-            // Even parts, or each name added to a full leaf would get a leaf of its own.
-            let part = nodes.len().div_ceil(nodes.len().div_ceil(LEAF_NODES).max(1));
+            // The nodes are split evenly. Otherwise each name added to a full leaf would get a leaf
+            // of its own.
+            let nodes_per_leaf = nodes.len().div_ceil(nodes.len().div_ceil(LEAF_NODES).max(1));
             for (nth, (key, new)) in (1..).zip(nodes) {
                 let signatures = NodeCache::default();
                 if let Ok(old) = leaf.search(key).map(|at| leaf.node(at)) {
@@ -128,7 +134,7 @@ impl Index {
                     });
                 }
                 builder.push(new, signatures);
-                if usize::is_multiple_of(nth, part) {
+                if usize::is_multiple_of(nth, nodes_per_leaf) {
                     builder.seal();
                 }
             }
@@ -138,12 +144,12 @@ impl Index {
         builder.finish()
     }
 
-    /// The nodes of the leaves whose shape passes `test`.
+    /// The nodes of the leaves whose statistics pass `test`.
     pub(super) fn in_leaves(
         &self,
         test: impl Fn(&ZoneStatistics) -> bool,
     ) -> impl Iterator<Item = Node<'_>> {
-        let leaves = self.leaves.iter().filter(move |leaf| test(&leaf.shape));
+        let leaves = self.leaves.iter().filter(move |leaf| test(&leaf.statistics));
         leaves.flat_map(|leaf| (0..leaf.len()).map(|at| leaf.node(at)))
     }
 
@@ -154,12 +160,14 @@ impl Index {
     }
 
     pub(super) fn statistics(&self) -> ZoneStatistics {
-        self.leaves.iter().fold(ZoneStatistics::default(), |shape, leaf| shape.union(leaf.shape))
+        self.leaves
+            .iter()
+            .fold(ZoneStatistics::default(), |statistics, leaf| statistics.union(leaf.statistics))
     }
 
     /// The last leaf that starts at or before `key`. The apex's key is the least there is.
     fn leaf_for(&self, key: &[u8]) -> usize {
-        let alike = same_head(&self.heads, key);
+        let alike = same_prefix(&self.prefixes, key);
         alike.start + self.leaves[alike].partition_point(|leaf| leaf.packed(0).key() <= key) - 1
     }
 }
@@ -172,31 +180,35 @@ pub(super) struct IndexBuilder {
 }
 
 impl IndexBuilder {
-    pub(super) fn push(&mut self, node: Packed<'_>, signatures: NodeCache) {
+    pub(super) fn push(&mut self, node: PackedNode<'_>, signatures: NodeCache) {
         if self.open.len() == LEAF_NODES {
             self.seal();
         }
         self.open.octets.extend_from_slice(node.0);
         self.open.ends.push(self.open.octets.len());
-        self.open.heads.push(head(node.key()));
+        self.open.prefixes.push(sort_prefix(node.key()));
         self.open.signatures.push(signatures);
-        self.open.shape = self.open.shape.union(ZoneStatistics::of(node));
+        self.open.statistics = self.open.statistics.union(ZoneStatistics::of(node));
     }
 
     pub(super) fn finish(mut self) -> Index {
         self.seal();
-        Index { heads: self.full.iter().map(|leaf| leaf.heads[0]).collect(), leaves: self.full }
+        Index {
+            prefixes: self.full.iter().map(|leaf| leaf.prefixes[0]).collect(),
+            leaves: self.full,
+        }
     }
 
     fn seal(&mut self) {
         if self.open.len() > 0 {
-            // Exact copies: the leaf keeps no spare room, and the buffers serve the next one.
+            // The buffers are copied so that the leaf keeps no spare room, and so that they can
+            // serve the next one.
             self.full.push(Arc::new(Leaf {
                 octets: self.open.octets.drain(..).as_slice().to_vec(),
                 ends: self.open.ends.drain(..).as_slice().to_vec(),
-                heads: self.open.heads.drain(..).as_slice().to_vec(),
+                prefixes: self.open.prefixes.drain(..).as_slice().to_vec(),
                 signatures: self.open.signatures.drain(..).collect(),
-                shape: std::mem::take(&mut self.open.shape),
+                statistics: std::mem::take(&mut self.open.statistics),
             }));
         }
     }

@@ -16,7 +16,9 @@ impl Key {
     /// The key of `name`, which is at or below `apex`.
     pub(super) fn new(name: Name<'_>, apex: Name<'_>) -> Self {
         let mut key = Self::default();
-        name.descent_from(apex).for_each(|step| key.push(step.first_label()));
+        for ancestor in name.descent_from(apex) {
+            key.push(ancestor.first_label());
+        }
         key
     }
 
@@ -54,10 +56,17 @@ pub(super) fn depth(key: &[u8]) -> usize {
 
 /// The octets that the labels below the apex take in wire form.
 pub(super) fn wire_len(key: &[u8]) -> usize {
-    // An escaped zero is ESCAPE twice, so only the first of a pair may be counted out.
+    // An escape pair counts as one octet. Its second octet is skipped, because that may be ESCAPE
+    // too.
     let mut octets = key.iter();
-    std::iter::from_fn(|| octets.next().map(|&octet| (octet == ESCAPE).then(|| octets.next())))
-        .count()
+    let mut len = 0;
+    while let Some(&octet) = octets.next() {
+        if octet == ESCAPE {
+            octets.next();
+        }
+        len += 1;
+    }
+    len
 }
 
 /// Whether `test` holds for the octets of all labels. Escapes show as control characters.
@@ -82,8 +91,8 @@ pub(super) fn name(key: &[u8], apex: Name<'_>) -> NameBuf {
     NameBuf::from_labels(labels, apex).expect("a key is made from a name below the same apex")
 }
 
-/// The start of a key as a number. Numbers side by side are far quicker to search than keys.
-pub(super) fn head(key: &[u8]) -> u64 {
+/// The start of a key as a number. An array of numbers is far quicker to search than keys.
+pub(super) fn sort_prefix(key: &[u8]) -> u64 {
     let padded = || std::array::from_fn(|at| key.get(at).copied().unwrap_or(0));
     u64::from_be_bytes(key.first_chunk().copied().unwrap_or_else(padded))
 }

@@ -7,12 +7,12 @@ use super::{Node, Zone};
 
 /// A name that exists, spelled as the name that was looked for spells it.
 #[derive(Clone, Copy)]
-pub(crate) struct Existing<'z, 'n> {
+pub(crate) struct ExistingName<'z, 'n> {
     pub(crate) name: Name<'n>,
     pub(crate) node: Node<'z>,
 }
 
-impl Existing<'_, '_> {
+impl ExistingName<'_, '_> {
     /// The wildcard below a closest encloser.
     pub(crate) fn wildcard(&self) -> NameBuf {
         self.name.child(b"*").expect("no label is shorter than the next closer name's")
@@ -22,18 +22,18 @@ impl Existing<'_, '_> {
 #[derive(Clone, Copy)]
 pub(crate) enum Location<'z, 'n> {
     /// The name exists. It may be a delegation, or have a DNAME.
-    At(Existing<'z, 'n>),
+    At(ExistingName<'z, 'n>),
     /// The name lies below this delegation or DNAME.
-    Below(Existing<'z, 'n>),
+    Below(ExistingName<'z, 'n>),
     /// The name does not exist (RFC 4592 §3.3.1, RFC 5155 §1.3).
-    Missing { encloser: Existing<'z, 'n>, next_closer: Name<'n> },
+    Missing { encloser: ExistingName<'z, 'n>, next_closer: Name<'n> },
 }
 
 impl Zone {
     /// Walks down from the apex to `name`, which is at or below it.
     pub(crate) fn locate<'n>(&self, name: Name<'n>) -> Location<'_, 'n> {
         let apex = name.ancestors().find(|above| above.wire().len() <= self.apex().wire().len());
-        let mut reached = Existing { name: apex.unwrap_or(name), node: self.apex_node() };
+        let mut reached = ExistingName { name: apex.unwrap_or(name), node: self.apex_node() };
         let mut key = Key::default();
         for next_closer in name.descent_from(self.apex()) {
             if reached.node.occludes_subtree() {
@@ -41,7 +41,7 @@ impl Zone {
             }
             key.push(next_closer.first_label());
             match self.index.get(key.as_slice()) {
-                Some(node) => reached = Existing { name: next_closer, node },
+                Some(node) => reached = ExistingName { name: next_closer, node },
                 None => return Location::Missing { encloser: reached, next_closer },
             }
         }

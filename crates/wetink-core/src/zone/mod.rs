@@ -19,12 +19,12 @@ pub use build::{Builder, Built};
 pub use change_log::{ChangeLog, Merged};
 pub use diff::Diff;
 pub use edit::{Editor, InvalidZone};
-pub(crate) use locate::{Existing, Location};
+pub(crate) use locate::{ExistingName, Location};
 pub use node::Node;
 pub use record::{Record, RecordList};
 pub(crate) use rules::{is_made_by_signing, may_join_cname};
 pub use soa::Soa;
-pub(crate) use statistics::Names;
+pub(crate) use statistics::NameStatistics;
 pub use statistics::ZoneStatistics;
 use wetink_wire::{Name, NameBuf, Rtype, ZoneName};
 
@@ -36,7 +36,7 @@ use key::Key;
 pub struct Zone {
     apex: ZoneName,
     index: Index,
-    shape: ZoneStatistics,
+    statistics: ZoneStatistics,
     negative_ttl: u32,
 }
 
@@ -44,7 +44,7 @@ impl Zone {
     fn new(apex: ZoneName, index: Index) -> Self {
         let soa = index.apex().rrset(Rtype::SOA);
         let negative_ttl = soa.map_or(0, |soa| soa.ttl.min(Soa::read(soa.first()).minimum));
-        Self { apex, shape: index.statistics(), index, negative_ttl }
+        Self { apex, statistics: index.statistics(), index, negative_ttl }
     }
 
     /// The zone's name, in lower case.
@@ -52,9 +52,9 @@ impl Zone {
         self.apex.as_name()
     }
 
-    /// What its names and TTLs are like.
+    /// The extremes of its names and TTLs, and the number of its records.
     pub fn statistics(&self) -> &ZoneStatistics {
-        &self.shape
+        &self.statistics
     }
 
     /// Its SOA RRset.
@@ -77,10 +77,12 @@ impl Zone {
         self.index.apex()
     }
 
-    /// The node with exactly this name, hidden or not.
+    /// The node with exactly this name, occluded or not.
     pub fn node(&self, name: Name<'_>) -> Option<Node<'_>> {
-        let inside = name.is_within(self.apex());
-        inside.then(|| self.index.get(Key::new(name, self.apex()).as_slice()))?
+        if !name.is_within(self.apex()) {
+            return None;
+        }
+        self.index.get(Key::new(name, self.apex()).as_slice())
     }
 
     /// All nodes in canonical order.
@@ -93,13 +95,14 @@ impl Zone {
         node.octets.name(self.apex())
     }
 
-    /// The first name whose own shape gives `test` a result.
+    /// The first name whose own statistics give `test` a result.
     pub(crate) fn find_name<T>(
         &self,
         test: impl Fn(&ZoneStatistics) -> Option<T>,
     ) -> Option<(NameBuf, T)> {
-        let mut suspects = self.index.in_leaves(|shape| test(shape).is_some());
-        let found = suspects.find_map(|node| Some((node, test(&ZoneStatistics::of(node.octets))?)));
+        let mut candidates = self.index.in_leaves(|statistics| test(statistics).is_some());
+        let found =
+            candidates.find_map(|node| Some((node, test(&ZoneStatistics::of(node.octets))?)));
         found.map(|(node, result)| (self.name_of(node), result))
     }
 

@@ -20,8 +20,9 @@ const DNAME: u8 = 4;
 /// A name in a [`Zone`](super::Zone).
 #[derive(Clone, Copy)]
 pub struct Node<'z> {
-    pub(super) octets: Packed<'z>,
-    /// The signatures made for this name. They go when it goes, and nothing else evicts them.
+    pub(super) octets: PackedNode<'z>,
+    /// The signatures made for this name. They are dropped with the node, and nothing else evicts
+    /// them.
     pub(crate) signatures: &'z NodeCache,
 }
 
@@ -41,7 +42,7 @@ impl<'z> Node<'z> {
         self.octets.0[0] & CUT != 0
     }
 
-    /// Whether a delegation or DNAME hides the names below it (RFC 6672 §2.4).
+    /// Whether a delegation or DNAME occludes the names below it (RFC 6672 §2.4).
     pub fn occludes_subtree(self) -> bool {
         self.octets.occludes_subtree()
     }
@@ -55,7 +56,8 @@ impl<'z> Node<'z> {
         self.octets.key().is_empty()
     }
 
-    /// The RRsets that this zone speaks for. At a delegation that is never glue (RFC 4035 §2.3).
+    /// The RRsets that the name's type bitmap lists. At a delegation that is never glue
+    /// (RFC 4035 §2.3).
     pub(crate) fn own_rrsets(self) -> impl Iterator<Item = Rrset<'z>> {
         self.rrsets()
             .filter(move |set| !self.is_cut() || matches!(set.rtype, Rtype::NS | Rtype::DS))
@@ -64,9 +66,9 @@ impl<'z> Node<'z> {
 
 /// The octets of a node.
 #[derive(Clone, Copy)]
-pub(super) struct Packed<'z>(pub(super) &'z [u8]);
+pub(super) struct PackedNode<'z>(pub(super) &'z [u8]);
 
-impl<'z> Packed<'z> {
+impl<'z> PackedNode<'z> {
     pub(super) fn key(self) -> &'z [u8] {
         &self.0[3..][..usize::from(u16::from_ne_bytes([self.0[1], self.0[2]]))]
     }
@@ -94,8 +96,8 @@ impl<'z> Packed<'z> {
             let (&rtype, after) = rest.split_first_chunk()?;
             let (&ttl, after) = after.split_first_chunk()?;
             let (&len, after) = after.split_first_chunk()?;
-            let packed;
-            (packed, rest) = after.split_at_checked(u32::from_ne_bytes(len) as usize)?;
+            let (packed, after) = after.split_at_checked(u32::from_ne_bytes(len) as usize)?;
+            rest = after;
             let rtype = Rtype(u16::from_ne_bytes(rtype));
             Some(Rrset { rtype, ttl: u32::from_ne_bytes(ttl), packed })
         })
@@ -126,16 +128,16 @@ impl NodeBuf {
         node
     }
 
-    pub(super) fn copy_of(node: Packed<'_>, hidden: bool) -> Self {
+    pub(super) fn copy_of(node: PackedNode<'_>, occluded: bool) -> Self {
         let mut copy = node.0.to_vec();
-        copy[0] = copy[0] & !OCCLUDED | if hidden { OCCLUDED } else { 0 };
+        copy[0] = copy[0] & !OCCLUDED | if occluded { OCCLUDED } else { 0 };
         Self(copy)
     }
 
     /// Starts over as a name without records.
-    pub(super) fn reset(&mut self, key: &[u8], spelling: &[u8], hidden: bool) {
+    pub(super) fn reset(&mut self, key: &[u8], spelling: &[u8], occluded: bool) {
         self.0.clear();
-        self.0.push(if hidden { OCCLUDED } else { 0 });
+        self.0.push(if occluded { OCCLUDED } else { 0 });
         self.0.extend((key.len() as u16).to_ne_bytes());
         self.0.extend_from_slice(key);
         self.0.push(spelling.len() as u8);
@@ -163,7 +165,7 @@ impl NodeBuf {
         self.0[start - 4..start].copy_from_slice(&len.to_ne_bytes());
     }
 
-    pub(super) fn packed(&self) -> Packed<'_> {
-        Packed(&self.0)
+    pub(super) fn packed(&self) -> PackedNode<'_> {
+        PackedNode(&self.0)
     }
 }

@@ -20,8 +20,9 @@ pub struct Record {
 impl Record {
     /// `rdata` is valid for `rtype`.
     pub fn new(owner: Name<'_>, rtype: Rtype, ttl: u32, rdata: &[u8]) -> Self {
-        let (rtype, ttl, len) =
-            (rtype.0.to_be_bytes(), ttl.to_be_bytes(), (rdata.len() as u16).to_be_bytes());
+        let rtype = rtype.0.to_be_bytes();
+        let ttl = ttl.to_be_bytes();
+        let len = (rdata.len() as u16).to_be_bytes();
         let octets = [owner.wire(), &rtype, &ttl, &len, rdata].concat().into();
         Self { octets, owner_len: owner.wire().len() as u8 }
     }
@@ -33,7 +34,8 @@ impl Record {
         Some(record)
     }
 
-    /// The same for octets that have never left memory, whose data is known to be valid.
+    /// Like [`take`](Self::take), but for octets that have never left memory, whose data is known
+    /// to be valid.
     pub(super) fn take_unchecked(stored: &mut &[u8]) -> Option<Self> {
         let (owner, rest) = Name::split_from(stored).ok()?;
         let &[.., high, low] = rest.first_chunk::<FIXED_LEN>()?;
@@ -48,9 +50,10 @@ impl Record {
         &self.octets
     }
 
-    /// The same for all records that differ only in TTL or letter case (RFC 2136 §1.1).
+    /// A key that is equal for all records that differ only in TTL or letter case (RFC 2136 §1.1).
     pub fn identity(&self) -> Vec<u8> {
-        let (owner, rtype) = (self.owner().to_lowercase(), self.rtype());
+        let owner = self.owner().to_lowercase();
+        let rtype = self.rtype();
         [
             owner.as_name().wire(),
             &rtype.0.to_be_bytes(),
@@ -102,7 +105,9 @@ impl Record {
 /// As a line of a zone file.
 impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (owner, ttl, rtype) = (self.owner(), self.ttl(), self.rtype());
+        let owner = self.owner();
+        let ttl = self.ttl();
+        let rtype = self.rtype();
         write!(f, "{owner}\t{ttl}\tIN\t{rtype}\t{}", rdata::display(rtype, self.rdata()))
     }
 }

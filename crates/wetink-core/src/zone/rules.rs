@@ -1,5 +1,5 @@
 //! What a zone must and should not contain. Errors are what BIND refuses with `check-names` and
-//! `check-integrity` off. Warnings are for what loads, but bites later.
+//! `check-integrity` off. Warnings are for what loads, but causes trouble later.
 
 use std::collections::BTreeSet;
 
@@ -7,12 +7,13 @@ use wetink_wire::message::MAX_LEN;
 use wetink_wire::zonefile::{Place, Problem, Severity};
 use wetink_wire::{Name, Rtype};
 
-use super::node::Packed;
-use super::staging::Staged;
+use super::node::PackedNode;
+use super::staging::StagedRecord;
 use super::{Location, Zone, key};
 use crate::rrset;
 
-/// Of each severity. A large zone can repeat one mistake a million times.
+/// The most problems of each severity that are listed. A large zone can repeat one mistake a
+/// million times.
 const MAX_REPORTED: usize = 1000;
 const WHOLE_ZONE: Place = Place { file: 0, line: 0 };
 
@@ -26,16 +27,23 @@ pub(crate) fn is_made_by_signing(rtype: Rtype, at_apex: bool) -> bool {
     }
 }
 
-/// RFC 4035 §2.5.
+/// Whether this type may share its owner with a CNAME (RFC 4035 §2.5).
 pub(crate) fn may_join_cname(rtype: Rtype) -> bool {
     matches!(rtype, Rtype::CNAME | Rtype::KEY | Rtype::SIG)
 }
 
-/// The RRsets of a node that no zone may hold: the type, the cause and the remedy.
-pub(super) fn conflicts(
-    node: Packed<'_>,
-) -> impl Iterator<Item = (Rtype, &'static str, &'static str)> {
-    let (at_apex, wild) = (node.key().is_empty(), key::is_wildcard(node.key()));
+/// An RRset that no zone may hold.
+pub(super) struct Conflict {
+    pub(super) rtype: Rtype,
+    /// What is wrong with it, as the end of a sentence.
+    pub(super) cause: &'static str,
+    remedy: &'static str,
+}
+
+/// The RRsets of a node that no zone may hold.
+pub(super) fn conflicts(node: PackedNode<'_>) -> impl Iterator<Item = Conflict> {
+    let at_apex = node.key().is_empty();
+    let is_wildcard = key::is_wildcard(node.key());
     node.rrsets().filter_map(move |set| {
         let (cause, remedy) = match set.rtype {
             Rtype::SOA if !at_apex => {
@@ -49,19 +57,19 @@ pub(super) fn conflicts(
                 "an alias has no records of its own (RFC 2181 §10.1): remove it or the others",
             ),
             Rtype::DS if at_apex => ("is at the top of the zone", "it belongs in the parent zone"),
-            Rtype::NS if wild && !at_apex => (
+            Rtype::NS if is_wildcard && !at_apex => (
                 "is at a wildcard",
                 "a wildcard cannot be delegated (RFC 4592 §4.2): list the names",
             ),
             _ => return None,
         };
-        Some((set.rtype, cause, remedy))
+        Some(Conflict { rtype: set.rtype, cause, remedy })
     })
 }
 
 /// The problems of one zone.
 #[derive(Default)]
-pub(super) struct Findings {
+pub(super) struct Diagnostics {
     problems: Vec<Problem>,
     /// A `$GENERATE` line repeats its mistake in every record, but once is enough to show.
     reported: BTreeSet<(Place, bool, &'static str)>,
@@ -69,11 +77,11 @@ pub(super) struct Findings {
     warnings: usize,
 }
 
-impl Findings {
+impl Diagnostics {
     /// Whether there was no error, and everything that was found.
     pub(super) fn finish(mut self) -> (bool, Vec<Problem>) {
-        let [errors, warnings] =
-            [self.errors, self.warnings].map(|count| count.saturating_sub(MAX_REPORTED));
+        let errors = self.errors.saturating_sub(MAX_REPORTED);
+        let warnings = self.warnings.saturating_sub(MAX_REPORTED);
         if errors + warnings > 0 {
             let message =
                 format!("{errors} more errors and {warnings} more warnings are not shown");
@@ -104,12 +112,12 @@ impl Findings {
     }
 
     /// The TTL that BIND gives an RRset: the first of the records that it read last in a row.
-    pub(super) fn common_ttl(&mut self, set: &[Staged<'_>]) -> u32 {
+    pub(super) fn common_ttl(&mut self, set: &[StagedRecord<'_>]) -> u32 {
         let ttl = set.chunk_by(|a, b| a.run == b.run).next_back().map_or(0, |run| run[0].ttl);
-        if let Some(odd) = set.iter().find(|record| record.ttl != ttl) {
-            let message = format!("unequal TTLs in an RRset: this {} becomes {ttl}", odd.ttl);
+        if let Some(differing) = set.iter().find(|record| record.ttl != ttl) {
+            let message = format!("unequal TTLs in an RRset: this {} becomes {ttl}", differing.ttl);
             self.warn(
-                odd.place,
+                differing.place,
                 message,
                 "give all records of a name and type one TTL (RFC 2181 §5.2)",
             );
@@ -118,7 +126,12 @@ impl Findings {
     }
 
     /// Checks a node against `records`, which it was made from and which are sorted by type.
-    pub(super) fn check_node(&mut self, node: Packed<'_>, records: &[Staged<'_>], apex: Name<'_>) {
+    pub(super) fn check_node(
+        &mut self,
+        node: PackedNode<'_>,
+        records: &[StagedRecord<'_>],
+        apex: Name<'_>,
+    ) {
         let of_type = |rtype: Rtype| {
             let start = records.partition_point(|record| record.rtype < rtype);
             records[start..].iter().take_while(move |record| record.rtype == rtype)
@@ -126,7 +139,7 @@ impl Findings {
         let about = |rtype: Rtype, cause: &str| {
             format!("the {rtype} record of {} {cause}", node.name(apex))
         };
-        for (rtype, cause, remedy) in conflicts(node) {
+        for Conflict { rtype, cause, remedy } in conflicts(node) {
             let first = of_type(rtype).next().map(|record| rrset::canonical(rtype, record.rdata));
             let second = of_type(rtype).find(|r| Some(rrset::canonical(rtype, r.rdata)) != first);
             let place = second.or(of_type(rtype).next()).map_or(WHOLE_ZONE, |record| record.place);
@@ -166,7 +179,7 @@ impl Findings {
     }
 
     /// Checks that a name server inside the zone can be found.
-    pub(super) fn check_name_server(&mut self, zone: &Zone, record: Staged<'_>) {
+    pub(super) fn check_name_server(&mut self, zone: &Zone, record: StagedRecord<'_>) {
         let Ok((host, _)) = Name::split_from(record.rdata) else { return };
         let (node, delegated) = match zone.locate(host) {
             Location::At(found) => (Some(found.node), found.node.is_cut()),
@@ -194,20 +207,20 @@ impl Findings {
     }
 
     /// BIND refuses this in the zone's own NS records, but not in those of a delegation.
-    fn unusable_server(&mut self, record: Staged<'_>, message: String, hint: &'static str) {
+    fn unusable_server(&mut self, record: StagedRecord<'_>, message: String, hint: &'static str) {
         let severity = if record.key.is_empty() { Severity::Error } else { Severity::Warning };
-        self.note(severity, record.place, message, hint);
+        self.report(severity, record.place, message, hint);
     }
 
     fn error(&mut self, place: Place, message: String, hint: &'static str) {
-        self.note(Severity::Error, place, message, hint);
+        self.report(Severity::Error, place, message, hint);
     }
 
     fn warn(&mut self, place: Place, message: String, hint: &'static str) {
-        self.note(Severity::Warning, place, message, hint);
+        self.report(Severity::Warning, place, message, hint);
     }
 
-    fn note(&mut self, severity: Severity, place: Place, message: String, hint: &'static str) {
+    fn report(&mut self, severity: Severity, place: Place, message: String, hint: &'static str) {
         let is_error = severity == Severity::Error;
         if self.reported.contains(&(place, is_error, hint)) {
             return;

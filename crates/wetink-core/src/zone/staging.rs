@@ -3,11 +3,11 @@
 use wetink_wire::Rtype;
 use wetink_wire::zonefile::Place;
 
-use super::key::head;
+use super::key::sort_prefix;
 
 /// One record.
 #[derive(Clone, Copy)]
-pub(super) struct Staged<'a> {
+pub(super) struct StagedRecord<'a> {
     pub(super) key: &'a [u8],
     pub(super) spelling: &'a [u8],
     pub(super) rdata: &'a [u8],
@@ -21,24 +21,24 @@ pub(super) struct Staged<'a> {
 #[derive(Default)]
 pub(super) struct Staging {
     octets: Vec<u8>,
-    /// For each record, the [`head`] of its key and where it starts.
+    /// For each record, the [`sort_prefix`] of its key and where it starts.
     starts: Vec<(u64, usize)>,
 }
 
 impl Staging {
-    pub(super) fn push(&mut self, record: Staged<'_>) {
-        self.starts.push((head(record.key), self.octets.len()));
+    pub(super) fn push(&mut self, record: StagedRecord<'_>) {
+        self.starts.push((sort_prefix(record.key), self.octets.len()));
         for field in [record.key, record.spelling, record.rdata] {
             self.octets.extend((field.len() as u16).to_ne_bytes());
             self.octets.extend_from_slice(field);
         }
-        let Staged { rtype, ttl, place, run, .. } = record;
+        let StagedRecord { rtype, ttl, place, run, .. } = record;
         for number in [rtype.0.into(), ttl, place.file, place.line, run] {
             self.octets.extend(number.to_ne_bytes());
         }
     }
 
-    pub(super) fn last(&self) -> Option<Staged<'_>> {
+    pub(super) fn last(&self) -> Option<StagedRecord<'_>> {
         self.starts.last().map(|&(_, start)| self.read(start))
     }
 
@@ -48,18 +48,25 @@ impl Staging {
         self.starts.sort_by(|a, b| a.0.cmp(&b.0).then_with(|| key(a.1).cmp(key(b.1))));
     }
 
-    pub(super) fn records(&self) -> impl Iterator<Item = Staged<'_>> {
+    pub(super) fn records(&self) -> impl Iterator<Item = StagedRecord<'_>> {
         self.starts.iter().map(|&(_, start)| self.read(start))
     }
 
-    fn read(&self, start: usize) -> Staged<'_> {
+    fn read(&self, start: usize) -> StagedRecord<'_> {
         let (key, rest) = field(&self.octets[start..]);
         let (spelling, rest) = field(rest);
         let (rdata, rest) = field(rest);
         let [rtype, ttl, file, line, run] =
             std::array::from_fn(|index| u32::from_ne_bytes(rest.as_chunks().0[index]));
-        let (rtype, place) = (Rtype(rtype as u16), Place { file, line });
-        Staged { key, spelling, rdata, rtype, ttl, place, run }
+        StagedRecord {
+            key,
+            spelling,
+            rdata,
+            rtype: Rtype(rtype as u16),
+            ttl,
+            place: Place { file, line },
+            run,
+        }
     }
 }
 

@@ -3,18 +3,18 @@
 use dns_adjacent::Alphabet;
 
 use super::key;
-use super::node::Packed;
+use super::node::PackedNode;
 
-/// The extremes of some nodes. They decide the denial method and the signatures' validity.
-/// Hidden names never show in a proof, so they only count as records.
+/// The extremes of some nodes. They decide the denial method and the signatures' validity. Occluded
+/// names never show in a proof, so they only count as records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ZoneStatistics {
     /// The names under a first label that starts with `_` (RFC 4471 §4.5.2).
-    pub(crate) underscored: Names,
+    pub(crate) underscored: NameStatistics,
     /// The other names.
-    pub(crate) ordinary: Names,
+    pub(crate) ordinary: NameStatistics,
     /// The most octets that a name has beyond those of the apex.
-    pub(crate) longest: usize,
+    pub(crate) max_relative_len: usize,
     /// The largest TTL.
     pub max_ttl: u32,
     /// The number of records.
@@ -22,7 +22,7 @@ pub struct ZoneStatistics {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Names {
+pub(crate) struct NameStatistics {
     /// The most labels below the apex.
     pub(crate) depth: usize,
     /// Whether any octet is not a letter, digit or hyphen.
@@ -30,36 +30,39 @@ pub(crate) struct Names {
 }
 
 impl ZoneStatistics {
-    pub(super) fn of(node: Packed<'_>) -> Self {
-        let mut shape = Self::default();
+    pub(super) fn of(node: PackedNode<'_>) -> Self {
+        let mut statistics = Self::default();
         for rrset in node.rrsets() {
-            shape.max_ttl = shape.max_ttl.max(rrset.ttl);
-            shape.records += rrset.records().count() as u64;
+            statistics.max_ttl = statistics.max_ttl.max(rrset.ttl);
+            statistics.records += rrset.records().count() as u64;
         }
         if node.is_occluded() {
-            return shape;
+            return statistics;
         }
         let key = node.key();
-        let names =
-            if key.starts_with(b"_") { &mut shape.underscored } else { &mut shape.ordinary };
+        let names = if key.starts_with(b"_") {
+            &mut statistics.underscored
+        } else {
+            &mut statistics.ordinary
+        };
         names.depth = key::depth(key);
         names.beyond_ldh = !key::all_octets(key, |octet| Alphabet::Ldh.contains(octet));
-        shape.longest = key::wire_len(key);
-        shape
+        statistics.max_relative_len = key::wire_len(key);
+        statistics
     }
 
     pub(super) fn union(self, other: Self) -> Self {
         Self {
             underscored: self.underscored.union(other.underscored),
             ordinary: self.ordinary.union(other.ordinary),
-            longest: self.longest.max(other.longest),
+            max_relative_len: self.max_relative_len.max(other.max_relative_len),
             max_ttl: self.max_ttl.max(other.max_ttl),
             records: self.records + other.records,
         }
     }
 }
 
-impl Names {
+impl NameStatistics {
     pub(crate) fn union(self, other: Self) -> Self {
         Self { depth: self.depth.max(other.depth), beyond_ldh: self.beyond_ldh || other.beyond_ldh }
     }

@@ -5,18 +5,19 @@ use dns_adjacent::Space;
 use wetink_wire::Name;
 
 use super::Span;
-use super::nsec::Spans;
+use super::nsec::SpanBuilder;
 use crate::query::plan::CacheLocation;
 
-/// A cached span hides a name that is added within it, so it must not last.
+/// A cached span hides a name that is added within it, so its TTL is short.
 pub(super) const TTL: u32 = 30;
 
-impl<'z> Spans<'z> {
-    /// The span over the shortest prefix of the first label of `name`, of at most `longest` octets,
-    /// that no sibling has.
-    pub(super) fn coarse(&self, name: Name<'_>, longest: u8) -> Option<Span<'z>> {
-        let (label, parent) = (name.first_label(), name.parent()?);
-        let mut prefixes = (1..=longest.into()).map_while(|len| label.get(..len));
+impl<'z> SpanBuilder<'z> {
+    /// The span over the shortest prefix of the first label of `name`, of at most `max_prefix_len`
+    /// octets, that no sibling has.
+    pub(super) fn coarse(&self, name: Name<'_>, max_prefix_len: u8) -> Option<Span<'z>> {
+        let label = name.first_label();
+        let parent = name.parent()?;
+        let mut prefixes = (1..=max_prefix_len.into()).map_while(|len| label.get(..len));
         let prefix = prefixes.find(|prefix| !self.zone.has_child_starting(parent, prefix))?;
 
         let mut last = [u8::MAX; Name::MAX_LABEL_LEN];
@@ -24,6 +25,6 @@ impl<'z> Spans<'z> {
         let room = (Name::MAX_LEN - 1 - parent.wire().len()).min(last.len());
         let end = self.derive(Space::after_subtree, parent.child(&last[..room]).ok()?.as_name());
         let (owner, node) = self.owner_before(parent.child(prefix).ok()?.as_name());
-        Some(Span { owner, end, node, home: CacheLocation::Coarse })
+        Some(Span { owner, end, node, cache: CacheLocation::Coarse })
     }
 }

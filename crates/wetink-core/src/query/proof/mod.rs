@@ -15,35 +15,37 @@ use wetink_wire::{Name, Rtype, rdata};
 
 use crate::query::plan::{CacheLocation, Entry, Plan};
 use crate::sign::Slot;
-use crate::zone::{Existing, Node, Rrset};
+use crate::zone::{ExistingName, Node, Rrset};
 use crate::zone_table::SignedZone;
-use nsec::Spans;
+use nsec::SpanBuilder;
 
 /// A name that does not exist (RFC 5155 §1.3 has the terms).
 #[derive(Clone, Copy)]
-pub(crate) struct Absence<'z, 'n> {
+pub(crate) struct MissingName<'z, 'n> {
     pub(crate) name: Name<'n>,
-    pub(crate) encloser: Existing<'z, 'n>,
+    pub(crate) encloser: ExistingName<'z, 'n>,
     pub(crate) next_closer: Name<'n>,
     /// The CNAME that led here, if the name is not the client's choice.
     pub(crate) alias: Option<Node<'z>>,
 }
 
-impl<'z> Absence<'z, '_> {
-    /// Where the signature of an RRset that is made up for the name is kept.
-    fn home(&self, rtype: Rtype) -> CacheLocation<'z> {
-        self.alias.map_or(CacheLocation::Span, |alias| {
-            CacheLocation::Node(alias.signatures, Slot::Target(rtype))
-        })
+impl<'z> MissingName<'z, '_> {
+    /// Where the signature of an RRset that is synthesized for the name is kept.
+    fn cache_location(&self, rtype: Rtype) -> CacheLocation<'z> {
+        match self.alias {
+            Some(alias) => CacheLocation::Node(alias.signatures, Slot::AliasTarget(rtype)),
+            None => CacheLocation::Span,
+        }
     }
 }
 
 /// What a client asks, apart from the name, and in what circumstances.
 #[derive(Clone, Copy)]
-pub(crate) struct Asked {
+pub(crate) struct QueryContext {
     pub(crate) qtype: Rtype,
-    /// Without it there are no proofs (RFC 3225 §3).
+    /// Whether DO is set. Without it there are no proofs (RFC 3225 §3).
     pub(crate) dnssec_ok: bool,
+    /// Whether CO is set (RFC 9824 §5.1).
     pub(crate) compact_ok: bool,
     /// Whether the server is short of time for signing.
     pub(crate) overloaded: bool,
@@ -56,20 +58,20 @@ pub(crate) struct Asked {
 #[derive(Clone, Copy)]
 pub(crate) struct Prover<'z> {
     pub(crate) signed: &'z SignedZone,
-    pub(crate) asked: Asked,
+    pub(crate) query: QueryContext,
 }
 
 impl<'z> Prover<'z> {
-    /// Whether the proof for this name will have to wait for its turn, so that there is no use in
-    /// working it out now. Only a coarse span is likely to be in a cache.
-    pub(crate) fn must_wait(&self, absence: Absence<'z, '_>) -> bool {
-        let Asked { dnssec_ok, overloaded, may_sign, .. } = self.asked;
+    /// Whether the proof for this name will have to wait in the signing queue, so that there is no
+    /// use in working it out now. Only a coarse span is likely to be in a cache.
+    pub(crate) fn must_wait(&self, missing: MissingName<'z, '_>) -> bool {
+        let QueryContext { dnssec_ok, overloaded, may_sign, .. } = self.query;
         let coarse = overloaded && self.signed.coarse_prefix.is_some();
-        dnssec_ok && !may_sign && !coarse && absence.alias.is_none()
+        dnssec_ok && !may_sign && !coarse && missing.alias.is_none()
     }
 
-    /// The name exists, but lacks the type or, at a delegation, a DS.
-    pub(crate) fn no_data(&self, found: Existing<'z, '_>, plan: &mut Plan<'z>) {
+    /// Proves that the name exists, but lacks the type or, at a delegation, a DS.
+    pub(crate) fn no_data(&self, found: ExistingName<'z, '_>, plan: &mut Plan<'z>) {
         match self.method() {
             Some(Denial::Nsec(space)) => self.spans(space).at(found).add_to(plan),
             Some(Denial::Compact) => self.spans(NameSpace::ALL).at(found).add_to(plan),
@@ -78,73 +80,74 @@ impl<'z> Prover<'z> {
         }
     }
 
-    /// Neither the name nor a wildcard for it exists.
-    pub(crate) fn no_name(&self, absence: Absence<'z, '_>, plan: &mut Plan<'z>) {
-        let Absence { encloser, next_closer, .. } = absence;
-        let (wildcard, home) =
-            (encloser.wildcard(), CacheLocation::Node(encloser.node.signatures, Slot::NoWildcard));
+    /// Proves that neither the name nor a wildcard for it exists.
+    pub(crate) fn no_name(&self, missing: MissingName<'z, '_>, plan: &mut Plan<'z>) {
+        let MissingName { encloser, next_closer, .. } = missing;
+        let wildcard = encloser.wildcard();
+        let cache = CacheLocation::Node(encloser.node.signatures, Slot::NoWildcard);
         match self.method() {
             Some(Denial::Nsec(space)) => {
-                self.span_for(absence, space).add_to(plan);
-                self.spans(space).around(wildcard.as_name(), home).add_to(plan);
+                self.span_for(missing, space).add_to(plan);
+                self.spans(space).around(wildcard.as_name(), cache).add_to(plan);
             }
-            Some(Denial::Compact) => self.compact_no_name(absence, plan),
+            Some(Denial::Compact) => self.compact_no_name(missing, plan),
             Some(Denial::Nsec3) => {
                 self.match_hash(encloser, plan);
-                self.cover_hash(wildcard.as_name(), home, plan);
-                self.cover_hash(next_closer, absence.home(Rtype::NSEC3), plan);
+                self.cover_hash(wildcard.as_name(), cache, plan);
+                self.cover_hash(next_closer, missing.cache_location(Rtype::NSEC3), plan);
             }
             None => {}
         }
     }
 
-    /// The plan's entry at `index` is an RRset of the wildcard that matches the name.
+    /// Turns the plan's entry at `index`, an RRset of the wildcard that matches the name, into the
+    /// answer for that name, and adds the proof that there is no closer match.
     pub(crate) fn wildcard_answer(
         &self,
-        absence: Absence<'z, '_>,
+        missing: MissingName<'z, '_>,
         index: usize,
         plan: &mut Plan<'z>,
     ) {
         let entry = &mut plan.entries[index];
-        let wildcard = std::mem::replace(&mut entry.owner, absence.name.to_buf());
+        let wildcard = std::mem::replace(&mut entry.owner, missing.name.to_buf());
         if self.signed.denial == Denial::Compact {
-            // RFC 9824 §3.3: it is signed as the name's own.
-            entry.home = absence.home(entry.rtype);
+            // The RRset is signed as if the name itself had it (RFC 9824 §3.3).
+            entry.cache = missing.cache_location(entry.rtype);
         } else {
             entry.wildcard = Some(wildcard);
-            self.no_closer_match(absence, plan);
+            self.no_closer_match(missing, plan);
         }
     }
 
-    /// `wildcard` matches the name, but lacks the type.
+    /// Proves that `wildcard` matches the name, but lacks the type.
     pub(crate) fn wildcard_no_data(
         &self,
-        absence: Absence<'z, '_>,
-        wildcard: Existing<'z, '_>,
+        missing: MissingName<'z, '_>,
+        wildcard: ExistingName<'z, '_>,
         plan: &mut Plan<'z>,
     ) {
         match self.method() {
             Some(Denial::Compact) => {
-                return self.compact_match(absence, wildcard.node).add_to(plan);
+                return self.compact_match(missing, wildcard.node).add_to(plan);
             }
-            Some(Denial::Nsec3) => self.match_hash(absence.encloser, plan),
+            Some(Denial::Nsec3) => self.match_hash(missing.encloser, plan),
             Some(Denial::Nsec(_)) | None => {}
         }
-        self.no_closer_match(absence, plan);
+        self.no_closer_match(missing, plan);
         self.no_data(wildcard, plan);
     }
 
-    /// Answers a question for the NSEC of a name that exists, or of a wildcard for `absence`.
+    /// Answers a question for the NSEC of a name that exists, or of a wildcard for `missing`.
     pub(crate) fn answer_with_nsec(
         &self,
-        found: Existing<'z, '_>,
-        absence: Option<Absence<'z, '_>>,
+        found: ExistingName<'z, '_>,
+        missing: Option<MissingName<'z, '_>>,
         plan: &mut Plan<'z>,
     ) {
-        let span = match (self.signed.denial, absence) {
+        let span = match (self.signed.denial, missing) {
             (Denial::Nsec(space), _) => self.spans(space).at(found),
             (Denial::Compact, None) => self.spans(NameSpace::ALL).at(found),
-            (Denial::Compact, Some(absence)) => self.compact_match(absence, found.node),
+            (Denial::Compact, Some(missing)) => self.compact_match(missing, found.node),
             (Denial::Nsec3, _) => return,
         };
         self.add_nsec(Section::Answer, &span, plan);
@@ -164,37 +167,51 @@ impl<'z> Prover<'z> {
         let mut added = ArrayVec::<Rrset<'z>, 4>::new();
         if node.is_apex() && self.signed.signer.signs() {
             added.extend(self.signed.signer.key_rrsets());
-            added.extend((self.signed.denial == Denial::Nsec3).then_some(nsec3::NSEC3PARAM));
+            if self.signed.denial == Denial::Nsec3 {
+                added.push(nsec3::NSEC3PARAM);
+            }
             added.sort_unstable_by_key(|rrset| rrset.rtype);
         }
         added.into_iter()
     }
 
-    fn no_closer_match(&self, absence: Absence<'z, '_>, plan: &mut Plan<'z>) {
-        let name = absence.next_closer;
+    fn no_closer_match(&self, missing: MissingName<'z, '_>, plan: &mut Plan<'z>) {
+        let name = missing.next_closer;
         match self.method() {
-            // A shortened name looks ordinary, and as an owner would lose its wildcard answer.
-            Some(Denial::Nsec(space)) => self.span_for(absence, space.unshortened()).add_to(plan),
-            Some(Denial::Nsec3) => self.cover_hash(name, absence.home(Rtype::NSEC3), plan),
+            // A name derived under `max-name-length` looks like an ordinary one. As the owner of an
+            // NSEC, it would lose its wildcard answer in resolvers' caches.
+            Some(Denial::Nsec(space)) => {
+                self.span_for(missing, space.without_length_limit()).add_to(plan)
+            }
+            Some(Denial::Nsec3) => {
+                self.cover_hash(name, missing.cache_location(Rtype::NSEC3), plan)
+            }
             Some(Denial::Compact) | None => {}
         }
     }
 
     /// The span over the next closer name.
-    fn span_for(&self, absence: Absence<'z, '_>, space: NameSpace) -> Span<'z> {
-        let (spans, name) = (self.spans(space), absence.next_closer);
-        let minimal = spans.around(name, absence.home(Rtype::NSEC));
-        let wanted = self.asked.overloaded && matches!(minimal.home, CacheLocation::Span);
-        let prefix = self.signed.coarse_prefix.filter(|_| wanted);
-        prefix.and_then(|longest| spans.coarse(name, longest)).unwrap_or(minimal)
+    fn span_for(&self, missing: MissingName<'z, '_>, space: NameSpace) -> Span<'z> {
+        let spans = self.spans(space);
+        let name = missing.next_closer;
+        let minimal = spans.around(name, missing.cache_location(Rtype::NSEC));
+        if self.query.overloaded
+            && matches!(minimal.cache, CacheLocation::Span)
+            && let Some(max_prefix_len) = self.signed.coarse_prefix
+            && let Some(coarse) = spans.coarse(name, max_prefix_len)
+        {
+            return coarse;
+        }
+        minimal
     }
 
+    /// The zone's method of denial, or none if the client wants no proofs.
     fn method(&self) -> Option<Denial> {
-        self.asked.dnssec_ok.then_some(self.signed.denial)
+        self.query.dnssec_ok.then_some(self.signed.denial)
     }
 
-    fn spans(&self, space: NameSpace) -> Spans<'z> {
-        Spans { zone: &self.signed.zone, space }
+    fn spans(&self, space: NameSpace) -> SpanBuilder<'z> {
+        SpanBuilder { zone: &self.signed.zone, space }
     }
 
     fn add_nsec<'p>(
@@ -207,9 +224,10 @@ impl<'z> Prover<'z> {
             (None, Denial::Compact) => &[Rtype::RRSIG, Rtype::NSEC, Rtype::NXNAME],
             _ => &[Rtype::RRSIG, Rtype::NSEC],
         };
-        let most = if matches!(span.home, CacheLocation::Coarse) { coarse::TTL } else { u32::MAX };
-        let rtype_and_ttl = (Rtype::NSEC, self.signed.zone.negative_ttl().min(most));
-        plan.add_made(section, span.owner.as_name(), rtype_and_ttl, span.home, |rdata| {
+        let max_ttl =
+            if matches!(span.cache, CacheLocation::Coarse) { coarse::TTL } else { u32::MAX };
+        let ttl = self.signed.zone.negative_ttl().min(max_ttl);
+        plan.add_synthesized(section, span.owner.as_name(), Rtype::NSEC, ttl, span.cache, |rdata| {
             rdata.extend_from_slice(span.end.as_name().wire());
             self.write_types(span.node, extra, rdata);
         })
@@ -228,6 +246,7 @@ fn merged(
     a: impl Iterator<Item = Rtype>,
     b: impl Iterator<Item = Rtype>,
 ) -> impl Iterator<Item = Rtype> {
-    let (mut a, mut b) = (a.peekable(), b.peekable());
+    let mut a = a.peekable();
+    let mut b = b.peekable();
     std::iter::from_fn(move || a.next_if(|x| b.peek().is_none_or(|y| x < y)).or_else(|| b.next()))
 }

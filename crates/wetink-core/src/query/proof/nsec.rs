@@ -7,58 +7,60 @@ use super::Span;
 use crate::denial::{NameSpace, Underscore};
 use crate::query::plan::CacheLocation;
 use crate::sign::Slot;
-use crate::zone::{Existing, Location, Node, Zone};
+use crate::zone::{ExistingName, Location, Node, Zone};
 
 /// Makes spans in a name space that holds every name of the zone.
 #[derive(Clone, Copy)]
-pub(super) struct Spans<'z> {
+pub(super) struct SpanBuilder<'z> {
     pub(super) zone: &'z Zone,
     pub(super) space: NameSpace,
 }
 
-impl<'z> Spans<'z> {
+impl<'z> SpanBuilder<'z> {
     /// The span that shows the types of a name that exists.
-    pub(super) fn at(&self, Existing { name, node }: Existing<'z, '_>) -> Span<'z> {
-        let home = CacheLocation::Node(node.signatures, Slot::Types);
-        self.conventional_link(name).unwrap_or_else(|| self.pretending(name, Some(node), home))
+    pub(super) fn at(&self, existing: ExistingName<'z, '_>) -> Span<'z> {
+        let ExistingName { name, node } = existing;
+        let cache = CacheLocation::Node(node.signatures, Slot::Types);
+        self.conventional_link(name).unwrap_or_else(|| self.starting_at(name, Some(node), cache))
     }
 
-    /// The span that `name` would have if it were `node`, or were empty.
-    pub(super) fn pretending(
+    /// The span that starts at `name` and shows the types of `node`, or no types without one.
+    pub(super) fn starting_at(
         &self,
         name: Name<'_>,
         node: Option<Node<'z>>,
-        home: CacheLocation<'z>,
+        cache: CacheLocation<'z>,
     ) -> Span<'z> {
         let occludes_subtree = node.is_some_and(Node::occludes_subtree);
         let step = if occludes_subtree { Space::after_subtree } else { Space::successor };
-        Span { owner: name.to_buf(), end: self.derive(step, name), node, home }
+        Span { owner: name.to_buf(), end: self.derive(step, name), node, cache }
     }
 
     /// The span that denies `name` and everything below it. The parent of `name` exists.
-    pub(super) fn around(&self, name: Name<'_>, home: CacheLocation<'z>) -> Span<'z> {
+    pub(super) fn around(&self, name: Name<'_>, cache: CacheLocation<'z>) -> Span<'z> {
         if let Some(link) = self.conventional_link(name) {
             return link;
         }
         let (owner, node) = self.owner_before(name);
         let end = self.derive(Space::after_subtree, name);
         // Where a name has no room below it, one record serves for all of its missing children.
-        let is_own =
-            |&node: &Node<'z>| self.at(Existing { name: owner.as_name(), node }).end == end;
-        let home = node
-            .filter(is_own)
-            .map_or(home, |node| CacheLocation::Node(node.signatures, Slot::Types));
-        Span { owner, end, node, home }
+        let cache = match node {
+            Some(node) if self.at(ExistingName { name: owner.as_name(), node }).end == end => {
+                CacheLocation::Node(node.signatures, Slot::Types)
+            }
+            _ => cache,
+        };
+        Span { owner, end, node, cache }
     }
 
-    /// The predecessor of `name`, after the test for its existence (§4.1).
+    /// The predecessor of `name`, after the test for its existence (RFC 4471 §4.1).
     pub(super) fn owner_before(&self, name: Name<'_>) -> (NameBuf, Option<Node<'z>>) {
         let owner = self.derive(Space::predecessor, name);
         match self.zone.locate(owner.as_name()) {
             // An NSEC cannot speak for names below a delegation or DNAME (RFC 6840 §4.1).
             Location::At(found) | Location::Below(found) => (found.name.to_buf(), Some(found.node)),
             Location::Missing { encloser, .. } => {
-                match self.roomier_space(owner.as_name(), encloser.name, name) {
+                match self.wider_space(owner.as_name(), encloser.name, name) {
                     Some(space) => Self { space, ..*self }.owner_before(name),
                     None => (owner, None),
                 }
@@ -67,35 +69,41 @@ impl<'z> Spans<'z> {
     }
 
     /// A resolver that has cached an NSEC believes that its owner exists and has no data. So a
-    /// made-up owner must be a name that nobody asks for. If `owner` is not, this gives a space
-    /// with an odder name between it and `denied`.
-    fn roomier_space(
+    /// synthesized owner must be a name that nobody asks for. If someone might ask for `owner`,
+    /// this returns a wider space, which has a less likely name between `owner` and `denied`.
+    fn wider_space(
         &self,
         owner: Name<'_>,
         encloser: Name<'_>,
         denied: Name<'_>,
     ) -> Option<NameSpace> {
-        let (label, asked) = (owner.first_label(), denied.first_label());
-        let shortened = self.space != self.space.unshortened();
-        // Padding is what makes a name odd, and these had none added.
-        let unpadded = owner.parent() == denied.parent() && label.len() <= asked.len();
+        let label = owner.first_label();
+        let denied_label = denied.first_label();
+        let shortened = self.space != self.space.without_length_limit();
+        // A derived name is unlikely to be asked for because of its padding, and this one has none.
+        let unpadded = owner.parent() == denied.parent() && label.len() <= denied_label.len();
         if (shortened || unpadded) && self.zone.wildcard_below(encloser).is_some() {
-            // Such a name has an answer, which the NSEC would take away from every client.
-            return if shortened { Some(self.space.unshortened()) } else { self.space.absolute() };
+            // A wildcard answers for this owner, and the NSEC would take that answer from every
+            // client of the resolver.
+            return if shortened {
+                Some(self.space.without_length_limit())
+            } else {
+                self.space.absolute()
+            };
         }
-        let ordinary = match asked.get(label.len()..).filter(|_| unpadded) {
-            // `bar\000` and `bar-` are how one spells the name after `bar`.
+        let ordinary = match denied_label.get(label.len()..).filter(|_| unpadded) {
+            // `bar\000` and `bar-` have the predecessor `bar`, which is an ordinary name.
             Some([0] | [b'-']) => true,
-            // Cutting a long label short is what a shortened limit is for.
+            // Under `max-name-length`, a long label is meant to be cut short.
             Some([_, ..]) => !shortened,
             Some([]) | None => false,
         };
-        // §4.4: a made-up `*` would pass for a wildcard.
-        (ordinary || owner.is_wildcard()).then(|| self.space.absolute())?
+        // A synthesized `*` would be taken for a wildcard (RFC 4471 §4.4).
+        if ordinary || owner.is_wildcard() { self.space.absolute() } else { None }
     }
 
-    /// The link at or around `name` of a conventional chain through the underscore region, if
-    /// there is such a chain and `name` is in the region (§4.5.2, variant 1).
+    /// The link at or around `name` of a conventional chain through the underscore region, if there
+    /// is such a chain and `name` is in the region (RFC 4471 §4.5.2, variant 1).
     fn conventional_link(&self, name: Name<'_>) -> Option<Span<'z>> {
         let apex = self.zone.apex();
         let in_region = |name: Name<'_>| {
@@ -110,13 +118,13 @@ impl<'z> Spans<'z> {
             self.zone.existing_after(name).map(named).filter(|(end, _)| in_region(end.as_name()));
         let end = next.map_or_else(|| to_wire(&upper), |(end, _)| end);
         let (owner, node) = named(self.zone.existing_up_to(name));
-        let (owner, node, home) = if in_region(owner.as_name()) {
+        let (owner, node, cache) = if in_region(owner.as_name()) {
             (owner, Some(node), CacheLocation::Node(node.signatures, Slot::Types))
         } else {
             let (owner, node) = self.owner_before(apex.child(b"_").ok()?.as_name());
             (owner, node, CacheLocation::Node(self.zone.apex_node().signatures, Slot::ChainStart))
         };
-        Some(Span { owner, end, node, home })
+        Some(Span { owner, end, node, cache })
     }
 
     pub(super) fn derive(&self, step: Step<'z>, name: Name<'_>) -> NameBuf {

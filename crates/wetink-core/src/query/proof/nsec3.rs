@@ -9,11 +9,11 @@ use super::Prover;
 use crate::denial::NSEC3_LABEL_LEN;
 use crate::query::plan::{CacheLocation, Plan};
 use crate::sign::Slot;
-use crate::zone::{Existing, Rrset};
+use crate::zone::{ExistingName, Rrset};
 
 /// SHA-1, no opt-out, no extra iterations, no salt (RFC 9276 §3.1).
 const PARAMETERS: [u8; 5] = [1, 0, 0, 0, 0];
-/// The apex's record of the [`PARAMETERS`], after its length.
+/// The apex's NSEC3PARAM RRset. Its packed form is a length, and then the [`PARAMETERS`].
 pub(super) const NSEC3PARAM: Rrset<'static> =
     Rrset { rtype: Rtype::NSEC3PARAM, ttl: 0, packed: &[0, 5, 1, 0, 0, 0, 0] };
 
@@ -21,7 +21,7 @@ pub(super) const NSEC3PARAM: Rrset<'static> =
 struct Hash([u8; SHA1_OUTPUT_LEN]);
 
 impl Hash {
-    /// RFC 5155 §5.
+    /// The hash of a name, with no salt and no extra iterations (RFC 5155 §5).
     fn of(name: Name<'_>) -> Self {
         let hash = digest(&SHA1_FOR_LEGACY_USE_ONLY, name.to_lowercase().as_name().wire());
         Self(std::array::from_fn(|index| hash.as_ref()[index]))
@@ -30,8 +30,8 @@ impl Hash {
     /// The hash one above or below, wrapping around at the ends.
     fn step(mut self, by: i8) -> Self {
         for octet in self.0.iter_mut().rev() {
-            let carry;
-            (*octet, carry) = octet.overflowing_add_signed(by);
+            let (sum, carry) = octet.overflowing_add_signed(by);
+            *octet = sum;
             if !carry {
                 break;
             }
@@ -42,48 +42,54 @@ impl Hash {
 
 impl<'z> Prover<'z> {
     /// Adds the NSEC3 that shows the types of a name that exists.
-    pub(super) fn match_hash(
-        &self,
-        Existing { name, node }: Existing<'z, '_>,
-        plan: &mut Plan<'z>,
-    ) {
-        // RFC 5155 §7.1: an empty non-terminal and an unsigned delegation have no RRSIG.
+    pub(super) fn match_hash(&self, existing: ExistingName<'z, '_>, plan: &mut Plan<'z>) {
+        let ExistingName { name, node } = existing;
+        // An empty non-terminal and an unsigned delegation have no RRSIG (RFC 5155 §7.1).
         let signed = node.own_rrsets().any(|set| !node.is_cut() || set.rtype == Rtype::DS);
         let extra: &[Rtype] = if signed { &[Rtype::RRSIG] } else { &[] };
-        let (hash, home) = (Hash::of(name), CacheLocation::Node(node.signatures, Slot::Types));
-        self.add_nsec3(hash, hash.step(1), home, plan, |out| {
+        let hash = Hash::of(name);
+        let cache = CacheLocation::Node(node.signatures, Slot::Types);
+        self.add_nsec3(hash, hash.step(1), cache, plan, |out| {
             self.write_types(Some(node), extra, out)
         });
     }
 
     /// Adds the NSEC3 that denies `name`. That a neighbouring hash belongs to a real name is as
     /// unlikely as finding a preimage, so there is no test for existence.
-    pub(super) fn cover_hash(&self, name: Name<'_>, home: CacheLocation<'z>, plan: &mut Plan<'z>) {
+    pub(super) fn cover_hash(&self, name: Name<'_>, cache: CacheLocation<'z>, plan: &mut Plan<'z>) {
         let hash = Hash::of(name);
-        self.add_nsec3(hash.step(-1), hash.step(1), home, plan, |_| {});
+        self.add_nsec3(hash.step(-1), hash.step(1), cache, plan, |_| {});
     }
 
     fn add_nsec3(
         &self,
         owner: Hash,
         next: Hash,
-        home: CacheLocation<'z>,
+        cache: CacheLocation<'z>,
         plan: &mut Plan<'z>,
         write_types: impl FnOnce(&mut Vec<u8>),
     ) {
-        let (zone, mut label) = (&self.signed.zone, [0; NSEC3_LABEL_LEN]);
+        let zone = &self.signed.zone;
+        let mut label = [0; NSEC3_LABEL_LEN];
         BASE32_DNSSEC.encode_mut(&owner.0, &mut label);
         let owner = zone.apex().child(&label).expect("the zone fits the method");
         if plan.has(owner.as_name(), Rtype::NSEC3) {
             return;
         }
-        let rtype_and_ttl = (Rtype::NSEC3, zone.negative_ttl());
-        plan.add_made(Section::Authority, owner.as_name(), rtype_and_ttl, home, |rdata| {
-            rdata.extend(PARAMETERS);
-            rdata.push(SHA1_OUTPUT_LEN as u8);
-            rdata.extend(next.0);
-            write_types(rdata);
-        });
+        let ttl = zone.negative_ttl();
+        plan.add_synthesized(
+            Section::Authority,
+            owner.as_name(),
+            Rtype::NSEC3,
+            ttl,
+            cache,
+            |rdata| {
+                rdata.extend(PARAMETERS);
+                rdata.push(SHA1_OUTPUT_LEN as u8);
+                rdata.extend(next.0);
+                write_types(rdata);
+            },
+        );
     }
 }
 

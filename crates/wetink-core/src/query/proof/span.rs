@@ -15,12 +15,12 @@ pub(crate) struct Span<'z> {
     pub(crate) end: NameBuf,
     /// The owner, if it exists.
     pub(crate) node: Option<Node<'z>>,
-    pub(crate) home: CacheLocation<'z>,
+    pub(crate) cache: CacheLocation<'z>,
 }
 
 impl<'z> Span<'z> {
-    /// Adds the span to a response, as one with those that it overlaps. Sent apart, one would say
-    /// that a name exists which the other denies, or two NSECs would share an owner.
+    /// Adds the span to a response, merged with those that it overlaps. If they were sent apart,
+    /// one would say that a name exists which the other denies, or two NSECs would share an owner.
     pub(crate) fn add_to(mut self, plan: &mut Plan<'z>) {
         while let Some(index) = plan.spans.iter().position(|other| self.overlaps(other)) {
             self = plan.spans.remove(index).union(self);
@@ -33,6 +33,7 @@ impl<'z> Span<'z> {
         starts_before_end(self, other) && starts_before_end(other, self)
     }
 
+    /// Whether the span runs to the end of the zone, and so has the apex as its next name.
     fn wraps(&self) -> bool {
         // Any other end is later than the owner, and so is not one of its ancestors.
         self.owner.as_name().is_within(self.end.as_name())
@@ -43,18 +44,14 @@ impl<'z> Span<'z> {
         let same_owner = first.owner == second.owner;
         // A span that stays as it was keeps its cached signature.
         match (first.wraps(), &first.end).cmp(&(second.wraps(), &second.end)) {
-            Ordering::Equal if same_owner && matches!(first.home, CacheLocation::Span) => second,
+            Ordering::Equal if same_owner && matches!(first.cache, CacheLocation::Span) => second,
             Ordering::Equal | Ordering::Greater => first,
             Ordering::Less if same_owner => second,
             Ordering::Less => {
-                let coarse = [first.home, second.home]
-                    .iter()
-                    .any(|home| matches!(home, CacheLocation::Coarse));
-                Self {
-                    end: second.end,
-                    home: if coarse { CacheLocation::Coarse } else { CacheLocation::Span },
-                    ..first
-                }
+                let coarse = matches!(first.cache, CacheLocation::Coarse)
+                    || matches!(second.cache, CacheLocation::Coarse);
+                let cache = if coarse { CacheLocation::Coarse } else { CacheLocation::Span };
+                Self { end: second.end, cache, ..first }
             }
         }
     }
