@@ -25,7 +25,8 @@ impl<'a> Edns<'a> {
     pub const EMPTY_LEN: usize = 11;
 
     pub(super) fn read(class: u16, ttl: u32, options: &'a [u8]) -> Self {
-        let (dnssec_ok, compact_ok) = (ttl & DO != 0, ttl & CO != 0);
+        let dnssec_ok = ttl & DO != 0;
+        let compact_ok = ttl & CO != 0;
         Self { payload: class, version: (ttl >> 16) as u8, dnssec_ok, compact_ok, options }
     }
 
@@ -41,16 +42,17 @@ impl<'a> Edns<'a> {
 
     /// The OPT record's TTL field.
     pub(super) fn ttl(&self, rcode: Rcode) -> u32 {
-        let flags = if self.dnssec_ok { DO } else { 0 } | if self.compact_ok { CO } else { 0 };
-        u32::from(rcode.0 >> 4) << 24 | u32::from(self.version) << 16 | flags
+        let dnssec_ok = if self.dnssec_ok { DO } else { 0 };
+        let compact_ok = if self.compact_ok { CO } else { 0 };
+        u32::from(rcode.0 >> 4) << 24 | u32::from(self.version) << 16 | dnssec_ok | compact_ok
     }
 
     fn options(&self) -> impl Iterator<Item = (OptionCode, &'a [u8])> + use<'a> {
         let mut rest = self.options;
         std::iter::from_fn(move || {
             let (&[a, b, c, d], after) = rest.split_first_chunk()?;
-            let data;
-            (data, rest) = after.split_at_checked(u16::from_be_bytes([c, d]).into())?;
+            let (data, after) = after.split_at_checked(u16::from_be_bytes([c, d]).into())?;
+            rest = after;
             Some((OptionCode(u16::from_be_bytes([a, b])), data))
         })
     }
@@ -63,9 +65,9 @@ pub struct OptionCode(pub u16);
 impl OptionCode {
     /// The server's identity (RFC 5001).
     pub const NSID: Self = Self(3);
-    /// RFC 7873.
+    /// A DNS cookie (RFC 7873).
     pub const COOKIE: Self = Self(10);
-    /// RFC 7830.
+    /// Padding, which hides the size of an encrypted message (RFC 7830).
     pub const PADDING: Self = Self(12);
     const EXTENDED_ERROR: Self = Self(15);
 
@@ -74,7 +76,9 @@ impl OptionCode {
         let len: usize = parts.iter().map(|part| part.len()).sum();
         options.extend(self.0.to_be_bytes());
         options.extend((len as u16).to_be_bytes());
-        parts.iter().for_each(|part| options.extend_from_slice(part));
+        for part in parts {
+            options.extend_from_slice(part);
+        }
     }
 }
 
@@ -83,7 +87,7 @@ impl OptionCode {
 pub struct ExtendedError {
     /// The registered code.
     pub code: u16,
-    /// For people. Empty where the code says it all.
+    /// The EXTRA-TEXT field, for people to read. Empty where the code says it all.
     pub text: &'static str,
 }
 
@@ -100,7 +104,7 @@ impl ExtendedError {
     pub const NOT_SUPPORTED: Self = Self::new(21);
     /// The zone's data is too old to serve.
     pub const INVALID_DATA: Self = Self::new(24);
-    /// RFC 9824 §3.5.
+    /// The question's type, such as NXNAME, cannot be asked for (RFC 9824 §3.5).
     pub const INVALID_QUERY_TYPE: Self = Self::new(30);
 
     const fn new(code: u16) -> Self {

@@ -81,9 +81,9 @@ pub struct Opcode(pub u8);
 impl Opcode {
     /// A question.
     pub const QUERY: Self = Self(0);
-    /// RFC 1996.
+    /// A notice that a zone has changed (RFC 1996).
     pub const NOTIFY: Self = Self(4);
-    /// RFC 2136.
+    /// A dynamic update (RFC 2136).
     pub const UPDATE: Self = Self(5);
 }
 
@@ -129,7 +129,7 @@ impl Class {
     pub const IN: Self = Self(1);
     /// Chaos, where servers describe themselves (RFC 4892).
     pub const CH: Self = Self(3);
-    /// RFC 2136 §1.3.
+    /// In an update, marks what must not exist or is to be deleted (RFC 2136 §1.3).
     pub const NONE: Self = Self(254);
     /// Every class.
     pub const ANY: Self = Self(255);

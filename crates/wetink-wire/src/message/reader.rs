@@ -84,7 +84,7 @@ impl<'a> Message<'a> {
         for section in sections(header) {
             let record = read_record(octets, end, section)?;
             end = record.rdata.end;
-            message.note(record)?;
+            message.check_pseudo_record(record)?;
         }
         if end < octets.len() {
             return Err(Malformed("octets follow its last record"));
@@ -105,11 +105,13 @@ impl<'a> Message<'a> {
         Ok(NameBuf::decompress(self.octets, record.start)?.0)
     }
 
-    fn note(&mut self, record: RawRecord) -> Result<(), Malformed> {
+    /// Keeps the record if it is an OPT or a TSIG, and checks that it is in its proper place.
+    fn check_pseudo_record(&mut self, record: RawRecord) -> Result<(), Malformed> {
         let additional = record.section == Section::Additional;
         match record.rtype {
             _ if self.tsig.is_some() => return Err(Malformed("a record follows its TSIG")),
-            // RFC 6891 §6.1.1.
+            // There is at most one OPT. It is in the additional section, and its owner is the root
+            // (RFC 6891 §6.1.1).
             Rtype::OPT if additional && self.edns.is_none() && self.octets[record.start] == 0 => {
                 self.edns =
                     Some(Edns::read(record.class.0, record.ttl, &self.octets[record.rdata]));

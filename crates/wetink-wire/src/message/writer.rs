@@ -6,9 +6,9 @@ use super::{Class, Edns, Flags, Header, Question, Rcode, Section};
 use crate::{Name, Rtype, rdata};
 
 /// How many earlier names a later one can point to. A bound keeps the search short.
-const TARGETS: usize = 64;
-/// A pointer has fourteen bits.
-const LAST_TARGET: usize = 0x3fff;
+const MAX_TARGETS: usize = 64;
+/// The highest offset that fits in the fourteen bits of a pointer.
+const MAX_POINTER_OFFSET: usize = 0x3fff;
 
 /// Whether a name may take the letter case of an earlier one, so as to point to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub struct Mark {
     counts: [u16; 4],
 }
 
-/// A name in the message.
+/// A name in the message that a compression pointer can point to.
 #[derive(Clone, Copy)]
 struct Target {
     offset: u16,
@@ -38,7 +38,7 @@ struct Target {
 pub struct Writer<'a> {
     out: &'a mut Vec<u8>,
     counts: [u16; 4],
-    targets: ArrayVec<Target, TARGETS>,
+    targets: ArrayVec<Target, MAX_TARGETS>,
     owner_case: Case,
 }
 
@@ -73,7 +73,8 @@ impl<'a> Writer<'a> {
         fields[2..4].copy_from_slice(&class.0.to_be_bytes());
         fields[4..8].copy_from_slice(&ttl.to_be_bytes());
         self.out.extend_from_slice(&fields);
-        let (start, mut copied) = (self.out.len(), 0);
+        let start = self.out.len();
+        let mut copied = 0;
         for range in rdata::compressible_names(rtype, rdata) {
             if let Ok((name, _)) = Name::split_from(&rdata[range.clone()]) {
                 self.out.extend_from_slice(&rdata[copied..range.start]);
@@ -89,7 +90,8 @@ impl<'a> Writer<'a> {
 
     /// Appends the OPT record, which also carries the upper bits of `rcode`.
     pub fn edns(&mut self, edns: &Edns<'_>, rcode: Rcode) {
-        let (class, ttl) = (Class(edns.payload), edns.ttl(rcode));
+        let class = Class(edns.payload);
+        let ttl = edns.ttl(rcode);
         self.record(Section::Additional, Name::ROOT, Rtype::OPT, class, ttl, edns.options);
     }
 
@@ -121,38 +123,40 @@ impl<'a> Writer<'a> {
 
     fn name(&mut self, name: Name<'_>, case: Case) {
         let start = self.out.len();
-        let labelled = || name.ancestors().take_while(|suffix| !suffix.is_root());
-        let known = labelled().find_map(|suffix| Some((suffix, self.find(suffix, case)?)));
+        let suffixes = || name.ancestors().take_while(|suffix| !suffix.is_root());
+        let known = suffixes().find_map(|suffix| Some((suffix, self.find(suffix, case)?)));
         let known_len = known.map_or(0, |(suffix, _)| suffix.wire().len());
         self.out.extend_from_slice(&name.wire()[..name.wire().len() - known_len]);
         if let Some((_, offset)) = known {
             self.out.extend((0xc000 | offset).to_be_bytes());
         }
-        for len in labelled().map(|suffix| suffix.wire().len()).take_while(|&len| len > known_len) {
+        for len in suffixes().map(|suffix| suffix.wire().len()).take_while(|&len| len > known_len) {
             self.remember(start + name.wire().len() - len, len);
         }
     }
 
     fn remember(&mut self, offset: usize, uncompressed_len: usize) {
-        if offset > LAST_TARGET {
+        if offset > MAX_POINTER_OFFSET {
             return;
         }
         if self.targets.is_full() {
             // The first names (the apex) and the latest (neighbours) are the likely matches.
-            self.targets.remove(TARGETS / 2);
+            self.targets.remove(MAX_TARGETS / 2);
         }
         self.targets
             .push(Target { offset: offset as u16, uncompressed_len: uncompressed_len as u8 });
     }
 
     fn find(&self, name: Name<'_>, case: Case) -> Option<u16> {
-        let alike =
+        let same_length =
             self.targets.iter().filter(|t| usize::from(t.uncompressed_len) == name.wire().len());
-        alike.map(|target| target.offset).find(|&offset| self.spells(offset.into(), name, case))
+        same_length
+            .map(|target| target.offset)
+            .find(|&offset| self.has_name_at(offset.into(), name, case))
     }
 
     /// Whether the name written at `at`, which is as long as `name`, is `name`.
-    fn spells(&self, mut at: usize, name: Name<'_>, case: Case) -> bool {
+    fn has_name_at(&self, mut at: usize, name: Name<'_>, case: Case) -> bool {
         name.labels().all(|label| {
             if self.out[at] >= 0xc0 {
                 at = usize::from(u16::from_be_bytes([self.out[at] & 0x3f, self.out[at + 1]]));
@@ -175,14 +179,16 @@ mod tests {
     }
 
     fn alias(writer: &mut Writer<'_>, owner: &str, target: &str) {
-        let (owner, target) = (name(owner), name(target));
+        let owner = name(owner);
+        let target = name(target);
         let rdata = target.as_name().wire();
         writer.record(Section::Answer, owner.as_name(), Rtype::CNAME, Class::IN, 60, rdata);
     }
 
     #[test]
     fn owners_borrow_the_case_of_the_question_and_data_keeps_its_own() {
-        let (asked, mut out) = (name("wWw.eXample"), Vec::new());
+        let asked = name("wWw.eXample");
+        let mut out = Vec::new();
         let question = Question { name: asked.as_name(), rtype: Rtype::A, class: Class::IN };
         let mut writer = Writer::new(&mut out, Some(question), Case::Any);
         alias(&mut writer, "www.example", "Host.example");
@@ -202,7 +208,7 @@ mod tests {
             alias(&mut writer, &format!("h{n}.example"), &format!("h{}.example", n + 1));
         }
         writer.finish(7, Flags::QR);
-        assert!(out.len() > LAST_TARGET);
+        assert!(out.len() > MAX_POINTER_OFFSET);
         assert_eq!(Message::read(&out).unwrap().records().count(), 1500);
         let decoded = hickory_proto::op::Message::from_vec(&out).unwrap();
         for (n, record) in decoded.answers.iter().enumerate() {

@@ -12,10 +12,10 @@ pub use zone_name::ZoneName;
 /// Why some octets or text are not a name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NameError {
-    /// RFC 1035 §2.3.4.
+    /// A label is over the limit of RFC 1035 §2.3.4.
     #[error("a label is longer than 63 octets")]
     LabelTooLong,
-    /// RFC 1035 §2.3.4.
+    /// The name is over the limit of RFC 1035 §2.3.4.
     #[error("the name is longer than 255 octets")]
     TooLong,
     /// Only the root's label is empty.
@@ -156,8 +156,8 @@ impl Eq for Name<'_> {}
 
 impl Ord for Name<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
-        let (mut ours, mut theirs) =
-            (self.descent_from(Name::ROOT), other.descent_from(Name::ROOT));
+        let mut ours = self.descent_from(Name::ROOT);
+        let mut theirs = other.descent_from(Name::ROOT);
         loop {
             let order = match (ours.next(), theirs.next()) {
                 (Some(a), Some(b)) => {
@@ -196,7 +196,8 @@ impl NameBuf {
     /// Also returns the offset of what follows it.
     pub fn decompress(message: &[u8], start: usize) -> Result<(Self, usize), NameError> {
         let mut name = Builder::default();
-        let (mut at, mut end) = (start, None);
+        let mut at = start;
+        let mut end = None;
         // A name has at most 127 labels, and needs no more than one pointer for each.
         for _ in 0..=Name::MAX_LEN {
             match *message.get(at..).unwrap_or_default() {

@@ -103,7 +103,7 @@ mod tests {
     }
 
     #[test]
-    fn mistakes_name_their_cause() {
+    fn errors_name_their_cause() {
         let error = |text: &str| NameBuf::from_text(text.as_bytes(), None).unwrap_err();
         assert_eq!(error("a..b."), NameError::EmptyLabel);
         assert_eq!(error(r"\256."), NameError::BadEscape);

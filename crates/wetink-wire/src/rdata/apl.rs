@@ -3,8 +3,8 @@
 use std::fmt::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use super::field::{Broken, require};
-use crate::text::{Mistake, Words, decimal};
+use super::field::{Violation, require};
+use crate::text::{Diagnostic, Words, decimal};
 
 struct Prefix<'a> {
     family: u16,
@@ -22,7 +22,7 @@ fn prefixes(mut octets: &[u8]) -> impl Iterator<Item = Prefix<'_>> {
     })
 }
 
-pub(super) fn check(octets: &[u8]) -> Result<(), Broken> {
+pub(super) fn check(octets: &[u8]) -> Result<(), Violation> {
     let mut len = 0;
     for Prefix { family, bits, address, .. } in prefixes(octets) {
         let fits = match family {
@@ -37,10 +37,10 @@ pub(super) fn check(octets: &[u8]) -> Result<(), Broken> {
     require(len == octets.len(), "must not be cut off")
 }
 
-pub(super) fn parse(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+pub(super) fn parse(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     for word in words {
         parse_prefix(word.unquoted()?.text, out).ok_or_else(|| {
-            word.mistake("is not an address prefix")
+            word.diagnostic("is not an address prefix")
                 .hint("write prefixes like `1:192.0.2.0/24` or `!2:2001:db8::/32`")
         })?;
     }
@@ -51,7 +51,8 @@ fn parse_prefix(text: &[u8], out: &mut Vec<u8>) -> Option<()> {
     let (negation, text) = text.strip_prefix(b"!").map_or((0, text), |rest| (0x80, rest));
     let (family, rest) = str::from_utf8(text).ok()?.split_once(':')?;
     let (address, bits) = rest.split_once('/')?;
-    let (family, bits) = (decimal(family.as_bytes())?, decimal(bits.as_bytes())?);
+    let family = decimal(family.as_bytes())?;
+    let bits = decimal(bits.as_bytes())?;
     let octets: &[u8] = match (family, address.parse().ok()?, bits) {
         (1, IpAddr::V4(address), 0..=32) => &address.octets(),
         (2, IpAddr::V6(address), 0..=128) => &address.octets(),

@@ -1,9 +1,9 @@
 //! Sets of types (RFC 4034 §4.1.2) and of ports (RFC 1035 §3.4.2).
 
-use super::field::{Broken, require};
+use super::field::{Violation, require};
 use super::mnemonics::{SERVICES, code};
 use crate::Rtype;
-use crate::text::{Mistake, Words};
+use crate::text::{Diagnostic, Words};
 
 /// Appends the type bitmap of an NSEC record. The types must be in ascending order, and may repeat.
 pub fn write_type_bitmap(sorted_types: impl IntoIterator<Item = Rtype>, out: &mut Vec<u8>) {
@@ -42,12 +42,13 @@ pub(super) fn types(octets: &[u8]) -> impl Iterator<Item = Rtype> {
 
 fn windows(mut octets: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
     std::iter::from_fn(move || {
-        let (&high, &len) = (octets.split_off_first()?, octets.split_off_first()?);
+        let &high = octets.split_off_first()?;
+        let &len = octets.split_off_first()?;
         Some((high, octets.split_off(..usize::from(len))?))
     })
 }
 
-pub(super) fn check(octets: &[u8]) -> Result<(), Broken> {
+pub(super) fn check(octets: &[u8]) -> Result<(), Violation> {
     let len: usize = windows(octets).map(|(_, bitmap)| 2 + bitmap.len()).sum();
     let well_formed = len == octets.len()
         && windows(octets).is_sorted_by(|a, b| a.0 < b.0)
@@ -55,7 +56,7 @@ pub(super) fn check(octets: &[u8]) -> Result<(), Broken> {
     require(well_formed, "must be a bitmap with ascending windows and no trailing zeros")
 }
 
-pub(super) fn parse_types(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+pub(super) fn parse_types(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     // The types come in any order, so they are first gathered in a flat bitmap.
     let start = out.len();
     loop {
@@ -76,7 +77,7 @@ pub(super) fn parse_types(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<()
     Ok(())
 }
 
-pub(super) fn parse_ports(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+pub(super) fn parse_ports(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     let start = out.len();
     for word in words {
         set_bit(out, start, code(word.unquoted()?, SERVICES, u16::MAX)?);

@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 use data_encoding::{BASE32_DNSSEC, BASE64, Encoding, HEXUPPER_PERMISSIVE};
 
-use crate::text::{Mistake, Word};
+use crate::text::{Diagnostic, Word};
 
 pub(super) struct Alphabet {
     encoding: &'static Encoding,
@@ -27,9 +27,10 @@ impl Alphabet {
         &self,
         words: impl IntoIterator<Item = Word<'a>>,
         out: &mut Vec<u8>,
-    ) -> Result<(), Mistake> {
+    ) -> Result<(), Diagnostic> {
         let mut block = ArrayVec::<u8, BLOCK_LEN>::new();
-        let (mut last, mut padded) = (None, false);
+        let mut last = None;
+        let mut padded = false;
         for word in words {
             last = Some(word.unquoted()?);
             for &digit in word.text {
@@ -37,7 +38,7 @@ impl Alphabet {
                 if !is_padding
                     && (padded || self.encoding.interpret_byte(digit).is_symbol().is_none())
                 {
-                    return Err(word.mistake(format_args!("is not {}", self.name)));
+                    return Err(word.diagnostic(format_args!("is not {}", self.name)));
                 }
                 padded |= is_padding;
                 if block.is_full() {
@@ -50,12 +51,17 @@ impl Alphabet {
         last.map_or(Ok(()), |word| self.decode_block(&block, word, out))
     }
 
-    fn decode_block(&self, block: &[u8], word: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+    fn decode_block(
+        &self,
+        block: &[u8],
+        word: Word<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Diagnostic> {
         let mut octets = [0; BLOCK_LEN];
         let room = self.encoding.decode_len(block.len()).ok();
         let len = room.and_then(|room| self.encoding.decode_mut(block, &mut octets[..room]).ok());
         let len = len.ok_or_else(|| {
-            word.mistake(format_args!("does not end {} on a whole octet", self.name))
+            word.diagnostic(format_args!("does not end {} on a whole octet", self.name))
                 .hint("a character is missing or extra; copy the value again")
         })?;
         out.extend_from_slice(&octets[..len]);

@@ -4,8 +4,8 @@ use super::mnemonics::Mnemonics;
 use super::{RdataError, apl, bitmap, loc, naptr, svcb};
 use crate::Name;
 
-/// The end of a sentence that starts with a field and says which rule it breaks.
-pub(super) type Broken = &'static str;
+/// The rule that a field breaks, worded as the end of a sentence that starts with the field.
+pub(super) type Violation = &'static str;
 
 /// What may happen to a name in record data.
 #[derive(Clone, Copy)]
@@ -30,13 +30,13 @@ pub(super) enum Field {
     Type,
     /// A duration, whose text may have units.
     Seconds,
-    /// RFC 4034 §3.2.
+    /// A signature's inception or expiration (RFC 4034 §3.2).
     Time,
     /// The D bit and the relay type, which share an octet (RFC 8777 §4.2).
     RelayType,
     Ipv4,
     Ipv6,
-    /// RFC 6742 §2.3.
+    /// A 64-bit node identifier or locator (RFC 6742 §2.3).
     Locator64,
     /// This many octets, with hyphens between them (RFC 7043).
     Eui(u8),
@@ -46,21 +46,21 @@ pub(super) enum Field {
     /// The lengths, algorithm, tag and key of RFC 8005 §5.
     HostIdentity,
 
-    // A length octet, and that many octets.
+    // These fields are a length octet, and that many octets.
     String,
-    /// RFC 1183 §3.1.
+    /// The digits of an X.25 address (RFC 1183 §3.1).
     Digits,
-    /// RFC 8659 §4.1.
+    /// The property tag of a CAA record (RFC 8659 §4.1).
     Tag,
-    /// RFC 3402 §3.2.
+    /// The substitution expression of a NAPTR record (RFC 3402 §3.2).
     Regexp,
-    /// RFC 5155 §3.3.
+    /// An NSEC3 salt, whose text is hex, or `-` if it is empty (RFC 5155 §3.3).
     Salt,
     Hash {
         is_sha1: bool,
     },
 
-    // All that is left of the data.
+    // These fields take all that is left of the data.
     Strings,
     Names,
     Text,
@@ -69,13 +69,13 @@ pub(super) enum Field {
     Digest {
         min: u16,
         max: u16,
-        rule: Broken,
+        rule: Violation,
     },
     Base64,
     Base64OrDash,
     /// A key that starts with the name of its algorithm (RFC 4034 §A.1.1).
     NamedKey,
-    /// RFC 1706 §5.
+    /// An NSAP address, whose text is `0x` and hex (RFC 1706 §5).
     Nsap,
     Types,
     Ports,
@@ -83,7 +83,7 @@ pub(super) enum Field {
     Location,
     ServiceParameters,
 
-    // Without a text form.
+    // These fields have no text form.
     Octets(u8),
     /// Two length octets, and that many octets.
     Counted,
@@ -98,7 +98,7 @@ pub(super) enum Field {
     /// Another field, chosen by the octets before it.
     Depends(fn(&[u8]) -> Field),
     /// The octets before it allow no field here.
-    Invalid(Broken),
+    Invalid(Violation),
 }
 
 impl Field {
@@ -156,7 +156,7 @@ impl Field {
     }
 
     /// Checks what is in the field, which has been measured or parsed.
-    pub fn check(self, octets: &[u8]) -> Result<(), Broken> {
+    pub fn check(self, octets: &[u8]) -> Result<(), Violation> {
         let string = octets.get(1..).unwrap_or_default();
         match self {
             Self::Strings | Self::Hex | Self::Base64 | Self::Nsap | Self::Types
@@ -208,7 +208,7 @@ impl Field {
     }
 }
 
-pub(super) fn require(holds: bool, otherwise: Broken) -> Result<(), Broken> {
+pub(super) fn require(holds: bool, otherwise: Violation) -> Result<(), Violation> {
     if holds { Ok(()) } else { Err(otherwise) }
 }
 

@@ -1,10 +1,10 @@
 //! Names that zone files may use for numbers.
 
-use crate::text::{Mistake, Word, did_you_mean};
+use crate::text::{Diagnostic, Word, did_you_mean};
 
 pub(super) type Mnemonics = &'static [(&'static str, u16)];
 
-/// RFC 4034 §A.1, with the spellings of both IANA and BIND.
+/// DNSSEC algorithms (RFC 4034 §A.1), with the spellings of both IANA and BIND.
 #[rustfmt::skip]
 pub(super) const ALGORITHMS: Mnemonics = &[
     ("RSAMD5", 1), ("DH", 2), ("DSA", 3), ("RSASHA1", 5), ("NSEC3DSA", 6), ("DSA-NSEC3-SHA1", 6),
@@ -20,18 +20,18 @@ pub(super) const DIGESTS: Mnemonics = &[
     ("SHA384", 4),
 ];
 
-/// RFC 4398 §2.1.
+/// The certificate types of CERT records (RFC 4398 §2.1).
 #[rustfmt::skip]
 pub(super) const CERTIFICATES: Mnemonics = &[
     ("PKIX", 1), ("SPKI", 2), ("PGP", 3), ("IPKIX", 4), ("ISPKI", 5), ("IPGP", 6), ("ACPKIX", 7),
     ("IACPKIX", 8), ("URI", 253), ("OID", 254),
 ];
 
-/// RFC 2535 §7.1.
+/// The protocols of KEY records (RFC 2535 §7.1).
 pub(super) const KEY_PROTOCOLS: Mnemonics =
     &[("NONE", 0), ("TLS", 1), ("EMAIL", 2), ("DNSSEC", 3), ("IPSEC", 4), ("ALL", 255)];
 
-/// RFC 2535 §7.1. Text joins them with `|`.
+/// The flags of KEY records (RFC 2535 §7.1). Text joins them with `|`.
 #[rustfmt::skip]
 pub(super) const KEY_FLAGS: Mnemonics = &[
     ("NOCONF", 0x4000), ("NOAUTH", 0x8000), ("NOKEY", 0xc000), ("EXTEND", 0x1000), ("USER", 0),
@@ -54,12 +54,12 @@ pub(super) const SERVICES: Mnemonics = &[
 ];
 
 /// Reads a number up to `max`, or a name for one.
-pub(super) fn code(word: Word<'_>, mnemonics: Mnemonics, max: u16) -> Result<u16, Mistake> {
+pub(super) fn code(word: Word<'_>, mnemonics: Mnemonics, max: u16) -> Result<u16, Diagnostic> {
     if let Some(&(_, code)) = mnemonics.iter().find(|(name, _)| word.is(name)) {
         return Ok(code);
     }
-    word.number(max.into()).map(|code| code as u16).map_err(|mistake| Mistake {
+    word.number(max.into()).map(|code| code as u16).map_err(|diagnostic| Diagnostic {
         hint: did_you_mean(word.text, mnemonics.iter().map(|&(name, _)| name)),
-        ..mistake
+        ..diagnostic
     })
 }

@@ -112,8 +112,12 @@ fn expand(
     range: Range<usize>,
     out: &mut Vec<u8>,
 ) -> Result<(), RdataError> {
-    message.get(range.clone()).ok_or(RdataError::Truncated("data"))?;
-    let (message, mut at, start) = (&message[..range.end], range.start, out.len());
+    if message.get(range.clone()).is_none() {
+        return Err(RdataError::Truncated("data"));
+    }
+    let message = &message[..range.end];
+    let mut at = range.start;
+    let start = out.len();
     for &(label, field) in table::fields(rtype) {
         match field.given(&out[start..]) {
             // Old servers compress more names than they should (RFC 3597 §4).
@@ -136,7 +140,8 @@ fn expand(
 /// Where each field lies, up to the first that is cut off.
 fn split(fields: table::Fields, rdata: &[u8]) -> impl Iterator<Item = (Field, Range<usize>)> {
     fields.iter().scan(0, move |at, &(label, field)| {
-        let (start, field) = (*at, field.given(&rdata[..*at]));
+        let start = *at;
+        let field = field.given(&rdata[..*at]);
         *at += field.measure(label, &rdata[start..]).ok()?;
         Some((field, start..*at))
     })

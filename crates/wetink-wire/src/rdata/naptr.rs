@@ -2,11 +2,11 @@
 //!
 //! BIND refuses a whole message or transfer that holds a malformed one, so none may be served.
 
-use super::field::{Broken, require};
+use super::field::{Violation, require};
 use crate::text::decimal;
 
-const SHAPE: Broken = "must look like `!pattern!replacement!`, with `i` as the only flag";
-const PATTERN: Broken = "must hold a valid POSIX extended regular expression";
+const BAD_SYNTAX: Violation = "must look like `!pattern!replacement!`, with `i` as the only flag";
+const BAD_PATTERN: Violation = "must hold a valid POSIX extended regular expression";
 
 /// The largest count that POSIX promises in `{m,n}`.
 const MAX_REPEATS: u32 = 255;
@@ -16,13 +16,16 @@ const CLASSES: &[&[u8]] = &[
     b"space", b"upper", b"xdigit",
 ];
 
-pub(super) fn check(expression: &[u8]) -> Result<(), Broken> {
+pub(super) fn check(expression: &[u8]) -> Result<(), Violation> {
     let Some((&delimiter, rest)) = expression.split_first() else { return Ok(()) };
-    require(!matches!(delimiter, b'0'..=b'9' | b'\\' | b'i') && !expression.contains(&0), SHAPE)?;
-    let (pattern, rest) = split_at_unescaped(rest, delimiter).ok_or(SHAPE)?;
-    let (mut replacement, flags) = split_at_unescaped(rest, delimiter).ok_or(SHAPE)?;
-    require(flags.iter().all(|&flag| flag == b'i'), SHAPE)?;
-    let groups = count_groups(pattern).ok_or(PATTERN)?;
+    require(
+        !matches!(delimiter, b'0'..=b'9' | b'\\' | b'i') && !expression.contains(&0),
+        BAD_SYNTAX,
+    )?;
+    let (pattern, rest) = split_at_unescaped(rest, delimiter).ok_or(BAD_SYNTAX)?;
+    let (mut replacement, flags) = split_at_unescaped(rest, delimiter).ok_or(BAD_SYNTAX)?;
+    require(flags.iter().all(|&flag| flag == b'i'), BAD_SYNTAX)?;
+    let groups = count_groups(pattern).ok_or(BAD_PATTERN)?;
     while let Some(&octet) = replacement.split_off_first() {
         if octet == b'\\'
             && let Some(&digit @ b'0'..=b'9') = replacement.split_off_first()
@@ -43,7 +46,7 @@ fn split_at_unescaped(text: &[u8], delimiter: u8) -> Option<(&[u8], &[u8])> {
 
 /// What came last in a pattern, which decides what may follow.
 #[derive(Clone, Copy, PartialEq)]
-enum Last {
+enum Previous {
     Nothing,
     Bar,
     Anchor,
@@ -53,33 +56,48 @@ enum Last {
 
 /// How many groups a pattern has, if it is valid.
 fn count_groups(mut pattern: &[u8]) -> Option<u8> {
-    let (mut groups, mut depth, mut last) = (0u8, 0u8, Last::Nothing);
+    let mut groups = 0u8;
+    let mut depth = 0u8;
+    let mut previous = Previous::Nothing;
     while let Some(&octet) = pattern.split_off_first() {
-        last = match octet {
+        previous = match octet {
             b'\\' => match *pattern.split_off_first()? {
                 digit @ b'1'..=b'9' if digit - b'0' > groups => return None,
-                _ => Last::Atom,
+                _ => Previous::Atom,
             },
-            b'[' => skip_bracket(&mut pattern).map(|()| Last::Atom)?,
-            b'(' => {
-                (groups, depth) = (groups.checked_add(1)?, depth + 1);
-                Last::Nothing
+            b'[' => {
+                skip_bracket(&mut pattern)?;
+                Previous::Atom
             }
+            b'(' => {
+                groups = groups.checked_add(1)?;
+                depth += 1;
+                Previous::Nothing
+            }
+            b')' if depth > 0 && previous == Previous::Bar => return None,
             b')' if depth > 0 => {
                 depth -= 1;
-                (last != Last::Bar).then_some(Last::Atom)?
+                Previous::Atom
             }
-            b'|' => (!matches!(last, Last::Nothing | Last::Bar)).then_some(Last::Bar)?,
-            b'^' | b'$' => Last::Anchor,
-            b'*' | b'+' | b'?' => (last == Last::Atom).then_some(Last::Repeat)?,
+            b'|' if matches!(previous, Previous::Nothing | Previous::Bar) => return None,
+            b'|' => Previous::Bar,
+            b'^' | b'$' => Previous::Anchor,
+            b'*' | b'+' | b'?' if previous != Previous::Atom => return None,
+            b'*' | b'+' | b'?' => Previous::Repeat,
             b'{' if pattern.first().is_some_and(u8::is_ascii_digit) => {
                 skip_bounds(&mut pattern)?;
-                (last == Last::Atom).then_some(Last::Repeat)?
+                if previous != Previous::Atom {
+                    return None;
+                }
+                Previous::Repeat
             }
-            _ => Last::Atom,
+            _ => Previous::Atom,
         };
     }
-    (depth == 0 && !matches!(last, Last::Nothing | Last::Bar)).then_some(groups)
+    if depth > 0 || matches!(previous, Previous::Nothing | Previous::Bar) {
+        return None;
+    }
+    Some(groups)
 }
 
 /// Skips what follows the `{` of `{m}`, `{m,}` or `{m,n}`.
@@ -88,7 +106,7 @@ fn skip_bounds(pattern: &mut &[u8]) -> Option<()> {
     let mut bounds = pattern.split_off(..=len)?[..len].splitn(2, |&octet| octet == b',');
     let min: u32 = decimal(bounds.next()?)?;
     let max = bounds.next().filter(|max| !max.is_empty()).map_or(Some(min), decimal)?;
-    (min <= max && max <= MAX_REPEATS).then_some(())
+    if min <= max && max <= MAX_REPEATS { Some(()) } else { None }
 }
 
 /// Skips what follows the `[` of a bracket expression.
@@ -100,7 +118,11 @@ fn skip_bracket(pattern: &mut &[u8]) -> Option<()> {
             && after != b']'
         {
             pattern.split_off_first();
-            if from? > take_member(pattern)?? || pattern.starts_with(b"-") {
+            let (Member::Character(from), Member::Character(to)) = (from, take_member(pattern)?)
+            else {
+                return None;
+            };
+            if from > to || pattern.starts_with(b"-") {
                 return None;
             }
         }
@@ -111,16 +133,24 @@ fn skip_bracket(pattern: &mut &[u8]) -> Option<()> {
     }
 }
 
-/// Takes a character, or a class of them (which cannot bound a range), out of brackets.
-fn take_member(pattern: &mut &[u8]) -> Option<Option<u8>> {
+/// One member of a bracket expression.
+enum Member {
+    Character(u8),
+    /// A class of characters, which cannot be the bound of a range.
+    Class,
+}
+
+/// Takes the next member of a bracket expression, if it is valid.
+fn take_member(pattern: &mut &[u8]) -> Option<Member> {
     let [b'[', kind @ (b':' | b'.' | b'='), ref rest @ ..] = **pattern else {
-        return pattern.split_off_first().map(|&octet| Some(octet));
+        return pattern.split_off_first().map(|&octet| Member::Character(octet));
     };
     let len = rest.windows(2).position(|end| end == [kind, b']'])?;
     *pattern = &rest[len + 2..];
     match (kind, &rest[..len]) {
-        (b':', name) => CLASSES.contains(&name).then_some(None),
-        (b'.', &[octet, ..]) => Some(Some(octet)),
-        (_, name) => (!name.is_empty()).then_some(None),
+        (b':', name) => CLASSES.contains(&name).then_some(Member::Class),
+        (b'.', &[octet, ..]) => Some(Member::Character(octet)),
+        (_, []) => None,
+        _ => Some(Member::Class),
     }
 }

@@ -7,35 +7,41 @@ use super::field::Field;
 use super::mnemonics::{KEY_FLAGS, code};
 use super::{MAX_LEN, RdataError, apl, bitmap, loc, svcb, table, time, validate};
 use crate::Rtype;
-use crate::text::{Mistake, Word, Words, decimal};
+use crate::text::{Diagnostic, Word, Words, decimal};
 
 const GENERIC_HINT: &str =
     r"write `\#`, the number of octets, and the octets in hex (RFC 3597), as in `\# 2 abcd`";
 
 /// Reads all that is left of `words` as valid data of `rtype`, which replaces what is in `out`.
-pub(crate) fn parse(rtype: Rtype, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+pub(crate) fn parse(
+    rtype: Rtype,
+    words: &mut Words<'_>,
+    out: &mut Vec<u8>,
+) -> Result<(), Diagnostic> {
     out.clear();
     if starts_generic_form(rtype, words) {
-        return parse_generic(rtype, words, out)
-            .map_err(|mistake| mistake.within(format_args!("{rtype} data")).hint(GENERIC_HINT));
+        return parse_generic(rtype, words, out).map_err(|diagnostic| {
+            diagnostic.within(format_args!("{rtype} data")).hint(GENERIC_HINT)
+        });
     }
     let fields = table::fields(rtype);
     if !fields.iter().all(|(_, field)| field.has_text_form()) {
         let message = format!("{rtype} data can be read in the generic form only");
-        return Err(Mistake::new(words.spot(), message).hint(GENERIC_HINT));
+        return Err(Diagnostic::new(words.location(), message).hint(GENERIC_HINT));
     }
-    let explain = |mistake: Mistake, part: &str| {
+    let explain = |diagnostic: Diagnostic, part: &str| {
         let labels: Vec<_> = fields.iter().map(|(label, _)| format!("<{label}>")).collect();
         let hint = format!("write `{rtype} {}`; a comment starts with `;`", labels.join(" "));
-        mistake.within(format_args!("{rtype} {part}")).hint(hint)
+        diagnostic.within(format_args!("{rtype} {part}")).hint(hint)
     };
     for &(label, field) in fields {
-        parse_checked(field.given(out), words, out).map_err(|mistake| explain(mistake, label))?;
+        parse_checked(field.given(out), words, out)
+            .map_err(|diagnostic| explain(diagnostic, label))?;
     }
-    words.finish().map_err(|mistake| explain(mistake, "data"))?;
+    words.finish().map_err(|diagnostic| explain(diagnostic, "data"))?;
     if out.len() > MAX_LEN {
-        let mistake = Mistake::new(words.spot(), RdataError::TooLong.to_string());
-        return Err(mistake.within(rtype).hint("split it into several records"));
+        let diagnostic = Diagnostic::new(words.location(), RdataError::TooLong.to_string());
+        return Err(diagnostic.within(rtype).hint("split it into several records"));
     }
     Ok(())
 }
@@ -47,31 +53,34 @@ fn starts_generic_form(rtype: Rtype, words: &Words<'_>) -> bool {
         && (rtype != Rtype::TXT || words.ahead(1).is_some_and(is_number))
 }
 
-/// RFC 3597 §5.
-fn parse_generic(rtype: Rtype, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+/// Reads the generic form: `\#`, a length, and the octets in hex (RFC 3597 §5).
+fn parse_generic(rtype: Rtype, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     let marker = words.plain()?;
     let length = words.plain()?;
     let len = length.number(MAX_LEN as u32)? as usize;
     HEX.decode(words.by_ref(), out)?;
     if out.len() != len {
-        return Err(length.mistake(format_args!("is the length, but {} octets follow", out.len())));
+        return Err(
+            length.diagnostic(format_args!("is the length, but {} octets follow", out.len()))
+        );
     }
-    validate(rtype, out).map_err(|error| Mistake {
+    validate(rtype, out).map_err(|error| Diagnostic {
         message: error.to_string(),
-        ..words.mistake_since(marker, "").hint("the octets of a known type must be valid for it")
+        ..words.diagnostic_since(marker, "").hint("the octets of a known type must be valid for it")
     })
 }
 
-fn parse_checked(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
-    let (start, first) = (out.len(), words.peek());
+fn parse_checked(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
+    let start = out.len();
+    let first = words.peek();
     parse_field(field, words, out)?;
     field.check(&out[start..]).map_err(|rule| match first {
-        Some(first) => words.mistake_since(first, rule),
-        None => Mistake::new(words.spot(), rule),
+        Some(first) => words.diagnostic_since(first, rule),
+        None => Diagnostic::new(words.location(), rule),
     })
 }
 
-fn parse_field(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+fn parse_field(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     match field {
         Field::U8 => out.push(words.plain()?.number(255)? as u8),
         Field::U16 => out.extend((words.plain()?.number(65535)? as u16).to_be_bytes()),
@@ -88,7 +97,7 @@ fn parse_field(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result
         Field::Time => {
             let word = words.plain()?;
             let time = time::parse(word.text);
-            out.extend(time.ok_or_else(|| word.mistake("is not YYYYMMDDHHMMSS"))?.to_be_bytes());
+            out.extend(time.ok_or_else(|| word.diagnostic("is not YYYYMMDDHHMMSS"))?.to_be_bytes());
         }
         Field::RelayType => {
             let discovery_optional = words.plain()?.number(1)?;
@@ -123,7 +132,7 @@ fn parse_field(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result
         Field::Text => words.any()?.unescape_into(out)?,
         Field::QuotedText => match words.any()? {
             word if word.quoted => word.unescape_into(out)?,
-            word => return Err(word.mistake("must be in quotes")),
+            word => return Err(word.diagnostic("must be in quotes")),
         },
         Field::Hex | Field::Digest { .. } => {
             HEX.decode([words.any()?].into_iter().chain(words), out)?
@@ -136,7 +145,7 @@ fn parse_field(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result
             word @ Word { text: [b'0', b'x' | b'X', ..], .. } => {
                 HEX.decode(word.part(2..word.text.len()).split(b'.'), out)?;
             }
-            word => return Err(word.mistake("does not start with `0x`")),
+            word => return Err(word.diagnostic("does not start with `0x`")),
         },
         Field::Types => bitmap::parse_types(words, out)?,
         Field::Ports => bitmap::parse_ports(words, out)?,
@@ -145,25 +154,27 @@ fn parse_field(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result
         Field::ServiceParameters => svcb::parse(words, out)?,
         Field::Dot => match words.plain()? {
             word if word.is(".") => {}
-            word => return Err(word.mistake("must be `.` when the type is 0")),
+            word => return Err(word.diagnostic("must be `.` when the type is 0")),
         },
         Field::Optional(field) if words.peek().is_some() => parse_field(*field, words, out)?,
         Field::Optional(_) | Field::Absent | Field::Depends(_) | Field::Invalid(_) => {}
         Field::Octets(_) | Field::Counted | Field::Rest => {
-            return Err(Mistake::new(words.spot(), "has no text form here").hint(GENERIC_HINT));
+            return Err(
+                Diagnostic::new(words.location(), "has no text form here").hint(GENERIC_HINT)
+            );
         }
     }
     Ok(())
 }
 
-fn name(word: Word<'_>, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+fn name(word: Word<'_>, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     out.extend_from_slice(words.target(word)?.as_name().wire());
     Ok(())
 }
 
-pub(super) fn ipv4(word: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+pub(super) fn ipv4(word: Word<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     let address: Ipv4Addr = from_str(word).ok_or_else(|| {
-        word.mistake("is not an IPv4 address").hint(match from_str::<Ipv6Addr>(word) {
+        word.diagnostic("is not an IPv4 address").hint(match from_str::<Ipv6Addr>(word) {
             Some(_) => "an IPv6 address belongs in an AAAA record, or in `ipv6hint`",
             None => "write four numbers up to 255 without leading zeros, as in 192.0.2.1",
         })
@@ -172,9 +183,9 @@ pub(super) fn ipv4(word: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
     Ok(())
 }
 
-pub(super) fn ipv6(word: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+pub(super) fn ipv6(word: Word<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     let address: Ipv6Addr = from_str(word).ok_or_else(|| {
-        word.mistake("is not an IPv6 address").hint(match from_str::<Ipv4Addr>(word) {
+        word.diagnostic("is not an IPv6 address").hint(match from_str::<Ipv4Addr>(word) {
             Some(_) => "an IPv4 address belongs in an A record, or in `ipv4hint`",
             None => "write eight groups of hex digits, or fewer with one `::`, as in 2001:db8::1",
         })
@@ -187,7 +198,7 @@ fn from_str<T: std::str::FromStr>(word: Word<'_>) -> Option<T> {
     str::from_utf8(word.text).ok()?.parse().ok()
 }
 
-fn key_flags(word: Word<'_>) -> Result<u16, Mistake> {
+fn key_flags(word: Word<'_>) -> Result<u16, Diagnostic> {
     let hex = str::from_utf8(word.text).ok().and_then(|text| text.strip_prefix("0x"));
     if let Some(flags) = hex.and_then(|digits| u16::from_str_radix(digits, 16).ok()) {
         return Ok(flags);
@@ -202,10 +213,11 @@ fn hex_groups(
     count: usize,
     width: usize,
     out: &mut Vec<u8>,
-) -> Result<(), Mistake> {
+) -> Result<(), Diagnostic> {
     let malformed = || {
-        let (digits, separator) = (2 * width, char::from(separator));
-        word.mistake(format_args!(
+        let digits = 2 * width;
+        let separator = char::from(separator);
+        word.diagnostic(format_args!(
             "is not {count} groups of {digits} hex digits with `{separator}`"
         ))
     };
@@ -223,9 +235,11 @@ fn hex_groups(
 }
 
 /// The text has algorithm, tag and key; the wire has both lengths in front (RFC 8005 §5, §6).
-fn host_identity(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+fn host_identity(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     let start = out.len();
-    let (algorithm, tag, key) = (words.plain()?.number(255)? as u8, words.plain()?, words.plain()?);
+    let algorithm = words.plain()?.number(255)? as u8;
+    let tag = words.plain()?;
+    let key = words.plain()?;
     counted(tag, out, |out| HEX.decode([tag], out))?;
     let key_start = out.len();
     BASE_64.decode([key], out)?;
@@ -235,9 +249,10 @@ fn host_identity(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake
     Ok(())
 }
 
-fn string(word: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
-    counted(word, out, |out| word.unescape_into(out)).map_err(|mistake| {
-        mistake.hint(r#"a TXT record takes longer text in pieces: "first 255 octets" "the rest""#)
+fn string(word: Word<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
+    counted(word, out, |out| word.unescape_into(out)).map_err(|diagnostic| {
+        diagnostic
+            .hint(r#"a TXT record takes longer text in pieces: "first 255 octets" "the rest""#)
     })
 }
 
@@ -245,13 +260,13 @@ fn string(word: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
 fn counted(
     word: Word<'_>,
     out: &mut Vec<u8>,
-    write: impl FnOnce(&mut Vec<u8>) -> Result<(), Mistake>,
-) -> Result<(), Mistake> {
+    write: impl FnOnce(&mut Vec<u8>) -> Result<(), Diagnostic>,
+) -> Result<(), Diagnostic> {
     let start = out.len();
     out.push(0);
     write(out)?;
     let len = out.len() - start - 1;
     out[start] = u8::try_from(len)
-        .map_err(|_| word.mistake(format_args!("has {len} octets, and at most 255 fit")))?;
+        .map_err(|_| word.diagnostic(format_args!("has {len} octets, and at most 255 fit")))?;
     Ok(())
 }

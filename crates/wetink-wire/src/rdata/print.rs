@@ -42,7 +42,8 @@ impl Text<'_> {
     }
 
     fn reads_back_from(&self, text: &str) -> bool {
-        let (mut lexer, mut rdata) = (Lexer::default(), Vec::new());
+        let mut lexer = Lexer::default();
+        let mut rdata = Vec::new();
         matches!(lexer.advance(&mut text.as_bytes()), Ok(true))
             && parse(self.rtype, &mut lexer.words(), &mut rdata).is_ok()
             && rdata == self.rdata

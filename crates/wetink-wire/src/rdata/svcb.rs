@@ -4,10 +4,10 @@ use std::fmt::{self, Write};
 
 use super::MAX_LEN;
 use super::encoded::BASE_64;
-use super::field::{Broken, Field, is_strings, number, require, strings};
+use super::field::{Field, Violation, is_strings, number, require, strings};
 use super::parse::{ipv4, ipv6};
 use super::print::{print_field, quote};
-use crate::text::{Mistake, Word, Words, decimal, did_you_mean};
+use crate::text::{Diagnostic, Word, Words, decimal, did_you_mean};
 
 const MANDATORY: u16 = 0;
 const ALPN: u16 = 1;
@@ -34,7 +34,8 @@ const NAMES: [&str; 9] = [
 
 fn parameters(mut octets: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     std::iter::from_fn(move || {
-        let (key, len) = (number(octets.split_off(..2)?), number(octets.split_off(..2)?));
+        let key = number(octets.split_off(..2)?);
+        let len = number(octets.split_off(..2)?);
         Some((key as u16, octets.split_off(..len as usize)?))
     })
 }
@@ -43,7 +44,7 @@ fn keys(list: &[u8]) -> impl Iterator<Item = u16> {
     list.chunks(2).map(|key| number(key) as u16)
 }
 
-pub(super) fn check(octets: &[u8]) -> Result<(), Broken> {
+pub(super) fn check(octets: &[u8]) -> Result<(), Violation> {
     let len: usize = parameters(octets).map(|(_, value)| 4 + value.len()).sum();
     require(len == octets.len(), "must not be cut off")?;
     let present = || parameters(octets).map(|(key, _)| key);
@@ -65,7 +66,7 @@ pub(super) fn check(octets: &[u8]) -> Result<(), Broken> {
     Ok(())
 }
 
-fn check_value(key: u16, value: &[u8]) -> Result<(), Broken> {
+fn check_value(key: u16, value: &[u8]) -> Result<(), Violation> {
     let is_list_of = |len: usize| !value.is_empty() && value.len().is_multiple_of(len);
     match key {
         MANDATORY => require(
@@ -108,7 +109,7 @@ fn is_doh_path(value: &[u8]) -> bool {
     has_dns && path.starts_with('/') && path.split('%').skip(1).all(is_escape)
 }
 
-pub(super) fn parse(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+pub(super) fn parse(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     let first = out.len();
     while let Some(word) = words.next() {
         let len = word.unquoted()?.text.len();
@@ -118,35 +119,38 @@ pub(super) fn parse(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Mist
             words.next_if(|next| next.quoted && word.touches(next) && equals == Some(len - 1));
         let value = quoted.unwrap_or(word.part(equals.map_or(len, |at| at + 1)..len));
 
-        let (key, start) = (parse_key(name)?, out.len());
+        let key = parse_key(name)?;
+        let start = out.len();
         out.extend(key.to_be_bytes().into_iter().chain([0, 0]));
         if name.text.starts_with(b"key") {
             value.unescape_into(out)?;
         } else {
             parse_value(key, value, out)?;
         }
-        check_value(key, &out[start + 4..]).map_err(|rule| words.mistake_since(word, rule))?;
+        check_value(key, &out[start + 4..]).map_err(|rule| words.diagnostic_since(word, rule))?;
         if out.len() > MAX_LEN {
-            return Err(word.mistake(format_args!("makes the data longer than {MAX_LEN} octets")));
+            return Err(
+                word.diagnostic(format_args!("makes the data longer than {MAX_LEN} octets"))
+            );
         }
         let value_len = (out.len() - start - 4) as u16;
         out[start + 2..start + 4].copy_from_slice(&value_len.to_be_bytes());
 
         // Text has the keys in any order; the wire has them ascending.
-        let mut place = first;
+        let mut insert_at = first;
         for (other, value) in parameters(&out[first..start]).take_while(|&(other, _)| other <= key)
         {
             if other == key {
-                return Err(name.mistake("is given twice").hint("join the values with commas"));
+                return Err(name.diagnostic("is given twice").hint("join the values with commas"));
             }
-            place += 4 + value.len();
+            insert_at += 4 + value.len();
         }
-        out[place..].rotate_left(start - place);
+        out[insert_at..].rotate_left(start - insert_at);
     }
     Ok(())
 }
 
-fn parse_key(name: Word<'_>) -> Result<u16, Mistake> {
+fn parse_key(name: Word<'_>) -> Result<u16, Diagnostic> {
     let key = match name.text.strip_prefix(b"key") {
         Some([b'0', _, ..]) => None,
         Some(digits) => decimal(digits),
@@ -156,14 +160,14 @@ fn parse_key(name: Word<'_>) -> Result<u16, Mistake> {
     };
     key.ok_or_else(|| {
         let hint = did_you_mean(name.text, NAMES.into_iter());
-        name.mistake("is not a parameter").hint(hint.unwrap_or_else(|| {
+        name.diagnostic("is not a parameter").hint(hint.unwrap_or_else(|| {
             "write `name=value` without spaces; any key can be given by number, as `key65000`"
                 .into()
         }))
     })
 }
 
-fn parse_value(key: u16, value: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+fn parse_value(key: u16, value: Word<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     let start = out.len();
     match key {
         _ if value.text.is_empty() => {}
@@ -178,18 +182,19 @@ fn parse_value(key: u16, value: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mista
         IPV4HINT => value.split(b',').try_for_each(|word| ipv4(word, out))?,
         IPV6HINT => value.split(b',').try_for_each(|word| ipv6(word, out))?,
         ECH => BASE_64.decode(value.split(b' '), out)?,
-        OHTTP => return Err(value.mistake("cannot follow `ohttp`, which takes no value")),
+        OHTTP => return Err(value.diagnostic("cannot follow `ohttp`, which takes no value")),
         _ => value.unescape_into(out)?,
     }
     Ok(())
 }
 
 /// The list is escaped twice: as a string, and then for its commas (RFC 9460 §A.1).
-fn parse_protocols(value: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
+fn parse_protocols(value: Word<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     let start = out.len();
     value.unescape_into(out)?;
     let list = start..out.len();
-    let (mut length_at, mut escaped) = (out.len(), false);
+    let mut length_at = out.len();
+    let mut escaped = false;
     out.push(0);
     for at in list.clone() {
         match out[at] {
@@ -202,12 +207,13 @@ fn parse_protocols(value: Word<'_>, out: &mut Vec<u8>) -> Result<(), Mistake> {
                 escaped = false;
                 out.push(octet);
                 let len = out[length_at].checked_add(1);
-                out[length_at] = len.ok_or_else(|| value.mistake("has an item over 255 octets"))?;
+                out[length_at] =
+                    len.ok_or_else(|| value.diagnostic("has an item over 255 octets"))?;
             }
         }
     }
     out.drain(list);
-    if escaped { Err(value.mistake("ends in a backslash")) } else { Ok(()) }
+    if escaped { Err(value.diagnostic("ends in a backslash")) } else { Ok(()) }
 }
 
 pub(super) fn print(octets: &[u8], out: &mut String) -> fmt::Result {
@@ -244,10 +250,17 @@ fn print_value(key: u16, value: &[u8], out: &mut String) -> fmt::Result {
         PORT => print_field(Field::U16, value, out),
         ECH => print_field(Field::Base64, value, out),
         ALPN => {
-            let escape =
-                |&octet: &u8| b",\\".contains(&octet).then_some(b'\\').into_iter().chain([octet]);
-            let ids: Vec<Vec<u8>> =
-                strings(value).map(|id| id.iter().flat_map(escape).collect()).collect();
+            let mut ids = Vec::new();
+            for id in strings(value) {
+                let mut escaped = Vec::new();
+                for &octet in id {
+                    if matches!(octet, b',' | b'\\') {
+                        escaped.push(b'\\');
+                    }
+                    escaped.push(octet);
+                }
+                ids.push(escaped);
+            }
             quote(&ids.join(&b','), out)
         }
         _ => quote(value, out),

@@ -17,7 +17,7 @@ pub(super) const MAX_NAMES: usize = 2;
 #[rustfmt::skip]
 pub(super) fn fields(rtype: Rtype) -> Fields {
     match rtype {
-        // RFC 1035 §3.3, §3.4
+        // The original types: RFC 1035 §3.3, §3.4
         Rtype::A => &[("address", Ipv4)],
         Rtype::NS | Rtype::MD | Rtype::MF | Rtype::MB => &[("host", Name(Compressed))],
         Rtype::CNAME | Rtype::PTR => &[("target", Name(Compressed))],
@@ -167,7 +167,7 @@ fn public_key(before: &[u8]) -> Field {
     }
 }
 
-/// RFC 2535 §3.1.2.
+/// A KEY record with both "no key" flags set has no key field (RFC 2535 §3.1.2).
 fn optional_key(before: &[u8]) -> Field {
     match before {
         [0xc0..=0xff, ..] => Absent,
@@ -225,13 +225,13 @@ fn next_hash(before: &[u8]) -> Field {
     Hash { is_sha1: matches!(before, [1, ..]) }
 }
 
-/// RFC 4025 §2.3.
+/// The gateway type of an IPSECKEY record gives the form of its gateway (RFC 4025 §2.3).
 fn gateway(before: &[u8]) -> Field {
     let field = before.get(1).copied().and_then(endpoint);
     field.unwrap_or(Invalid("has a type other than 0, 1, 2 or 3"))
 }
 
-/// RFC 8777 §4.2.3.
+/// The type of an AMTRELAY record gives the form of its relay (RFC 8777 §4.2.3).
 fn relay(before: &[u8]) -> Field {
     before.get(1).and_then(|octet| endpoint(octet & 0x7f)).unwrap_or(Rest)
 }
@@ -240,7 +240,7 @@ fn endpoint(kind: u8) -> Option<Field> {
     [Dot, Ipv4, Ipv6, Name(Kept)].get(usize::from(kind)).copied()
 }
 
-/// RFC 2874 §3.1.1.
+/// The suffix of an A6 record holds the address bits that follow the prefix (RFC 2874 §3.1.1).
 fn a6_suffix(before: &[u8]) -> Field {
     match before {
         [prefix_len @ 0..=128] => Octets(16 - prefix_len / 8),
@@ -258,7 +258,7 @@ fn a6_prefix(before: &[u8]) -> Field {
     }
 }
 
-/// RFC 2535 §5.2.
+/// Checks the type bitmap that ends an NXT record (RFC 2535 §5.2).
 fn nxt_end(before: &[u8]) -> Field {
     match crate::Name::split_from(before) {
         Ok((_, bitmap @ [first, ..]))

@@ -12,7 +12,8 @@ pub(super) fn parse(text: &[u8]) -> Option<u32> {
         return decimal(text).filter(|_| text.len() <= 10);
     }
     let part = |at: usize, min, max| decimal(&text[at..at + 2]).filter(|n| (min..=max).contains(n));
-    let (year, month) = (decimal(&text[..4])?, part(4, 1, 12)?);
+    let year = decimal(&text[..4])?;
+    let month = part(4, 1, 12)?;
     let day = part(6, 1, days_in_month(year, month))?;
     let days = days_before_year(year) + (1..month).map(|m| days_in_month(year, m)).sum::<i64>();
     let seconds = part(8, 0, 23)? * 3600 + part(10, 0, 59)? * 60 + part(12, 0, 60)?;
@@ -20,8 +21,10 @@ pub(super) fn parse(text: &[u8]) -> Option<u32> {
 }
 
 pub(super) fn print(time: u32, out: &mut String) -> fmt::Result {
-    let (mut days, seconds) = (i64::from(time) / DAY, i64::from(time) % DAY);
-    let (mut year, mut month) = (1970 + days / 366, 1);
+    let mut days = i64::from(time) / DAY;
+    let seconds = i64::from(time) % DAY;
+    let mut year = 1970 + days / 366;
+    let mut month = 1;
     while days_before_year(year + 1) <= days {
         year += 1;
     }
@@ -30,7 +33,9 @@ pub(super) fn print(time: u32, out: &mut String) -> fmt::Result {
         days -= days_in_month(year, month);
         month += 1;
     }
-    let (hour, minute, second) = (seconds / 3600, seconds / 60 % 60, seconds % 60);
+    let hour = seconds / 3600;
+    let minute = seconds / 60 % 60;
+    let second = seconds % 60;
     write!(out, "{year}{month:02}{:02}{hour:02}{minute:02}{second:02}", days + 1)
 }
 

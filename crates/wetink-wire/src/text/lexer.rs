@@ -3,7 +3,7 @@
 use std::io::{BufRead, Read};
 use std::ops::Range;
 
-use super::{Excerpt, Mistake, Spot, Word, Words};
+use super::{Diagnostic, Excerpt, TextLocation, Word, Words};
 
 /// The most octets in a line. The largest record, with every octet escaped, needs a quarter of it.
 pub const MAX_LINE_LEN: usize = 1 << 20;
@@ -11,14 +11,14 @@ pub const MAX_LINE_LEN: usize = 1 << 20;
 pub const MAX_RECORD_LEN: usize = 4 << 20;
 
 /// A [`Word`] by its position in the lexer's buffer.
-pub(super) struct Span {
+pub(super) struct WordRange {
     range: Range<usize>,
     quoted: bool,
     line: u32,
     column: usize,
 }
 
-impl Span {
+impl WordRange {
     pub fn word<'a>(&self, text: &'a [u8]) -> Word<'a> {
         let Self { quoted, line, column, .. } = *self;
         Word { text: &text[self.range.clone()], quoted, line, column }
@@ -30,7 +30,7 @@ impl Span {
 pub(crate) struct Lexer {
     /// The lines of the entry.
     text: Vec<u8>,
-    spans: Vec<Span>,
+    ranges: Vec<WordRange>,
     /// How much of `text` has been scanned.
     at: usize,
     line: u32,
@@ -43,14 +43,16 @@ pub(crate) struct Lexer {
 impl Lexer {
     /// Gets ready for another input.
     pub fn restart(&mut self) {
-        (self.at, self.line, self.ended) = (self.text.len(), 0, false);
+        self.at = self.text.len();
+        self.line = 0;
+        self.ended = false;
     }
 
-    /// Moves on to the next record or directive, if there is one. After a mistake, the next call
+    /// Moves on to the next record or directive, if there is one. After an error, the next call
     /// goes on with the entry after it.
-    pub fn advance(&mut self, input: &mut impl BufRead) -> Result<bool, Mistake> {
-        self.spans.clear();
-        while self.spans.is_empty() {
+    pub fn advance(&mut self, input: &mut impl BufRead) -> Result<bool, Diagnostic> {
+        self.ranges.clear();
+        while self.ranges.is_empty() {
             if self.at == self.text.len() {
                 self.text.clear();
                 self.at = 0;
@@ -66,7 +68,7 @@ impl Lexer {
 
     /// The words of the current entry.
     pub fn words(&self) -> Words<'_> {
-        Words::new(&self.text, &self.spans)
+        Words::new(&self.text, &self.ranges)
     }
 
     /// Whether the current entry starts with a blank, and so has no owner of its own.
@@ -74,21 +76,25 @@ impl Lexer {
         self.indented
     }
 
-    fn scan_entry(&mut self, input: &mut impl BufRead) -> Result<(), Mistake> {
-        let (mut depth, mut opened) = (0usize, None);
-        // Scanning goes on after a mistake, to find where the entry ends.
+    fn scan_entry(&mut self, input: &mut impl BufRead) -> Result<(), Diagnostic> {
+        let mut depth = 0usize;
+        let mut opened = None;
+        // Scanning goes on after an error, to find where the entry ends.
         let mut outcome = Ok(());
         loop {
             let Some(&octet) = self.text.get(self.at) else {
-                let Some(spot) = opened.clone().filter(|_| depth > 0) else { return outcome };
+                if depth == 0 {
+                    return outcome;
+                }
+                let Some(location) = opened.clone() else { return outcome };
                 if self.text.len() > MAX_RECORD_LEN {
                     let message = format!("`(` is not closed within {MAX_RECORD_LEN} octets");
-                    return Err(self.give_up(Mistake::new(spot, message).hint("add a `)`")));
+                    return Err(self.abort(Diagnostic::new(location, message).hint("add a `)`")));
                 }
                 if self.read_line(input)? {
                     continue;
                 }
-                let unclosed = Mistake::new(spot, "`(` is never closed");
+                let unclosed = Diagnostic::new(location, "`(` is never closed");
                 return outcome.and(Err(unclosed.hint("add a `)` where the record ends")));
             };
             match octet {
@@ -101,7 +107,7 @@ impl Lexer {
                 b';' => self.at = self.text.len(),
                 b'(' => {
                     if depth == 0 {
-                        opened = Some(self.spot(1));
+                        opened = Some(self.location(1));
                     }
                     depth += 1;
                     self.at += 1;
@@ -111,7 +117,7 @@ impl Lexer {
                     self.at += 1;
                 }
                 b')' | 0 => {
-                    outcome = outcome.and_then(|()| Err(self.stray(octet)));
+                    outcome = outcome.and_then(|()| Err(self.stray_octet_error(octet)));
                     self.at += 1;
                 }
                 b'"' => outcome = outcome.and(self.scan_quoted(input)),
@@ -121,7 +127,8 @@ impl Lexer {
     }
 
     fn scan_plain(&mut self) {
-        let (start, mut end) = (self.at, self.at);
+        let start = self.at;
+        let mut end = self.at;
         loop {
             match self.text[end..] {
                 // Most octets are in these ranges, and testing for them first is faster.
@@ -132,12 +139,14 @@ impl Lexer {
             }
         }
         let column = start - self.line_start;
-        self.spans.push(Span { range: start..end, quoted: false, line: self.line, column });
+        self.ranges.push(WordRange { range: start..end, quoted: false, line: self.line, column });
         self.at = end;
     }
 
-    fn scan_quoted(&mut self, input: &mut impl BufRead) -> Result<(), Mistake> {
-        let (quote, line, column) = (self.at, self.line, self.at - self.line_start);
+    fn scan_quoted(&mut self, input: &mut impl BufRead) -> Result<(), Diagnostic> {
+        let quote = self.at;
+        let line = self.line;
+        let column = self.at - self.line_start;
         self.at += 1;
         loop {
             match self.text[self.at..] {
@@ -149,7 +158,7 @@ impl Lexer {
                 [] | [b'\n'] => {
                     let text = self.text[quote..self.at].trim_ascii_end();
                     let word = Word { text, quoted: false, line, column };
-                    return Err(word.mistake("has no closing quote on its line").hint(
+                    return Err(word.diagnostic("has no closing quote on its line").hint(
                         "close the quote; to go on in the next line, put several quoted strings \
                          between parentheses",
                     ));
@@ -158,13 +167,13 @@ impl Lexer {
                 _ => self.at += 1,
             }
         }
-        self.spans.push(Span { range: quote + 1..self.at, quoted: true, line, column });
+        self.ranges.push(WordRange { range: quote + 1..self.at, quoted: true, line, column });
         self.at += 1;
         Ok(())
     }
 
     /// Appends a line to the buffer, unless the input has ended.
-    fn read_line(&mut self, input: &mut impl BufRead) -> Result<bool, Mistake> {
+    fn read_line(&mut self, input: &mut impl BufRead) -> Result<bool, Diagnostic> {
         if self.ended {
             return Ok(false);
         }
@@ -196,26 +205,27 @@ impl Lexer {
             }
             _ => return Ok(true),
         };
-        let spot = Spot { line: self.line, columns: None };
-        Err(self.give_up(Mistake::new(spot, message).hint(hint)))
+        let location = TextLocation { line: self.line, columns: None };
+        Err(self.abort(Diagnostic::new(location, message).hint(hint)))
     }
 
-    fn give_up(&mut self, mistake: Mistake) -> Mistake {
-        (self.at, self.ended) = (self.text.len(), true);
-        mistake
+    fn abort(&mut self, diagnostic: Diagnostic) -> Diagnostic {
+        self.at = self.text.len();
+        self.ended = true;
+        diagnostic
     }
 
-    fn stray(&self, octet: u8) -> Mistake {
+    fn stray_octet_error(&self, octet: u8) -> Diagnostic {
         match octet {
-            0 => Mistake::new(self.spot(1), "the line holds a NUL octet")
+            0 => Diagnostic::new(self.location(1), "the line holds a NUL octet")
                 .hint("check that this is a zone file in text form, not BIND's raw format"),
-            _ => Mistake::new(self.spot(1), "`)` has no `(` before it")
+            _ => Diagnostic::new(self.location(1), "`)` has no `(` before it")
                 .hint("the `(` must be on the record's first line; in text, put `)` in quotes"),
         }
     }
 
-    fn spot(&self, len: usize) -> Spot {
+    fn location(&self, len: usize) -> TextLocation {
         let column = self.at - self.line_start;
-        Spot { line: self.line, columns: Some(column..column + len) }
+        TextLocation { line: self.line, columns: Some(column..column + len) }
     }
 }

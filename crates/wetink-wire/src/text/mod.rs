@@ -15,24 +15,24 @@ use crate::{NameError, Rtype};
 
 /// Where some text is: its line, and its octets within that line.
 #[derive(Clone, Debug)]
-pub(crate) struct Spot {
+pub(crate) struct TextLocation {
     pub line: u32,
     pub columns: Option<Range<usize>>,
 }
 
-/// Something wrong with the text, and what to do about it.
+/// An error or a warning about the text, and what to do about it.
 #[derive(Debug)]
-pub(crate) struct Mistake {
-    pub spot: Spot,
+pub(crate) struct Diagnostic {
+    pub location: TextLocation,
     pub message: String,
     pub hint: Option<String>,
-    /// One remedy mends every mistake with this hint, so the first is enough to report.
-    pub recurs: bool,
+    /// Whether one fix removes every error with this hint, so that only the first is reported.
+    pub report_once: bool,
 }
 
-impl Mistake {
-    pub fn new(spot: Spot, message: impl Into<String>) -> Self {
-        Self { spot, message: message.into(), hint: None, recurs: false }
+impl Diagnostic {
+    pub fn new(location: TextLocation, message: impl Into<String>) -> Self {
+        Self { location, message: message.into(), hint: None, report_once: false }
     }
 
     /// Adds a hint, unless code that was closer to the cause has given one.
@@ -41,17 +41,17 @@ impl Mistake {
         self
     }
 
-    /// Says which part of a record or directive the mistake is in.
+    /// Says which part of a record or directive the diagnostic is about.
     pub fn within(self, part: impl Display) -> Self {
         Self { message: format!("{part}: {}", self.message), ..self }
     }
 
-    pub fn at(self, spot: Spot) -> Self {
-        Self { spot, ..self }
+    pub fn at(self, location: TextLocation) -> Self {
+        Self { location, ..self }
     }
 
-    pub fn recurring(self) -> Self {
-        Self { recurs: true, ..self }
+    pub fn reported_once(self) -> Self {
+        Self { report_once: true, ..self }
     }
 }
 
@@ -62,13 +62,13 @@ pub(crate) struct Word<'a> {
     pub text: &'a [u8],
     pub quoted: bool,
     line: u32,
-    /// Of the opening quote, if there is one.
+    /// Where the word starts in its line, counting any opening quote.
     column: usize,
 }
 
 impl<'a> Word<'a> {
-    pub fn spot(self) -> Spot {
-        Spot { line: self.line, columns: Some(self.column..self.end()) }
+    pub fn location(self) -> TextLocation {
+        TextLocation { line: self.line, columns: Some(self.column..self.end()) }
     }
 
     fn end(self) -> usize {
@@ -89,36 +89,36 @@ impl<'a> Word<'a> {
         self.text.eq_ignore_ascii_case(keyword.as_bytes())
     }
 
-    /// A mistake whose message is this word followed by `complaint`.
+    /// A diagnostic whose message is this word followed by `complaint`.
     #[cold]
-    pub fn mistake(self, complaint: impl Display) -> Mistake {
-        Mistake::new(self.spot(), format!("{} {complaint}", Excerpt(self.text)))
+    pub fn diagnostic(self, complaint: impl Display) -> Diagnostic {
+        Diagnostic::new(self.location(), format!("{} {complaint}", Excerpt(self.text)))
     }
 
     #[inline]
-    pub fn unquoted(self) -> Result<Self, Mistake> {
+    pub fn unquoted(self) -> Result<Self, Diagnostic> {
         if self.quoted {
-            return Err(self.mistake("cannot be in quotes").hint("remove the quotes"));
+            return Err(self.diagnostic("cannot be in quotes").hint("remove the quotes"));
         }
         Ok(self)
     }
 
-    pub fn number(self, max: u32) -> Result<u32, Mistake> {
+    pub fn number(self, max: u32) -> Result<u32, Diagnostic> {
         let number = decimal(self.text).filter(|&number| number <= max);
-        number.ok_or_else(|| self.mistake(format_args!("is not a number from 0 to {max}")))
+        number.ok_or_else(|| self.diagnostic(format_args!("is not a number from 0 to {max}")))
     }
 
-    pub fn seconds(self) -> Result<u32, Mistake> {
+    pub fn seconds(self) -> Result<u32, Diagnostic> {
         parse_ttl(self.text).ok_or_else(|| {
-            self.mistake("is not a time from 0 to 4294967295 seconds")
+            self.diagnostic("is not a time from 0 to 4294967295 seconds")
                 .hint("write seconds, or give every number a unit (w, d, h, m, s), as in 1h30m")
         })
     }
 
-    pub fn rtype(self) -> Result<Rtype, Mistake> {
+    pub fn rtype(self) -> Result<Rtype, Diagnostic> {
         Rtype::from_text(self.text).ok_or_else(|| {
             let mnemonics = Rtype::KNOWN.iter().filter(|(rtype, _)| !rtype.is_meta());
-            self.mistake("is not a record type").hint(
+            self.diagnostic("is not a record type").hint(
                 did_you_mean(self.text, mnemonics.map(|&(_, name)| name)).unwrap_or_else(|| {
                     r"any type can be written by number, as in `TYPE65280 \# 2 abcd`".into()
                 }),
@@ -127,13 +127,13 @@ impl<'a> Word<'a> {
     }
 
     /// Appends the octets that the word stands for.
-    pub fn unescape_into(self, out: &mut Vec<u8>) -> Result<(), Mistake> {
+    pub fn unescape_into(self, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
         let mut rest = self.text;
         while let Some(plain) = rest.iter().position(|&octet| octet == b'\\') {
             out.extend_from_slice(&rest[..plain]);
             rest = &rest[plain + 1..];
             out.push(unescape(&mut rest).ok_or_else(|| {
-                self.mistake("has a bad escape").hint(NameError::BadEscape.to_string())
+                self.diagnostic("has a bad escape").hint(NameError::BadEscape.to_string())
             })?);
         }
         out.extend_from_slice(rest);
@@ -189,10 +189,10 @@ pub(crate) fn decimal<T: TryFrom<u64>>(text: &[u8]) -> Option<T> {
 /// Reads the likes of `TYPE15` and `CLASS1` (RFC 3597 §5).
 pub(crate) fn numbered(prefix: &str, text: &[u8]) -> Option<u16> {
     let (start, digits) = text.split_at_checked(prefix.len())?;
-    start.eq_ignore_ascii_case(prefix.as_bytes()).then(|| decimal(digits))?
+    if start.eq_ignore_ascii_case(prefix.as_bytes()) { decimal(digits) } else { None }
 }
 
-/// A hint that names the candidate that `text` is a slip of the finger away from.
+/// A hint that names the closest candidate, if `text` looks like a misspelling of it.
 pub(crate) fn did_you_mean<'a>(
     text: &[u8],
     candidates: impl Iterator<Item = &'a str>,

@@ -1,7 +1,7 @@
 //! Takes the words of one entry, from left to right.
 
-use super::lexer::Span;
-use super::{Excerpt, Mistake, Spot, Word};
+use super::lexer::WordRange;
+use super::{Diagnostic, Excerpt, TextLocation, Word};
 use crate::{Name, NameBuf, NameError};
 
 /// Endings that are far more often a top-level domain than a label within someone's zone.
@@ -13,12 +13,12 @@ const COMMON_TLDS: &[&str] = &[
 /// The words of one record or directive.
 pub(crate) struct Words<'a> {
     text: &'a [u8],
-    spans: &'a [Span],
+    ranges: &'a [WordRange],
     taken: usize,
     /// Completes relative names.
     pub origin: Option<Name<'a>>,
-    /// About words that are valid, but probably not what was meant.
-    pub warnings: Vec<Mistake>,
+    /// Warnings about words that are valid, but probably not what was meant.
+    pub warnings: Vec<Diagnostic>,
 }
 
 impl<'a> Iterator for Words<'a> {
@@ -30,8 +30,8 @@ impl<'a> Iterator for Words<'a> {
 }
 
 impl<'a> Words<'a> {
-    pub(super) fn new(text: &'a [u8], spans: &'a [Span]) -> Self {
-        Self { text, spans, taken: 0, origin: None, warnings: Vec::new() }
+    pub(super) fn new(text: &'a [u8], ranges: &'a [WordRange]) -> Self {
+        Self { text, ranges, taken: 0, origin: None, warnings: Vec::new() }
     }
 
     pub fn peek(&self) -> Option<Word<'a>> {
@@ -40,7 +40,7 @@ impl<'a> Words<'a> {
 
     #[inline]
     pub fn ahead(&self, skipped: usize) -> Option<Word<'a>> {
-        self.spans.get(self.taken + skipped).map(|span| span.word(self.text))
+        self.ranges.get(self.taken + skipped).map(|range| range.word(self.text))
     }
 
     pub fn next_if(&mut self, wanted: impl FnOnce(Word<'a>) -> bool) -> Option<Word<'a>> {
@@ -49,66 +49,76 @@ impl<'a> Words<'a> {
 
     /// The next word, quoted or not.
     #[inline]
-    pub fn any(&mut self) -> Result<Word<'a>, Mistake> {
+    pub fn any(&mut self) -> Result<Word<'a>, Diagnostic> {
         self.next().ok_or_else(|| self.missing())
     }
 
     #[cold]
-    fn missing(&self) -> Mistake {
-        let last = self.spans.last().map_or(&[][..], |span| span.word(self.text).text);
-        Mistake::new(self.spot(), format!("missing after {}", Excerpt(last)))
+    fn missing(&self) -> Diagnostic {
+        let last = self.ranges.last().map_or(&[][..], |range| range.word(self.text).text);
+        Diagnostic::new(self.location(), format!("missing after {}", Excerpt(last)))
     }
 
     /// The next word, which must not be quoted.
     #[inline]
-    pub fn plain(&mut self) -> Result<Word<'a>, Mistake> {
+    pub fn plain(&mut self) -> Result<Word<'a>, Diagnostic> {
         self.any()?.unquoted()
     }
 
     /// Checks that no word is left.
     #[inline]
-    pub fn finish(&self) -> Result<(), Mistake> {
-        self.peek().map_or(Ok(()), |extra| Err(extra.mistake("is one word too many")))
+    pub fn finish(&self) -> Result<(), Diagnostic> {
+        self.peek().map_or(Ok(()), |extra| Err(extra.diagnostic("is one word too many")))
     }
 
     /// The line on which the entry starts.
-    pub fn line_spot(&self) -> Spot {
-        Spot { line: self.spans.first().map_or(1, |span| span.word(self.text).line), columns: None }
+    pub fn line_location(&self) -> TextLocation {
+        TextLocation {
+            line: self.ranges.first().map_or(1, |range| range.word(self.text).line),
+            columns: None,
+        }
     }
 
     /// Where the word taken last is.
-    pub fn spot(&self) -> Spot {
-        let last = self.spans.get(self.taken.saturating_sub(1));
-        last.map_or(Spot { line: 1, columns: None }, |span| span.word(self.text).spot())
+    pub fn location(&self) -> TextLocation {
+        let last = self.ranges.get(self.taken.saturating_sub(1));
+        last.map_or(TextLocation { line: 1, columns: None }, |range| {
+            range.word(self.text).location()
+        })
     }
 
-    /// A mistake in all the words taken since `first`.
-    pub fn mistake_since(&self, first: Word<'a>, complaint: impl std::fmt::Display) -> Mistake {
-        let (mut mistake, last) = (first.mistake(complaint), self.spot());
-        if let (Some(columns), Some(end)) = (&mut mistake.spot.columns, last.columns)
+    /// A diagnostic about all the words taken since `first`.
+    pub fn diagnostic_since(
+        &self,
+        first: Word<'a>,
+        complaint: impl std::fmt::Display,
+    ) -> Diagnostic {
+        let mut diagnostic = first.diagnostic(complaint);
+        let last = self.location();
+        if let (Some(columns), Some(end)) = (&mut diagnostic.location.columns, last.columns)
             && last.line == first.line
         {
             columns.end = columns.end.max(end.end);
         }
-        mistake
+        diagnostic
     }
 
     /// Reads `word` as the name of something in the zone.
-    pub fn owner(&mut self, word: Word<'_>) -> Result<NameBuf, Mistake> {
+    pub fn owner(&mut self, word: Word<'_>) -> Result<NameBuf, Diagnostic> {
         self.name(word, false)
     }
 
     /// Reads `word` as a name in record data, which may well lie in another zone.
-    pub fn target(&mut self, word: Word<'_>) -> Result<NameBuf, Mistake> {
+    pub fn target(&mut self, word: Word<'_>) -> Result<NameBuf, Diagnostic> {
         self.name(word, true)
     }
 
-    fn name(&mut self, word: Word<'_>, is_target: bool) -> Result<NameBuf, Mistake> {
+    fn name(&mut self, word: Word<'_>, is_target: bool) -> Result<NameBuf, Diagnostic> {
         let name = NameBuf::from_text(word.text, self.origin).map_err(|e| bad_name(word, e))?;
         if let Some(origin) = self.origin
             && lacks_final_dot(word.text, origin, is_target)
         {
-            let warning = word.mistake(format_args!("has no final dot, so it means `{name}`"));
+            let warning = word.diagnostic(format_args!("has no final dot, so it means `{name}`"));
             self.warnings.push(warning.hint("add the dot; if this is meant, write the full name"));
         }
         Ok(name)
@@ -137,18 +147,18 @@ fn lacks_final_dot(text: &[u8], origin: Name<'_>, is_target: bool) -> bool {
             && COMMON_TLDS.iter().any(|tld| ends_in(tld.as_bytes()))
 }
 
-fn bad_name(word: Word<'_>, error: NameError) -> Mistake {
-    let mistake = word.mistake(format_args!("is not a valid name: {error}"));
+fn bad_name(word: Word<'_>, error: NameError) -> Diagnostic {
+    let diagnostic = word.diagnostic(format_args!("is not a valid name: {error}"));
     match error {
         NameError::NoOrigin => word
-            .mistake("is a relative name, and no origin is known")
+            .diagnostic("is a relative name, and no origin is known")
             .hint("give the zone's name with `--origin`, or start the file with `$ORIGIN name.`")
-            .recurring(),
-        NameError::EmptyLabel => mistake.hint("remove the leading or doubled dot"),
-        NameError::BadEscape => mistake.hint(r"write a backslash itself as `\\`"),
+            .reported_once(),
+        NameError::EmptyLabel => diagnostic.hint("remove the leading or doubled dot"),
+        NameError::BadEscape => diagnostic.hint(r"write a backslash itself as `\\`"),
         NameError::TooLong => {
-            mistake.hint("shorten it; without a final dot, the origin counts too")
+            diagnostic.hint("shorten it; without a final dot, the origin counts too")
         }
-        _ => mistake.hint("shorten the label, or split it with a dot"),
+        _ => diagnostic.hint("shorten the label, or split it with a dot"),
     }
 }

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::{MAX_GENERATE_RANGE, MAX_GENERATED, MAX_GENERATED_LEN, MAX_LINE_LEN};
-use crate::text::{Mistake, Word, decimal};
+use crate::text::{Diagnostic, Word, decimal};
 
 pub(super) const USAGE: &str = "write `$GENERATE <start>-<stop>[/<step>] <name> [ttl] [IN] <type> <data>`, with quotes \
      around data of several words";
@@ -19,13 +19,13 @@ pub(super) struct Total {
 }
 
 impl Total {
-    /// Counts a directive in before it runs, so that too much is refused at once.
+    /// Adds a directive to the total before it runs, so that too much is refused at once.
     pub fn admit(
         &mut self,
         range: Word<'_>,
         records: usize,
         templates: [Word<'_>; 2],
-    ) -> Result<(), Mistake> {
+    ) -> Result<(), Diagnostic> {
         let mut sample = Vec::new();
         for template in templates {
             // A bad template is reported when the directive runs.
@@ -42,33 +42,38 @@ impl Total {
             return Ok(());
         };
         Err(range
-            .mistake(format_args!("takes the zone past {limit} generated {unit}"))
+            .diagnostic(format_args!("takes the zone past {limit} generated {unit}"))
             .hint("use smaller ranges, or wildcards"))
     }
 }
 
 /// Reads `start-stop` or `start-stop/step`.
-pub(super) fn range(word: Word<'_>) -> Result<impl ExactSizeIterator<Item = i32>, Mistake> {
+pub(super) fn range(word: Word<'_>) -> Result<impl ExactSizeIterator<Item = i32>, Diagnostic> {
     let parse = || {
         let text = str::from_utf8(word.text).ok()?;
         let (bounds, step) = text.split_once('/').unwrap_or((text, "1"));
         let (start, stop) = bounds.split_once('-')?;
-        let [start, stop, step] = [start, stop, step].map(|n| decimal::<i32>(n.as_bytes()));
-        Some((start?, stop?, step?)).filter(|&(start, stop, step)| start <= stop && step > 0)
+        let start: i32 = decimal(start.as_bytes())?;
+        let stop: i32 = decimal(stop.as_bytes())?;
+        let step: i32 = decimal(step.as_bytes())?;
+        if start <= stop && step > 0 { Some((start, stop, step)) } else { None }
     };
-    let (start, stop, step) = parse()
-        .ok_or_else(|| word.mistake("is not an ascending range within 0-2147483647").hint(USAGE))?;
+    let (start, stop, step) = parse().ok_or_else(|| {
+        word.diagnostic("is not an ascending range within 0-2147483647").hint(USAGE)
+    })?;
     let count = (stop - start).unsigned_abs() / step.unsigned_abs() + 1;
     if count as usize > MAX_GENERATE_RANGE {
         return Err(word
-            .mistake(format_args!("makes {count} records, and the limit is {MAX_GENERATE_RANGE}"))
+            .diagnostic(format_args!(
+                "makes {count} records, and the limit is {MAX_GENERATE_RANGE}"
+            ))
             .hint("use a smaller range, or a wildcard"));
     }
     Ok((0..count).map(move |index| start + index as i32 * step))
 }
 
 /// Replaces `out` with `template`, in which each `$` has become `value`.
-pub(super) fn expand(template: Word<'_>, value: i32, out: &mut Vec<u8>) -> Result<(), Mistake> {
+pub(super) fn expand(template: Word<'_>, value: i32, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
     out.clear();
     let mut rest = template.text;
     loop {
@@ -89,14 +94,14 @@ pub(super) fn expand(template: Word<'_>, value: i32, out: &mut Vec<u8>) -> Resul
             }
             [b'$', after @ ..] => {
                 let (format, len) = Format::read(after).ok_or_else(|| {
-                    template.mistake("has a bad `${...}`").hint(
+                    template.diagnostic("has a bad `${...}`").hint(
                         "write `${offset}`, `${offset,width}` or `${offset,width,base}`, with a \
                          width up to 127 and a base of d, o, x, X, n or N",
                     )
                 })?;
                 format.write(value, out).ok_or_else(|| {
                     template
-                        .mistake(format_args!("takes {value} out of range"))
+                        .diagnostic(format_args!("takes {value} out of range"))
                         .hint("use a smaller offset")
                 })?;
                 1 + len
@@ -108,12 +113,14 @@ pub(super) fn expand(template: Word<'_>, value: i32, out: &mut Vec<u8>) -> Resul
         };
         rest = &rest[len..];
         if out.len() > MAX_LINE_LEN {
-            return Err(template.mistake("grows too long for a record").hint("use smaller widths"));
+            return Err(template
+                .diagnostic("grows too long for a record")
+                .hint("use smaller widths"));
         }
     }
 }
 
-/// `{offset,width,base}`.
+/// The `{offset,width,base}` that may follow a `$`.
 struct Format {
     offset: i32,
     width: usize,
@@ -139,7 +146,8 @@ impl Format {
     }
 
     fn write(&self, value: i32, out: &mut Vec<u8>) -> Option<()> {
-        let (value, width) = (value.checked_add(self.offset)?, self.width);
+        let value = value.checked_add(self.offset)?;
+        let width = self.width;
         match self.base {
             b'd' => write!(out, "{value:0width$}").ok(),
             b'o' => write!(out, "{value:0width$o}").ok(),

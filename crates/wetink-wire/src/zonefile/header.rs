@@ -1,9 +1,9 @@
 //! What stands between a record's owner and its data: TTL, class and type.
 
 use crate::Rtype;
-use crate::text::{Mistake, Word, Words, numbered};
+use crate::text::{Diagnostic, Word, Words, numbered};
 
-/// RFC 2181 §8.
+/// The largest TTL. One with its top bit set counts as zero (RFC 2181 §8).
 const MAX_TTL: u32 = i32::MAX as u32;
 
 const CLASSES: [(&str, u16); 7] =
@@ -28,21 +28,23 @@ impl DefaultTtl {
         stated: Option<u32>,
         rdata: &[u8],
         words: &mut Words<'_>,
-    ) -> Result<u32, Mistake> {
+    ) -> Result<u32, Diagnostic> {
         match (stated, *self, rdata.last_chunk()) {
             (Some(ttl), ..) | (None, Self::Last(ttl) | Self::Fixed(ttl), _) => Ok(ttl),
             (None, Self::Unknown, Some(&minimum)) if rtype == Rtype::SOA => {
-                let ttl =
-                    Some(u32::from_be_bytes(minimum)).filter(|&ttl| ttl <= MAX_TTL).unwrap_or(0);
+                let minimum = u32::from_be_bytes(minimum);
+                let ttl = if minimum <= MAX_TTL { minimum } else { 0 };
                 let message =
                     format!("no TTL is given, so the SOA minimum makes it {ttl} from here on");
-                words.warnings.push(Mistake::new(words.spot(), message).hint(NO_TTL_HINT));
+                words.warnings.push(Diagnostic::new(words.location(), message).hint(NO_TTL_HINT));
                 *self = Self::Fixed(ttl);
                 Ok(ttl)
             }
             (None, Self::Unknown, _) => {
                 let message = format!("the {rtype} record has no TTL, and none comes before it");
-                Err(Mistake::new(words.line_spot(), message).hint(NO_TTL_HINT).recurring())
+                Err(Diagnostic::new(words.line_location(), message)
+                    .hint(NO_TTL_HINT)
+                    .reported_once())
             }
         }
     }
@@ -54,16 +56,17 @@ const NO_TTL_HINT: &str = "start the file with a default, such as `$TTL 1h`";
 pub(super) fn read(
     words: &mut Words<'_>,
     default: &mut DefaultTtl,
-) -> Result<(Option<u32>, Rtype), Mistake> {
-    let (mut stated, mut has_class) = (None, false);
+) -> Result<(Option<u32>, Rtype), Diagnostic> {
+    let mut stated = None;
+    let mut has_class = false;
     loop {
-        let word = words.plain().map_err(|mistake| {
-            mistake.within("record type").hint("a record is `<name> [ttl] [IN] <type> <data>`")
+        let word = words.plain().map_err(|diagnostic| {
+            diagnostic.within("record type").hint("a record is `<name> [ttl] [IN] <type> <data>`")
         })?;
         if word.text.first().is_some_and(u8::is_ascii_digit) {
             if stated.is_some() || word.text.contains(&b'.') || word.text.contains(&b':') {
                 return Err(word
-                    .mistake("stands where the record type should")
+                    .diagnostic("stands where the record type should")
                     .hint("a record is `<name> [ttl] [IN] <type> <data>`; a line without a name starts with a blank"));
             }
             let ttl = ttl(word, words)?;
@@ -74,11 +77,11 @@ pub(super) fn read(
         } else if let Some(class) = class(word) {
             if has_class {
                 return Err(word
-                    .mistake("stands where the record type should")
+                    .diagnostic("stands where the record type should")
                     .hint("give the class once"));
             } else if class != 1 {
                 return Err(word
-                    .mistake("is a class other than IN")
+                    .diagnostic("is a class other than IN")
                     .hint("write IN, or leave the class out"));
             }
             has_class = true;
@@ -88,10 +91,10 @@ pub(super) fn read(
     }
 }
 
-pub(super) fn ttl(word: Word<'_>, words: &mut Words<'_>) -> Result<u32, Mistake> {
-    let ttl = word.seconds().map_err(|mistake| mistake.within("TTL"))?;
+pub(super) fn ttl(word: Word<'_>, words: &mut Words<'_>) -> Result<u32, Diagnostic> {
+    let ttl = word.seconds().map_err(|diagnostic| diagnostic.within("TTL"))?;
     if ttl > MAX_TTL {
-        let warning = word.mistake(format_args!("is a TTL above {MAX_TTL}, and so counts as 0"));
+        let warning = word.diagnostic(format_args!("is a TTL above {MAX_TTL}, and so counts as 0"));
         words.warnings.push(warning.hint("resolvers keep records for a week (`1w`) at most"));
         return Ok(0);
     }
@@ -103,14 +106,14 @@ fn class(word: Word<'_>) -> Option<u16> {
     known.map(|&(_, class)| class).or_else(|| numbered("CLASS", word.text))
 }
 
-fn zone_type(word: Word<'_>) -> Result<Rtype, Mistake> {
+fn zone_type(word: Word<'_>) -> Result<Rtype, Diagnostic> {
     match word.rtype()? {
         rtype if rtype.is_meta() => Err(word
-            .mistake("is a type for messages, not for zones")
+            .diagnostic("is a type for messages, not for zones")
             .hint("the types for private use are TYPE65280 to TYPE65534")),
-        Rtype::MD | Rtype::MF => {
-            Err(word.mistake("is an obsolete type").hint("use MX instead (RFC 1035 section 3.3.4)"))
-        }
+        Rtype::MD | Rtype::MF => Err(word
+            .diagnostic("is an obsolete type")
+            .hint("use MX instead (RFC 1035 section 3.3.4)")),
         rtype => Ok(rtype),
     }
 }

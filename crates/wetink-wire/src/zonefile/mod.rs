@@ -96,7 +96,7 @@ pub struct Summary {
 /// Reads `text`, which came from `path`, and calls `each` with every record. Without an `origin`,
 /// the text must start with `$ORIGIN` or use absolute names.
 ///
-/// Reading goes on after a mistake, so that up to [`MAX_ERRORS`] are reported at once.
+/// Reading goes on after an error, so that up to [`MAX_ERRORS`] are reported at once.
 pub fn read(
     path: &Path,
     mut text: impl Read,

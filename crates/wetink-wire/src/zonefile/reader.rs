@@ -1,4 +1,4 @@
-//! Turns the entries of a file into records, and obeys its directives.
+//! Turns the entries of a file into records, and carries out its directives.
 
 use std::io::{BufReader, Read};
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::path::Path;
 use super::header::{self, DefaultTtl};
 use super::report::Report;
 use super::{Files, MAX_INCLUDE_DEPTH, MAX_INCLUDES, Place, Record, Summary, generate};
-use crate::text::{Excerpt, Lexer, Mistake, Word, Words, did_you_mean};
+use crate::text::{Diagnostic, Excerpt, Lexer, Word, Words, did_you_mean};
 use crate::{Name, NameBuf, Rtype, rdata};
 
 pub(super) fn read(
@@ -56,48 +56,51 @@ struct Scope {
 #[expect(clippy::large_enum_variant, reason = "a box would cost an allocation per record")]
 enum Owner {
     NoneYet,
-    /// Its mistake has been reported.
+    /// The owner was invalid, and that has been reported.
     Unreadable,
     Known(NameBuf),
 }
 
 impl Reader<'_> {
     fn read_file(&mut self, text: &mut dyn Read, mut scope: Scope) {
-        let (mut input, mut lexer) = (BufReader::with_capacity(1 << 15, text), Lexer::default());
+        let mut input = BufReader::with_capacity(1 << 15, text);
+        let mut lexer = Lexer::default();
         self.open_files.push(scope.file);
         while !self.report.stopped {
             let outcome = match lexer.advance(&mut input) {
                 Ok(false) => break,
                 Ok(true) => self.entry(&lexer, &mut scope),
-                Err(mistake) => {
+                Err(diagnostic) => {
                     scope.owner = Owner::Unreadable;
-                    Err(mistake)
+                    Err(diagnostic)
                 }
             };
-            if let Err(mistake) = outcome {
-                self.report.error(scope.file, mistake);
+            if let Err(diagnostic) = outcome {
+                self.report.error(scope.file, diagnostic);
             }
         }
         self.open_files.pop();
     }
 
-    fn entry(&mut self, lexer: &Lexer, scope: &mut Scope) -> Result<(), Mistake> {
-        let (mut words, origin) = (lexer.words(), scope.origin.clone());
+    fn entry(&mut self, lexer: &Lexer, scope: &mut Scope) -> Result<(), Diagnostic> {
+        let mut words = lexer.words();
+        let origin = scope.origin.clone();
         words.origin = origin.as_ref().map(NameBuf::as_name);
         if lexer.is_indented() {
-            self.record(&mut words, scope).map_err(|mistake| explain_indent(mistake, lexer))?;
+            self.record(&mut words, scope)
+                .map_err(|diagnostic| explain_indent(diagnostic, lexer))?;
         } else if let Some(name) = words.next_if(|word| word.text.starts_with(b"$")) {
             self.directive(name, &mut words, scope)?;
         } else {
             let first = words.any()?;
             let mut outcome = Ok(());
-            scope.owner = words.owner(first).map(Owner::Known).unwrap_or_else(|mistake| {
-                outcome = Err(mistake);
+            scope.owner = words.owner(first).map(Owner::Known).unwrap_or_else(|diagnostic| {
+                outcome = Err(diagnostic);
                 Owner::Unreadable
             });
             // The rest is read even then, since later records may depend on its TTL.
             let rest = self.record(&mut words, scope);
-            outcome.and(rest).map_err(|mistake| explain_comment(mistake, first))?;
+            outcome.and(rest).map_err(|diagnostic| explain_comment(diagnostic, first))?;
         }
         for warning in words.warnings {
             self.report.warning(scope.file, warning);
@@ -106,7 +109,7 @@ impl Reader<'_> {
     }
 
     /// Reads what follows the owner.
-    fn record(&mut self, words: &mut Words<'_>, scope: &Scope) -> Result<(), Mistake> {
+    fn record(&mut self, words: &mut Words<'_>, scope: &Scope) -> Result<(), Diagnostic> {
         let (stated, rtype) = header::read(words, &mut self.default_ttl)?;
         rdata::parse(rtype, words, &mut self.rdata)?;
         let ttl = self.default_ttl.resolve(rtype, stated, &self.rdata, words)?;
@@ -115,9 +118,9 @@ impl Reader<'_> {
             Owner::Unreadable => {}
             Owner::NoneYet => {
                 let message = "the line starts with a blank, but has no earlier owner to repeat";
-                return Err(Mistake::new(words.line_spot(), message)
+                return Err(Diagnostic::new(words.line_location(), message)
                     .hint("start the line with a name, or with `@` for the origin")
-                    .recurring());
+                    .reported_once());
             }
         }
         Ok(())
@@ -132,7 +135,7 @@ impl Reader<'_> {
         name: Word<'_>,
         words: &mut Words<'_>,
         scope: &mut Scope,
-    ) -> Result<(), Mistake> {
+    ) -> Result<(), Diagnostic> {
         let (outcome, usage) = if name.is("$ORIGIN") {
             (set_origin(words, scope), "write `$ORIGIN <name>`")
         } else if name.is("$TTL") {
@@ -149,50 +152,50 @@ impl Reader<'_> {
             let hint = did_you_mean(name.text, known.into_iter()).unwrap_or_else(|| {
                 format!(r"the directives are {}; start a name with `\$`", known.join(", "))
             });
-            return Err(name.mistake("is not a directive").hint(hint));
+            return Err(name.diagnostic("is not a directive").hint(hint));
         };
-        outcome.map_err(|mistake| mistake.within(name.text.escape_ascii()).hint(usage))
+        outcome.map_err(|diagnostic| diagnostic.within(name.text.escape_ascii()).hint(usage))
     }
 
-    fn set_ttl(&mut self, words: &mut Words<'_>) -> Result<(), Mistake> {
+    fn set_ttl(&mut self, words: &mut Words<'_>) -> Result<(), Diagnostic> {
         self.default_ttl = DefaultTtl::Fixed(header::ttl(words.plain()?, words)?);
         words.finish()
     }
 
-    fn include(&mut self, words: &mut Words<'_>, scope: &Scope) -> Result<(), Mistake> {
+    fn include(&mut self, words: &mut Words<'_>, scope: &Scope) -> Result<(), Diagnostic> {
         let name = words.any()?;
         let origin = words.next().map(|word| words.owner(word.unquoted()?)).transpose()?;
         words.finish()?;
 
         self.includes += 1;
         if self.includes > MAX_INCLUDES {
-            let mistake = name.mistake(format_args!(
+            let diagnostic = name.diagnostic(format_args!(
                 "is one more than the {MAX_INCLUDES} files that a zone may include"
             ));
-            return Err(self.stop(mistake.hint("join some of the files")));
+            return Err(self.stop(diagnostic.hint("join some of the files")));
         }
         if self.open_files.len() > MAX_INCLUDE_DEPTH {
-            let mistake =
-                name.mistake(format_args!("is nested more than {MAX_INCLUDE_DEPTH} deep"));
-            return Err(self.stop(mistake.hint("include the files from the main file instead")));
+            let diagnostic =
+                name.diagnostic(format_args!("is nested more than {MAX_INCLUDE_DEPTH} deep"));
+            return Err(self.stop(diagnostic.hint("include the files from the main file instead")));
         }
         let path = str::from_utf8(name.text)
-            .map_err(|_| name.mistake("is not UTF-8").hint("rename the file"))?;
+            .map_err(|_| name.diagnostic("is not UTF-8").hint("rename the file"))?;
         let (path, mut text) = self.files.open(Path::new(path)).map_err(|error| {
-            name.mistake(format_args!("cannot be opened: {error}"))
+            name.diagnostic(format_args!("cannot be opened: {error}"))
                 .hint("check the path, and that the server's user may read the file")
         })?;
         let file = self.report.file(&path);
         if self.open_files.contains(&file) {
-            let mistake = name.mistake("is being read already, so it would include itself");
-            return Err(mistake.hint("remove this line"));
+            let diagnostic = name.diagnostic("is being read already, so it would include itself");
+            return Err(diagnostic.hint("remove this line"));
         }
         let origin = origin.or_else(|| scope.origin.clone());
         self.read_file(&mut text, Scope { file, origin, owner: scope.owner.clone() });
         Ok(())
     }
 
-    fn generate(&mut self, words: &mut Words<'_>, scope: &Scope) -> Result<(), Mistake> {
+    fn generate(&mut self, words: &mut Words<'_>, scope: &Scope) -> Result<(), Diagnostic> {
         let range = words.plain()?;
         let values = generate::range(range)?;
         let owner = words.plain()?;
@@ -204,13 +207,15 @@ impl Reader<'_> {
         self.generated
             .admit(range, values.len(), [owner, data])
             .map_err(|limit| self.stop(limit))?;
-        let (mut text, mut lexer) = (Vec::new(), Lexer::default());
+        let mut text = Vec::new();
+        let mut lexer = Lexer::default();
         for value in values {
             generate::expand(owner, value, &mut text)?;
-            let name = words.owner(owner.with_text(&text)).map_err(|m| m.at(owner.spot()))?;
+            let name =
+                words.owner(owner.with_text(&text)).map_err(|error| error.at(owner.location()))?;
             generate::expand(data, value, &mut text)?;
             self.generated_data(rtype, &text, &mut lexer, words, data)
-                .map_err(|mistake| mistake.at(data.spot()))?;
+                .map_err(|diagnostic| diagnostic.at(data.location()))?;
             self.emit(&name, ttl, rtype, scope.place(words));
             // Every value would repeat the warnings of the first.
             words.warnings.truncate(1);
@@ -226,54 +231,56 @@ impl Reader<'_> {
         lexer: &mut Lexer,
         directive: &mut Words<'_>,
         template: Word<'_>,
-    ) -> Result<(), Mistake> {
+    ) -> Result<(), Diagnostic> {
         lexer.restart();
         lexer.advance(&mut text)?;
         let mut words = lexer.words();
         words.origin = directive.origin;
         rdata::parse(rtype, &mut words, &mut self.rdata)?;
-        directive.warnings.extend(words.warnings.pop().map(|warning| warning.at(template.spot())));
+        directive
+            .warnings
+            .extend(words.warnings.pop().map(|warning| warning.at(template.location())));
         Ok(())
     }
 
-    /// Going on past a limit would only meet it again.
-    fn stop(&mut self, mistake: Mistake) -> Mistake {
+    /// Stops reading, since going on past a limit would only meet it again.
+    fn stop(&mut self, diagnostic: Diagnostic) -> Diagnostic {
         self.report.stopped = true;
-        Mistake { message: format!("{}; reading stops here", mistake.message), ..mistake }
+        Diagnostic { message: format!("{}; reading stops here", diagnostic.message), ..diagnostic }
     }
 }
 
 impl Scope {
     fn place(&self, words: &Words<'_>) -> Place {
-        Place { file: self.file, line: words.line_spot().line }
+        Place { file: self.file, line: words.line_location().line }
     }
 }
 
-fn set_origin(words: &mut Words<'_>, scope: &mut Scope) -> Result<(), Mistake> {
+fn set_origin(words: &mut Words<'_>, scope: &mut Scope) -> Result<(), Diagnostic> {
     let word = words.plain()?;
     scope.origin = Some(words.owner(word)?);
     words.finish()
 }
 
 /// Recognises a line that would be valid without its indent.
-fn explain_indent(mistake: Mistake, lexer: &Lexer) -> Mistake {
+fn explain_indent(diagnostic: Diagnostic, lexer: &Lexer) -> Diagnostic {
     let mut words = lexer.words();
-    let Some(first) = words.next() else { return mistake };
-    let fails_at_first = mistake.spot.columns == first.spot().columns;
+    let Some(first) = words.next() else { return diagnostic };
+    let fails_at_first = diagnostic.location.columns == first.location().columns;
     let has_header = header::read(&mut words, &mut DefaultTtl::Unknown).is_ok();
     if fails_at_first && (has_header || first.text.starts_with(b"$")) {
         let hint = format!("to start with {}, remove the blanks before it", Excerpt(first.text));
-        return Mistake { hint: Some(hint), ..mistake };
+        return Diagnostic { hint: Some(hint), ..diagnostic };
     }
-    explain_comment(mistake, first)
+    explain_comment(diagnostic, first)
 }
 
 /// Recognises a comment in the style of another kind of file.
-fn explain_comment(mistake: Mistake, first: Word<'_>) -> Mistake {
+fn explain_comment(diagnostic: Diagnostic, first: Word<'_>) -> Diagnostic {
     match first.text {
         [b'#', ..] | [b'/', b'/' | b'*', ..] => {
-            Mistake { hint: Some("a comment starts with `;`".into()), ..mistake }
+            Diagnostic { hint: Some("a comment starts with `;`".into()), ..diagnostic }
         }
-        _ => mistake,
+        _ => diagnostic,
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use super::{MAX_ERRORS, MAX_WARNINGS, Place, Problem, Severity, Summary};
-use crate::text::{Mistake, Spot};
+use crate::text::{Diagnostic, TextLocation};
 
 #[derive(Default)]
 pub(super) struct Report {
@@ -25,34 +25,38 @@ impl Report {
         })
     }
 
-    pub fn error(&mut self, file: u32, mistake: Mistake) {
-        if mistake.recurs && self.summary.problems.iter().any(|known| known.hint == mistake.hint) {
+    pub fn error(&mut self, file: u32, diagnostic: Diagnostic) {
+        if diagnostic.report_once
+            && self.summary.problems.iter().any(|known| known.hint == diagnostic.hint)
+        {
             return;
         }
         self.errors += 1;
         if self.errors <= MAX_ERRORS {
-            return self.push(Severity::Error, file, mistake);
+            return self.push(Severity::Error, file, diagnostic);
         }
-        let spot = Spot { columns: None, ..mistake.spot };
-        let last = Mistake::new(spot, format!("reading stops here, after {MAX_ERRORS} errors"));
+        let location = TextLocation { columns: None, ..diagnostic.location };
+        let last =
+            Diagnostic::new(location, format!("reading stops here, after {MAX_ERRORS} errors"));
         self.push(Severity::Error, file, last.hint("mend them, and try again to see the rest"));
         self.stopped = true;
     }
 
-    pub fn warning(&mut self, file: u32, mistake: Mistake) {
+    pub fn warning(&mut self, file: u32, diagnostic: Diagnostic) {
         self.warnings += 1;
         if self.warnings <= MAX_WARNINGS {
-            self.push(Severity::Warning, file, mistake);
+            self.push(Severity::Warning, file, diagnostic);
         } else if self.warnings == MAX_WARNINGS + 1 {
-            let spot = Spot { columns: None, ..mistake.spot };
+            let location = TextLocation { columns: None, ..diagnostic.location };
             let message = format!("warnings from here on are left out, after {MAX_WARNINGS}");
-            let last = Mistake::new(spot, message).hint("mend them, and try again to see the rest");
+            let last =
+                Diagnostic::new(location, message).hint("mend them, and try again to see the rest");
             self.push(Severity::Warning, file, last);
         }
     }
 
-    fn push(&mut self, severity: Severity, file: u32, mistake: Mistake) {
-        let Mistake { spot: Spot { line, columns }, message, hint, .. } = mistake;
+    fn push(&mut self, severity: Severity, file: u32, diagnostic: Diagnostic) {
+        let Diagnostic { location: TextLocation { line, columns }, message, hint, .. } = diagnostic;
         let place = Place { file, line };
         self.summary.problems.push(Problem { severity, place, columns, message, hint });
     }

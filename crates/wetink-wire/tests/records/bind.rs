@@ -4,7 +4,7 @@ use std::process::Command;
 
 use wetink_wire::{Name, Rtype};
 
-use crate::{EVERY_TYPE, MORE_TYPES, Record, samples};
+use crate::{EVERY_TYPE, MORE_TYPES, OwnedRecord, samples};
 
 #[test]
 #[ignore = "needs named-compilezone"]
@@ -15,7 +15,7 @@ fn bind_reads_every_type_and_our_text_for_it_to_the_same_octets() {
     assert_eq!(compile(&ours.iter().map(|r| r.text() + "\n").collect::<String>()), ours);
 }
 
-fn compile(zone: &str) -> Vec<Record> {
+fn compile(zone: &str) -> Vec<OwnedRecord> {
     let directory = tempfile::tempdir().unwrap();
     std::fs::write(directory.path().join("text"), zone).unwrap();
     let output = Command::new("named-compilezone")
@@ -30,7 +30,7 @@ fn compile(zone: &str) -> Vec<Record> {
 }
 
 /// BIND's raw format has record data in wire form, so none of our parsing is involved.
-fn read_raw(file: &[u8]) -> Vec<Record> {
+fn read_raw(file: &[u8]) -> Vec<OwnedRecord> {
     fn number(rest: &mut &[u8], len: usize) -> u32 {
         rest.split_off(..len).unwrap().iter().fold(0, |n, &octet| n << 8 | u32::from(octet))
     }
@@ -38,14 +38,20 @@ fn read_raw(file: &[u8]) -> Vec<Record> {
         let len = number(rest, 2) as usize;
         rest.split_off(..len).unwrap()
     }
-    let (mut records, rest) = (Vec::new(), &mut &file[12..]);
+    let mut records = Vec::new();
+    let rest = &mut &file[12..];
     while !rest.is_empty() {
         let [_size, _class, rtype, _covers, ttl, count] =
             [4, 2, 2, 2, 4, 4].map(|len| number(rest, len));
         let owner = Name::split_from(counted(rest)).unwrap().0;
         for _ in 0..count {
             let rdata = counted(rest).to_vec();
-            records.push(Record { owner: owner.to_buf(), rtype: Rtype(rtype as u16), rdata, ttl });
+            records.push(OwnedRecord {
+                owner: owner.to_buf(),
+                rtype: Rtype(rtype as u16),
+                rdata,
+                ttl,
+            });
         }
     }
     records

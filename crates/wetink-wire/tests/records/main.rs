@@ -1,7 +1,7 @@
 //! Record data and zone files, through the crate's public interface.
 
 mod bind;
-mod mistakes;
+mod diagnostics;
 mod properties;
 mod rdata;
 mod syntax;
@@ -18,14 +18,14 @@ const EVERY_TYPE: &str = include_str!("../../../../tests/zones/every-type.zone")
 const MORE_TYPES: &str = include_str!("more-types.zone");
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Record {
+struct OwnedRecord {
     owner: NameBuf,
     rtype: Rtype,
     rdata: Vec<u8>,
     ttl: u32,
 }
 
-impl Record {
+impl OwnedRecord {
     fn text(&self) -> String {
         let Self { owner, rtype, rdata, ttl } = self;
         format!("{owner} {ttl} {rtype} {}", wetink_wire::rdata::display(*rtype, rdata))
@@ -33,9 +33,9 @@ impl Record {
 }
 
 /// Files whose text a function makes from their names.
-struct Made<F>(F);
+struct GeneratedFiles<F>(F);
 
-impl<F: FnMut(&str) -> Option<String>> Files for Made<F> {
+impl<F: FnMut(&str) -> Option<String>> Files for GeneratedFiles<F> {
     fn open(&mut self, path: &Path) -> io::Result<(PathBuf, Box<dyn Read>)> {
         let text = self.0(path.to_str().unwrap()).ok_or(io::ErrorKind::NotFound)?;
         Ok((path.to_owned(), Box::new(Cursor::new(text))))
@@ -43,14 +43,14 @@ impl<F: FnMut(&str) -> Option<String>> Files for Made<F> {
 }
 
 struct Outcome {
-    records: Vec<Record>,
+    records: Vec<OwnedRecord>,
     places: Vec<Place>,
     summary: Summary,
 }
 
 impl Outcome {
     #[track_caller]
-    fn valid(self) -> Vec<Record> {
+    fn valid(self) -> Vec<OwnedRecord> {
         let problems = self.summary.problems;
         assert!(problems.iter().all(|p| p.severity == Severity::Warning), "{problems:#?}");
         self.records
@@ -58,7 +58,7 @@ impl Outcome {
 
     #[track_caller]
     fn lines(self) -> Vec<String> {
-        self.valid().iter().map(Record::text).collect()
+        self.valid().iter().map(OwnedRecord::text).collect()
     }
 
     #[track_caller]
@@ -75,12 +75,14 @@ fn read_with(
 ) -> Outcome {
     let origin: Option<NameBuf> = origin.map(|origin| origin.parse().unwrap());
     let origin = origin.as_ref().map(NameBuf::as_name);
-    let (mut records, mut places) = (Vec::new(), Vec::new());
-    let summary = zonefile::read(Path::new("main"), text, origin, &mut Made(files), |record| {
-        let zonefile::Record { owner, ttl, rtype, rdata, place } = record;
-        records.push(Record { owner: owner.to_buf(), rtype, rdata: rdata.to_vec(), ttl });
-        places.push(place);
-    });
+    let mut records = Vec::new();
+    let mut places = Vec::new();
+    let summary =
+        zonefile::read(Path::new("main"), text, origin, &mut GeneratedFiles(files), |record| {
+            let zonefile::Record { owner, ttl, rtype, rdata, place } = record;
+            records.push(OwnedRecord { owner: owner.to_buf(), rtype, rdata: rdata.to_vec(), ttl });
+            places.push(place);
+        });
     Outcome { records, places, summary }
 }
 
@@ -90,11 +92,11 @@ fn read(text: impl AsRef<[u8]>) -> Outcome {
 
 /// A record from its type and data.
 #[track_caller]
-fn record(text: &str) -> Record {
+fn record(text: &str) -> OwnedRecord {
     read(format!("@ 1 {text}")).valid().remove(0)
 }
 
-fn samples() -> &'static [Record] {
-    static SAMPLES: std::sync::OnceLock<Vec<Record>> = std::sync::OnceLock::new();
+fn samples() -> &'static [OwnedRecord] {
+    static SAMPLES: std::sync::OnceLock<Vec<OwnedRecord>> = std::sync::OnceLock::new();
     SAMPLES.get_or_init(|| read([EVERY_TYPE, MORE_TYPES].concat()).valid())
 }

@@ -6,7 +6,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use wetink_wire::{Rtype, rdata};
 
-use crate::{EVERY_TYPE, MORE_TYPES, Record, read, record, samples};
+use crate::{EVERY_TYPE, MORE_TYPES, OwnedRecord, read, record, samples};
 
 /// Each edit replaces up to two octets by at most one.
 fn edits() -> impl Strategy<Value = Vec<(Index, usize, Option<u8>)>> {
@@ -37,7 +37,7 @@ proptest! {
 
     #[test]
     fn valid_data_and_no_other_reads_back_from_its_text(sample in select(samples()), edits in edits()) {
-        let record = Record { rdata: damage(&sample.rdata, edits), ..sample };
+        let record = OwnedRecord { rdata: damage(&sample.rdata, edits), ..sample };
         let is_valid = rdata::validate(record.rtype, &record.rdata).is_ok();
         prop_assert!(is_printable(&record.text()));
         prop_assert_eq!(read(record.text()).records, Vec::from_iter(is_valid.then_some(record)));

@@ -8,7 +8,7 @@ use crate::{read, read_with};
 
 #[test]
 fn an_error_points_at_its_text_and_says_what_to_do() {
-    for (line, culprit, advice) in [
+    for (line, offending_text, hint) in [
         ("www 300 IN", "IN", "<type>"),
         ("www AAA ::1", "AAA", "did you mean `AAAA`?"),
         ("www CNMAE a", "CNMAE", "did you mean `CNAME`?"),
@@ -53,8 +53,8 @@ fn an_error_points_at_its_text_and_says_what_to_do() {
         assert_eq!(outcome.records.len(), 2, "{line}");
         let problem = outcome.only_problem();
         assert_eq!((problem.severity, problem.place.line), (Severity::Error, 2), "{line}");
-        assert_eq!(&line[problem.columns.clone().unwrap()], culprit, "{problem:?}");
-        assert!(problem.hint.as_ref().unwrap().contains(advice), "{problem:?}");
+        assert_eq!(&line[problem.columns.clone().unwrap()], offending_text, "{problem:?}");
+        assert!(problem.hint.as_ref().unwrap().contains(hint), "{problem:?}");
     }
 }
 
@@ -104,13 +104,13 @@ fn endless_input_is_refused() {
 
 #[test]
 fn a_failed_read_is_an_error_and_its_partial_line_is_no_record() {
-    struct Broken;
-    impl Read for Broken {
+    struct FailingReader;
+    impl Read for FailingReader {
         fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
             Err(io::Error::other("disk on fire"))
         }
     }
-    let outcome = read_with(b"a. 1 A 192.0.2.1".chain(Broken), None, |_| None);
+    let outcome = read_with(b"a. 1 A 192.0.2.1".chain(FailingReader), None, |_| None);
     assert_eq!(outcome.records, []);
     assert!(outcome.only_problem().message.contains("disk on fire"));
 }
