@@ -4,10 +4,10 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Alphabet {
-    /// Every octet. Upper-case letters count as their lower-case twins (§4.2).
+    /// Every octet. Upper-case letters count as their lower-case forms (RFC 4471 §4.2).
     #[default]
     Full,
-    /// Letters, digits and the hyphen (§4.3).
+    /// Letters, digits and the hyphen (RFC 4471 §4.3).
     Ldh,
 }
 
@@ -17,25 +17,25 @@ impl Alphabet {
         self.octets().contains(octet.to_ascii_lowercase())
     }
 
-    pub(crate) fn octets(self) -> Octets {
+    pub(crate) fn octets(self) -> OctetSet {
         match self {
-            Self::Full => Octets(&[(0x00, b'@'), (b'[', 0xff)]),
-            // §4.3 gives the hyphen as 0x1f; it is 0x2d.
-            Self::Ldh => Octets(&[(b'-', b'-'), (b'0', b'9'), (b'a', b'z')]),
+            Self::Full => OctetSet(&[(0x00, b'@'), (b'[', 0xff)]),
+            // RFC 4471 §4.3 gives the hyphen as 0x1f; it is 0x2d.
+            Self::Ldh => OctetSet(&[(b'-', b'-'), (b'0', b'9'), (b'a', b'z')]),
         }
     }
 }
 
 /// A set of lower-case octets: one or more inclusive ranges, in order.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Octets(pub(crate) &'static [(u8, u8)]);
+pub(crate) struct OctetSet(pub(crate) &'static [(u8, u8)]);
 
-impl Octets {
-    pub(crate) fn least(self) -> u8 {
+impl OctetSet {
+    pub(crate) fn min(self) -> u8 {
         self.0[0].0
     }
 
-    pub(crate) fn greatest(self) -> u8 {
+    pub(crate) fn max(self) -> u8 {
         self.0[self.0.len() - 1].1
     }
 

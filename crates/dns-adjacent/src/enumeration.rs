@@ -4,10 +4,10 @@
 use std::vec::Vec;
 use std::{format, vec};
 
-use crate::alphabet::Octets;
+use crate::alphabet::OctetSet;
 use crate::limits::Limits;
 use crate::name::Name;
-use crate::underscore::Split;
+use crate::underscore::SplitLimits;
 
 /// Labels from the top down, so that the derived order is canonical order.
 type Path = Vec<Vec<u8>>;
@@ -66,7 +66,7 @@ fn compare(asked: &[Path], space: &[&Path], steps: [Step; 3], contains: &dyn Fn(
 fn derivations_are_the_neighbours_in_every_miniature_space() {
     // The space has `b` and `d`. Questions also use an octet below, between and above them.
     let asked = paths(b"abcde", 3, 8);
-    let octets = Octets(&[(b'b', b'b'), (b'd', b'd')]);
+    let octets = OctetSet(&[(b'b', b'b'), (b'd', b'd')]);
     for max_depth in 1..=3 {
         for max_name in 0..=8 {
             for max_label in 1..=3 {
@@ -85,8 +85,8 @@ fn derivations_are_the_neighbours_in_every_miniature_space() {
 #[test]
 fn derivations_stop_at_the_bounds_of_the_underscore_region() {
     let asked = paths(b"]^_`a", 3, 7);
-    let all = Octets(&[(b']', b'a')]);
-    for octets in [all, Octets(&[(b']', b']'), (b'a', b'a')])] {
+    let all = OctetSet(&[(b']', b'a')]);
+    for octets in [all, OctetSet(&[(b']', b']'), (b'a', b'a')])] {
         for (outer_depth, inner_depth) in [(1, 2), (1, 3), (2, 3), (3, 1)] {
             for max_name in 3..=7 {
                 let outer =
@@ -99,7 +99,7 @@ fn derivations_stop_at_the_bounds_of_the_underscore_region() {
                     _ => within(&outer, path),
                 };
                 let space: Vec<_> = asked.iter().filter(member).collect();
-                let split = Split { outer, inner };
+                let split = SplitLimits { outer, inner };
                 let steps: [Step; 3] = [
                     &|name| split.step_back(name),
                     &|name| split.step_forward(name, Limits::step_forward),

@@ -1,19 +1,19 @@
-//! The public face of the arithmetic.
+//! [`Space`], the public interface for deriving names.
 
 use crate::limits::Limits;
 use crate::name::{self, MAX_LABEL, MAX_NAME, Name};
-use crate::underscore::Split;
+use crate::underscore::SplitLimits;
 use crate::{Alphabet, Error};
 
 /// How many labels below the apex the names of a [`Space`] may have.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Depth {
-    /// One: the modified method (§3.2).
+    /// One: the modified method (RFC 4471 §3.2).
     One,
-    /// Up to two (§4.5.2).
+    /// Up to two (RFC 4471 §4.5.2).
     Two,
-    /// Any number: the absolute method (§3.1).
+    /// Any number: the absolute method (RFC 4471 §3.1).
     #[default]
     Any,
 }
@@ -79,7 +79,8 @@ impl<'apex> Space<'apex> {
         self
     }
 
-    /// Sets the longest name, in octets of wire form (§4.5.1). The apex always stays in the space.
+    /// Sets the longest name, in octets of wire form (RFC 4471 §4.5.1). The apex always stays in
+    /// the space.
     #[must_use]
     pub fn with_max_name_length(mut self, octets: u8) -> Self {
         self.limits.max_name = octets.into();
@@ -87,7 +88,8 @@ impl<'apex> Space<'apex> {
     }
 
     /// Gives the names under a first label that starts with `_` their own depth and the full
-    /// alphabet (§4.5.2). The [bounds](Self::underscore_bounds) of that region join the space.
+    /// alphabet (RFC 4471 §4.5.2). The [bounds](Self::underscore_bounds) of that region join the
+    /// space.
     ///
     /// ```
     /// use dns_adjacent::{Depth, Name, Space};
@@ -140,7 +142,8 @@ impl<'apex> Space<'apex> {
     /// The names just before and just after the underscore region, `^\255{62}` and `` ` ``, if the
     /// space has one. A conventional NSEC chain through the region runs between them.
     pub fn underscore_bounds(&self) -> Option<(Name, Name)> {
-        let (split, apex) = (self.split()?, Name::from_wire(self.apex).ok()?);
+        let split = self.split()?;
+        let apex = Name::from_wire(self.apex).ok()?;
         Some((split.lower(&apex), split.upper(&apex)))
     }
 
@@ -166,10 +169,10 @@ impl<'apex> Space<'apex> {
         derived
     }
 
-    fn split(&self) -> Option<Split> {
+    fn split(&self) -> Option<SplitLimits> {
         let outer = self.limits;
         let max_depth = self.underscore_region?.max_labels();
         let inner = Limits { max_depth, octets: Alphabet::Full.octets(), ..outer };
-        (outer.room_below(outer.apex_len, 0) > 0).then_some(Split { outer, inner })
+        (outer.room_below(outer.apex_len, 0) > 0).then_some(SplitLimits { outer, inner })
     }
 }

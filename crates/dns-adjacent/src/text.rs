@@ -7,7 +7,7 @@ use crate::Error;
 use crate::name::{MAX_LABEL, MAX_NAME, Name, first_label, suffixes_above};
 
 /// Shorter runs are easier to read in full.
-const SHORTEST_FOLDED_RUN: usize = 4;
+const MIN_FOLDED_RUN: usize = 4;
 
 impl FromStr for Name {
     type Err = Error;
@@ -16,7 +16,8 @@ impl FromStr for Name {
         if text == "." {
             return Self::from_wire(&[0]);
         }
-        let (mut wire, mut len) = ([0; MAX_NAME], 0);
+        let mut wire = [0; MAX_NAME];
+        let mut len = 0;
         let mut text = text.as_bytes();
         loop {
             let start = len;
@@ -80,7 +81,7 @@ impl fmt::Display for Name {
         }
         for label in suffixes_above(self.as_wire(), 1).map(first_label) {
             for run in label.chunk_by(|a, b| a == b) {
-                if f.alternate() && run.len() >= SHORTEST_FOLDED_RUN {
+                if f.alternate() && run.len() >= MIN_FOLDED_RUN {
                     write_octet(f, run[0])?;
                     write!(f, "{{{}}}", run.len())?;
                 } else {

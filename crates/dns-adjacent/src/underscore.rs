@@ -11,12 +11,12 @@ const UNDERSCORE: u8 = b'_';
 const AFTER: u8 = b'`';
 
 /// The limits around the region and in it. There must be room for a label below the apex.
-pub(crate) struct Split {
+pub(crate) struct SplitLimits {
     pub(crate) outer: Limits,
     pub(crate) inner: Limits,
 }
 
-impl Split {
+impl SplitLimits {
     pub(crate) fn contains(&self, name: &Name) -> bool {
         if self.in_region(name) {
             return self.inner.contains(name);
@@ -25,7 +25,8 @@ impl Split {
     }
 
     pub(crate) fn step_back(&self, name: &mut Name) {
-        let (lower, upper) = (self.lower(name), self.upper(name));
+        let lower = self.lower(name);
+        let upper = self.upper(name);
         if self.in_region(name) || *name == upper {
             self.inner.step_back(name);
             if self.in_region(name) {
@@ -63,7 +64,7 @@ impl Split {
     pub(crate) fn lower(&self, within: &Name) -> Name {
         let mut bound = self.apex(within);
         let room = self.outer.room_below(bound.len(), 0);
-        bound.push_label(room, self.inner.octets.greatest())[0] = BEFORE;
+        bound.push_label(room, self.inner.octets.max())[0] = BEFORE;
         bound
     }
 

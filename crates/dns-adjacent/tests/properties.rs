@@ -10,7 +10,8 @@ const APEX: &[u8] = b"\x07example\x03com\0";
 
 /// Labels from the top down: comparing these is comparing in canonical order.
 fn path(name: &Name) -> Vec<&[u8]> {
-    let (mut labels, mut wire) = (vec![], name.as_wire());
+    let mut labels = vec![];
+    let mut wire = name.as_wire();
     while wire[0] > 0 {
         let (label, rest) = wire[1..].split_at(wire[0].into());
         labels.insert(0, label);
