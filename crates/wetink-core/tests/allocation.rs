@@ -8,7 +8,7 @@ use support::{DS, START, Server, domain};
 use wetink_core::query::{Outcome, Request, Responder, SignPolicy, Transport};
 use wetink_wire::message::Rcode;
 
-/// Enough names to have used every slot of the cache of recent signatures, which fills lazily.
+/// Enough names to have used every slot of the span cache, which fills lazily.
 const WARM: u64 = 3000;
 
 /// A query for A, with DO set.
@@ -26,7 +26,8 @@ fn assert_no_allocation(name: &str, rcode: Rcode, fresh_signatures: usize) {
     // The second zone is too deep for the modified method.
     for deeper in ["", "a.b.c.d TXT x\n"] {
         let service = Server::new(&format!("{hosts}{deeper}{cuts}")).service;
-        let (mut responder, mut out) = (Responder::default(), Vec::new());
+        let mut responder = Responder::default();
+        let mut out = Vec::new();
         for round in 0..WARM + 500 {
             let octets = query(&name.replace('#', &format!("{round:04}")));
             let request = Request {

@@ -44,7 +44,7 @@ fn main() {
     }
     let example: NameBuf = "example.".parse().unwrap();
     let every_type = format!("{}{}", server::EVERY_TYPE, SIGNED.join("\n"));
-    text::read_sound(&every_type, example.as_name(), |record| {
+    text::read_valid(&every_type, example.as_name(), |record| {
         let data = rdata::display(record.rtype, record.rdata);
         save("zone_file", format!("a 1 {} {data}", record.rtype).as_bytes());
         let mut out = Vec::new();
@@ -59,12 +59,14 @@ fn main() {
         );
         writer.finish(1, Flags::QR);
         save("message", &out);
-        for errand in errands(example.as_name(), record) {
-            save("responder", &[&[2, TCP], &errand[..]].concat());
+        for request in zone_requests(example.as_name(), record) {
+            save("responder", &[&[2, TCP], &request[..]].concat());
         }
     });
 
-    let (services, mut responder, mut out) = (server::services(), Responder::default(), Vec::new());
+    let services = server::services();
+    let mut responder = Responder::default();
+    let mut out = Vec::new();
     for (index, query) in queries().iter().enumerate() {
         for which in [0, 1, 2, index % services.len()] {
             save("responder", &[&[which as u8, index as u8 & TCP], &query[..]].concat());
@@ -79,7 +81,7 @@ fn queries() -> Vec<Vec<u8>> {
     let mut queries = Vec::new();
     for (apex, text) in server::zones() {
         let mut last = None;
-        text::read_sound(&text, apex.as_name(), |record| {
+        text::read_valid(&text, apex.as_name(), |record| {
             if last.replace(record.place) != Some(record.place) {
                 let below = record.owner.child(b"x").unwrap_or(record.owner.to_buf());
                 queries.push(query(record.owner, record.rtype, Class::IN));
@@ -94,15 +96,15 @@ fn queries() -> Vec<Vec<u8>> {
 }
 
 /// Updates that require, add and remove a record, and a transfer.
-fn errands(apex: Name<'_>, record: Record<'_>) -> [Vec<u8>; 5] {
+fn zone_requests(apex: Name<'_>, record: Record<'_>) -> [Vec<u8>; 5] {
     let Record { owner, rtype, rdata, .. } = record;
     let update = |section, class, ttl, rdata| {
-        let (mut out, zone) =
-            (Vec::new(), Question { name: apex, rtype: Rtype::SOA, class: Class::IN });
+        let mut out = Vec::new();
+        let zone = Question { name: apex, rtype: Rtype::SOA, class: Class::IN };
         let mut writer = Writer::new(&mut out, Some(zone), Case::Keep);
         writer.record(section, owner, rtype, class, ttl, rdata);
         writer.finish(1, Flags::RD);
-        // The opcode.
+        // This sets the opcode to UPDATE.
         out[2] = 5 << 3;
         out
     };
@@ -116,7 +118,8 @@ fn errands(apex: Name<'_>, record: Record<'_>) -> [Vec<u8>; 5] {
 }
 
 fn query(name: Name<'_>, rtype: Rtype, class: Class) -> Vec<u8> {
-    let (mut out, mut options) = (Vec::new(), Vec::new());
+    let mut out = Vec::new();
+    let mut options = Vec::new();
     OptionCode::NSID.write(&[], &mut options);
     OptionCode::COOKIE.write(&[&[1; 24]], &mut options);
     let edns = Edns { payload: 1232, dnssec_ok: true, options: &options, ..Edns::default() };

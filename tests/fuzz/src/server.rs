@@ -61,10 +61,11 @@ pub fn services() -> Vec<Service> {
         let mut service = Service { options: options(index), ..Default::default() };
         let root = (index % 3 == 0).then(|| (".".parse().unwrap(), FLAT.into()));
         for (apex, text) in zones().into_iter().chain(root) {
-            let (zone, slot) = (build(&apex, &text), Arc::new(ZoneSlot::default()));
+            let zone = build(&apex, &text);
+            let slot = Arc::new(ZoneSlot::default());
             match settings.resolve(&zone) {
                 Ok(denial) => slot.publish(ZoneStatus::Serving(signed(zone, denial))),
-                Err(misfit) if text == FLAT => panic!("{settings:?}: {misfit}"),
+                Err(mismatch) if text == FLAT => panic!("{settings:?}: {mismatch}"),
                 Err(_) if index % 2 == 0 => slot.publish(ZoneStatus::Expired),
                 Err(_) => {}
             }
@@ -83,17 +84,21 @@ pub fn services() -> Vec<Service> {
     denial_settings().into_iter().enumerate().map(service).collect()
 }
 
-/// A request whose circumstances are the bits of `how`.
-pub fn request(how: u8, octets: &[u8]) -> Request<'_> {
+/// A request whose circumstances are the bits of `flags`.
+pub fn request(flags: u8, octets: &[u8]) -> Request<'_> {
     Request {
         octets,
-        transport: if how & 1 == 0 { Transport::Udp } else { Transport::Tcp },
+        transport: if flags & 1 == 0 { Transport::Udp } else { Transport::Tcp },
         sign_policy: [SignPolicy::Sign, SignPolicy::Defer, SignPolicy::Shed, SignPolicy::Sign]
-            [usize::from(how >> 5 & 3)],
-        overloaded: how & 0x80 != 0,
-        client: if how & 4 == 0 { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() },
+            [usize::from(flags >> 5 & 3)],
+        overloaded: flags & 0x80 != 0,
+        client: if flags & 4 == 0 {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        },
         // Signature times wrap at 2³² (RFC 4034 §3.1.5).
-        now: [1_800_000_000, 1_801_000_000, u32::MAX.into(), 0][usize::from(how >> 3 & 3)],
+        now: [1_800_000_000, 1_801_000_000, u32::MAX.into(), 0][usize::from(flags >> 3 & 3)],
     }
 }
 
@@ -111,7 +116,7 @@ fn options(index: usize) -> Options {
 /// One of [`zones`].
 pub fn build(apex: &NameBuf, text: &str) -> Zone {
     let mut builder = Builder::new(apex.as_name());
-    text::read_sound(text, apex.as_name(), |record| builder.add(record));
+    text::read_valid(text, apex.as_name(), |record| builder.add(record));
     let Built { zone, problems, .. } = builder.finish();
     zone.unwrap_or_else(|| panic!("{problems:?}"))
 }
@@ -121,7 +126,8 @@ fn signed(zone: Zone, denial: Denial) -> SignedZone {
     let seed = vec![7; 32];
     let public_key =
         Ed25519KeyPair::from_seed_unchecked(&seed).unwrap().public_key().as_ref().into();
-    let (flags, algorithm) = (Dnskey::ZONE | Dnskey::SEP, Algorithm::Ed25519 as u8);
+    let flags = Dnskey::ZONE | Dnskey::SEP;
+    let algorithm = Algorithm::Ed25519 as u8;
     let dnskey = Dnskey { flags, algorithm, public_key };
     let key = Arc::new(SigningKey::new(dnskey.clone(), &Secret::Scalar(seed.into())).unwrap());
     let keys = KeySet {

@@ -34,15 +34,16 @@ pub fn part(text: &[u8], index: usize) -> Option<&[u8]> {
 
 /// Reads the first file in `text`.
 pub fn read(text: &[u8], origin: Name<'_>, each: impl FnMut(Record<'_>)) -> Summary {
-    let (first, mut parts) = (part(text, 0).unwrap_or_default(), Parts { text, opens: 0 });
+    let first = part(text, 0).unwrap_or_default();
+    let mut parts = Parts { text, opens: 0 };
     zonefile::read(Path::new("0"), first, Some(origin), &mut parts, each)
 }
 
 /// Reads a text that must have no errors.
-pub fn read_sound(text: &str, origin: Name<'_>, each: impl FnMut(Record<'_>)) {
+pub fn read_valid(text: &str, origin: Name<'_>, each: impl FnMut(Record<'_>)) {
     let Summary { problems, .. } = read(text.as_bytes(), origin, each);
-    let sound = problems.iter().all(|problem| problem.severity < Severity::Error);
-    assert!(sound, "{text}\n{problems:?}");
+    let is_valid = problems.iter().all(|problem| problem.severity < Severity::Error);
+    assert!(is_valid, "{text}\n{problems:?}");
 }
 
 /// Panics unless `record` prints as plain ASCII that reads back to the same octets.
@@ -51,7 +52,7 @@ pub fn assert_prints_faithfully(record: Record<'_>) {
     let line = format!("{owner} {ttl} {rtype} {}", rdata::display(rtype, rdata));
     assert!(line.bytes().all(|octet| matches!(octet, b' '..=b'~')), "{line:?}");
     let mut count = 0;
-    read_sound(&line, Name::ROOT, |back| {
+    read_valid(&line, Name::ROOT, |back| {
         let read = (back.owner.wire(), back.ttl, back.rtype, back.rdata);
         assert_eq!(read, (owner.wire(), ttl, rtype, rdata), "{line}");
         count += 1;

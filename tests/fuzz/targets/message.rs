@@ -26,13 +26,16 @@ fn check(octets: &[u8]) {
     assert_eq!(message.records().count(), promised);
 
     let records: Vec<_> = message.records().filter_map(|raw| expand(&message, raw)).collect();
-    records.iter().for_each(check_text);
+    for record in &records {
+        check_text(record);
+    }
     check_rewriting(&message, &records, Case::Keep);
     check_rewriting(&message, &records, Case::Any);
 }
 
 fn expand(message: &Message<'_>, raw: RawRecord) -> Option<Expanded> {
-    let (owner, mut rdata) = (message.owner(&raw).ok()?, Vec::new());
+    let owner = message.owner(&raw).ok()?;
+    let mut rdata = Vec::new();
     let RawRecord { section, rtype, class, ttl, .. } = raw;
     if rdata::decompress(rtype, message.octets, raw.rdata, &mut rdata).is_err() {
         assert!(rdata.is_empty());

@@ -1,4 +1,4 @@
-//! Any packet gets silence or a well-formed response that fits, and any update leaves a sound zone.
+//! Any packet gets silence or a well-formed response that fits, and any update leaves a valid zone.
 //!
 //! An input is an octet that picks the server, an octet of circumstances, and the packet.
 
@@ -29,8 +29,8 @@ thread_local! {
 }
 
 fuzz_target!(init: LazyLock::force(&SERVICES), |input: &[u8]| {
-    if let [which, how, packet @ ..] = input {
-        check(&SERVICES[usize::from(*which) % SERVICES.len()], server::request(*how, packet));
+    if let [server_index, flags, packet @ ..] = input {
+        check(&SERVICES[usize::from(*server_index) % SERVICES.len()], server::request(*flags, packet));
     }
 });
 
@@ -59,7 +59,9 @@ fn check_zone_request(service: &Service, request: Request<'_>, mut zone_request:
         ZoneRequestKind::Notify => Rcode::NOERROR,
         ZoneRequestKind::Update => match zone_request.update(zone, &[Rule::default()]) {
             Ok(changed) => {
-                changed.inspect(|(new, diff)| check_update(zone, new, diff));
+                if let Some((new, diff)) = changed {
+                    check_update(zone, &new, &diff);
+                }
                 Rcode::NOERROR
             }
             Err(refusal) => refusal.rcode,
@@ -83,7 +85,9 @@ fn check_update(old: &Zone, new: &Zone, diff: &Diff) {
     assert!(diff.serials().is_some_and(|(from, to)| Soa::is_newer(to, from)));
     assert_eq!(diff.len(), Diff::between(old, new).len());
     let mut builder = Builder::new(new.apex());
-    new.records().for_each(|record| builder.add_copy(&Record::take(&mut record.octets()).unwrap()));
+    for record in new.records() {
+        builder.add_copy(&Record::take(&mut record.octets()).unwrap());
+    }
     let built = builder.finish_copy().unwrap();
     assert!(built.records().eq(new.records()));
     assert_eq!(
@@ -93,8 +97,8 @@ fn check_update(old: &Zone, new: &Zone, diff: &Diff) {
 }
 
 fn check_envelope(service: &Service, request: Request<'_>, response: &Message<'_>) {
-    let (asked, Header { id, flags, .. }) =
-        (Header::read(request.octets).unwrap(), response.header);
+    let asked = Header::read(request.octets).unwrap();
+    let Header { id, flags, .. } = response.header;
     assert_eq!((id, flags.opcode()), (asked.id, asked.flags.opcode()));
     assert!(flags.has(Flags::QR));
     assert!(!flags.has(Flags::TC) || request.transport == Transport::Udp);
@@ -120,7 +124,8 @@ fn check_envelope(service: &Service, request: Request<'_>, response: &Message<'_
 fn check_content(response: &Message<'_>, summary: Summary) {
     assert_eq!(response.header.flags.rcode().0, summary.rcode.0 & 0xf);
     assert_eq!(response.header.flags.has(Flags::TC), summary.truncated);
-    let (mut signatures, mut data) = (0, Vec::new());
+    let mut signatures = 0;
+    let mut data = Vec::new();
     for record in response.records() {
         response.owner(&record).unwrap();
         data.clear();

@@ -1,4 +1,4 @@
-//! Any text gives records that print faithfully, problems that can be shown, and a sound zone.
+//! Any text gives records that print faithfully, problems that can be shown, and a valid zone.
 
 #![no_main]
 
@@ -21,7 +21,8 @@ fuzz_target!(|input: &[u8]| -> Corpus {
 
 fn check(input: &[u8]) {
     let apex: NameBuf = "example.".parse().unwrap();
-    let (mut builder, mut owners) = (Builder::new(apex.as_name()), Vec::new());
+    let mut builder = Builder::new(apex.as_name());
+    let mut owners = Vec::new();
     let summary = text::read(input, apex.as_name(), |record| {
         assert_eq!(rdata::validate(record.rtype, record.rdata), Ok(()));
         text::assert_prints_faithfully(record);

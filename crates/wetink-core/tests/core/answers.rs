@@ -61,7 +61,7 @@ fn a_dname_that_makes_too_long_a_name_is_yxdomain() {
 
 #[test]
 fn wildcards_match_as_in_rfc_4592() {
-    // §2.2.1.
+    // This is the example zone of RFC 4592 §2.2.1.
     let mut server = Server::new(
         "* TXT wild\n* MX 10 host1\nsub.* TXT tame\nhost1 A 192.0.2.1\n\
          _ssh._tcp.host1 SRV 0 0 22 host1\n_ssh._tcp.host2 SRV 0 0 22 host1\nsubdel NS ns.invalid.",

@@ -21,7 +21,7 @@ fn assert_problem(severity: Severity, records: &str, cause: &str) {
 }
 
 #[test]
-fn a_sound_zone_has_no_problems() {
+fn a_valid_zone_has_no_problems() {
     let records = format!("a CNAME b\na CNAME B\nkid NS ns.kid\nkid {DS}\nns.kid A 192.0.2.1\n");
     assert_eq!(build(APEX, &format!("{HEAD}{records}")).problems, []);
 }
@@ -46,7 +46,7 @@ fn what_no_zone_may_hold_is_an_error_at_its_line() {
 }
 
 #[test]
-fn what_would_bite_later_is_a_warning_at_its_line() {
+fn what_would_cause_trouble_later_is_a_warning_at_its_line() {
     for (records, cause) in [
         ("other. TXT t", "outside the zone"),
         ("a NSEC b A", "already signed"),
@@ -80,7 +80,7 @@ fn the_records_of_an_earlier_signer_are_not_served() {
 }
 
 #[test]
-fn a_mistake_made_thousands_of_times_is_counted_rather_than_listed() {
+fn a_problem_that_occurs_thousands_of_times_is_counted_rather_than_listed() {
     let problems = build(APEX, &format!("{HEAD}{}", "other. TXT t\n".repeat(1500))).problems;
     assert_eq!(problems.len(), 1001);
     assert!(problems[1000].message.contains("500 more warnings"));

@@ -76,7 +76,7 @@ fn an_unsigned_delegation_has_one_proof_however_it_is_reached() {
     }
 }
 
-/// RFC 4034 §4.1.1.
+/// A sender must not compress the next name (RFC 4034 §4.1.1).
 #[test]
 fn the_next_name_of_an_nsec_is_not_compressed() {
     let next = b"\x04kid\0\x04test\0";
@@ -87,7 +87,8 @@ fn the_next_name_of_an_nsec_is_not_compressed() {
 #[test]
 fn a_wildcard_match_is_never_proved_from_a_name_that_someone_would_ask_for() {
     for max_name_length in [None, Some(MaxNameLength::Longest)] {
-        let (mut server, zone) = (Server::empty(), zone(APEX, "* A 192.0.2.1\nlong A 192.0.2.2"));
+        let mut server = Server::empty();
+        let zone = zone(APEX, "* A 192.0.2.1\nlong A 192.0.2.2");
         let denial = DenialSettings { max_name_length, ..Default::default() }.resolve(&zone);
         server.serve_with(zone, denial.unwrap());
         for name in [r"bar\000", "mail", "mailbox"] {
@@ -98,7 +99,8 @@ fn a_wildcard_match_is_never_proved_from_a_name_that_someone_would_ask_for() {
 }
 
 fn serve(records: &str, settings: DenialSettings) -> Server {
-    let (mut server, zone) = (Server::empty(), zone(APEX, records));
+    let mut server = Server::empty();
+    let zone = zone(APEX, records);
     let denial = settings.resolve(&zone).unwrap();
     server.serve_with(zone, denial);
     server
@@ -132,7 +134,8 @@ fn settings_that_a_zone_does_not_fit_are_refused_with_the_name() {
         (DenialSettings { alphabet: Alphabet::Ldh, ..default }, "a_b"),
         (DenialSettings { max_name_length: Some(MaxNameLength::Octets(9)), ..default }, "abc"),
     ] {
-        let misfit = settings.resolve(&zone(APEX, &format!("ok TXT t\n{name} TXT t"))).unwrap_err();
-        assert!(misfit.to_string().starts_with(&format!("{name}.test")), "{misfit}");
+        let mismatch =
+            settings.resolve(&zone(APEX, &format!("ok TXT t\n{name} TXT t"))).unwrap_err();
+        assert!(mismatch.to_string().starts_with(&format!("{name}.test")), "{mismatch}");
     }
 }

@@ -14,32 +14,36 @@ const TYPES: [Rtype; 6] = [Rtype::A, Rtype::A, Rtype::TXT, Rtype::TXT, Rtype::NS
 #[test]
 fn random_edits_give_the_zone_that_the_builder_makes() {
     for seed in 1..=3 {
-        let (mut dice, mut edited) = (Dice(seed), Arc::new(zone(APEX, "")));
-        let (mut model, mut most) = (Model::of(&edited), 0);
+        let mut random = Random(seed);
+        let mut edited = Arc::new(zone(APEX, ""));
+        let mut model = Model::of(&edited);
+        let mut max_names = 0;
         for step in 0..30 {
             let mut editor = Editor::new(edited.clone());
-            let touched = change_at_random(&mut dice, step, &mut editor, &mut model);
+            let touched = change_at_random(&mut random, step, &mut editor, &mut model);
             let (new, diff) = editor.finish().unwrap();
-            let (built, place) = (model.build(), format!("seed {seed}, step {step}"));
-            assert_same(&new, &built, &place);
-            assert_same_answers(&new, &built, &touched, &place);
+            let built = model.build();
+            let context = format!("seed {seed}, step {step}");
+            assert_same(&new, &built, &context);
+            assert_same_answers(&new, &built, &touched, &context);
 
             let between = Diff::between(&edited, &new);
-            assert_eq!(sorted(&diff.removed), sorted(&between.removed), "{place}");
-            assert_eq!(sorted(&diff.added), sorted(&between.added), "{place}");
-            assert_same(&replay(edited.clone(), &diff.removed, &diff.added), &new, &place);
-            assert_same(&replay(new.clone().into(), &diff.added, &diff.removed), &edited, &place);
-            most = most.max(new.nodes().count());
+            assert_eq!(sorted(&diff.removed), sorted(&between.removed), "{context}");
+            assert_eq!(sorted(&diff.added), sorted(&between.added), "{context}");
+            assert_same(&replay(edited.clone(), &diff.removed, &diff.added), &new, &context);
+            assert_same(&replay(new.clone().into(), &diff.added, &diff.removed), &edited, &context);
+            max_names = max_names.max(new.nodes().count());
             edited = new.into();
         }
-        assert!(most > 400, "{most} names fill too few leaves");
+        assert!(max_names > 400, "{max_names} names fill too few leaves");
     }
 }
 
 #[test]
 fn only_changed_rrsets_are_signed_again() {
     let records: String = (0..300).map(|n| format!("h{n} A 192.0.2.1\nh{n} TXT a\n")).collect();
-    let (old, mut server) = (Arc::new(zone(APEX, &records)), Server::empty());
+    let old = Arc::new(zone(APEX, &records));
+    let mut server = Server::empty();
     server.serve((*old).clone());
     let fresh = |server: &mut Server| {
         let all = (0..300).step_by(10).flat_map(|n| [(n, Rtype::A), (n, Rtype::TXT)]);
@@ -56,14 +60,16 @@ fn only_changed_rrsets_are_signed_again() {
     add("h10", 3600, 2);
     add("h20", 60, 1);
     add("h30", 3600, 1);
-    // Enough to split a leaf.
-    (0..200).for_each(|n| add(&format!("h10-{n}"), 60, 1));
+    // These are enough names to split a leaf.
+    for n in 0..200 {
+        add(&format!("h10-{n}"), 60, 1);
+    }
     server.serve(editor.finish().unwrap().0);
     assert_eq!(fresh(&mut server), [(10, Rtype::A), (20, Rtype::A)]);
 }
 
 #[test]
-fn edits_that_leave_an_unsound_zone_are_refused() {
+fn edits_that_leave_an_invalid_zone_are_refused() {
     let base = Arc::new(zone(APEX, "www A 192.0.2.1"));
     for record in base.records().filter(|record| record.rtype() != Rtype::A) {
         let mut editor = Editor::new(base.clone());
@@ -99,7 +105,9 @@ impl Model {
 
     fn build(&self) -> Zone {
         let mut builder = Builder::new(APEX.parse::<NameBuf>().unwrap().as_name());
-        self.0.values().for_each(|record| builder.add_copy(record));
+        for record in self.0.values() {
+            builder.add_copy(record);
+        }
         builder.finish_copy().unwrap()
     }
 }
@@ -107,7 +115,7 @@ impl Model {
 /// Makes the same changes to both, and returns some of their names. The zone first grows, then
 /// churns, and then loses runs of names as long as a leaf.
 fn change_at_random(
-    dice: &mut Dice,
+    random: &mut Random,
     step: u32,
     editor: &mut Editor,
     model: &mut Model,
@@ -115,7 +123,7 @@ fn change_at_random(
     let (additions, removals) = match step {
         0 | 10 => (200, 0),
         25.. => (1, 150),
-        _ => (dice.below(8), dice.below(8)),
+        _ => (random.below(8), random.below(8)),
     };
     let spelling =
         |record: &Record| (record.owner().to_lowercase().to_string(), record.owner().to_buf());
@@ -123,14 +131,15 @@ fn change_at_random(
     let mut present: Vec<_> =
         model.0.values().filter(|r| r.owner().wire().len() > 6).cloned().collect();
     present.sort_by_cached_key(|record| Domain::from_wire(record.owner().wire()));
-    let (start, stride) = (dice.below(present.len().max(1)), if step < 25 { 37 } else { 1 });
+    let start = random.below(present.len().max(1));
+    let stride = if step < 25 { 37 } else { 1 };
     let mut touched = Vec::new();
     for record in present.iter().cycle().skip(start).step_by(stride).take(removals) {
         assert_eq!(editor.remove(record), model.0.remove(&record.identity()).is_some());
         touched.push(record.owner().to_buf());
     }
     for _ in 0..additions {
-        let record = dice.record();
+        let record = random.record();
         editor.add(&record);
         model.add(&record, &mut spellings);
         touched.push(record.owner().to_buf());
@@ -142,25 +151,28 @@ fn change_at_random(
 fn replay(base: Arc<Zone>, removed: &RecordList, added: &RecordList) -> Zone {
     let mut editor = Editor::new(base);
     assert!(removed.iter().all(|record| editor.remove(&record)));
-    added.iter().for_each(|record| editor.add(&record));
+    for record in added.iter() {
+        editor.add(&record);
+    }
     editor.finish().unwrap().0
 }
 
-fn assert_same(zone: &Zone, expected: &Zone, place: &str) {
-    for (node, twin) in zone.nodes().zip(expected.nodes()) {
-        let (name, wanted) = (zone.name_of(node), expected.name_of(twin));
-        assert_eq!(name.as_name().wire(), wanted.as_name().wire(), "{place}: {name}, {wanted}");
+fn assert_same(zone: &Zone, expected: &Zone, context: &str) {
+    for (node, expected_node) in zone.nodes().zip(expected.nodes()) {
+        let name = zone.name_of(node);
+        let wanted = expected.name_of(expected_node);
+        assert_eq!(name.as_name().wire(), wanted.as_name().wire(), "{context}: {name}, {wanted}");
         let [flags, wanted] =
-            [node, twin].map(|n| (n.is_occluded(), n.is_cut(), n.occludes_subtree()));
-        assert_eq!(flags, wanted, "{place}: {name}");
-        assert!(node.rrsets().eq(twin.rrsets()), "{place}: {name}");
-        assert!(zone.node(name.as_name()).is_some(), "{place}: {name} is not found");
+            [node, expected_node].map(|n| (n.is_occluded(), n.is_cut(), n.occludes_subtree()));
+        assert_eq!(flags, wanted, "{context}: {name}");
+        assert!(node.rrsets().eq(expected_node.rrsets()), "{context}: {name}");
+        assert!(zone.node(name.as_name()).is_some(), "{context}: {name} is not found");
     }
-    assert_eq!(zone.nodes().count(), expected.nodes().count(), "{place}");
-    assert_eq!(zone.statistics(), expected.statistics(), "{place}");
+    assert_eq!(zone.nodes().count(), expected.nodes().count(), "{context}");
+    assert_eq!(zone.statistics(), expected.statistics(), "{context}");
 }
 
-fn assert_same_answers(zone: &Zone, expected: &Zone, names: &[NameBuf], place: &str) {
+fn assert_same_answers(zone: &Zone, expected: &Zone, names: &[NameBuf], context: &str) {
     let mut servers = [zone, expected].map(|zone| {
         let mut server = Server::empty();
         server.serve(zone.clone());
@@ -171,7 +183,7 @@ fn assert_same_answers(zone: &Zone, expected: &Zone, names: &[NameBuf], place: &
             let response = server.ask_wire(name.as_name().wire(), Rtype::A);
             (response.summary.rcode, response.answer(), response.authority(), response.nsecs())
         });
-        assert_eq!(answer, wanted, "{place}: {name}");
+        assert_eq!(answer, wanted, "{context}: {name}");
     }
 }
 
@@ -185,9 +197,9 @@ fn name(relative: &str) -> NameBuf {
     format!("{relative}.{APEX}").parse().unwrap()
 }
 
-struct Dice(u64);
+struct Random(u64);
 
-impl Dice {
+impl Random {
     fn below(&mut self, limit: usize) -> usize {
         self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
         (self.0 >> 33) as usize % limit

@@ -1,4 +1,4 @@
-//! SignPolicy to sign, coarse denial and rate limiting.
+//! The sign policy, coarse denial and rate limiting.
 
 use wetink_core::query::{Outcome, SignPolicy, Transport, Withheld};
 use wetink_wire::Rtype;
@@ -9,7 +9,7 @@ use crate::support::{Server, domain};
 const HOSTS: &str = "host1 A 192.0.2.1\nhot A 192.0.2.2\nb A 192.0.2.3\nalias CNAME gone\n";
 
 #[test]
-fn only_a_name_that_the_client_made_up_needs_leave() {
+fn only_a_name_that_the_client_made_up_is_deferred() {
     let mut server = Server::new(&format!("{HOSTS}*.wild A 192.0.2.4\nto-wild CNAME x.wild"));
     server.sign_policy = SignPolicy::Defer;
     for (name, rtype) in
@@ -83,7 +83,7 @@ fn a_network_over_its_rate_gets_every_other_reply_truncated() {
     server.transport = Transport::Udp;
     server.service.options.rate_limit.per_second = 10;
     server.service.options.rate_limit.exempt = vec!["203.0.113.0/24".parse().unwrap()];
-    let tally = |server: &mut Server, network: &str| {
+    let count_outcomes = |server: &mut Server, network: &str| {
         let mut counts = [0; 3];
         for host in 1..=30 {
             server.client = format!("{network}{host}").parse().unwrap();
@@ -96,11 +96,11 @@ fn a_network_over_its_rate_gets_every_other_reply_truncated() {
         counts
     };
     for limited in ["198.51.100.", "198.51.100.", "2001:db8::"] {
-        assert_eq!(tally(&mut server, limited), [10, 10, 10]);
+        assert_eq!(count_outcomes(&mut server, limited), [10, 10, 10]);
     }
     for exempt in ["203.0.113.", "127.0.0."] {
-        assert_eq!(tally(&mut server, exempt), [30, 0, 0]);
+        assert_eq!(count_outcomes(&mut server, exempt), [30, 0, 0]);
     }
     server.transport = Transport::Tcp;
-    assert_eq!(tally(&mut server, "198.51.100."), [30, 0, 0]);
+    assert_eq!(count_outcomes(&mut server, "198.51.100."), [30, 0, 0]);
 }

@@ -8,7 +8,7 @@ use crate::support::{APEX, START, Server, domain, zone};
 const HOST: &str = "host A 192.0.2.1";
 const DAY: u64 = 86_400;
 
-fn cost(server: &mut Server, name: &str, rtype: Rtype) -> usize {
+fn fresh_signatures(server: &mut Server, name: &str, rtype: Rtype) -> usize {
     server.ask(name, rtype).summary.fresh_signatures
 }
 
@@ -22,8 +22,8 @@ fn a_new_missing_name_costs_one_signature_and_its_repeat_none() {
         let mut server = Server::new(records);
         server.ask("first", Rtype::A);
         for name in ["second", "third", "far.below.fourth"] {
-            assert_eq!(cost(&mut server, name, Rtype::A), 1, "{name} in {records}");
-            assert_eq!(cost(&mut server, name, Rtype::A), 0, "{name} in {records}");
+            assert_eq!(fresh_signatures(&mut server, name, Rtype::A), 1, "{name} in {records}");
+            assert_eq!(fresh_signatures(&mut server, name, Rtype::A), 0, "{name} in {records}");
         }
     }
 }
@@ -33,19 +33,19 @@ fn a_flood_of_missing_names_evicts_no_signature_of_a_real_one() {
     let mut server = Server::new("host A 192.0.2.1\nkid NS ns.invalid.\nalias CNAME gone");
     let questions =
         [("host", Rtype::A), ("host", Rtype::MX), ("x.kid", Rtype::A), ("alias", Rtype::A)];
-    assert!(questions.iter().all(|&(name, rtype)| cost(&mut server, name, rtype) > 0));
+    assert!(questions.iter().all(|&(name, rtype)| fresh_signatures(&mut server, name, rtype) > 0));
     for nth in 0..3000 {
         let (outcome, _) = server.send(&domain(&format!("n{nth}")).wire(), Rtype::A);
         assert!(matches!(outcome, Outcome::Responded(summary) if summary.fresh_signatures == 1));
     }
-    assert_eq!(questions.map(|(name, rtype)| cost(&mut server, name, rtype)), [0; 4]);
+    assert_eq!(questions.map(|(name, rtype)| fresh_signatures(&mut server, name, rtype)), [0; 4]);
 }
 
 #[test]
-fn only_a_signature_that_the_question_calls_for_needs_leave() {
+fn only_a_signature_that_the_question_calls_for_is_deferred() {
     let mut server = Server::new(HOST);
     server.sign_policy = SignPolicy::Defer;
-    assert_eq!(cost(&mut server, "host", Rtype::A), 1);
+    assert_eq!(fresh_signatures(&mut server, "host", Rtype::A), 1);
     let (outcome, _) = server.send(&domain("gone").wire(), Rtype::A);
     assert!(matches!(outcome, Outcome::Deferred { verified: true }), "{outcome:?}");
 }
@@ -56,7 +56,7 @@ fn a_signature_is_renewed_while_it_still_outlasts_the_largest_ttl() {
     let mut made = 0;
     for day in 0..60 {
         server.now = START + day * DAY;
-        made += cost(&mut server, "host", Rtype::A);
+        made += fresh_signatures(&mut server, "host", Rtype::A);
         assert!(expiration(&mut server, "host", Rtype::A) > server.now + 30 * DAY);
     }
     assert!((9..=10).contains(&made), "{made}");
@@ -67,8 +67,10 @@ fn data_and_denials_have_their_own_validity_and_both_are_backdated() {
     let mut server = Server::new(HOST);
     assert!(expiration(&mut server, "gone", Rtype::A) < expiration(&mut server, "host", Rtype::A));
     let lifetimes = &mut server.lifetimes;
-    (lifetimes.validity, lifetimes.renewal) = (90_000, 1000);
-    (lifetimes.denial_validity, lifetimes.backdating) = (8000, 77);
+    lifetimes.validity = 90_000;
+    lifetimes.renewal = 1000;
+    lifetimes.denial_validity = 8000;
+    lifetimes.backdating = 77;
     server.serve(zone(APEX, HOST));
     for (name, validity) in [("host", 90_000), ("gone", 8000)] {
         assert_eq!(expiration(&mut server, name, Rtype::A), START + validity);
@@ -89,8 +91,8 @@ fn a_clock_that_jumps_never_yields_an_invalid_signature() {
         [START, START + 400 * DAY, START, START - 7200, 0, (1 << 32) - 9, START + (1 << 32), START]
     {
         server.now = now;
-        assert_eq!(cost(&mut server, "host", Rtype::A), 1, "at {now}");
-        assert_eq!(cost(&mut server, "gone", Rtype::A), 3, "at {now}");
+        assert_eq!(fresh_signatures(&mut server, "host", Rtype::A), 1, "at {now}");
+        assert_eq!(fresh_signatures(&mut server, "gone", Rtype::A), 3, "at {now}");
     }
 }
 
@@ -100,7 +102,7 @@ fn a_reload_keeps_the_signatures_of_unchanged_data_only() {
     let new = zone(APEX, "same TXT a\ndata TXT b\nttl 61 TXT a\ntypes TXT a\ntypes A 192.0.2.1");
     let costs = |server: &mut Server| {
         ["same", "data", "ttl", "types"]
-            .map(|name| [Rtype::TXT, Rtype::MX].map(|rtype| cost(server, name, rtype)))
+            .map(|name| [Rtype::TXT, Rtype::MX].map(|rtype| fresh_signatures(server, name, rtype)))
     };
     let mut server = Server::empty();
     server.serve(old.clone());

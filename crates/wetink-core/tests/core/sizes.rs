@@ -7,7 +7,8 @@ use crate::support::Server;
 
 fn over_udp(records: &str, payload: Option<u16>) -> Server {
     let mut server = Server::new(records);
-    (server.transport, server.payload) = (Transport::Udp, payload);
+    server.transport = Transport::Udp;
+    server.payload = payload;
     server
 }
 
@@ -25,12 +26,12 @@ fn hosts(owner_and_type: &str) -> String {
 
 #[test]
 fn the_limit_is_the_lesser_of_both_sides_and_at_least_512() {
-    for (payload, most) in
+    for (payload, max_records) in
         [(None, 2), (Some(0), 1), (Some(800), 3), (Some(1232), 5), (Some(4096), 5)]
     {
-        for count in [most, most + 1] {
+        for count in [max_records, max_records + 1] {
             let response = over_udp(&texts(count), payload).ask("big", Rtype::TXT);
-            assert_eq!(response.summary.truncated, count > most, "{count} in {payload:?}");
+            assert_eq!(response.summary.truncated, count > max_records, "{count} in {payload:?}");
             assert_eq!(response.message.edns.map(|edns| edns.max_payload()), payload.map(|_| 1232));
         }
     }

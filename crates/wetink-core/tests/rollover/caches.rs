@@ -41,8 +41,8 @@ pub enum Fault {
 }
 
 impl Caches {
-    pub fn serve_zone(&mut self, duties: &KeyRoles, ttls: Ttls, time: u64) -> Result<(), Fault> {
-        let KeyRoles { published, sign_keys, sign_data, .. } = duties.clone();
+    pub fn serve_zone(&mut self, roles: &KeyRoles, ttls: Ttls, time: u64) -> Result<(), Fault> {
+        let KeyRoles { published, sign_keys, sign_data, .. } = roles.clone();
         let all_sign = [&sign_keys, &sign_data].iter().all(|by| each_algorithm(&published, by));
         // That there is no DNSKEY is a denial, and has the TTL of one.
         let key_ttl = if published.is_empty() { ttls.data } else { ttls.keys };

@@ -48,7 +48,8 @@ fn breaks_the_chain(flaw: Flaw) -> bool {
 
 /// Takes one zone through a series of rollovers, and returns their kinds.
 fn simulate(seed: u64, flaw: Option<Flaw>) -> Result<Vec<Kind>, Fault> {
-    let (mut random, mut last_tag) = (Random::new(seed), 0);
+    let mut random = Random::new(seed);
+    let mut last_tag = 0;
     let first = other_keys(&[], &mut random, &mut last_tag);
     let mut world = World::new(random, first, flaw);
     let mut roll = |_| {
@@ -98,8 +99,9 @@ enum Kind {
 
 impl Kind {
     fn of(old: &[Key], new: &[Key]) -> Self {
-        let (before, after) = (KeyRoles::of(old), KeyRoles::of(new));
-        let split = |duties: &KeyRoles| duties.sign_keys != duties.sign_data;
+        let before = KeyRoles::of(old);
+        let after = KeyRoles::of(new);
+        let split = |roles: &KeyRoles| roles.sign_keys != roles.sign_data;
         match (each_algorithm(old, new), each_algorithm(new, old)) {
             _ if old.is_empty() => Self::SignAgain,
             _ if new.is_empty() => Self::GoInsecure,

@@ -17,9 +17,9 @@ impl Random {
     }
 
     /// Seconds come up as often as weeks.
-    pub fn up_to(&mut self, most: u64) -> u64 {
-        let halvings = self.below(most.ilog2().into());
-        self.below((most >> halvings) + 1)
+    pub fn up_to(&mut self, max: u64) -> u64 {
+        let halvings = self.below(max.ilog2().into());
+        self.below((max >> halvings) + 1)
     }
 
     pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {

@@ -13,9 +13,9 @@ const TTLS: [u32; 6] = [0, 5, 300, 3600, DAY, 7 * DAY];
 const STALL: u64 = 60;
 const MARGINS: Margins = Margins { propagation: (LAG + STALL) as u32, parent_ds_ttl: 3600 };
 /// Far more events than any rollover needs.
-const TIMEOUT: usize = 2000;
+const MAX_EVENTS: usize = 2000;
 
-/// A mistake that the server makes on purpose, to show that it would be found.
+/// A fault that the server has on purpose, to show that it would be found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flaw {
     CutsShort(Phase),
@@ -44,7 +44,7 @@ pub struct World {
 enum Step {
     Store,
     Serve,
-    BeginWait,
+    StartWait,
     Tick,
 }
 
@@ -57,7 +57,8 @@ struct Parent {
 
 impl World {
     pub fn new(mut random: Random, keys: Vec<Key>, flaw: Option<Flaw>) -> Self {
-        let (time, mut caches) = (2_000_000_000, Caches::default());
+        let time = 2_000_000_000;
+        let mut caches = Caches::default();
         let parent =
             Parent { ds: KeyRoles::of(&keys).sign_keys, ttl: random.pick(&TTLS), request: None };
         caches.ds.serve(parent.ds.clone(), parent.ttl, time);
@@ -88,9 +89,9 @@ impl World {
         // A parent must not let the last rollover's CDS undo a newer change (RFC 7344 §6.2).
         self.cds_in_service = Cds::Absent;
         self.step = Step::Store;
-        for _ in 0..TIMEOUT {
+        for _ in 0..MAX_EVENTS {
             self.event()?;
-            if self.state.rollover.as_ref().is_none() {
+            if self.state.rollover.is_none() {
                 assert_eq!(self.state.roles(), KeyRoles::of(&to));
                 return Ok(());
             }
@@ -122,12 +123,12 @@ impl World {
                 Step::Serve
             }
             Step::Serve => {
-                let duties = self.state.roles();
-                self.caches.serve_zone(&duties, self.ttls, self.time)?;
-                self.cds_in_service = duties.cds;
-                Step::BeginWait
+                let roles = self.state.roles();
+                self.caches.serve_zone(&roles, self.ttls, self.time)?;
+                self.cds_in_service = roles.cds;
+                Step::StartWait
             }
-            Step::BeginWait => {
+            Step::StartWait => {
                 self.state.start_wait(MARGINS, self.clock());
                 Step::Tick
             }
@@ -201,7 +202,7 @@ impl World {
         }
     }
 
-    /// Between storing and serving, the server can crash but takes no orders.
+    /// Between storing and serving, the server can crash but accepts no commands.
     fn is_locked(&self) -> bool {
         self.step == Step::Serve
     }

@@ -6,10 +6,10 @@ use wetink_wire::Rtype;
 use super::model::{Model, Records};
 use crate::support::{Domain, domain};
 
-/// SplitMix64.
-pub struct Dice(pub u64);
+/// A seeded generator (SplitMix64), so that a failure can be repeated.
+pub struct Random(pub u64);
 
-impl Dice {
+impl Random {
     pub fn below(&mut self, bound: usize) -> usize {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -29,7 +29,8 @@ impl Dice {
         if self.below(6) > 0 {
             return self.pick(&SHORT).to_vec();
         }
-        let (first, fill) = (self.pick(b"^_)a9z\xff"), self.pick(b"\xff\xffz"));
+        let first = self.pick(b"^_)a9z\xff");
+        let fill = self.pick(b"\xff\xffz");
         [vec![first], vec![fill; self.pick(&[62, 62, 61])]].concat()
     }
 
@@ -82,7 +83,8 @@ impl Dice {
             Model { nodes: [(apex.clone(), Records::from([(Rtype::A, None)]))].into(), apex };
         for _ in 0..self.pick(&[4, 15, 30, 40]) {
             let name = self.name_near(&model);
-            let allowed = model.hider(&name).is_some() || fits(&name, &model.apex, settings);
+            let allowed =
+                model.occluding_ancestor(&name).is_some() || fits(&name, &model.apex, settings);
             if allowed && !model.nodes.contains_key(&name) {
                 let records = self.records(&name, &model);
                 for labels in model.apex.0.len()..name.0.len() {
@@ -121,12 +123,12 @@ fn fits(name: &Domain, apex: &Domain, settings: &DenialSettings) -> bool {
         (None, Method::Modified) => 1,
         _ => usize::MAX,
     };
-    let longest = match settings.max_name_length {
+    let max_len = match settings.max_name_length {
         Some(MaxNameLength::Octets(octets)) => octets.into(),
         Some(MaxNameLength::OneLabel) => apex.octets() + 64,
         _ => 255,
     };
     let ldh = labels.iter().flatten().all(|&octet| octet.is_ascii_alphanumeric() || octet == b'-');
-    let spelled = ldh || region.is_some() || settings.alphabet == Alphabet::Full;
-    spelled && labels.len() <= depth && name.octets() <= longest
+    let in_alphabet = ldh || region.is_some() || settings.alphabet == Alphabet::Full;
+    in_alphabet && labels.len() <= depth && name.octets() <= max_len
 }

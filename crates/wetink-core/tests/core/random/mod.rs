@@ -7,7 +7,7 @@ mod model;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use generate::Dice;
+use generate::Random;
 use model::{Expected, Model};
 use wetink_core::denial::{Alphabet, Denial, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_wire::message::Rcode;
@@ -45,7 +45,8 @@ fn following_nsecs_from_the_apex_finds_nothing() {
     let names = ["abc", "mail", "www"];
     let records = names.map(|name| format!("{name} A 192.0.2.1\n")).concat();
     for settings in METHODS.into_iter().flat_map(combinations) {
-        let (mut server, zone) = (Server::empty(), zone(APEX, &records));
+        let mut server = Server::empty();
+        let zone = zone(APEX, &records);
         let denial = settings.resolve(&zone).unwrap();
         server.serve_with(zone, denial);
         let mut reached = domain("@");
@@ -86,17 +87,17 @@ fn try_random_zones(method: Method) {
     let mut failures = Vec::new();
     for (nth, settings) in combinations(method).into_iter().enumerate() {
         for round in 0..zones {
-            let mut dice = Dice(round << 16 | (nth as u64) << 8 | method as u64);
-            let model = dice.zone(&settings);
+            let mut random = Random(round << 16 | (nth as u64) << 8 | method as u64);
+            let model = random.zone(&settings);
             // The root has no outside, so the apex is its own name server.
             let text = HEAD.replace("NS ns.invalid.", "NS @") + &model.text();
-            let (mut server, zone) =
-                (Server::empty(), build(&model.apex.to_string(), &text).zone.unwrap());
+            let mut server = Server::empty();
+            let zone = build(&model.apex.to_string(), &text).zone.unwrap();
             let denial = settings.resolve(&zone).expect("the zone was made to fit");
             server.serve_with(zone, denial);
             for _ in 0..QUESTIONS {
-                let name = dice.name_near(&model);
-                let qtype = dice.pick(&[
+                let name = random.name_near(&model);
+                let qtype = random.pick(&[
                     Rtype::A,
                     Rtype::A,
                     Rtype::TXT,
@@ -105,7 +106,7 @@ fn try_random_zones(method: Method) {
                     Rtype::DNAME,
                 ]);
                 let mut wire = name.wire();
-                if dice.below(3) == 0 {
+                if random.below(3) == 0 {
                     wire.make_ascii_uppercase();
                 }
                 let ask = || {
@@ -118,7 +119,8 @@ fn try_random_zones(method: Method) {
                 };
                 if let Err(cause) = catch_unwind(AssertUnwindSafe(ask)) {
                     let cause = cause.downcast::<String>().unwrap_or_default();
-                    let (apex, text) = (&model.apex, &text);
+                    let apex = &model.apex;
+                    let text = &text;
                     failures
                         .push(format!("{cause}\nfor {name} {qtype} ({denial}) in {apex}\n{text}"));
                 }
@@ -143,16 +145,17 @@ fn check(model: &Model, denial: Denial, expected: &Expected, response: &Response
     check_completeness(expected, &nsecs);
     for (nth, nsec) in nsecs.iter().enumerate() {
         check_truth(model, nsec);
-        check_discretion(model, denial, expected, nsec);
+        check_no_disclosure(model, denial, expected, nsec);
         for other in &nsecs[..nth] {
-            let belies = |a: &Nsec, b: &Nsec| a.covers(&b.owner) || a.covers(&b.next);
-            let clash = nsec.owner == other.owner || belies(nsec, other) || belies(other, nsec);
+            let contradicts = |a: &Nsec, b: &Nsec| a.covers(&b.owner) || a.covers(&b.next);
+            let clash =
+                nsec.owner == other.owner || contradicts(nsec, other) || contradicts(other, nsec);
             assert!(!clash, "contradiction: {nsecs:?}");
         }
     }
 }
 
-/// RFC 4035 §5.4.
+/// The NSECs prove all that a validator needs (RFC 4035 §5.4).
 fn check_completeness(expected: &Expected, nsecs: &[Nsec]) {
     for name in &expected.shown {
         assert!(nsecs.iter().any(|nsec| nsec.owner == *name), "no types of {name}: {nsecs:?}");
@@ -173,15 +176,16 @@ fn check_truth(model: &Model, nsec: &Nsec) {
     for end in [&nsec.owner, &nsec.next] {
         assert!(end.is_within(&model.apex), "outside the zone: {nsec:?}");
     }
-    assert_eq!(model.hider(&nsec.owner), None, "hidden owner: {nsec:?}");
-    assert_eq!(model.hider(&nsec.next), None, "hidden next name: {nsec:?}");
+    assert_eq!(model.occluding_ancestor(&nsec.owner), None, "occluded owner: {nsec:?}");
+    assert_eq!(model.occluding_ancestor(&nsec.next), None, "occluded next name: {nsec:?}");
     let made_up_wildcard = nsec.owner.first_label() == b"*" && !model.exists(&nsec.owner);
     assert!(!made_up_wildcard, "made-up wildcard: {nsec:?}");
 }
 
 /// The NSEC shows no real name that the question did not lead to, and makes up no ordinary one.
-fn check_discretion(model: &Model, denial: Denial, expected: &Expected, nsec: &Nsec) {
-    let (apex, top) = (model.apex.wire(), model.apex.0.len());
+fn check_no_disclosure(model: &Model, denial: Denial, expected: &Expected, nsec: &Nsec) {
+    let apex = model.apex.wire();
+    let top = model.apex.0.len();
     let Denial::Nsec(space) = denial else { panic!("{denial} has no name space") };
     let space = space.arithmetic(Name::split_from(&apex).unwrap().0);
     let mut allowed = vec![model.apex.clone()];
@@ -194,13 +198,13 @@ fn check_discretion(model: &Model, denial: Denial, expected: &Expected, nsec: &N
         let derived =
             [space.predecessor(&wire), space.successor(&wire), space.after_subtree(&wire)];
         let derived = derived.map(|name| Domain::from_wire(name.unwrap().as_wire()));
-        allowed.extend(derived.map(|name| model.hider(&name).unwrap_or(name)));
+        allowed.extend(derived.map(|name| model.occluding_ancestor(&name).unwrap_or(name)));
         allowed.extend([name.clone(), name.top(name.0.len().saturating_sub(1))]);
     }
     for end in [&nsec.owner, &nsec.next] {
         assert!(!model.exists(end) || allowed.contains(end), "reveals {end}: {nsec:?}");
     }
-    // Only a name of full length leaves no room for an odder owner.
+    // Only a name of full length leaves no room for a less likely owner.
     for name in expected.denied.iter().filter(|name| name.octets() < 255) {
         let Some(stem @ [_, ..]) = name.first_label().strip_suffix(b"\0") else { continue };
         // Neither padding nor the upper bound of the underscore region is ordinary.

@@ -12,7 +12,7 @@ pub type Records = BTreeMap<Rtype, Option<Domain>>;
 
 pub struct Model {
     pub apex: Domain,
-    /// Empty non-terminals and hidden names too.
+    /// Empty non-terminals and occluded names too.
     pub nodes: BTreeMap<Domain, Records>,
 }
 
@@ -48,13 +48,13 @@ impl Model {
     }
 
     /// The highest delegation or DNAME above `name`.
-    pub fn hider(&self, name: &Domain) -> Option<Domain> {
+    pub fn occluding_ancestor(&self, name: &Domain) -> Option<Domain> {
         let mut above = (self.apex.0.len()..name.0.len()).map(|labels| name.top(labels));
         above.find(|above| self.has(above, Rtype::NS) || self.has(above, Rtype::DNAME))
     }
 
     pub fn exists(&self, name: &Domain) -> bool {
-        self.nodes.contains_key(name) && self.hider(name).is_none()
+        self.nodes.contains_key(name) && self.occluding_ancestor(name).is_none()
     }
 
     /// The bitmap of an NSEC at `name`.
@@ -72,8 +72,9 @@ impl Model {
     }
 
     pub fn expect(&self, name: &Domain, qtype: Rtype) -> Expected {
-        let (mut expected, mut seen, mut next) =
-            (Expected::default(), Vec::new(), Some(name.clone()));
+        let mut expected = Expected::default();
+        let mut seen = Vec::new();
+        let mut next = Some(name.clone());
         while let Some(name) = next
             .filter(|name| name.is_within(&self.apex) && !seen.contains(name) && seen.len() < 16)
         {
@@ -85,7 +86,7 @@ impl Model {
 
     fn step(&self, name: &Domain, qtype: Rtype, out: &mut Expected) -> Option<Domain> {
         let at_cut = (self.has(name, Rtype::NS) && qtype != Rtype::DS).then(|| name.clone());
-        match self.hider(name).or(at_cut) {
+        match self.occluding_ancestor(name).or(at_cut) {
             Some(cut) if self.has(&cut, Rtype::NS) => {
                 out.referral = out.answer.is_empty();
                 out.authority.push(line(&cut, Rtype::NS, &self.nodes[&cut][&Rtype::NS]));
@@ -137,7 +138,7 @@ impl Model {
 }
 
 impl Expected {
-    /// RFC 2181 §5.5: an RRset is sent once.
+    /// An RRset is sent only once (RFC 2181 §5.5).
     fn add_signed(&mut self, line: String) {
         let line = line + " signed";
         if !self.answer.contains(&line) {

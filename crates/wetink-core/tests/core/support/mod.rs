@@ -49,14 +49,15 @@ impl zonefile::Files for NoFiles {
     }
 }
 
-/// What the builder makes of `text`, whose syntax must be sound.
+/// What the builder makes of `text`, whose syntax must be valid.
 pub fn build(apex: &str, text: &str) -> Built {
     let apex = parse(apex);
     let mut builder = Builder::new(apex.as_name());
-    let (path, origin) = (Path::new("zone"), Some(apex.as_name()));
+    let path = Path::new("zone");
+    let origin = Some(apex.as_name());
     let read = zonefile::read(path, text.as_bytes(), origin, &mut NoFiles, |rr| builder.add(rr));
-    let sound = read.problems.iter().all(|problem| problem.severity < zonefile::Severity::Error);
-    assert!(sound, "{:?}", read.problems);
+    let is_valid = read.problems.iter().all(|problem| problem.severity < zonefile::Severity::Error);
+    assert!(is_valid, "{:?}", read.problems);
     builder.finish()
 }
 
@@ -78,7 +79,8 @@ fn public_key(apex: &Domain) -> Vec<u8> {
 #[allow(clippy::needless_update, reason = "the tests set only the fields that they care about")]
 fn signed(zone: Zone, denial: Denial, lifetimes: Lifetimes) -> SignedZone {
     let apex = Domain::from_wire(zone.apex().wire());
-    let (flags, algorithm) = (Dnskey::ZONE | Dnskey::SEP, Algorithm::Ed25519 as u8);
+    let flags = Dnskey::ZONE | Dnskey::SEP;
+    let algorithm = Algorithm::Ed25519 as u8;
     let dnskey = Dnskey { flags, algorithm, public_key: public_key(&apex) };
     let key = SigningKey::new(dnskey.clone(), &Secret::Scalar(seed(&apex).into())).unwrap();
     let key = Arc::new(key);

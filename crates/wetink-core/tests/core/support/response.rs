@@ -70,14 +70,15 @@ impl Response {
             let section: Vec<_> = section.iter().map(in_lower_case).collect();
             for record in &section {
                 let Some(rrsig) = rrsig(record) else { continue };
-                let (input, owner) = (rrsig.input(), Domain::from(&record.name));
+                let input = rrsig.input();
+                let owner = Domain::from(&record.name);
                 let signer = Domain::from(&input.signer_name);
                 assert!(owner.is_within(&signer), "{signer} signs {owner}");
                 let signed = TBS::from_input(&record.name, DNSClass::IN, input, section.iter());
                 let verdict = UnparsedPublicKey::new(&ED25519, public_key(&signer))
                     .verify(signed.unwrap().as_ref(), rrsig.sig());
                 assert!(verdict.is_ok(), "bad signature of {owner} {}", input.type_covered);
-                // RFC 4034 §3.1.5: serial arithmetic.
+                // The times are compared by serial arithmetic (RFC 4034 §3.1.5).
                 let age = (now as u32).wrapping_sub(input.sig_inception.get()) as i32;
                 let left = input.sig_expiration.get().wrapping_sub(now as u32) as i32;
                 assert!(age >= 0 && left > record.ttl as i32, "aged {age}, with {left} left");
@@ -106,7 +107,8 @@ fn rrsig(record: &Record) -> Option<&RRSIG> {
 /// Owner, type and short data of each record but the RRSIGs, which show as `signed`.
 fn lines(section: &[Record]) -> Vec<String> {
     let line = |record: &Record| {
-        let (owner, rtype) = (Domain::from(&record.name), Rtype(record.record_type().into()));
+        let owner = Domain::from(&record.name);
+        let rtype = Rtype(record.record_type().into());
         let data = match rtype {
             Rtype::A | Rtype::AAAA | Rtype::TXT => format!(" {}", record.data),
             Rtype::CNAME | Rtype::DNAME | Rtype::NS => {
