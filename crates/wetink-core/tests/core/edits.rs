@@ -157,7 +157,7 @@ fn replay(base: Arc<Zone>, removed: &RecordList, added: &RecordList) -> Zone {
     editor.finish().unwrap().0
 }
 
-fn assert_same(zone: &Zone, expected: &Zone, context: &str) {
+pub fn assert_same(zone: &Zone, expected: &Zone, context: &str) {
     for (node, expected_node) in zone.nodes().zip(expected.nodes()) {
         let name = zone.name_of(node);
         let wanted = expected.name_of(expected_node);
@@ -187,20 +187,21 @@ fn assert_same_answers(zone: &Zone, expected: &Zone, names: &[NameBuf], context:
     }
 }
 
-fn sorted(records: &RecordList) -> Vec<Vec<u8>> {
+pub fn sorted(records: &RecordList) -> Vec<Vec<u8>> {
     let mut octets: Vec<_> = records.iter().map(|record| record.octets().to_vec()).collect();
     octets.sort_unstable();
     octets
 }
 
-fn name(relative: &str) -> NameBuf {
+pub fn name(relative: &str) -> NameBuf {
     format!("{relative}.{APEX}").parse().unwrap()
 }
 
-struct Random(u64);
+/// A seeded generator, so that a failure can be repeated.
+pub struct Random(pub u64);
 
 impl Random {
-    fn below(&mut self, limit: usize) -> usize {
+    pub fn below(&mut self, limit: usize) -> usize {
         self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
         (self.0 >> 33) as usize % limit
     }

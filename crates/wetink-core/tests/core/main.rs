@@ -2,6 +2,7 @@
 
 mod answers;
 mod builder;
+mod change_log;
 mod denials;
 mod edits;
 mod overload;
