@@ -8,6 +8,7 @@
 mod escape;
 pub mod message;
 mod name;
+mod number;
 pub mod rdata;
 mod rtype;
 mod text;

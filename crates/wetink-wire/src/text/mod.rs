@@ -11,6 +11,7 @@ pub use lexer::{MAX_LINE_LEN, MAX_RECORD_LEN};
 pub(crate) use words::Words;
 
 use crate::escape::unescape;
+pub(crate) use crate::number::{decimal, numbered};
 use crate::{NameError, Rtype};
 
 /// Where some text is: its line, and its octets within that line.
@@ -176,20 +177,6 @@ pub fn parse_ttl(text: &[u8]) -> Option<u32> {
         };
         sum.checked_add(decimal::<u32>(digits)?.checked_mul(seconds)?)
     })
-}
-
-/// Reads digits, and nothing else.
-pub(crate) fn decimal<T: TryFrom<u64>>(text: &[u8]) -> Option<T> {
-    let number = text.iter().try_fold(0u64, |number, &octet| {
-        number.checked_mul(10)?.checked_add(char::from(octet).to_digit(10)?.into())
-    });
-    number.filter(|_| !text.is_empty())?.try_into().ok()
-}
-
-/// Reads the likes of `TYPE15` and `CLASS1` (RFC 3597 §5).
-pub(crate) fn numbered(prefix: &str, text: &[u8]) -> Option<u16> {
-    let (start, digits) = text.split_at_checked(prefix.len())?;
-    if start.eq_ignore_ascii_case(prefix.as_bytes()) { decimal(digits) } else { None }
 }
 
 /// A hint that names the closest candidate, if `text` looks like a misspelling of it.
