@@ -27,10 +27,25 @@ pub enum Names {
 
 /// Whether the server gives a signed answer for `name` yet.
 pub fn answers(port: u16, name: &str) -> Result<bool> {
+    Ok(probe(port, &question(name))?.is_some_and(|reply| reply.signed))
+}
+
+/// Whether the server has an address for `name` yet. The query has no DO bit, so that it makes the
+/// server sign nothing.
+pub fn has_address(port: u16, name: &str) -> Result<bool> {
+    let mut query = question(name);
+    // DO is in the first octet of the OPT record's flags, and two octets of length follow them.
+    let flags = query.len() - 4;
+    query[flags] = 0;
+    Ok(probe(port, &query)?.is_some_and(|reply| reply.answers > 0))
+}
+
+/// Sends one query to a server that may not be listening yet.
+fn probe(port: u16, query: &[u8]) -> Result<Option<Reply>> {
     let mut client = Client::new(port, Names::Real)?;
     client.socket.set_read_timeout(Some(Duration::from_millis(20)))?;
-    client.socket.send(&question(name))?;
-    Ok(matches!(client.receive(), Ok(Some(reply)) if reply.signed))
+    client.socket.send(query)?;
+    Ok(client.receive().unwrap_or(None))
 }
 
 /// Asks as fast as the server answers, and returns the number of answers, all of them signed.
@@ -114,6 +129,7 @@ struct Client {
 
 struct Reply {
     id: u16,
+    answers: u8,
     signed: bool,
 }
 
@@ -167,6 +183,7 @@ impl Client {
         };
         Ok(Some(Reply {
             id: u16::from_be_bytes([header[0], header[1]]),
+            answers,
             signed: complete && !truncated,
         }))
     }

@@ -7,13 +7,14 @@ mod scale;
 mod server;
 mod soak;
 mod speed;
+mod zones;
 
 use std::process::ExitCode;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-const PARTS: [&str; 3] = ["speed", "scale", "soak"];
-const USAGE: &str = "usage: tests/bench/run [--quick] [--write] [speed] [scale] [soak]";
+const PARTS: [&str; 4] = ["speed", "scale", "zones", "soak"];
+const USAGE: &str = "usage: tests/bench/run [--quick] [--write] [speed] [scale] [zones] [soak]";
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -57,6 +58,7 @@ fn run(arguments: &[&str]) -> Result<()> {
                 speed.tables()?
             }
             "scale" => scale::measure(quick)?,
+            "zones" => zones::measure(quick)?,
             _ => soak::measure(quick)?,
         };
         println!("\n{tables}");
@@ -65,4 +67,10 @@ fn run(arguments: &[&str]) -> Result<()> {
         }
     }
     Ok(())
+}
+
+fn median<T>(rounds: &[T], figure: impl Fn(&T) -> f64) -> f64 {
+    let mut figures: Vec<f64> = rounds.iter().map(figure).collect();
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
 }

@@ -9,13 +9,14 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, killpg};
+use nix::time::ClockId;
 use nix::unistd::{Pid, getpgid};
 use tempfile::TempDir;
 
 use crate::{Result, load};
 
 pub const ORIGIN: &str = "example.com";
-const START_LIMIT: Duration = Duration::from_secs(180);
+const START_LIMIT: Duration = Duration::from_secs(600);
 
 /// Writes a zone with the names `host0`, `host1` and so on. All names are relative, so the file
 /// can be loaded under any origin.
@@ -82,9 +83,14 @@ impl Kind {
     }
 }
 
+pub struct Zone {
+    pub origin: String,
+    pub file: PathBuf,
+}
+
 /// A server's settings and keys, which last from one start to the next.
 pub struct Setup {
-    kind: Kind,
+    pub kind: Kind,
     folder: TempDir,
     port: u16,
     arguments: &'static str,
@@ -110,10 +116,78 @@ impl Setup {
         Ok(setup)
     }
 
+    /// Configures wetink or Knot with a file for each zone. Knot serves them unsigned. wetink
+    /// follows the folder `keys` if there is one, and otherwise makes keys.
+    pub fn with_zones(kind: Kind, zones: &[Zone], keys: Option<&Path>) -> Result<Self> {
+        let mut setup = Self::empty(kind)?;
+        if kind.is_wetink() {
+            let mut settings = setup.wetink_server();
+            if let Some(keys) = keys {
+                settings += &format!("keys = '{}'\n", keys.display());
+            }
+            for Zone { origin, file } in zones {
+                settings += &format!("[[zone]]\nname = '{origin}'\nfile = '{}'\n", file.display());
+            }
+            setup.write("wetink.toml", settings)?;
+            setup.arguments = "serve --config wetink.toml";
+        } else {
+            // Knot logs at the level that wetink has by default.
+            let mut settings =
+                setup.knot_server() + "log:\n  - target: stderr\n    any: info\nzone:\n";
+            for Zone { origin, file } in zones {
+                settings += &format!("  - domain: {origin}\n    file: {}\n", file.display());
+            }
+            setup.write("knot.conf", settings)?;
+            setup.arguments = "--config knot.conf";
+        }
+        Ok(setup)
+    }
+
+    /// The command that controls a running wetink or Knot.
+    pub fn control(&self, arguments: &[&str]) -> Command {
+        let mut command;
+        if self.kind.is_wetink() {
+            command = Command::new(self.kind.program());
+            command.args(arguments).args(["-c", "wetink.toml"]);
+        } else {
+            command = Command::new("knotc");
+            command.args(["--socket", "knot.sock"]).args(arguments);
+        }
+        command.current_dir(&self.folder);
+        command
+    }
+
+    /// Where wetink keeps its own keys, in a folder for each zone.
+    pub fn key_folder(&self) -> PathBuf {
+        self.folder.path().join("wetink-state/keys")
+    }
+
+    /// What the server has logged since its latest start.
+    pub fn log(&self) -> Result<String> {
+        Ok(fs::read_to_string(self.folder.path().join("log"))?)
+    }
+
     /// Returns once the server gives a signed answer for `name`.
     pub fn start(&self, name: &str) -> Result<Server> {
+        self.start_until(|| load::answers(self.port, name))
+    }
+
+    /// Returns once the server has an address for each of `names`.
+    pub fn start_with_addresses(&self, mut names: Vec<String>) -> Result<Server> {
+        self.start_until(|| {
+            while let Some(name) = names.last() {
+                if !load::has_address(self.port, name)? {
+                    return Ok(false);
+                }
+                names.pop();
+            }
+            Ok(true)
+        })
+    }
+
+    fn start_until(&self, mut is_ready: impl FnMut() -> Result<bool>) -> Result<Server> {
         let log = self.folder.path().join("log");
-        let output = File::create(&log)?;
+        let output = File::create(log)?;
         let started = Instant::now();
         let child = Command::new("taskset")
             .args(["-c", "0"])
@@ -125,9 +199,9 @@ impl Setup {
             .process_group(0)
             .spawn()?;
         let mut server = Server { child, port: self.port, start_time: Duration::ZERO };
-        while !load::answers(self.port, name)? {
+        while !is_ready()? {
             if server.child.try_wait()?.is_some() || started.elapsed() > START_LIMIT {
-                let log = fs::read_to_string(log)?;
+                let log = self.log()?;
                 return Err(format!("{} did not start:\n{log}", self.kind.name()).into());
             }
             std::thread::sleep(Duration::from_millis(5));
@@ -146,17 +220,22 @@ impl Setup {
         })
     }
 
-    fn wetink(&self, zone: &str, origins: &[String]) -> Result<&'static str> {
+    /// wetink's settings without any zone.
+    fn wetink_server(&self) -> String {
         let (denial, overload) = match self.kind {
             Kind::Absolute => ("absolute", "truncate"),
             Kind::Coarse => ("modified", "coarse"),
             _ => ("modified", "truncate"),
         };
-        let mut settings = format!(
+        format!(
             "listen = ['127.0.0.1:{}']\nworkers = 1\n\
              denial = '{denial}'\noverload = '{overload}'\n",
             self.port
-        );
+        )
+    }
+
+    fn wetink(&self, zone: &str, origins: &[String]) -> Result<&'static str> {
+        let mut settings = self.wetink_server();
         for origin in origins {
             settings += &format!("[[zone]]\nname = '{origin}'\nfile = '{zone}'\n");
         }
@@ -164,15 +243,21 @@ impl Setup {
         Ok("serve --config wetink.toml")
     }
 
-    fn knot(&self, zone: &str) -> Result<&'static str> {
+    /// Knot's settings without any zone.
+    fn knot_server(&self) -> String {
         let folder = self.folder.path().display();
         let port = self.port;
-        let settings = format!(
+        format!(
             "server:\n  rundir: {folder}\n  listen: 127.0.0.1@{port}\n  \
              background-workers: 1\n  tcp-workers: 1\n  udp-workers: 1\n\
-             database:\n  storage: {folder}\n\
-             zone:\n  - domain: {ORIGIN}\n    module: mod-onlinesign\n    file: {zone}\n"
-        );
+             database:\n  storage: {folder}\n"
+        )
+    }
+
+    fn knot(&self, zone: &str) -> Result<&'static str> {
+        let mut settings = self.knot_server();
+        settings +=
+            &format!("zone:\n  - domain: {ORIGIN}\n    module: mod-onlinesign\n    file: {zone}\n");
         self.write("knot.conf", settings)?;
         Ok("--config knot.conf")
     }
@@ -239,8 +324,9 @@ pub struct Server {
 
 impl Server {
     /// User and kernel time of all threads in the process group, since NSD forks its worker.
+    /// A process's CPU clock also counts its threads that have ended, which `/proc/PID/task` omits.
     pub fn processor_time(&self) -> Result<Duration> {
-        let mut nanoseconds = 0;
+        let mut total = Duration::ZERO;
         for process in fs::read_dir("/proc")? {
             let process = process?;
             let Ok(id) = process.file_name().to_string_lossy().parse() else {
@@ -249,12 +335,9 @@ impl Server {
             if getpgid(Some(Pid::from_raw(id))) != Ok(self.group()) {
                 continue;
             }
-            for thread in fs::read_dir(process.path().join("task"))? {
-                let times = fs::read_to_string(thread?.path().join("schedstat"))?;
-                nanoseconds += times.split(' ').next().unwrap_or_default().parse::<u64>()?;
-            }
+            total += Duration::from(ClockId::pid_cpu_clock_id(Pid::from_raw(id))?.now()?);
         }
-        Ok(Duration::from_nanos(nanoseconds))
+        Ok(total)
     }
 
     pub fn resident_megabytes(&self) -> Result<f64> {

@@ -8,7 +8,7 @@ use tempfile::NamedTempFile;
 use crate::chart::{Bar, Panel};
 use crate::load::{self, Flood, Names};
 use crate::server::{self, Kind, ORIGIN, Server, Setup};
-use crate::{Result, page};
+use crate::{Result, median, page};
 
 const OTHER_SERVERS: [Kind; 3] = [Kind::Knot, Kind::PowerDns, Kind::Nsd];
 const ROUND: Duration = Duration::from_millis(600);
@@ -75,12 +75,6 @@ fn floods(zone: &Path, rounds: usize) -> Result<Vec<(Kind, Vec<Flood>)>> {
         }
     }
     Ok(floods)
-}
-
-fn median<T>(rounds: &[T], figure: impl Fn(&T) -> f64) -> f64 {
-    let mut figures: Vec<f64> = rounds.iter().map(figure).collect();
-    figures.sort_by(f64::total_cmp);
-    figures[figures.len() / 2]
 }
 
 impl Speed {
