@@ -13,15 +13,15 @@ use crate::zone::{self, Diff, Editor, Record, Soa, Zone};
 
 /// Why an update changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Refusal {
+pub struct UpdateError {
     /// For the client.
     pub rcode: Rcode,
     /// For the log.
     pub reason: String,
 }
 
-fn refuse<T>(rcode: Rcode, reason: impl ToString) -> Result<T, Refusal> {
-    Err(Refusal { rcode, reason: reason.to_string() })
+fn refuse<T>(rcode: Rcode, reason: impl ToString) -> Result<T, UpdateError> {
+    Err(UpdateError { rcode, reason: reason.to_string() })
 }
 
 /// One record of the update section (RFC 2136 §2.5).
@@ -38,7 +38,7 @@ pub(crate) fn apply(
     message: &Message<'_>,
     rules: &[Rule],
     requester: &Requester,
-) -> Result<Option<(Zone, Diff)>, Refusal> {
+) -> Result<Option<(Zone, Diff)>, UpdateError> {
     let in_section = |section| message.records().filter(move |record| record.section == section);
     check_prerequisites(zone, message, in_section(Section::Answer))?;
     let changes = in_section(Section::Authority).map(|record| read_change(zone, message, &record));
@@ -73,7 +73,7 @@ fn check_prerequisites(
     zone: &Zone,
     message: &Message<'_>,
     records: impl Iterator<Item = RawRecord>,
-) -> Result<(), Refusal> {
+) -> Result<(), UpdateError> {
     let mut required_rrsets = BTreeMap::<_, BTreeSet<Vec<u8>>>::new();
     for raw in records {
         let owner = owner_within(zone, message, &raw)?;
@@ -116,7 +116,7 @@ fn check_prerequisites(
 }
 
 /// Reads and prescans one record of the update section (RFC 2136 §3.4.1).
-fn read_change(zone: &Zone, message: &Message<'_>, raw: &RawRecord) -> Result<Change, Refusal> {
+fn read_change(zone: &Zone, message: &Message<'_>, raw: &RawRecord) -> Result<Change, UpdateError> {
     let owner = owner_within(zone, message, raw)?;
     let record = || read_record(message, raw).or_else(|cause| refuse(Rcode::FORMERR, cause));
     match (raw.class, raw.ttl, raw.rdata.is_empty()) {
@@ -128,7 +128,11 @@ fn read_change(zone: &Zone, message: &Message<'_>, raw: &RawRecord) -> Result<Ch
     }
 }
 
-fn owner_within(zone: &Zone, message: &Message<'_>, raw: &RawRecord) -> Result<NameBuf, Refusal> {
+fn owner_within(
+    zone: &Zone,
+    message: &Message<'_>,
+    raw: &RawRecord,
+) -> Result<NameBuf, UpdateError> {
     match message.owner(raw) {
         Ok(owner) if owner.as_name().is_within(zone.apex()) => Ok(owner),
         Ok(owner) => refuse(Rcode::NOTZONE, format!("{owner} is outside the zone")),
@@ -142,7 +146,7 @@ fn check_permission<'r>(
     editor: &mut Editor,
     zone: &Zone,
     rules: impl Iterator<Item = &'r Rule>,
-) -> Result<(), Refusal> {
+) -> Result<(), UpdateError> {
     let (name, types) = match change {
         Change::Add(record) | Change::Remove(record) => (record.owner(), vec![record.rtype()]),
         Change::RemoveRrset(name, rtype) => (name.as_name(), vec![*rtype]),

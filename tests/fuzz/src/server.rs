@@ -8,7 +8,7 @@ use wetink_core::acl::{Acl, Rule};
 use wetink_core::denial::{Alphabet, Denial, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_core::query::{CookieSecrets, Options, Request, Service, SignPolicy, Transport};
 use wetink_core::sign::{Algorithm, Dnskey, KeySet, Lifetimes, Secret, Signer, SigningKey};
-use wetink_core::zone::{Builder, Built, Zone};
+use wetink_core::zone::{BuildResult, Builder, Zone};
 use wetink_core::zone_table::{SignedZone, ZoneSlot, ZoneStatus};
 use wetink_wire::NameBuf;
 
@@ -117,7 +117,7 @@ fn options(index: usize) -> Options {
 pub fn build(apex: &NameBuf, text: &str) -> Zone {
     let mut builder = Builder::new(apex.as_name());
     text::read_valid(text, apex.as_name(), |record| builder.add(record));
-    let Built { zone, problems, .. } = builder.finish();
+    let BuildResult { zone, problems, .. } = builder.finish();
     zone.unwrap_or_else(|| panic!("{problems:?}"))
 }
 
@@ -132,8 +132,8 @@ fn signed(zone: Zone, denial: Denial) -> SignedZone {
     let key = Arc::new(SigningKey::new(dnskey.clone(), &Secret::Scalar(seed.into())).unwrap());
     let keys = KeySet {
         published: vec![dnskey],
-        sign_keys: vec![key.clone()],
-        sign_data: vec![key],
+        key_signers: vec![key.clone()],
+        data_signers: vec![key],
         ttl: 3600,
         ..Default::default()
     };

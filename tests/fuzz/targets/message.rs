@@ -5,7 +5,7 @@
 use libfuzzer_sys::fuzz_target;
 use wetink_fuzz::text::assert_prints_faithfully;
 use wetink_wire::message::{Case, Class, Message, RawRecord, Section, Writer};
-use wetink_wire::zonefile::{Place, Record};
+use wetink_wire::zonefile::{Record, SourceLine};
 use wetink_wire::{NameBuf, Rtype, rdata};
 
 fuzz_target!(|octets: &[u8]| check(octets));
@@ -53,7 +53,7 @@ fn check_text(&Expanded { ref owner, rtype, ref rdata, .. }: &Expanded) {
 
     let fits_in_a_zone = !rtype.is_meta() && !matches!(rtype, Rtype::MD | Rtype::MF);
     if fits_in_a_zone {
-        let place = Place { file: 0, line: 1 };
+        let place = SourceLine { file: 0, line: 1 };
         assert_prints_faithfully(Record { owner: owner.as_name(), ttl: 0, rtype, rdata, place });
     }
 }

@@ -10,7 +10,7 @@ use std::sync::{Arc, LazyLock};
 use libfuzzer_sys::fuzz_target;
 use wetink_core::acl::Rule;
 use wetink_core::query::{
-    Outcome, Request, Responder, Service, SignPolicy, Summary, Transport, ZoneRequest,
+    Outcome, Request, Responder, ResponseSummary, Service, SignPolicy, Transport, ZoneRequest,
     ZoneRequestKind,
 };
 use wetink_core::zone::{Builder, Diff, Record, Soa, Zone};
@@ -86,9 +86,9 @@ fn check_update(old: &Zone, new: &Zone, diff: &Diff) {
     assert_eq!(diff.len(), Diff::between(old, new).len());
     let mut builder = Builder::new(new.apex());
     for record in new.records() {
-        builder.add_copy(&Record::take(&mut record.octets()).unwrap());
+        builder.add_record(&Record::take(&mut record.octets()).unwrap());
     }
-    let built = builder.finish_copy().unwrap();
+    let built = builder.finish_secondary().unwrap();
     assert!(built.records().eq(new.records()));
     assert_eq!(
         (built.statistics(), built.nodes().count()),
@@ -121,7 +121,7 @@ fn check_envelope(service: &Service, request: Request<'_>, response: &Message<'_
     assert!(response.octets.len() <= limit, "{} > {limit}", response.octets.len());
 }
 
-fn check_content(response: &Message<'_>, summary: Summary) {
+fn check_content(response: &Message<'_>, summary: ResponseSummary) {
     assert_eq!(response.header.flags.rcode().0, summary.rcode.0 & 0xf);
     assert_eq!(response.header.flags.has(Flags::TC), summary.truncated);
     let mut signatures = 0;

@@ -3,7 +3,7 @@
 #![no_main]
 
 use libfuzzer_sys::{Corpus, fuzz_target};
-use wetink_core::zone::{Builder, Built, Zone};
+use wetink_core::zone::{BuildResult, Builder, Zone};
 use wetink_fuzz::text;
 use wetink_wire::zonefile::{MAX_GENERATE_RANGE, Problem, Severity, Summary};
 use wetink_wire::{NameBuf, rdata};
@@ -29,7 +29,7 @@ fn check(input: &[u8]) {
         owners.push(record.owner.to_buf());
         builder.add(record);
     });
-    let Built { zone, problems, .. } = builder.finish();
+    let BuildResult { zone, problems, .. } = builder.finish();
     for problem in summary.problems.iter().chain(&problems) {
         check_problem(problem, &summary, input);
     }

@@ -8,9 +8,9 @@ pub struct KeyRoles {
     /// The DNSKEY RRset.
     pub published: Vec<Key>,
     /// The keys that sign it.
-    pub sign_keys: Vec<Key>,
+    pub key_signers: Vec<Key>,
     /// The keys that sign everything else.
-    pub sign_data: Vec<Key>,
+    pub data_signers: Vec<Key>,
     /// What the parent is asked to do.
     pub cds: Cds,
 }
@@ -37,8 +37,8 @@ impl KeyRoles {
         };
         Self {
             published: keys.to_vec(),
-            sign_keys: preferring(true),
-            sign_data: preferring(false),
+            key_signers: preferring(true),
+            data_signers: preferring(false),
             cds: Cds::Absent,
         }
     }
@@ -48,24 +48,24 @@ impl KeyRoles {
     pub(super) fn during(phase: Phase, old: &[Key], new: &[Key]) -> Self {
         let before = Self::of(old);
         let after = Self::of(new);
-        let sign_data = if phase < Phase::Parent {
-            union(&before.sign_data, &of_other_algorithms(&after.sign_data, old))
+        let data_signers = if phase < Phase::Parent {
+            union(&before.data_signers, &of_other_algorithms(&after.data_signers, old))
         } else {
-            union(&of_other_algorithms(&before.sign_data, new), &after.sign_data)
+            union(&of_other_algorithms(&before.data_signers, new), &after.data_signers)
         };
         let cds = match phase {
             Phase::Parent | Phase::Drain if new.is_empty() => Cds::Delete,
-            Phase::Parent | Phase::Drain if !same_keys(&before.sign_keys, &after.sign_keys) => {
-                Cds::Keys(after.sign_keys.clone())
+            Phase::Parent | Phase::Drain if !same_keys(&before.key_signers, &after.key_signers) => {
+                Cds::Keys(after.key_signers.clone())
             }
             _ => Cds::Absent,
         };
-        let (published, sign_keys) = match phase {
-            Phase::PreSign => (before.published, before.sign_keys),
-            Phase::Withdraw => (after.published, after.sign_keys),
-            _ => (union(old, new), union(&before.sign_keys, &after.sign_keys)),
+        let (published, key_signers) = match phase {
+            Phase::PreSign => (before.published, before.key_signers),
+            Phase::Withdraw => (after.published, after.key_signers),
+            _ => (union(old, new), union(&before.key_signers, &after.key_signers)),
         };
-        Self { published, sign_keys, sign_data, cds }
+        Self { published, key_signers, data_signers, cds }
     }
 }
 

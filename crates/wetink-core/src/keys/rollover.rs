@@ -172,10 +172,10 @@ impl KeyState {
             Phase::Drain => {
                 let ds_expiry = now + u64::from(self.ds_ttl.max(margins.parent_ds_ttl));
                 let mut expiry = now;
-                if !roles::same_keys(&old.sign_keys, &new.sign_keys) {
+                if !roles::same_keys(&old.key_signers, &new.key_signers) {
                     expiry = expiry.max(ds_expiry);
                 }
-                if !roles::same_keys(&old.sign_data, &new.sign_data) {
+                if !roles::same_keys(&old.data_signers, &new.data_signers) {
                     expiry = expiry.max(data_expiry);
                 }
                 expiry
@@ -234,8 +234,8 @@ impl KeyState {
         let needed = |&phase: &Phase| match phase {
             Phase::PreSign => has_own_algorithm(new, old),
             // A DS may point to a key only once it has signed every cached DNSKEY RRset.
-            Phase::Publish => adds(new, old) || adds(&after.sign_keys, &before.sign_keys),
-            Phase::Parent => !roles::same_keys(&before.sign_keys, &after.sign_keys),
+            Phase::Publish => adds(new, old) || adds(&after.key_signers, &before.key_signers),
+            Phase::Parent => !roles::same_keys(&before.key_signers, &after.key_signers),
             Phase::Drain => !old.is_empty(),
             Phase::Withdraw => has_own_algorithm(old, new),
         };

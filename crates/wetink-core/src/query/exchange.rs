@@ -73,7 +73,7 @@ pub struct Request<'a> {
 #[derive(Debug)]
 pub enum Outcome {
     /// The buffer holds the response.
-    Responded(Summary),
+    Responded(ResponseSummary),
     /// The request is allowed, and the caller is to carry it out.
     ZoneRequest(Box<ZoneRequest>),
     /// Nothing is to be sent.
@@ -90,7 +90,7 @@ pub enum Outcome {
 
 /// A response, for metrics and logs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Summary {
+pub struct ResponseSummary {
     /// Its response code.
     pub rcode: Rcode,
     /// Whether TC is set.

@@ -19,7 +19,7 @@ mod zone_request;
 
 use authorize::UncheckedRequest;
 pub use cookie::CookieSecrets;
-pub use exchange::{Outcome, Request, SignPolicy, Summary, Transport, Withheld};
+pub use exchange::{Outcome, Request, ResponseSummary, SignPolicy, Transport, Withheld};
 pub use options::Options;
 use question::Answerer;
 pub use rate_limit::RateLimit;

@@ -10,7 +10,7 @@ use wetink_wire::message::{Class, Edns, ExtendedError, Flags, Question, Rcode};
 use super::lookup;
 use super::proof::{Prover, QueryContext};
 use super::reply::Reply;
-use super::{Outcome, Request, Service, SignPolicy, Summary, Transport, Withheld};
+use super::{Outcome, Request, ResponseSummary, Service, SignPolicy, Transport, Withheld};
 use crate::denial::Denial;
 use crate::query::plan::Plan;
 use crate::query::render::{RenderJob, Renderer, TooLarge};
@@ -101,7 +101,7 @@ fn send(
     reply: Reply<'_>,
     out: &mut Vec<u8>,
 ) -> Outcome {
-    let failed = |text| Some(ExtendedError::OTHER.saying(text));
+    let failed = |text| Some(ExtendedError::OTHER.with_text(text));
     if request.sign_policy != SignPolicy::Sign && renderer.needs_fresh_signature(job) {
         return match (request.sign_policy, request.transport) {
             (SignPolicy::Defer, _) => Outcome::Deferred { verified: reply.verified },
@@ -122,7 +122,7 @@ fn send(
     let flags = if job.plan.authoritative { Flags::AA } else { Flags::default() };
     let summary = reply.finish(writer, job.plan.rcode, flags);
     match renderer.sign(job, out) {
-        Ok(counts) => Outcome::Responded(Summary {
+        Ok(counts) => Outcome::Responded(ResponseSummary {
             fresh_signatures: counts.fresh,
             cached_signatures: counts.cached,
             ..summary

@@ -7,7 +7,7 @@ use wetink_wire::message::{
 use wetink_wire::{Name, Rtype};
 
 use super::cookie::Cookie;
-use super::{Options, Outcome, Request, Summary, Transport, Withheld};
+use super::{Options, Outcome, Request, ResponseSummary, Transport, Withheld};
 use crate::zone_table::ZoneStatus;
 
 /// Responses are padded to a multiple of this many octets (RFC 8467 §4.1).
@@ -131,7 +131,12 @@ impl<'a> Reply<'a> {
         Writer::new(out, self.request.question, Case::Any)
     }
 
-    pub(super) fn finish(&self, mut writer: Writer<'_>, rcode: Rcode, flags: Flags) -> Summary {
+    pub(super) fn finish(
+        &self,
+        mut writer: Writer<'_>,
+        rcode: Rcode,
+        flags: Flags,
+    ) -> ResponseSummary {
         if let Some(request_edns) = self.request.edns {
             let padded = self.padded_options(writer.len());
             let options = padded.as_deref().unwrap_or(self.options);
@@ -182,9 +187,9 @@ impl<'a> Reply<'a> {
         let (rcode, why) = match status {
             ZoneStatus::Catalog => (Rcode::REFUSED, ExtendedError::PROHIBITED),
             ZoneStatus::Expired => {
-                (Rcode::SERVFAIL, ExtendedError::INVALID_DATA.saying("the zone has expired"))
+                (Rcode::SERVFAIL, ExtendedError::INVALID_DATA.with_text("the zone has expired"))
             }
-            _ => (Rcode::SERVFAIL, ExtendedError::NOT_READY.saying("the zone is not loaded")),
+            _ => (Rcode::SERVFAIL, ExtendedError::NOT_READY.with_text("the zone is not loaded")),
         };
         self.error(rcode, Some(why), out)
     }
@@ -199,13 +204,13 @@ impl<'a> Reply<'a> {
     /// A reply about as small as the request, which claims nothing about the name.
     pub(super) fn send_to_tcp(self, why: Withheld, out: &mut Vec<u8>) -> Outcome {
         let summary = self.finish(self.start(out), Rcode::NOERROR, Flags::TC);
-        Outcome::Responded(Summary { withheld: Some(why), ..summary })
+        Outcome::Responded(ResponseSummary { withheld: Some(why), ..summary })
     }
 
     pub(super) fn too_busy(self, out: &mut Vec<u8>) -> Outcome {
-        ExtendedError::OTHER.saying("too busy to sign a denial").write(self.options);
+        ExtendedError::OTHER.with_text("too busy to sign a denial").write(self.options);
         let summary = self.finish(self.start(out), Rcode::SERVFAIL, Flags::default());
-        Outcome::Responded(Summary { withheld: Some(Withheld::Shed), ..summary })
+        Outcome::Responded(ResponseSummary { withheld: Some(Withheld::Shed), ..summary })
     }
 
     /// Sends the client to TCP. Part of an answer would be of no use to it (RFC 2181 §9).
@@ -224,6 +229,6 @@ pub(super) fn to_unreadable(header: Header, out: &mut Vec<u8>) -> Outcome {
     Outcome::Responded(summary(rcode, false))
 }
 
-fn summary(rcode: Rcode, truncated: bool) -> Summary {
-    Summary { rcode, truncated, withheld: None, fresh_signatures: 0, cached_signatures: 0 }
+fn summary(rcode: Rcode, truncated: bool) -> ResponseSummary {
+    ResponseSummary { rcode, truncated, withheld: None, fresh_signatures: 0, cached_signatures: 0 }
 }

@@ -16,7 +16,7 @@ use crate::UnixTime;
 use crate::acl::{Requester, Rule};
 use crate::transfer::{History, read_record};
 use crate::tsig::Session;
-use crate::update::{self, Refusal};
+use crate::update::{self, UpdateError};
 use crate::zone::{Diff, Record, Soa, Zone};
 
 /// The target size of a transfer's messages. Compression pointers reach no further than this.
@@ -98,19 +98,19 @@ impl ZoneRequest {
         &self,
         zone: &Arc<Zone>,
         rules: &[Rule],
-    ) -> Result<Option<(Zone, Diff)>, Refusal> {
-        let unreadable = |cause| Refusal { rcode: Rcode::FORMERR, reason: format!("{cause}") };
+    ) -> Result<Option<(Zone, Diff)>, UpdateError> {
+        let unreadable = |cause| UpdateError { rcode: Rcode::FORMERR, reason: format!("{cause}") };
         let message = Message::read(&self.octets).map_err(unreadable)?;
         update::apply(zone, &message, rules, &self.requester)
     }
 
     /// For a transfer: the changes to send instead of the whole zone, if they are wanted and known.
-    pub fn steps(&self, zone: &Zone, history: &History) -> Option<Vec<Arc<Diff>>> {
+    pub fn diffs(&self, zone: &Zone, history: &History) -> Option<Vec<Arc<Diff>>> {
         let message = Message::read(&self.octets).ok()?;
         let client_serial = ixfr_serial(&message)?;
         let serial = zone.soa().serial;
         if Soa::is_newer(serial, client_serial) {
-            history.steps(client_serial, serial)
+            history.diffs(client_serial, serial)
         } else {
             Some(Vec::new())
         }
@@ -182,7 +182,7 @@ fn write_transfer_message(
     if writer.len() == empty_len {
         reply.error(
             Rcode::SERVFAIL,
-            Some(ExtendedError::OTHER.saying("a record is too large")),
+            Some(ExtendedError::OTHER.with_text("a record is too large")),
             out,
         );
         return false;

@@ -28,9 +28,9 @@ pub struct KeySet {
     /// The DNSKEY RRset.
     pub published: Vec<Dnskey>,
     /// The keys that sign DNSKEY, CDS and CDNSKEY.
-    pub sign_keys: Vec<Arc<SigningKey>>,
+    pub key_signers: Vec<Arc<SigningKey>>,
     /// The keys that sign everything else.
-    pub sign_data: Vec<Arc<SigningKey>>,
+    pub data_signers: Vec<Arc<SigningKey>>,
     /// The keys that CDS and CDNSKEY ask the parent for, if those are published. Asking for none
     /// has the DS removed.
     pub wanted_ds: Option<Vec<Dnskey>>,
@@ -95,7 +95,7 @@ impl Signer {
         let key_records = sets.into_iter().filter(|set| !set.1.is_empty()).map(packed).collect();
         let apex = ZoneName::from(apex);
         let mut id = DefaultHasher::new();
-        for signers in [&keys.sign_keys, &keys.sign_data] {
+        for signers in [&keys.key_signers, &keys.data_signers] {
             signers.iter().map(|key| key.dnskey().rdata()).collect::<Vec<_>>().hash(&mut id);
         }
         (&apex, lifetimes).hash(&mut id);
@@ -103,7 +103,7 @@ impl Signer {
     }
 
     pub(crate) fn signs(&self) -> bool {
-        !self.keys.sign_data.is_empty()
+        !self.keys.data_signers.is_empty()
     }
 
     /// An identifier that is equal for all signers whose signatures can stand in for each other.
@@ -166,9 +166,9 @@ impl Signer {
         // (RFC 7344 §4.1).
         let is_key_rrset = matches!(input.rrset.rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY);
         if is_key_rrset && input.owner == self.apex.as_name() {
-            &self.keys.sign_keys
+            &self.keys.key_signers
         } else {
-            &self.keys.sign_data
+            &self.keys.data_signers
         }
     }
 }

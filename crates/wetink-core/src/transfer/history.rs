@@ -30,7 +30,7 @@ impl History {
     }
 
     /// The steps from one serial to another, if they are all known.
-    pub fn steps(&self, from: u32, to: u32) -> Option<Vec<Arc<Diff>>> {
+    pub fn diffs(&self, from: u32, to: u32) -> Option<Vec<Arc<Diff>>> {
         let first = self
             .diffs
             .iter()

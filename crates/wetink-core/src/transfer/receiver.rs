@@ -37,9 +37,9 @@ pub enum Received {
     /// Nothing newer.
     UpToDate,
     /// The whole zone.
-    Whole(Arc<Zone>),
+    Full(Arc<Zone>),
     /// The zone after an incremental transfer, and the difference unless that is too large to keep.
-    Changed(Arc<Zone>, Option<Diff>),
+    Incremental(Arc<Zone>, Option<Diff>),
 }
 
 fn invalid<T>(cause: &str) -> Result<T, InvalidZone> {
@@ -91,10 +91,10 @@ impl TransferReceiver {
         }
         match self.body {
             Body::Unknown => Ok(Received::UpToDate),
-            Body::Full(builder) => Ok(Received::Whole(Arc::new(builder.finish_copy()?))),
+            Body::Full(builder) => Ok(Received::Full(Arc::new(builder.finish_secondary()?))),
             Body::Incremental { base, changes, .. } => {
                 let (zone, diff) = changes.apply(base)?;
-                Ok(Received::Changed(zone, diff))
+                Ok(Received::Incremental(zone, diff))
             }
         }
     }
@@ -122,7 +122,7 @@ impl TransferReceiver {
                     },
                     None => {
                         let mut builder = Builder::new(self.apex.as_name());
-                        builder.add_copy(opening);
+                        builder.add_record(opening);
                         Body::Full(Box::new(builder))
                     }
                 };
@@ -130,7 +130,7 @@ impl TransferReceiver {
             }
             (Body::Full(_), Some(_)) if closes => self.done = true,
             (Body::Full(_), Some(_)) => return invalid("its closing SOA is not the opening one"),
-            (Body::Full(builder), None) => builder.add_copy(&record),
+            (Body::Full(builder), None) => builder.add_record(&record),
             (Body::Incremental { serial: reached, adding: true, .. }, Some(from))
                 if from != *reached =>
             {

@@ -1,6 +1,6 @@
 //! Makes a zone from records in any order.
 
-use wetink_wire::zonefile::{Place, Problem, Record, Severity};
+use wetink_wire::zonefile::{Problem, Record, Severity, SourceLine};
 use wetink_wire::{Name, NameBuf, Rtype};
 
 use super::index::IndexBuilder;
@@ -17,11 +17,11 @@ pub struct Builder {
     staging: Staging,
     diagnostics: Diagnostics,
     /// Where the first record that signing replaces was, and how many there were.
-    left_out: Option<(Place, usize)>,
+    left_out: Option<(SourceLine, usize)>,
 }
 
 /// The result of a [`Builder`].
-pub struct Built {
+pub struct BuildResult {
     /// The zone, unless there were errors.
     pub zone: Option<Zone>,
     /// Errors and warnings. Line 0 stands for the zone as a whole.
@@ -63,27 +63,27 @@ impl Builder {
     }
 
     /// Adds a record that comes from no file.
-    pub fn add_copy(&mut self, record: &super::Record) {
+    pub fn add_record(&mut self, record: &super::Record) {
         let owner = record.owner();
         let rtype = record.rtype();
-        let place = Place { file: 0, line: 0 };
+        let place = SourceLine { file: 0, line: 0 };
         self.add(Record { owner, ttl: record.ttl(), rtype, rdata: record.rdata(), place });
     }
 
     /// Sorts the records and checks them as BIND checks a zone that it is the primary of.
-    pub fn finish(self) -> Built {
+    pub fn finish(self) -> BuildResult {
         self.build(true)
     }
 
     /// Like [`finish`](Self::finish), but for a copy of another server's zone. That need only be
     /// possible to serve, so its name servers are not checked.
-    pub fn finish_copy(self) -> Result<Zone, InvalidZone> {
-        let Built { zone, problems } = self.build(false);
+    pub fn finish_secondary(self) -> Result<Zone, InvalidZone> {
+        let BuildResult { zone, problems } = self.build(false);
         let error = problems.into_iter().find(|problem| problem.severity == Severity::Error);
         zone.ok_or_else(|| InvalidZone(error.map(|error| error.message).unwrap_or_default()))
     }
 
-    fn build(mut self, check_name_servers: bool) -> Built {
+    fn build(mut self, check_name_servers: bool) -> BuildResult {
         if let Some((place, count)) = self.left_out {
             self.diagnostics.already_signed(place, count);
         }
@@ -114,7 +114,7 @@ impl Builder {
             self.diagnostics.check_name_server(&zone, record);
         }
         let (is_valid, problems) = self.diagnostics.finish();
-        Built { zone: is_valid.then_some(zone), problems }
+        BuildResult { zone: is_valid.then_some(zone), problems }
     }
 }
 

@@ -15,7 +15,7 @@ mod staging;
 mod statistics;
 
 pub use crate::rrset::Rrset;
-pub use build::{Builder, Built};
+pub use build::{BuildResult, Builder};
 pub use change_log::{ChangeLog, Merged};
 pub use diff::Diff;
 pub use edit::{Editor, InvalidZone};

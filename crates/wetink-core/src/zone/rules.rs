@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use wetink_wire::message::MAX_LEN;
-use wetink_wire::zonefile::{Place, Problem, Severity};
+use wetink_wire::zonefile::{Problem, Severity, SourceLine};
 use wetink_wire::{Name, Rtype};
 
 use super::node::PackedNode;
@@ -15,7 +15,7 @@ use crate::rrset;
 /// The most problems of each severity that are listed. A large zone can repeat one mistake a
 /// million times.
 const MAX_REPORTED: usize = 1000;
-const WHOLE_ZONE: Place = Place { file: 0, line: 0 };
+const WHOLE_ZONE: SourceLine = SourceLine { file: 0, line: 0 };
 
 /// Whether records of this type are the signer's own, so that those of an earlier signer must go.
 /// Key records below the apex are plain data (RFC 9615).
@@ -72,7 +72,7 @@ pub(super) fn conflicts(node: PackedNode<'_>) -> impl Iterator<Item = Conflict> 
 pub(super) struct Diagnostics {
     problems: Vec<Problem>,
     /// A `$GENERATE` line repeats its mistake in every record, but once is enough to show.
-    reported: BTreeSet<(Place, bool, &'static str)>,
+    reported: BTreeSet<(SourceLine, bool, &'static str)>,
     errors: usize,
     warnings: usize,
 }
@@ -91,17 +91,17 @@ impl Diagnostics {
         (self.errors == 0, self.problems)
     }
 
-    pub(super) fn outside_zone(&mut self, place: Place, owner: Name<'_>, apex: Name<'_>) {
+    pub(super) fn outside_zone(&mut self, place: SourceLine, owner: Name<'_>, apex: Name<'_>) {
         let message = format!("{owner} is outside the zone {apex} and is left out");
         self.warn(place, message, "remove the record, or the final dot of its name");
     }
 
-    pub(super) fn already_signed(&mut self, place: Place, count: usize) {
+    pub(super) fn already_signed(&mut self, place: SourceLine, count: usize) {
         let message = format!("the zone is already signed: {count} DNSSEC records are left out");
         self.warn(place, message, "wetink makes its own signatures, denials and key records");
     }
 
-    pub(super) fn wildcard_blocked(&mut self, place: Place, empty: Name<'_>) {
+    pub(super) fn wildcard_blocked(&mut self, place: SourceLine, empty: Name<'_>) {
         let message =
             format!("this record makes {empty} exist, so the wildcard no longer matches it");
         self.warn(
@@ -212,15 +212,21 @@ impl Diagnostics {
         self.report(severity, record.place, message, hint);
     }
 
-    fn error(&mut self, place: Place, message: String, hint: &'static str) {
+    fn error(&mut self, place: SourceLine, message: String, hint: &'static str) {
         self.report(Severity::Error, place, message, hint);
     }
 
-    fn warn(&mut self, place: Place, message: String, hint: &'static str) {
+    fn warn(&mut self, place: SourceLine, message: String, hint: &'static str) {
         self.report(Severity::Warning, place, message, hint);
     }
 
-    fn report(&mut self, severity: Severity, place: Place, message: String, hint: &'static str) {
+    fn report(
+        &mut self,
+        severity: Severity,
+        place: SourceLine,
+        message: String,
+        hint: &'static str,
+    ) {
         let is_error = severity == Severity::Error;
         if self.reported.contains(&(place, is_error, hint)) {
             return;

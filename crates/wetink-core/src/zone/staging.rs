@@ -1,7 +1,7 @@
 //! Records waiting to be sorted, packed so that a large zone loads in little memory.
 
 use wetink_wire::Rtype;
-use wetink_wire::zonefile::Place;
+use wetink_wire::zonefile::SourceLine;
 
 use super::key::sort_prefix;
 
@@ -13,7 +13,7 @@ pub(super) struct StagedRecord<'a> {
     pub(super) rdata: &'a [u8],
     pub(super) rtype: Rtype,
     pub(super) ttl: u32,
-    pub(super) place: Place,
+    pub(super) place: SourceLine,
     /// Records that follow each other under one owner share this number.
     pub(super) run: u32,
 }
@@ -64,7 +64,7 @@ impl Staging {
             rdata,
             rtype: Rtype(rtype as u16),
             ttl,
-            place: Place { file, line },
+            place: SourceLine { file, line },
             run,
         }
     }

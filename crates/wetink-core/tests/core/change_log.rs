@@ -82,16 +82,16 @@ fn random_versions(seed: u64, constant_records: u32) -> Vec<Arc<Zone>> {
         }
         let mut builder = Builder::new(empty.apex());
         for record in empty.records() {
-            builder.add_copy(&record.with_serial(serial));
+            builder.add_record(&record.with_serial(serial));
         }
         for n in 0..constant_records {
             let owner = name(&format!("constant{}", n / 10));
-            builder.add_copy(&Record::new(owner.as_name(), Rtype::A, 60, &n.to_be_bytes()));
+            builder.add_record(&Record::new(owner.as_name(), Rtype::A, 60, &n.to_be_bytes()));
         }
         for record in rrsets.values().flatten() {
-            builder.add_copy(record);
+            builder.add_record(record);
         }
-        versions.push(Arc::new(builder.finish_copy().unwrap()));
+        versions.push(Arc::new(builder.finish_secondary().unwrap()));
     }
     versions
 }

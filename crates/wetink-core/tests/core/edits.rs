@@ -106,9 +106,9 @@ impl Model {
     fn build(&self) -> Zone {
         let mut builder = Builder::new(APEX.parse::<NameBuf>().unwrap().as_name());
         for record in self.0.values() {
-            builder.add_copy(record);
+            builder.add_record(record);
         }
-        builder.finish_copy().unwrap()
+        builder.finish_secondary().unwrap()
     }
 }
 

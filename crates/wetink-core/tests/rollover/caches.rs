@@ -42,12 +42,13 @@ pub enum Fault {
 
 impl Caches {
     pub fn serve_zone(&mut self, roles: &KeyRoles, ttls: Ttls, time: u64) -> Result<(), Fault> {
-        let KeyRoles { published, sign_keys, sign_data, .. } = roles.clone();
-        let all_sign = [&sign_keys, &sign_data].iter().all(|by| each_algorithm(&published, by));
+        let KeyRoles { published, key_signers, data_signers, .. } = roles.clone();
+        let all_sign =
+            [&key_signers, &data_signers].iter().all(|by| each_algorithm(&published, by));
         // That there is no DNSKEY is a denial, and has the TTL of one.
         let key_ttl = if published.is_empty() { ttls.data } else { ttls.keys };
-        self.dnskeys.serve(Dnskeys { published, signers: sign_keys }, key_ttl, time);
-        self.data.serve(sign_data, ttls.data, time);
+        self.dnskeys.serve(Dnskeys { published, signers: key_signers }, key_ttl, time);
+        self.data.serve(data_signers, ttls.data, time);
         if all_sign { self.validate(time) } else { Err(Fault::IdleAlgorithm) }
     }
 

@@ -101,7 +101,7 @@ impl Kind {
     fn of(old: &[Key], new: &[Key]) -> Self {
         let before = KeyRoles::of(old);
         let after = KeyRoles::of(new);
-        let split = |roles: &KeyRoles| roles.sign_keys != roles.sign_data;
+        let split = |roles: &KeyRoles| roles.key_signers != roles.data_signers;
         match (each_algorithm(old, new), each_algorithm(new, old)) {
             _ if old.is_empty() => Self::SignAgain,
             _ if new.is_empty() => Self::GoInsecure,
@@ -112,7 +112,7 @@ impl Kind {
                 (false, true) => Self::Split,
                 (true, false) => Self::Combine,
                 (false, false) => Self::CombinedKey,
-                (true, true) if before.sign_keys == after.sign_keys => Self::Zsk,
+                (true, true) if before.key_signers == after.key_signers => Self::Zsk,
                 (true, true) => Self::Ksk,
             },
         }

@@ -60,7 +60,7 @@ impl World {
         let time = 2_000_000_000;
         let mut caches = Caches::default();
         let parent =
-            Parent { ds: KeyRoles::of(&keys).sign_keys, ttl: random.pick(&TTLS), request: None };
+            Parent { ds: KeyRoles::of(&keys).key_signers, ttl: random.pick(&TTLS), request: None };
         caches.ds.serve(parent.ds.clone(), parent.ttl, time);
         Self {
             ttls: Ttls { data: random.pick(&TTLS), keys: random.pick(&TTLS) },

@@ -113,7 +113,7 @@ impl ExtendedError {
 
     /// The same code with an explanation.
     #[must_use]
-    pub const fn saying(self, text: &'static str) -> Self {
+    pub const fn with_text(self, text: &'static str) -> Self {
         Self { text, ..self }
     }
 

@@ -38,7 +38,7 @@ pub trait Files {
 
 /// A line of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Place {
+pub struct SourceLine {
     /// An index into [`Summary::files`].
     pub file: u32,
     /// Counted from 1.
@@ -57,7 +57,7 @@ pub struct Record<'a> {
     /// Passes [`crate::rdata::validate`].
     pub rdata: &'a [u8],
     /// The record's first line.
-    pub place: Place,
+    pub place: SourceLine,
 }
 
 /// How bad a problem is.
@@ -75,7 +75,7 @@ pub struct Problem {
     /// Whether the zone can still be used.
     pub severity: Severity,
     /// The line of the offending text.
-    pub place: Place,
+    pub place: SourceLine,
     /// The octets of the offending text within its line, not counting a byte-order mark.
     pub columns: Option<Range<usize>>,
     /// The cause. Text that it quotes from the file is short and printable.

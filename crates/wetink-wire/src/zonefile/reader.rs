@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::header::{self, DefaultTtl};
 use super::report::Report;
-use super::{Files, MAX_INCLUDE_DEPTH, MAX_INCLUDES, Place, Record, Summary, generate};
+use super::{Files, MAX_INCLUDE_DEPTH, MAX_INCLUDES, Record, SourceLine, Summary, generate};
 use crate::text::{Diagnostic, Excerpt, Lexer, Word, Words, did_you_mean};
 use crate::{Name, NameBuf, Rtype, rdata};
 
@@ -126,7 +126,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn emit(&mut self, owner: &NameBuf, ttl: u32, rtype: Rtype, place: Place) {
+    fn emit(&mut self, owner: &NameBuf, ttl: u32, rtype: Rtype, place: SourceLine) {
         (self.each)(Record { owner: owner.as_name(), ttl, rtype, rdata: &self.rdata, place });
     }
 
@@ -251,8 +251,8 @@ impl Reader<'_> {
 }
 
 impl Scope {
-    fn place(&self, words: &Words<'_>) -> Place {
-        Place { file: self.file, line: words.line_location().line }
+    fn place(&self, words: &Words<'_>) -> SourceLine {
+        SourceLine { file: self.file, line: words.line_location().line }
     }
 }
 

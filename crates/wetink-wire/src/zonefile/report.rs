@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use super::{MAX_ERRORS, MAX_WARNINGS, Place, Problem, Severity, Summary};
+use super::{MAX_ERRORS, MAX_WARNINGS, Problem, Severity, SourceLine, Summary};
 use crate::text::{Diagnostic, TextLocation};
 
 #[derive(Default)]
@@ -57,7 +57,7 @@ impl Report {
 
     fn push(&mut self, severity: Severity, file: u32, diagnostic: Diagnostic) {
         let Diagnostic { location: TextLocation { line, columns }, message, hint, .. } = diagnostic;
-        let place = Place { file, line };
+        let place = SourceLine { file, line };
         self.summary.problems.push(Problem { severity, place, columns, message, hint });
     }
 }

@@ -9,7 +9,7 @@ mod syntax;
 use std::io::{self, Cursor, Read};
 use std::path::{Path, PathBuf};
 
-use wetink_wire::zonefile::{self, Files, Place, Problem, Severity, Summary};
+use wetink_wire::zonefile::{self, Files, Problem, Severity, SourceLine, Summary};
 use wetink_wire::{NameBuf, Rtype};
 
 const EVERY_TYPE: &str = include_str!("../../../../tests/zones/every-type.zone");
@@ -44,7 +44,7 @@ impl<F: FnMut(&str) -> Option<String>> Files for GeneratedFiles<F> {
 
 struct Outcome {
     records: Vec<OwnedRecord>,
-    places: Vec<Place>,
+    places: Vec<SourceLine>,
     summary: Summary,
 }
 

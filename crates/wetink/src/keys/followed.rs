@@ -98,16 +98,16 @@ pub fn roles_at(
     let keys_that = |test: fn(KeyUse) -> bool| -> Vec<Key> {
         schedule.iter().filter(|key| test(key.timing.use_at(now))).map(|key| key.key).collect()
     };
-    let sign_keys = KeyRoles::of(&keys_that(|key| key.active && key.published)).sign_keys;
+    let key_signers = KeyRoles::of(&keys_that(|key| key.active && key.published)).key_signers;
     ensure!(
-        !sign_keys.is_empty(),
+        !key_signers.is_empty(),
         "{} has no key for {apex} that is published and active now",
         folder.display()
     );
-    let sign_data = KeyRoles::of(&keys_that(|key| key.active)).sign_data;
+    let data_signers = KeyRoles::of(&keys_that(|key| key.active)).data_signers;
     let synced = keys_that(|key| key.synced);
     let cds = if synced.is_empty() { Cds::Absent } else { Cds::Keys(synced) };
-    Ok(KeyRoles { published: keys_that(|key| key.published), sign_keys, sign_data, cds })
+    Ok(KeyRoles { published: keys_that(|key| key.published), key_signers, data_signers, cds })
 }
 
 fn stamp(context: &KeyContext<'_>, stems: &[PathBuf]) -> Stamp {

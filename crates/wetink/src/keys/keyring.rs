@@ -182,7 +182,7 @@ impl Keyring {
 
     /// What to publish and sign with.
     pub fn key_set(&self, policy: &KeyPolicy) -> KeySet {
-        let KeyRoles { published, sign_keys, sign_data, cds } = self.roles();
+        let KeyRoles { published, key_signers, data_signers, cds } = self.roles();
         if published.is_empty() {
             return KeySet::default();
         }
@@ -208,8 +208,8 @@ impl Keyring {
         };
         KeySet {
             published: [&dnskeys(&published)[..], &policy.extra_dnskeys].concat(),
-            sign_keys: signers(&sign_keys),
-            sign_data: signers(&sign_data),
+            key_signers: signers(&key_signers),
+            data_signers: signers(&data_signers),
             wanted_ds,
             ttl: policy.dnskey_ttl,
         }
@@ -229,9 +229,9 @@ impl Keyring {
             (Cds::Absent, Self::Own(own))
                 if own.state.keys.iter().all(|key| roles.published.contains(key)) =>
             {
-                KeyRoles::of(&own.state.keys).sign_keys
+                KeyRoles::of(&own.state.keys).key_signers
             }
-            (Cds::Absent, _) => roles.sign_keys,
+            (Cds::Absent, _) => roles.key_signers,
         }
     }
 

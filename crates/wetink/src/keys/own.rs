@@ -105,7 +105,7 @@ impl OwnKeys {
     ) -> Result<()> {
         let present = &self.state.keys;
         let roles = KeyRoles::of(present);
-        let has_zsk = roles.sign_keys != roles.sign_data;
+        let has_zsk = roles.key_signers != roles.data_signers;
         let kind = kind.unwrap_or(if has_zsk { RolloverKind::Zsk } else { RolloverKind::Ksk });
         let wanted: Vec<_> = match kind {
             RolloverKind::Zsk if !has_zsk => {
@@ -118,8 +118,8 @@ impl OwnKeys {
             RolloverKind::Insecure => Vec::new(),
         };
         let stays = |key: &Key| match kind {
-            RolloverKind::Zsk => roles.sign_keys.contains(key),
-            RolloverKind::Ksk => !roles.sign_keys.contains(key),
+            RolloverKind::Zsk => roles.key_signers.contains(key),
+            RolloverKind::Ksk => !roles.key_signers.contains(key),
             RolloverKind::Algorithm | RolloverKind::Insecure => {
                 wanted.contains(&algorithm_and_sep(key))
             }
@@ -193,7 +193,7 @@ impl OwnKeys {
         if self.state.keys.iter().any(|key| key.algorithm == Algorithm::RsaSha256 as u8) {
             return None;
         }
-        if KeyRoles::of(&self.state.keys).sign_keys.contains(key) {
+        if KeyRoles::of(&self.state.keys).key_signers.contains(key) {
             Some((RolloverKind::Ksk, key.since + u64::from(policy.ksk_lifetime?)))
         } else {
             Some((RolloverKind::Zsk, key.since + u64::from(policy.zsk_lifetime?)))

@@ -89,7 +89,7 @@ impl Keyring {
         next: Option<Event>,
     ) -> KeyReport {
         let roles = self.roles();
-        let signs = roles.sign_keys.contains(key) || roles.sign_data.contains(key);
+        let signs = roles.key_signers.contains(key) || roles.data_signers.contains(key);
         let state = match (roles.published.contains(key), signs) {
             _ if is_retiring => "retiring",
             (true, true) => "active",
@@ -149,7 +149,7 @@ impl Keyring {
 
 fn role(key: &Key, among: &[Key]) -> &'static str {
     let roles = KeyRoles::of(among);
-    match (roles.sign_keys.contains(key), roles.sign_data.contains(key)) {
+    match (roles.key_signers.contains(key), roles.data_signers.contains(key)) {
         (true, true) => "CSK",
         (true, false) => "KSK",
         (false, _) => "ZSK",

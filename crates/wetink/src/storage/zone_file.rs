@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use wetink_core::zone::{Builder, Built, Zone};
-use wetink_wire::zonefile::{self, Place, Problem, Severity};
+use wetink_core::zone::{BuildResult, Builder, Zone};
+use wetink_wire::zonefile::{self, Problem, Severity, SourceLine};
 use wetink_wire::{Name, NameBuf, Rtype};
 
 use super::{File, FileSystem, Stamp, Stamper};
@@ -58,7 +58,7 @@ pub fn load(
     let mut builder = Builder::new(apex);
     let mut reader = Reader::new(fs, file, progress, wall);
     let summary = reader.read(u64::MAX, apex, |record| builder.add(record))?;
-    let Built { zone, problems: zone_problems } = builder.finish();
+    let BuildResult { zone, problems: zone_problems } = builder.finish();
 
     let mut problems = summary.problems;
     for (index, path) in (0..).zip(&summary.files) {
@@ -185,7 +185,7 @@ fn endless_comment(fs: &dyn FileSystem, file: u32, path: &Path) -> Option<Proble
     let start = line.iter().position(|&octet| octet == b';')?;
     line[start..].trim_ascii_end().contains(&b'\r').then(|| Problem {
         severity: Severity::Warning,
-        place: Place { file, line: 1 },
+        place: SourceLine { file, line: 1 },
         columns: Some(start..start + 1),
         message: "the lines end in a carriage return alone, which does not end a comment".into(),
         hint: Some("save the file with LF or CRLF".into()),

@@ -279,7 +279,7 @@ impl ZoneEntry {
         if self.queue.len() < MAX_QUEUED_TASKS {
             return self.enqueue(Task::Update { request, reply }, context);
         }
-        let why = ExtendedError::OTHER.saying("too many updates are waiting");
+        let why = ExtendedError::OTHER.with_text("too many updates are waiting");
         refuse(*request, reply, Rcode::SERVFAIL, Some(why), context);
     }
 

@@ -68,7 +68,7 @@ impl ZonesHandle {
         let service = self.published.service();
         let slot = service.zones.get(&request.zone)?;
         let ZoneStatus::Serving(signed) = &**slot.load() else { return None };
-        let diffs = request.steps(&signed.zone, &slot.history());
+        let diffs = request.diffs(&signed.zone, &slot.history());
         // A client that is up to date gets only the SOA, which is not worth a line.
         if diffs.as_ref().is_none_or(|diffs| !diffs.is_empty()) {
             let how = if diffs.is_some() { "IXFR" } else { "AXFR" };

@@ -16,7 +16,7 @@ use ring::signature::{Ed25519KeyPair, KeyPair};
 use wetink_core::denial::{Denial, DenialSettings};
 use wetink_core::query::{Outcome, Request, Responder, Service, SignPolicy, Transport};
 use wetink_core::sign::{Algorithm, Dnskey, KeySet, Lifetimes, Secret, Signer, SigningKey};
-use wetink_core::zone::{Builder, Built, Zone};
+use wetink_core::zone::{BuildResult, Builder, Zone};
 use wetink_core::zone_table::{SignedZone, ZoneSlot, ZoneStatus};
 use wetink_wire::{NameBuf, Rtype, zonefile};
 
@@ -50,7 +50,7 @@ impl zonefile::Files for NoFiles {
 }
 
 /// What the builder makes of `text`, whose syntax must be valid.
-pub fn build(apex: &str, text: &str) -> Built {
+pub fn build(apex: &str, text: &str) -> BuildResult {
     let apex = parse(apex);
     let mut builder = Builder::new(apex.as_name());
     let path = Path::new("zone");
@@ -63,7 +63,7 @@ pub fn build(apex: &str, text: &str) -> Built {
 
 /// The zone of [`HEAD`] and `records`.
 pub fn zone(apex: &str, records: &str) -> Zone {
-    let Built { zone, problems, .. } = build(apex, &format!("{HEAD}{records}\n"));
+    let BuildResult { zone, problems, .. } = build(apex, &format!("{HEAD}{records}\n"));
     zone.unwrap_or_else(|| panic!("{problems:?}"))
 }
 
@@ -86,8 +86,8 @@ fn signed(zone: Zone, denial: Denial, lifetimes: Lifetimes) -> SignedZone {
     let key = Arc::new(key);
     let keys = KeySet {
         published: vec![dnskey],
-        sign_keys: vec![key.clone()],
-        sign_data: vec![key],
+        key_signers: vec![key.clone()],
+        data_signers: vec![key],
         ttl: 3600,
         ..Default::default()
     };

@@ -8,7 +8,7 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::{DNSClass, RData, Record};
 use hickory_proto::serialize::binary::BinEncodable;
 use ring::signature::{ED25519, UnparsedPublicKey};
-use wetink_core::query::Summary;
+use wetink_core::query::ResponseSummary;
 use wetink_wire::Rtype;
 
 use super::{Domain, public_key};
@@ -16,7 +16,7 @@ use super::{Domain, public_key};
 pub struct Response {
     pub octets: Vec<u8>,
     pub message: Message,
-    pub summary: Summary,
+    pub summary: ResponseSummary,
 }
 
 #[derive(Debug, PartialEq)]

@@ -135,7 +135,7 @@ impl<'a> KeyStore<'a> {
         for key in &keys {
             let wanted = KeyUse {
                 published: roles.published.contains(key),
-                active: roles.sign_keys.contains(key) || roles.sign_data.contains(key),
+                active: roles.key_signers.contains(key) || roles.data_signers.contains(key),
                 synced: matches!(&roles.cds, Cds::Keys(asked) if asked.contains(key)),
             };
             let mut files = KeyFiles::read(self.fs, &self.stem(key))?;

@@ -90,10 +90,10 @@ impl Database {
         let mut base = Builder::new(apex);
         for entry in transaction.open_table(COPIES)?.range((key, 0)..=(key, u32::MAX))? {
             let (_, part) = entry?;
-            records(part.value())?.iter().for_each(|record| base.add_copy(record));
+            records(part.value())?.iter().for_each(|record| base.add_record(record));
         }
         let base = match kind {
-            JournalKind::Copy => Some(base.finish_copy()?),
+            JournalKind::Copy => Some(base.finish_secondary()?),
             JournalKind::Updates => None,
         };
 

@@ -76,7 +76,7 @@ pub(super) fn read(
     while blocks.position.offset < header.end.offset {
         match blocks.next()? {
             (ZONE_BLOCK, payload) => fingerprint = read_zone_block(payload, apex)?,
-            (BASE_BLOCK, payload) => for_each_record(payload, |record| base.add_copy(record))?,
+            (BASE_BLOCK, payload) => for_each_record(payload, |record| base.add_record(record))?,
             (REMOVED_BLOCK, payload) => for_each_record(payload, |record| changes.remove(record))?,
             (ADDED_BLOCK, payload) => for_each_record(payload, |record| changes.add(record))?,
             (COMMIT_BLOCK, _) => {}
@@ -89,7 +89,9 @@ pub(super) fn read(
         return Err(damaged("its header belongs to other content"));
     }
     let base = match kind {
-        JournalKind::Copy => Some(base.finish_copy().map_err(|cause| damaged(cause.to_string()))?),
+        JournalKind::Copy => {
+            Some(base.finish_secondary().map_err(|cause| damaged(cause.to_string()))?)
+        }
         JournalKind::Updates => None,
     };
     let metadata = ZoneMetadata { serial: header.serial, refreshed: header.refreshed, fingerprint };

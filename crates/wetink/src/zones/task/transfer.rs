@@ -28,8 +28,8 @@ pub fn store(
     };
     let (zone, diff, how) = match receiver.finish() {
         Ok(Received::UpToDate) => return transfer_ended(ticket.id, Ok(None)),
-        Ok(Received::Whole(zone)) => (zone, None, "AXFR"),
-        Ok(Received::Changed(zone, diff)) => (zone, diff, "IXFR"),
+        Ok(Received::Full(zone)) => (zone, None, "AXFR"),
+        Ok(Received::Incremental(zone, diff)) => (zone, diff, "IXFR"),
         Err(invalid) => return failed(invalid.into()),
     };
     // The zone may have got another version since the changes were asked for.

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use tokio::sync::oneshot;
 use wetink_core::lifecycle::Event;
 use wetink_core::query::ZoneRequest;
-use wetink_core::update::Refusal;
+use wetink_core::update::UpdateError;
 use wetink_core::zone::{Diff, Zone};
 use wetink_wire::message::{ExtendedError, Rcode};
 
@@ -48,7 +48,7 @@ fn apply(
     let (new, diff) = match request.update(&old, &context.acl.update) {
         Ok(Some(changed)) => changed,
         Ok(None) => return (Rcode::NOERROR, None),
-        Err(Refusal { rcode, reason }) => {
+        Err(UpdateError { rcode, reason }) => {
             tracing::info!(%zone, %client, key, "an update is refused with {rcode}: {reason}");
             return (rcode, None);
         }
@@ -57,7 +57,10 @@ fn apply(
     if let Err(error) = store(data, env, &old, new, &diff) {
         tracing::error!(%zone, %client, key, "an update failed: {error:#}");
         output.event = Some(Event::Stored(Err(format!("updates cannot be stored: {error:#}"))));
-        return (Rcode::SERVFAIL, Some(ExtendedError::OTHER.saying("the update cannot be stored")));
+        return (
+            Rcode::SERVFAIL,
+            Some(ExtendedError::OTHER.with_text("the update cannot be stored")),
+        );
     }
     // The SOA is in both lists.
     let removed = diff.removed.len() - 1;
