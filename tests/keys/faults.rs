@@ -91,3 +91,14 @@ fn a_secondary_without_keys_transfers_and_reports_the_error_until_it_has_keys() 
     wait_until("the error to go", || server.zone_error(APEX).is_empty());
     assert_eq!(http.metric(FAILING), 0.0);
 }
+
+#[test]
+fn damaged_keys_that_are_moved_aside_are_not_replaced_by_new_ones() {
+    let mut server = Server::with_zones(&[HEALTHY, ("example.test", "")]);
+    server.stop().success();
+    server.folder.write(format!("{STORE}/state.toml"), "damaged");
+    let server = Server::start(&server.folder, CONFIG);
+    fs::rename(server.folder.path(STORE), server.folder.path("aside")).unwrap();
+    assert_contains(&server.command("reload").failure(1), &["restore or import"]);
+    assert!(!server.folder.path(STORE).exists());
+}

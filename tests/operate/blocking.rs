@@ -171,3 +171,25 @@ fn lines_that_overflow_the_log_queue_are_dropped_and_counted() {
         String::from_utf8_lossy(&log).contains("resumed")
     });
 }
+
+#[test]
+fn hundreds_of_blocked_files_and_repeated_reloads_hold_up_no_other_zone() {
+    let folder = two_zones("");
+    for index in 0..200 {
+        let name = format!("blocked{index}.test");
+        folder.add_zone(&name, "", "");
+        let path = folder.path(format!("{name}.zone"));
+        fs::remove_file(&path).unwrap();
+        nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    }
+    let mut server = Server::start(&folder, CONFIG);
+    // That is more reloads than a zone has reads under way.
+    for host in 2..8 {
+        folder.write_zone(SLOW, &format!("www A 192.0.2.{host}"));
+        server.process.signal(Signal::SIGHUP);
+        wait_until("the edit", || {
+            server.client().lookup("www.slow.test.", A) == [format!("192.0.2.{host}")]
+        });
+        change(&server, &[&format!("new{host} 60 IN TXT new")]);
+    }
+}

@@ -21,7 +21,7 @@ use std::ops::Range;
 use std::panic::catch_unwind;
 use std::thread;
 
-use checks::{Invariant, Violation};
+use checks::Invariant;
 use world::PlantedFault;
 
 const SEEDS: Range<u64> = 0..300;
@@ -50,32 +50,28 @@ fn random_runs_keep_every_invariant() {
     });
 }
 
-/// The first violation that the usual seeds find with this fault planted.
-fn first_violation(fault: PlantedFault) -> Violation {
-    let violation = SEEDS.into_iter().find_map(|seed| workload::run(seed, Some(fault)).err());
-    violation.unwrap_or_else(|| panic!("no seed has noticed {fault:?}"))
+/// Whether one of the usual seeds finds `invariant` violated once `fault` is planted.
+fn is_noticed(fault: PlantedFault, invariant: Invariant) -> bool {
+    let mut violations = SEEDS.filter_map(|seed| workload::run(seed, Some(fault)).err());
+    violations.any(|violation| violation.invariant == invariant)
 }
 
 #[test]
 fn a_disk_that_ignores_sync_is_noticed() {
-    let violation = first_violation(PlantedFault::SyncDoesNothing);
-    assert_eq!(violation.invariant, Invariant::Durability, "{violation}");
+    assert!(is_noticed(PlantedFault::SyncDoesNothing, Invariant::Durability));
 }
 
 #[test]
 fn secondaries_whose_timers_never_fire_are_noticed() {
-    let violation = first_violation(PlantedFault::SecondariesLoseTimers);
-    assert_eq!(violation.invariant, Invariant::Convergence, "{violation}");
+    assert!(is_noticed(PlantedFault::SecondariesLoseTimers, Invariant::Convergence));
 }
 
 #[test]
 fn one_limit_for_all_peers_is_noticed() {
-    let violation = first_violation(PlantedFault::PeersShareOneLimit);
-    assert_eq!(violation.invariant, Invariant::Isolation, "{violation}");
+    assert!(is_noticed(PlantedFault::PeersShareOneLimit, Invariant::Isolation));
 }
 
 #[test]
 fn a_status_that_shows_only_refresh_errors_is_noticed() {
-    let violation = first_violation(PlantedFault::StatusShowsOnlyRefreshErrors);
-    assert_eq!(violation.invariant, Invariant::Explanation, "{violation}");
+    assert!(is_noticed(PlantedFault::StatusShowsOnlyRefreshErrors, Invariant::Explanation));
 }

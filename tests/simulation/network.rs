@@ -42,6 +42,8 @@ pub struct Network {
     /// Only the planted limit holds requests back.
     held_back: VecDeque<Request>,
     next_id: u64,
+    /// Whether servers ignore questions about zones that they do not have, as some firewalls do.
+    pub drops_refusals: bool,
     /// When each request was sent, and to whom.
     pub sent: Vec<(Duration, SocketAddr)>,
 }
@@ -150,6 +152,11 @@ fn serve(world: &mut World, id: u64) -> Option<Vec<Vec<u8>>> {
     let transport = if request.exchange.is_transfer() { Transport::Tcp } else { Transport::Udp };
     let server = &mut world.servers[index];
     let (outcome, response) = server.respond(request.exchange.request(), client, transport)?;
+    if world.network.drops_refusals
+        && matches!(outcome, Outcome::Responded(summary) if summary.rcode == Rcode::REFUSED)
+    {
+        return None;
+    }
     let Outcome::ZoneRequest(mut request) = outcome else { return Some(vec![response]) };
     let now = server.clock.now().unix();
     let process = server.process.as_mut()?;

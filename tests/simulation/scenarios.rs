@@ -9,6 +9,7 @@ use wetink_core::keys::Phase;
 use wetink_core::lifecycle::State;
 
 use super::checks::{is_in_step, served};
+use super::disk::DiskFault;
 use super::network::{LinkFault, TCP_TIMEOUT, UDP_TIMEOUT};
 use super::server::zone_name;
 use super::workload::zone_text;
@@ -236,13 +237,47 @@ fn a_silent_primary_of_many_zones_is_remembered_and_only_probed() {
     let zone = |index| format!("[[zone]]\nname = 'zone{index}.test'\nprimaries = ['192.0.2.1']\n");
     world.servers[1].settings = (0..200).map(zone).collect();
     world.start(1);
-    world.run_for(UDP_TIMEOUT + SECOND);
+    // One zone's query is kept back as the first probe.
+    world.run_for(2 * UDP_TIMEOUT + SECOND);
     let says_why = |problem: String| problem.contains("does not answer");
     assert!(world.servers[1].snapshots().iter().all(|zone| zone.problem().is_some_and(says_why)));
     let start = world.now();
     world.run_for(10 * MINUTE);
     let probes = requests_to(&world, 0, start).len();
-    assert!((10..=200).contains(&probes), "{probes} requests in ten minutes");
+    assert!((10..=210).contains(&probes), "{probes} requests in ten minutes");
+}
+
+#[test]
+fn a_zone_that_a_disk_error_has_kept_from_loading_loads_by_itself() {
+    let mut world = fleet(&[0], "");
+    world.crash(0, false);
+    world.servers[0].disk.set_fault(Some(DiskFault {
+        path_part: "zone",
+        failure_rate: 100,
+        delay: Duration::ZERO,
+    }));
+    world.start(0);
+    world.run_for(HOUR);
+    assert!(!world.answers_for(0, ZONE));
+    world.servers[0].disk.set_fault(None);
+    assert!(world.run_until(MINUTE + SECOND, |world| world.answers_for(0, ZONE)));
+}
+
+#[test]
+fn a_primary_that_ignores_many_zones_still_refreshes_the_one_that_it_serves() {
+    let mut world = fleet(&[0], "");
+    world.network.drops_refusals = true;
+    for index in 0..200 {
+        world.servers[SECONDARY].settings +=
+            &format!("\n[[zone]]\nname = 'zone{index}.test'\nprimaries = ['192.0.2.1']");
+    }
+    world.reload(SECONDARY);
+    world.run_for(MINUTE);
+    for new in 11..14 {
+        edit(&mut world, 0, new);
+        let time = time_until(&mut world, |world| serial(world) == Some(new));
+        assert_between(time, Duration::ZERO, REFRESH + UDP_TIMEOUT);
+    }
 }
 
 fn phase(world: &World) -> Option<Phase> {

@@ -90,7 +90,8 @@ impl Server {
         );
         let published = Arc::<Published>::default();
         let (zones, inbox) = ZonesHandle::new(published.clone());
-        self.process = Some(Process { manager: Manager::new(published, &env), env, zones, inbox });
+        self.process =
+            Some(Process { manager: Manager::new(published, &env, 1024), env, zones, inbox });
         self.starts += 1;
     }
 

@@ -240,3 +240,74 @@ fn damaged_version_1_is_only_a_warning_where_no_zone_allows_updates() {
     assert_eq!(server.client().lookup("www.static.test.", A), ["192.0.2.9"]);
     server.wait_for_log(&["WARN", "journal.redb"]);
 }
+
+/// Serves the zone with one update, and then deletes or damages its journal.
+fn lose_the_journal_while_serving(damage: Option<Damage>) -> Server {
+    let server = open_server("www A 192.0.2.1");
+    change(&server, &["first 60 IN TXT first"]);
+    let path = server.folder.path(journal::file(&server.folder, "example.test.updates"));
+    match damage {
+        Some(damage) => _ = damage.apply(&path),
+        None => fs::remove_file(path).unwrap(),
+    }
+    server
+}
+
+#[test]
+fn a_journal_that_is_lost_while_serving_is_written_anew_by_an_update_or_a_reload() {
+    for damage in [None, Some(Damage::FlipBitIn("first"))] {
+        for by_update in [true, false] {
+            let mut server = lose_the_journal_while_serving(damage);
+            if by_update {
+                change(&server, &["second 60 IN TXT second"]);
+            } else {
+                server.command("reload").success();
+            }
+            let live = dump(&server.folder);
+            assert_contains(&live, &["\"first\""]);
+            server.crash_and_restart();
+            assert_eq!(dump(&server.folder), live);
+        }
+    }
+}
+
+#[test]
+fn a_lost_journal_and_an_edited_file_keep_the_live_zone_until_a_dump_is_the_file() {
+    let mut server = lose_the_journal_while_serving(None);
+    server.folder.write_zone(ZONE, "www A 192.0.2.2");
+    assert_contains(&server.command("reload").failure(1), &["is damaged or gone", "wetink dump"]);
+    assert_eq!(update(&server, &[], &["second 60 IN TXT second"]), ServFail);
+
+    server.folder.write("example.test.zone", dump(&server.folder));
+    server.command("reload").success();
+    change(&server, &["second 60 IN TXT second"]);
+    server.crash_and_restart();
+    assert_contains(&dump(&server.folder), &["\"first\"", "\"second\""]);
+}
+
+#[test]
+fn a_damaged_commit_slot_of_version_1_is_reported() {
+    let primary = MockPrimary::start();
+    let folder = three_zones(&primary);
+    folder.write(VERSION_1, SAMPLE);
+    let check = || folder.wetink("check -c wetink.toml").stderr;
+    assert!(!check().contains("damaged"));
+    // redb's header says at octet 9 which of its two slots has the latest commit.
+    let mut octets = SAMPLE.to_vec();
+    octets[64 + 128 * usize::from(SAMPLE[9] & 1) + 64] ^= 1;
+    folder.write(VERSION_1, octets);
+    assert_contains(&check(), &["journal.redb", "is damaged"]);
+}
+
+#[test]
+fn updates_that_an_earlier_release_has_stored_since_the_migration_are_migrated_too() {
+    let primary = MockPrimary::start();
+    let folder = three_zones(&primary);
+    // This leaves a journal of version 2 with a lower serial than the sample's.
+    folder.write(VERSION_1, "not a journal");
+    folder.wetink(&format!("{DISCARD} {CONFIG}")).success();
+    folder.write(VERSION_1, SAMPLE);
+    let server = Server::start(&folder, CONFIG);
+    assert_eq!(served(&server, "www", A), ["192.0.2.1", "192.0.2.2"]);
+    assert!(folder.path("wetink-state/journal/example.test.updates.superseded").exists());
+}

@@ -134,3 +134,26 @@ fn a_refresh_that_finds_no_change_does_not_sync_the_disk() {
     let added = syncs() - before;
     assert!(added < REFRESHES / 2, "{REFRESHES} refreshes made {added} syncs");
 }
+
+#[test]
+#[ignore = "needs prlimit"]
+fn many_silent_primaries_leave_descriptors_for_the_other_zones() {
+    let silent: Vec<_> =
+        (0..300).map(|_| std::net::UdpSocket::bind("127.0.0.1:0").unwrap()).collect();
+    let mut settings = String::new();
+    for (index, primary) in silent.iter().enumerate() {
+        let address = primary.local_addr().unwrap();
+        settings += &format!("[[zone]]\nname = 'zone{index}.test'\nprimaries = ['{address}']\n");
+    }
+    let folder = Folder::with_zones(&settings, &[("healthy.test", "www A 192.0.2.1")]);
+    let loopback = Loopback::new();
+    let command = format!(
+        "--nofile=256 {WETINK} serve -c wetink.toml --workers 1 --listen {}",
+        loopback.dns()
+    );
+    let mut process = folder.spawn("prlimit", &command);
+    process.wait_for_log("listening on", 1);
+    folder.write_zone("healthy.test", "www A 192.0.2.2");
+    folder.wetink("reload -c wetink.toml --origin healthy.test").success();
+    assert!(!process.log().contains("Too many open files"));
+}

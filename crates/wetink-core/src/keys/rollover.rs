@@ -185,6 +185,17 @@ impl KeyState {
         rollover.until = Some(expiry + u64::from(margins.propagation) + 1);
     }
 
+    /// Shortens a wait that is longer than one that began now would be.
+    pub fn limit_wait(&mut self, margins: Margins, now: UnixTime) {
+        let Some(until) = self.rollover.as_mut().and_then(|rollover| rollover.until.take()) else {
+            return;
+        };
+        self.start_wait(margins, now);
+        if let Some(rollover) = &mut self.rollover {
+            rollover.until = rollover.until.min(Some(until));
+        }
+    }
+
     /// Ends the phase if its wait is over, and says whether it did.
     pub fn advance(&mut self, now: UnixTime) -> bool {
         let due =

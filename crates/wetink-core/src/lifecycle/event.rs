@@ -23,7 +23,12 @@ pub enum Event {
         keys: KeyStatus,
     },
     /// A load has failed, and has changed nothing.
-    LoadFailed(String),
+    LoadFailed {
+        /// Why.
+        error: String,
+        /// Whether the cause may go away by itself, as a full disk may.
+        is_transient: bool,
+    },
     /// A dynamic update has been stored, and the zone now has this SOA.
     Updated(Soa),
     /// A write to the journal has succeeded or failed, and the zone is as it was.
@@ -81,7 +86,7 @@ pub struct KeyStatus {
     /// When a rollover's phase ends, a key's lifetime does, or a time in a key file comes.
     pub next_event: Option<UnixTime>,
     /// Whether a rollover's phase must be seen in service before its wait can begin.
-    pub phase_awaits_service: bool,
+    pub wait_not_started: bool,
     /// For a followed folder: how often to look at it, in case no change event arrives.
     pub poll_interval: Option<Duration>,
     /// How many resolvers are asked for the parent's DS.
@@ -102,6 +107,8 @@ pub enum Action {
     LogError(Cause),
     /// Send a request, and report its end with [`Event::Response`].
     Send(RequestId, Request),
+    /// Try the load again, and report [`Event::Loaded`] or [`Event::LoadFailed`].
+    Load,
     /// Store the time of the latest refresh with the copy, and report [`Event::Stored`].
     StoreRefreshTime,
     /// Do what is due for the keys, and report [`Event::KeysChecked`].
@@ -115,7 +122,7 @@ pub enum Action {
     },
 }
 
-/// Tells the response to a request from that to an earlier one, which no longer matters.
+/// Matches a response to its request, so that stale ones are ignored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RequestId(u32);
 

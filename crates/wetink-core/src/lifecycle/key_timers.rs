@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Now;
-use super::event::{Action, KeyStatus, Outbox, Request};
+use super::event::{Action, KeyStatus, Outbox, Request, RequestId};
 use super::time::backoff;
 use crate::keys::DsSet;
 
@@ -15,7 +15,7 @@ const MIN_PAUSE: Duration = Duration::from_millis(50);
 #[derive(Default)]
 pub(super) struct KeyTimers {
     can_sign: bool,
-    phase_awaits_service: bool,
+    wait_not_started: bool,
     next_check: Option<Duration>,
     /// How many checks in a row have failed.
     failures: u32,
@@ -28,9 +28,9 @@ struct DsChecks {
     resolvers: usize,
     interval: Duration,
     last_start: Option<Duration>,
-    /// How many resolvers the check that is under way has asked, and how many it still waits for.
+    /// How many resolvers the check that is under way has asked, and the requests still open.
     asked: usize,
-    waiting: usize,
+    waiting: Vec<RequestId>,
     seen: Vec<DsSet>,
 }
 
@@ -50,7 +50,7 @@ impl KeyTimers {
 
     pub(super) fn checked(&mut self, keys: &KeyStatus, failed: bool, jitter: u32, now: Now) {
         self.can_sign = keys.can_sign;
-        self.phase_awaits_service = keys.phase_awaits_service && !failed;
+        self.wait_not_started = keys.wait_not_started && !failed;
         self.failures = if failed { self.failures.saturating_add(1) } else { 0 };
 
         let retry = failed.then(|| now.monotonic + backoff(self.failures, MAX_RETRY_PAUSE));
@@ -73,26 +73,24 @@ impl KeyTimers {
 
     pub(super) fn run_timers(&mut self, in_service: bool, now: Now, out: &mut Outbox) {
         let is_due = |time: Option<Duration>| time.is_some_and(|time| time <= now.monotonic);
-        if is_due(self.next_check) || (in_service && self.phase_awaits_service) {
+        if is_due(self.next_check) || (in_service && self.wait_not_started) {
             self.next_check = None;
-            self.phase_awaits_service = false;
+            self.wait_not_started = false;
             out.push(Action::CheckKeys);
         }
         if let Some(ds) = self.ds.as_mut().filter(|ds| is_due(ds.next_start())) {
             ds.last_start = Some(now.monotonic);
             ds.asked = ds.resolvers;
-            ds.waiting = ds.resolvers;
-            for resolver in 0..ds.resolvers {
-                out.send(Request::Ds(resolver));
-            }
+            ds.waiting =
+                (0..ds.resolvers).map(|resolver| out.send(Request::Ds(resolver))).collect();
         }
     }
 
-    pub(super) fn ds_received(&mut self, set: Option<DsSet>, out: &mut Outbox) {
-        let Some(ds) = self.ds.as_mut().filter(|ds| ds.waiting > 0) else { return };
-        ds.waiting -= 1;
+    pub(super) fn ds_received(&mut self, id: RequestId, set: Option<DsSet>, out: &mut Outbox) {
+        let Some(ds) = self.ds.as_mut().filter(|ds| ds.waiting.contains(&id)) else { return };
+        ds.waiting.retain(|&other| other != id);
         ds.seen.extend(set);
-        if ds.waiting == 0 && !ds.seen.is_empty() {
+        if ds.waiting.is_empty() && !ds.seen.is_empty() {
             let seen = std::mem::take(&mut ds.seen);
             out.push(Action::CompareDs { complete: seen.len() == ds.asked, seen });
         }
@@ -101,7 +99,7 @@ impl KeyTimers {
 
 impl DsChecks {
     fn next_start(&self) -> Option<Duration> {
-        if self.waiting > 0 {
+        if !self.waiting.is_empty() {
             return None;
         }
         Some(self.last_start.map_or(Duration::ZERO, |last| last + self.interval))

@@ -28,6 +28,9 @@ pub use time::Now;
 use crate::UnixTime;
 use crate::zone::Soa;
 
+/// The longest pause before a load that may succeed later is tried again.
+const MAX_LOAD_RETRY_PAUSE: Duration = Duration::from_secs(60);
+
 /// Whether a zone is in service, and if not, why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
@@ -62,6 +65,9 @@ pub struct Lifecycle {
     soa: Option<Soa>,
     /// When the zone was last loaded, changed or confirmed by a primary.
     refreshed: UnixTime,
+    /// How many loads in a row have failed, and when to try again.
+    load_failures: u32,
+    load_retry: Option<Duration>,
     /// Only a secondary has this.
     refresh: Option<Box<Refresh>>,
     notifier: Notifier,
@@ -80,6 +86,8 @@ impl Lifecycle {
             errors: Errors::default(),
             soa: None,
             refreshed: 0,
+            load_failures: 0,
+            load_retry: None,
             refresh: None,
             notifier: Notifier::default(),
             keys: KeyTimers::default(),
@@ -112,7 +120,7 @@ impl Lifecycle {
     /// The [monotonic time](Now::monotonic) at which the zone needs an [`Event::Timer`].
     pub fn next_deadline(&self) -> Option<Duration> {
         let refresh = self.refresh.as_ref().and_then(|refresh| refresh.next_deadline());
-        [refresh, self.notifier.next_deadline(), self.keys.next_deadline()]
+        [refresh, self.load_retry, self.notifier.next_deadline(), self.keys.next_deadline()]
             .into_iter()
             .flatten()
             .min()
@@ -122,10 +130,13 @@ impl Lifecycle {
     pub fn handle(&mut self, event: Event, now: Now) -> Vec<Action> {
         let mut out = Outbox::new(self.next_request);
         let has_loaded = self.state != State::Loading
-            || matches!(event, Event::Loaded { .. } | Event::LoadFailed(_));
+            || matches!(event, Event::Loaded { .. } | Event::LoadFailed { .. });
         let must_publish = event.changes_answers();
         self.apply(event, now, &mut out);
 
+        if self.load_retry.take_if(|time| *time <= now.monotonic).is_some() {
+            out.push(Action::Load);
+        }
         if let Some(refresh) = &mut self.refresh {
             refresh.run_timers(now, &mut out);
             if let Some(result) = refresh.take_result() {
@@ -154,11 +165,21 @@ impl Lifecycle {
         match event {
             Event::Loaded { settings, soa, stored_refresh_time, keys } => {
                 self.errors.set(Cause::Load, None, out);
+                self.load_failures = 0;
+                self.load_retry = None;
                 self.errors.set(Cause::Storage, None, out);
                 self.configure(&settings, soa, stored_refresh_time, now, out);
                 self.keys_checked(keys, now, out);
             }
-            Event::LoadFailed(error) => self.errors.set(Cause::Load, Some(error), out),
+            Event::LoadFailed { error, is_transient } => {
+                self.errors.set(Cause::Load, Some(error), out);
+                self.load_failures = self.load_failures.saturating_add(1);
+                // A zone that is in service keeps its data until the operator reloads.
+                let retries = is_transient && self.soa.is_none();
+                self.load_retry = retries.then(|| {
+                    now.monotonic + time::backoff(self.load_failures, MAX_LOAD_RETRY_PAUSE)
+                });
+            }
             Event::Updated(soa) => {
                 self.errors.set(Cause::Storage, None, out);
                 self.set_version(soa, now);
@@ -248,7 +269,7 @@ impl Lifecycle {
                 }
             }
             Response::Notified { answered } => self.notifier.responded(id, answered, now),
-            Response::Ds(set) => self.keys.ds_received(set, out),
+            Response::Ds(set) => self.keys.ds_received(id, set, out),
         }
     }
 

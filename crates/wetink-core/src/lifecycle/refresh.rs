@@ -29,7 +29,7 @@ pub(super) struct Refresh {
     last_check: Option<Duration>,
     /// Whether a NOTIFY has come since the last check began.
     notified: bool,
-    /// Whether the last check still needs a result.
+    /// Whether a check is under way.
     checking: bool,
     /// The result of a check that has just ended.
     result: Option<Result<(), String>>,
@@ -44,7 +44,7 @@ struct Primary {
     address: SocketAddr,
     state: PrimaryState,
     /// Whether its last transfer failed. The other primaries then go first.
-    transfers_badly: bool,
+    last_transfer_failed: bool,
 }
 
 /// What the last check has shown of one primary.
@@ -116,8 +116,11 @@ impl Refresh {
 
     /// Forgets all requests to the earlier primaries.
     pub(super) fn set_primaries(&mut self, addresses: &[SocketAddr]) {
-        let not_asked =
-            |&address| Primary { address, state: PrimaryState::NotAsked, transfers_badly: false };
+        let not_asked = |&address| Primary {
+            address,
+            state: PrimaryState::NotAsked,
+            last_transfer_failed: false,
+        };
         self.primaries = addresses.iter().map(not_asked).collect();
         self.transfer = None;
         self.checking = false;
@@ -211,9 +214,9 @@ impl Refresh {
             return;
         };
         let Transfer { primary, serial, .. } = transfer;
-        self.primaries[primary].transfers_badly = !matches!(result, Ok(Some(_)));
+        self.primaries[primary].last_transfer_failed = !matches!(result, Ok(Some(_)));
         let has_alternative =
-            self.primaries.iter().any(|other| other.offers() && !other.transfers_badly);
+            self.primaries.iter().any(|other| other.offers() && !other.last_transfer_failed);
         let state = match result {
             Ok(Some(_)) => PrimaryState::Current,
             Ok(None) => {
@@ -322,10 +325,10 @@ impl Refresh {
     /// long, so it gets another only once the others have had their chance.
     fn best_offer(&self) -> Option<(usize, u32)> {
         let has_alternative = self.primaries.iter().any(|primary| {
-            !primary.transfers_badly && (primary.offers() || primary.is_being_asked())
+            !primary.last_transfer_failed && (primary.offers() || primary.is_being_asked())
         });
         self.primaries.iter().enumerate().find_map(|(index, primary)| match primary.state {
-            PrimaryState::Offers(serial) if !(primary.transfers_badly && has_alternative) => {
+            PrimaryState::Offers(serial) if !(primary.last_transfer_failed && has_alternative) => {
                 Some((index, serial))
             }
             _ => None,

@@ -59,6 +59,11 @@ impl TransferReceiver {
         }
     }
 
+    /// How many more octets its records may take.
+    pub fn octets_left(&self) -> u64 {
+        self.octets_left
+    }
+
     /// Takes the next message, and says whether it was the last.
     pub fn read(&mut self, message: &Message<'_>) -> Result<bool, InvalidZone> {
         if message.header.counts[Section::Answer as usize] == 0 {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use wetink_wire::{Name, ZoneName};
 
+use super::buffer::make_room;
 use super::key::{self, Key};
 use super::{Diff, Editor, InvalidZone, Record, Zone};
 
@@ -125,6 +126,8 @@ impl ChangeLog {
         }
         let key = Key::new(record.owner(), self.apex.as_name());
         let key = key.as_slice();
+        make_room(&mut self.starts, 1);
+        make_room(&mut self.octets, 3 + key.len() + record.octets().len());
         self.starts.push((key::sort_prefix(key), self.octets.len()));
         self.octets.push(is_addition.into());
         self.octets.extend((key.len() as u16).to_ne_bytes());

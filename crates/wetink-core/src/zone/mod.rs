@@ -1,5 +1,6 @@
 //! A zone's unsigned content: immutable, ordered, and cheap to copy with a change.
 
+mod buffer;
 mod build;
 mod change_log;
 mod diff;

@@ -3,6 +3,7 @@
 use wetink_wire::Rtype;
 use wetink_wire::zonefile::SourceLine;
 
+use super::buffer::make_room;
 use super::key::sort_prefix;
 
 /// One record.
@@ -27,6 +28,10 @@ pub(super) struct Staging {
 
 impl Staging {
     pub(super) fn push(&mut self, record: StagedRecord<'_>) {
+        // The rest of a record is three lengths and five numbers.
+        let len = record.key.len() + record.spelling.len() + record.rdata.len() + 3 * 2 + 5 * 4;
+        make_room(&mut self.octets, len);
+        make_room(&mut self.starts, 1);
         self.starts.push((sort_prefix(record.key), self.octets.len()));
         for field in [record.key, record.spelling, record.rdata] {
             self.octets.extend((field.len() as u16).to_ne_bytes());

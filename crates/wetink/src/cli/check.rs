@@ -11,6 +11,7 @@ use wetink_core::zone_table::SignedZone;
 use super::is_closed_pipe;
 use super::source::Source;
 use crate::config::{Config, Role, ZoneConfig};
+use crate::daemon::privileges;
 use crate::diagnostic::describe;
 use crate::keys::Keyring;
 use crate::telemetry::progress::{self, Progress, ProgressDisplay};
@@ -35,6 +36,10 @@ impl Check {
     pub fn run(self) -> Result<()> {
         let config = self.source.config()?;
         config.require_zones()?;
+        if let Some(Err(error)) = config.user.as_deref().map(privileges::check_user) {
+            // The settings may be meant for another machine.
+            tracing::warn!("{error}");
+        }
         let env = Environment::real(config.state_dir.clone());
         let progress = Arc::<Progress>::default();
         config.zones.iter().for_each(|_| progress.add_zone());
@@ -92,15 +97,17 @@ fn check(
         )?);
     }
     let mut preview = preview?;
+    let has_keys = keys.is_some();
     let keys = keys.map_or_else(|| Keyring::temporary(&context), Ok)?;
     let signed = preview.sign(env, zone, &keys)?;
     findings.problems = preview.warnings;
+    findings.problems.extend(preview.note.map(|note| format!("warning: {note}")));
     let oversized = advice::oversized_denials(&signed, config.options.max_udp_size);
     findings.problems.extend(oversized.map(|advice| format!("warning: {advice}")));
-    Ok(report(&mut findings.report, &signed)?)
+    Ok(report(&mut findings.report, &signed, has_keys)?)
 }
 
-fn report(out: &mut impl Write, signed: &SignedZone) -> io::Result<()> {
+fn report(out: &mut impl Write, signed: &SignedZone, has_keys: bool) -> io::Result<()> {
     let zone = &signed.zone;
     writeln!(
         out,
@@ -109,6 +116,9 @@ fn report(out: &mut impl Write, signed: &SignedZone) -> io::Result<()> {
         zone.soa().serial,
         zone.statistics().records
     )?;
+    if !has_keys {
+        writeln!(out, "Keys: none yet, so a start makes new ones.")?;
+    }
     writeln!(out, "Denial: {}", signed.denial)?;
     let modified = DenialSettings { method: Method::Modified, ..DenialSettings::default() };
     match modified.resolve(zone) {

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
 
 use super::source::Source;
@@ -25,6 +25,10 @@ impl DiscardUpdates {
                 Reply::Discarded(message) => message,
                 _ => return Err(ControlClient::unexpected_reply()),
             },
+            None if !target.state_dir.exists() => bail!(
+                "there is no state folder {}; name it with --config or --state-dir",
+                target.state_dir.display()
+            ),
             None => target.with_state_folder(|env| zones::discard_offline(env, &target.zone))?,
         };
         Ok(writeln!(io::stdout(), "{message}")?)

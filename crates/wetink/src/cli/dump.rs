@@ -30,7 +30,7 @@ impl Dump {
         } else {
             let preview = Preview::load(&Environment::real(state_dir), &zone, &Arc::default())?;
             for warning in &preview.warnings {
-                tracing::warn!(zone = %zone.name, "\n{warning}\n");
+                writeln!(io::stderr(), "{warning}\n")?;
             }
             for record in preview.require_zone(&zone)?.records() {
                 writeln!(out, "{record}")?;

@@ -9,7 +9,7 @@ use wetink_core::query::explain::{self, Derivation, Explanation, Finding, SentRr
 use wetink_wire::{NameBuf, Rtype};
 
 use super::shorthand::{self, show};
-use super::source::Source;
+use super::source::{Source, stored_members};
 use crate::config::ZoneConfig;
 use crate::keys::Keyring;
 use crate::zones::Environment;
@@ -34,7 +34,9 @@ impl Explain {
             "{} is not a type of data",
             self.rtype
         );
-        let config = self.source.config()?;
+        let mut config = self.source.config()?;
+        // A zone of the settings comes later, and so wins over a member of the same name.
+        config.zones.splice(..0, stored_members(&config));
         let only = config.zones.first().filter(|_| config.zones.len() == 1);
         let name = shorthand::parse(&self.name, only.map(|zone| zone.name.as_name()))?;
         let outside = || format!("{name} is in none of the zones, so the answer is REFUSED");

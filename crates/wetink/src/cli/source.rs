@@ -9,7 +9,9 @@ use wetink_core::denial::{Alphabet, DenialSettings, MaxNameLength, Method, Under
 use wetink_wire::{NameBuf, ZoneName};
 
 use super::one_of;
-use crate::config::{Config, Policy, Role, ZoneConfig, ZoneFile, ZoneSource, set, values};
+use crate::config::{
+    Config, Membership, Policy, Role, ZoneConfig, ZoneFile, ZoneSource, set, values,
+};
 use crate::daemon::privileges;
 use crate::storage::{RealFileSystem, StateDir, StateLock, members, zone_file};
 use crate::zones::Environment;
@@ -168,19 +170,28 @@ impl Source {
     }
 }
 
+/// The settings of the zones that the catalogs listed when the server last looked.
+pub fn stored_members(config: &Config) -> Vec<Arc<ZoneConfig>> {
+    let catalogs: Vec<_> = config.zones.iter().filter(|zone| zone.is_catalog()).collect();
+    let state_dir = StateDir::new(Arc::new(RealFileSystem), config.state_dir.clone());
+    let member = |(name, membership): (ZoneName, Membership)| {
+        let catalog = catalogs.iter().find(|catalog| catalog.name == membership.catalog)?;
+        Some(Arc::new(catalog.member(name, membership.id)))
+    };
+    members::read(&state_dir).unwrap_or_default().into_iter().filter_map(member).collect()
+}
+
 /// The settings of a zone. One that they do not list is taken for a member of the catalog that
 /// last had it, or else of the first.
 fn find_zone(config: &Config, name: ZoneName) -> Result<Arc<ZoneConfig>> {
     if let Some(listed) = config.zones.iter().find(|zone| zone.name == name) {
         return Ok(listed.clone());
     }
-    let state_dir = StateDir::new(Arc::new(RealFileSystem), config.state_dir.clone());
-    let membership = members::read(&state_dir).unwrap_or_default().remove(&name);
-    let catalogs = || config.zones.iter().filter(|zone| zone.is_catalog());
-    let owner =
-        membership.and_then(|membership| catalogs().find(|zone| zone.name == membership.catalog));
-    let catalog =
-        owner.or(catalogs().next()).with_context(|| format!("the settings have no zone {name}"))?;
+    if let Some(member) = stored_members(config).into_iter().find(|zone| zone.name == name) {
+        return Ok(member);
+    }
+    let catalog = config.zones.iter().find(|zone| zone.is_catalog());
+    let catalog = catalog.with_context(|| format!("the settings have no zone {name}"))?;
     Ok(Arc::new(catalog.member(name, Box::default())))
 }
 

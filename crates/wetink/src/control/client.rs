@@ -25,7 +25,10 @@ impl ControlClient {
                 Ok(None)
             }
             Err(error) => Err(error).with_context(|| {
-                format!("cannot reach the server of {}; run this as its user", state_dir.display())
+                format!(
+                    "cannot reach the server of the state folder {}; run this as its user",
+                    state_dir.display()
+                )
             }),
         }
     }

@@ -10,10 +10,11 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::jobs::JobRunner;
+use super::jobs::{INSPECTION_STALL_TIME, JobRunner};
 use super::memory;
 use crate::keys::watcher::Watcher;
 use crate::remote;
+use crate::transport::raise_descriptor_limit;
 use crate::zones::{Effect, Environment, JobClass, Manager, Message, Published, ZonesHandle};
 
 /// The longest sleep. After it, the manager notices a step of the clock and stalled jobs.
@@ -31,6 +32,8 @@ pub struct Driver {
 
 /// Requests to other servers and jobs run on the calling runtime.
 pub fn start(env: Arc<Environment>) -> Result<Driver> {
+    // Connections may take three quarters of the descriptors, and files need some too.
+    let sockets = raise_descriptor_limit() / 8;
     let published = Arc::<Published>::default();
     let (zones, messages) = ZonesHandle::new(published.clone());
     let stop = CancellationToken::new();
@@ -44,7 +47,7 @@ pub fn start(env: Arc<Environment>) -> Result<Driver> {
     let timers = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     let driver = Driver { zones, _stop: stop.clone().drop_guard() };
     thread::Builder::new().name("zones".to_owned()).spawn(move || {
-        let manager = Manager::new(published, &env);
+        let manager = Manager::new(published, &env, sockets);
         timers.block_on(stop.run_until_cancelled(run(manager, messages, effects, &env)));
     })?;
     Ok(driver)
@@ -61,15 +64,18 @@ async fn run(
     loop {
         let until_deadline =
             manager.next_deadline().map(|deadline| deadline.saturating_sub(env.now().monotonic));
-        let wait = until_deadline.unwrap_or(TICK).min(TICK);
+        let max_wait =
+            if effects.jobs.has_waiting_inspections() { INSPECTION_STALL_TIME } else { TICK };
+        let wait = until_deadline.unwrap_or(max_wait).min(max_wait);
         let _ = timeout(wait, inbox.recv_many(&mut messages, MAX_MESSAGES_AT_ONCE)).await;
         for message in messages.drain(..) {
             effects.carry_out(manager.handle(message, env.now()));
         }
         effects.carry_out(manager.run_timers(env.now()));
+        effects.jobs.add_threads_if_stalled();
         if last_tick.elapsed() >= TICK {
             last_tick = Instant::now();
-            effects.tick();
+            effects.release_memory_if_due();
         }
     }
 }
@@ -90,7 +96,7 @@ impl Effects {
             match effect {
                 Effect::Run(job) => {
                     self.has_freed_memory |=
-                        matches!(job.class, JobClass::Load | JobClass::Transfer);
+                        matches!(job.class, JobClass::Inspection | JobClass::Transfer);
                     self.jobs.push(job);
                 }
                 Effect::Send(ticket, query) => {
@@ -119,8 +125,7 @@ impl Effects {
         }
     }
 
-    fn tick(&mut self) {
-        self.jobs.replace_stalled_threads();
+    fn release_memory_if_due(&mut self) {
         if self.has_freed_memory && memory::release_is_due() {
             self.has_freed_memory = self.jobs.is_busy();
             self.runtime.spawn(async {

@@ -2,20 +2,26 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use crate::mutex::lock;
+use crate::telemetry::progress;
 use crate::zones::{Environment, Job, JobClass, ZonesHandle};
 
 /// For each class. It is more than there are cores, because a job mostly waits for the disk, which
 /// syncs the files of many threads together.
 const THREADS: usize = 32;
-/// For each class, when threads are stuck on their files and others take their place.
-const MAX_THREADS: usize = 512;
+/// For each class, when threads are blocked on their files and others take their place.
+const MAX_THREADS: usize = 4096;
 /// That for all classes, and some for the server's other blocking work.
 pub const MAX_THREADS_IN_ALL: usize = JobClass::ALL.len() * MAX_THREADS + 64;
+/// A queue has stalled if no job has been taken from it for this long.
+const STALL_TIME: Duration = Duration::from_secs(1);
+/// The same for inspections, whose threads are known to be blocked rather than busy.
+pub const INSPECTION_STALL_TIME: Duration = Duration::from_millis(50);
 
 /// A zone has few jobs at a time, so the number of zones bounds the queues.
 pub struct JobRunner {
@@ -34,8 +40,8 @@ struct JobQueue {
 struct QueueState {
     waiting: VecDeque<Job>,
     threads: usize,
-    /// Whether a thread has taken a job since the last look for stalled threads.
-    has_moved: bool,
+    /// When a thread was last started, or last took a job.
+    last_move: Option<Instant>,
 }
 
 impl JobRunner {
@@ -54,7 +60,11 @@ impl JobRunner {
     pub fn push(&self, job: Job) {
         let queue = &self.queues[job.class as usize];
         let mut state = lock(&queue.state);
-        state.waiting.push_back(job);
+        if job.is_urgent {
+            state.waiting.push_front(job);
+        } else {
+            state.waiting.push_back(job);
+        }
         if state.threads < THREADS {
             self.start_thread(queue, &mut state);
         }
@@ -64,23 +74,35 @@ impl JobRunner {
         self.queues.iter().any(|queue| lock(&queue.state).threads > 0)
     }
 
-    /// Doubles the threads of each queue that has not moved since the last call, so that zones
-    /// whose files hang do not keep the others waiting.
-    pub fn replace_stalled_threads(&self) {
-        for queue in &self.queues {
+    pub fn has_waiting_inspections(&self) -> bool {
+        !lock(&self.queues[JobClass::Inspection as usize].state).waiting.is_empty()
+    }
+
+    /// Gives each queue that has stalled more threads, so that zones whose files hang do not keep
+    /// the others waiting.
+    pub fn add_threads_if_stalled(&self) {
+        for (class, queue) in JobClass::ALL.into_iter().zip(&self.queues) {
             let mut state = lock(&queue.state);
-            if !std::mem::take(&mut state.has_moved) {
-                let wanted =
-                    state.waiting.len().min(state.threads).min(MAX_THREADS - state.threads);
-                for _ in 0..wanted {
-                    self.start_thread(queue, &mut state);
+            let idle_time = state.last_move.map_or(Duration::ZERO, |time| time.elapsed());
+            let wanted = match class {
+                // Parsing large files takes long too, and more threads would only slow it.
+                JobClass::Inspection if idle_time >= INSPECTION_STALL_TIME => {
+                    let busy = state.threads.saturating_sub(progress::threads_waiting());
+                    if busy == 0 { state.threads } else { THREADS.saturating_sub(busy) }
                 }
+                JobClass::Inspection => 0,
+                _ if idle_time >= STALL_TIME => THREADS,
+                _ => 0,
+            };
+            for _ in 0..wanted.min(state.waiting.len()).min(MAX_THREADS - state.threads) {
+                self.start_thread(queue, &mut state);
             }
         }
     }
 
     fn start_thread(&self, queue: &Arc<JobQueue>, state: &mut QueueState) {
         state.threads += 1;
+        state.last_move = Some(Instant::now());
         let queue = queue.clone();
         self.runtime.spawn_blocking(move || {
             while let Some(job) = queue.take_job() {
@@ -95,7 +117,7 @@ impl JobQueue {
     fn take_job(&self) -> Option<Job> {
         let mut state = lock(&self.state);
         let job = state.waiting.pop_front().filter(|_| !self.stop.is_cancelled());
-        state.has_moved = true;
+        state.last_move = Some(Instant::now());
         if job.is_none() {
             state.threads -= 1;
             state.waiting.shrink_to_fit();

@@ -17,14 +17,14 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// either. So it gets this long before it counts as stalled.
 const MAX_TIME_WITHOUT_PROGRESS: Duration = Duration::from_secs(120);
 
-pub struct Load {
+pub struct PendingBatch {
     zones: ZonesHandle,
     id: BatchId,
     progress: Arc<Progress>,
     summary: oneshot::Receiver<LoadSummary>,
 }
 
-impl Load {
+impl PendingBatch {
     /// Makes the zones of `config` the server's. They are taken out of `config`.
     pub async fn configure(
         zones: &ZonesHandle,
@@ -69,6 +69,14 @@ impl Load {
         &mut self,
         blocked_timeout: Duration,
     ) -> Result<Option<LoadSummary>> {
+        self.wait(blocked_timeout, MAX_TIME_WITHOUT_PROGRESS).await
+    }
+
+    async fn wait(
+        &mut self,
+        blocked_timeout: Duration,
+        busy_timeout: Duration,
+    ) -> Result<Option<LoadSummary>> {
         let mut last_report = self.progress.report();
         let mut last_progress = Instant::now();
         loop {
@@ -80,15 +88,17 @@ impl Load {
                 last_report = report;
                 last_progress = Instant::now();
             }
-            let limit = if self.progress.only_waits() {
-                blocked_timeout
-            } else {
-                MAX_TIME_WITHOUT_PROGRESS
-            };
+            let limit =
+                if self.progress.all_wait_for_files() { blocked_timeout } else { busy_timeout };
             if last_progress.elapsed() >= limit {
                 return Ok(None);
             }
         }
+    }
+
+    /// Returns nothing once there has been no progress for this long, whatever the reason.
+    pub async fn finished_or_paused(&mut self, pause: Duration) -> Result<Option<LoadSummary>> {
+        self.wait(pause, pause).await
     }
 
     /// The summary so far. The zones that are left go on loading.

@@ -120,12 +120,16 @@ async fn start(
     let bar =
         if config.log.format == LogFormat::Text { ProgressDisplay::bar(&progress) } else { None };
     let display = bar.unwrap_or_else(|| ProgressDisplay::log_lines(&progress));
-    let mut load = loading::Load::configure(zones, config, progress).await?;
+    let mut load = loading::PendingBatch::configure(zones, config, progress).await?;
 
     let quick = tokio::time::timeout(PARTIAL_SERVICE_DELAY, load.finished()).await;
     let (summary, addresses) = match quick {
         Ok(summary) => (report_start(summary?)?, transports.start()?),
         Err(_) => {
+            // Until the manager has migrated an old journal, every zone would be refused.
+            while !zones.published().has_zones() && zones.manager_is_running() {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
             let addresses = transports.start()?;
             // With nothing else to serve, a start waits for its files as long as they take.
             let summary = loop {
@@ -175,13 +179,16 @@ fn stop_signal() -> Result<impl Future<Output = ()>> {
     })
 }
 
-/// Signals that come while a reload waits for its turn are merged into one.
+/// Signals that come during a reload are merged into one, which follows it.
 async fn reload_on_signal(mut hangup: Signal, controller: Arc<Controller>) {
     while hangup.recv().await.is_some() {
-        let progress = Arc::default();
-        // The reload logs its own outcome, and one that is blocked must not hold up the next.
-        let reload = controller.reload(None, progress);
-        let _ = tokio::time::timeout(reload::BLOCKED_TURN_TIMEOUT, reload).await;
+        let progress = Arc::<Progress>::default();
+        // The reload logs its own outcome.
+        let mut reload = std::pin::pin!(controller.reload(None, progress.clone()));
+        // One that is blocked on a file must not hold up the next.
+        while tokio::time::timeout(reload::TURN_TIMEOUT, &mut reload).await.is_err()
+            && !progress.all_wait_for_files()
+        {}
     }
 }
 

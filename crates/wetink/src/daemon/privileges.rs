@@ -37,6 +37,10 @@ pub fn drop_to(user: &str, state_dir: &Path) -> Result<()> {
     account.switch_to().with_context(context)
 }
 
+pub fn check_user(user: &str) -> Result<()> {
+    Account::named(user).map(drop)
+}
+
 /// For a command that writes to a stopped server's state folder. Root acts as the server's `user`
 /// or else as the folder's owner, or the server could not read what the command writes.
 pub fn act_as_server(user: Option<&str>, state_dir: &Path) -> Result<()> {
@@ -58,11 +62,11 @@ fn is_roots_state_folder(state_dir: &Path) -> bool {
     let is_own = |entry: io::Result<fs::DirEntry>| {
         entry.is_ok_and(|entry| entry.file_name().to_str().is_some_and(StateDir::is_own_entry))
     };
-    state_dir.metadata().is_ok_and(|folder| is_only_roots(&folder))
+    state_dir.metadata().is_ok_and(|folder| only_root_can_write(&folder))
         && fs::read_dir(state_dir).is_ok_and(|mut entries| entries.all(is_own))
 }
 
-fn is_only_roots(metadata: &fs::Metadata) -> bool {
+fn only_root_can_write(metadata: &fs::Metadata) -> bool {
     metadata.uid() == 0 && metadata.mode() & 0o022 == 0
 }
 
@@ -104,7 +108,7 @@ impl Account {
     /// cannot swap them for links while this runs.
     fn take_over(&self, path: &Path) -> io::Result<()> {
         let metadata = path.symlink_metadata()?;
-        if !is_only_roots(&metadata) {
+        if !only_root_can_write(&metadata) {
             return Ok(());
         }
         if metadata.is_dir() {

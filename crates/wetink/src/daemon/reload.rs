@@ -6,12 +6,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result};
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use wetink_wire::ZoneName;
 
-use super::loading::Load;
+use super::loading::PendingBatch;
 use super::memory;
 use crate::config::Config;
 use crate::control::{Controller, ReloadReport, ReloadRequest};
@@ -21,11 +21,15 @@ use crate::telemetry::progress::{Progress, ProgressDisplay};
 use crate::transport::Transports;
 use crate::zones::{Environment, LoadSummary, ZonesHandle};
 
-/// Full reloads take turns. One whose files are blocked for this long lets the next one go ahead.
-pub const BLOCKED_TURN_TIMEOUT: Duration = Duration::from_secs(1);
+/// Full reloads take turns. One that makes no progress for this long lets the next go ahead.
+pub const TURN_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a reload waits for a file that delivers nothing, before it reports that.
 const BLOCKED_FILE_TIMEOUT: Duration = Duration::from_secs(30);
+/// Further requests wait until one of these has ended.
+const MAX_RELOADS: usize = 64;
 const FAILED: &str = "reload failed; the old data stays in service";
+const FAILED_IN_PART: &str =
+    "reload failed for these zones, whose old data stays in service; all else is applied";
 
 /// Reads the settings anew.
 pub type SettingsReader = Arc<dyn Fn() -> Result<Config> + Send + Sync>;
@@ -68,7 +72,9 @@ impl Reloader {
 
     pub async fn run(self, mut requests: mpsc::Receiver<ReloadRequest>) {
         let reloader = Arc::new(self);
+        let permits = Arc::new(Semaphore::new(MAX_RELOADS));
         while let Some(ReloadRequest { zone, progress, reply }) = requests.recv().await {
+            let permit = permits.clone().acquire_owned().await;
             let reloader = reloader.clone();
             tokio::spawn(async move {
                 let result = match zone {
@@ -76,6 +82,7 @@ impl Reloader {
                     None => reloader.reload_all(progress).await,
                 };
                 let _ = reply.send(result);
+                drop(permit);
             });
         }
     }
@@ -86,7 +93,7 @@ impl Reloader {
             Ok(config) => config,
             Err(error) => {
                 self.note_failures(|failures| failures.settings = true);
-                return Err(failed(vec![describe(&error)]));
+                return Err(failed(FAILED, vec![describe(&error)]));
             }
         };
         let needs_restart = config.keep_what_needs_a_restart(&running);
@@ -96,10 +103,10 @@ impl Reloader {
         self.transports.configure(&config);
         self.env.listings.clear();
         let display = ProgressDisplay::log_lines(&progress);
-        let mut load = Load::configure(&self.zones, &mut config, progress).await?;
+        let mut load = PendingBatch::configure(&self.zones, &mut config, progress).await?;
         *running = config;
 
-        let summary = load.finished_or_stalled(BLOCKED_TURN_TIMEOUT).await?;
+        let summary = load.finished_or_paused(TURN_TIMEOUT).await?;
         drop(running);
         let summary = match summary {
             Some(summary) => summary,
@@ -116,7 +123,8 @@ impl Reloader {
     async fn reload_zone(&self, zone: ZoneName, progress: Arc<Progress>) -> Result<ReloadReport> {
         // A mistyped name is no failure of the server.
         self.zones.published().snapshot(&zone)?;
-        let summary = wait_out(Load::one_zone(&self.zones, zone.clone(), progress).await?).await?;
+        let summary =
+            wait_out(PendingBatch::one_zone(&self.zones, zone.clone(), progress).await?).await?;
         self.note_failures(|failures| {
             failures.zones.remove(&zone);
             failures.zones.extend(failed_zones(&summary));
@@ -142,7 +150,7 @@ impl Reloader {
     }
 }
 
-async fn wait_out(mut load: Load) -> Result<LoadSummary> {
+async fn wait_out(mut load: PendingBatch) -> Result<LoadSummary> {
     match load.finished_or_stalled(BLOCKED_FILE_TIMEOUT).await? {
         Some(summary) => Ok(summary),
         None => load.stop_waiting().await,
@@ -165,14 +173,14 @@ fn report(summary: LoadSummary) -> Result<Vec<String>> {
     }));
     if !errors.is_empty() {
         errors.extend(notes.iter().map(|note| format!("warning: {note}")));
-        return Err(failed(errors));
+        return Err(failed(FAILED_IN_PART, errors));
     }
     tracing::info!(zones, changed, removed, "reloaded");
     Ok(notes)
 }
 
-fn failed(errors: Vec<String>) -> Error {
+fn failed(summary: &'static str, errors: Vec<String>) -> Error {
     let errors = Diagnostics(errors);
-    tracing::error!("{FAILED}\n{errors}");
-    Error::from(errors).context(FAILED)
+    tracing::error!("{summary}\n{errors}");
+    Error::from(errors).context(summary)
 }

@@ -165,7 +165,7 @@ impl Keyring {
     }
 
     /// Whether a rollover's phase has a wait that has not begun.
-    pub fn phase_awaits_service(&self) -> bool {
+    pub fn wait_not_started(&self) -> bool {
         let Self::Own(own) = self else { return false };
         own.state.rollover.as_ref().is_some_and(|rollover| rollover.until.is_none())
             && !self.awaits_parent()

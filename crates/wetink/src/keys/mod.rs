@@ -56,11 +56,12 @@ impl KeyContext<'_> {
     /// The error for a command that needs keys, in a zone that has none.
     pub fn no_keys(&self) -> anyhow::Error {
         let folder = self.store().folder;
-        anyhow::anyhow!(
-            "{} has no key in {}; the first `wetink serve` makes one",
-            self.zone.name,
-            folder.display()
-        )
+        let remedy = if self.zone.generates_keys() {
+            "if it is new, the first `wetink serve` makes one, and otherwise restore its keys"
+        } else {
+            "restore or import its keys"
+        };
+        anyhow::anyhow!("{} has no key in {}; {remedy}", self.zone.name, folder.display())
     }
 
     fn store(&self) -> KeyStore<'_> {

@@ -59,13 +59,17 @@ impl Keyring {
         }
     }
 
-    /// Lets a rollover go on if every resolver shows the DS that it waits for.
+    /// Lets a rollover go on if every resolver shows the DS that it waits for. `complete` says
+    /// whether all resolvers have answered.
     pub fn follow_parent(
         self: &mut Arc<Self>,
         seen: &[DsSet],
+        complete: bool,
         context: &KeyContext<'_>,
     ) -> Result<()> {
-        let ready = self.awaits_parent()
+        // A resolver that did not answer may still have the old DS.
+        let ready = complete
+            && self.awaits_parent()
             && seen.iter().all(|set| self.is_wanted_ds(set, context.zone.apex()));
         self.update_state(context, |state| {
             for set in seen {

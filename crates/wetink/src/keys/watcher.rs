@@ -119,10 +119,13 @@ impl Folders {
         let mut before = std::mem::take(&mut self.by_path);
         for spelling in wanted {
             let Ok(path) = std::path::absolute(&spelling) else { continue };
-            let folder = before.remove(&path).unwrap_or_else(|| {
-                self.watch(&path);
-                Folder { spelling, last_seen: stat(&path), had_event: false }
-            });
+            let folder = match before.remove(&path) {
+                Some(folder) => Folder { spelling, ..folder },
+                None => {
+                    self.watch(&path);
+                    Folder { spelling, last_seen: stat(&path), had_event: false }
+                }
+            };
             self.by_path.insert(path, folder);
         }
         if let Some(events) = &mut self.events {

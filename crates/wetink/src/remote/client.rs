@@ -1,6 +1,7 @@
 //! Carries an [`Exchange`] over UDP and TCP.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -19,6 +20,36 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long all of them may take, so that a primary that trickles cannot go on for ever.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// A transfer up to this size goes on however large the others are.
+const SMALL_TRANSFER_LEN: u64 = 16 << 20;
+
+/// The octets of the records that all transfers have received so far.
+static TRANSFER_OCTETS: AtomicU64 = AtomicU64::new(0);
+
+/// One transfer's part of [`TRANSFER_OCTETS`].
+#[derive(Default)]
+struct TransferShare(u64);
+
+impl TransferShare {
+    /// `max-transfer-size` bounds all transfers together, or several endless ones would take
+    /// several times the memory.
+    fn grow_to(&mut self, octets: u64, max_octets: u64) -> Result<(), Failure> {
+        let growth = octets - std::mem::replace(&mut self.0, octets);
+        let total = TRANSFER_OCTETS.fetch_add(growth, Ordering::Relaxed) + growth;
+        if octets > SMALL_TRANSFER_LEN && total > max_octets {
+            let cause = "together with the others under way, it is larger than `max-transfer-size`";
+            return Err(Failure::BadAnswer(cause.to_owned()));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for TransferShare {
+    fn drop(&mut self) {
+        TRANSFER_OCTETS.fetch_sub(self.0, Ordering::Relaxed);
+    }
+}
 
 pub async fn send(query: Query) -> Result<Answer, Failure> {
     let server = query.peer.address;
@@ -70,6 +101,7 @@ async fn over_tcp(exchange: &mut Exchange, server: SocketAddr) -> Result<Answer,
     let stream = timeout(CONNECT_TIMEOUT, connect).await;
     let mut stream = stream.map_err(|_| Failure::TimedOut("it does not accept a connection"))??;
     let mut message = Vec::new();
+    let mut share = TransferShare::default();
     loop {
         let read = async {
             message.resize(stream.read_u16().await?.into(), 0);
@@ -81,6 +113,9 @@ async fn over_tcp(exchange: &mut Exchange, server: SocketAddr) -> Result<Answer,
         read.map_err(|error| Failure::Unreachable(format!("the connection was cut off: {error}")))?;
         if let Step::Done(answer) = exchange.take_tcp_message(&message, clock::unix_time())? {
             return Ok(answer);
+        }
+        if let Some((octets, max_octets)) = exchange.transfer_size() {
+            share.grow_to(octets, max_octets)?;
         }
         // A fast primary must not keep this thread from its other connections.
         tokio::task::yield_now().await;

@@ -57,6 +57,12 @@ impl Exchange {
         matches!(self.query.kind, QueryKind::Transfer { .. })
     }
 
+    /// For a transfer: the octets that its records have taken so far, and the most that they may.
+    pub fn transfer_size(&self) -> Option<(u64, u64)> {
+        let QueryKind::Transfer { max_octets, .. } = self.query.kind else { return None };
+        Some((max_octets - self.receiver.as_ref()?.octets_left(), max_octets))
+    }
+
     /// Anyone can send a datagram, so one that is not the response is ignored.
     pub fn take_datagram(&mut self, octets: &[u8], now: UnixTime) -> Result<Step> {
         match self.as_response(octets) {

@@ -38,9 +38,9 @@ impl Stamper {
         Self { sum: Some(0), wall }
     }
 
-    /// For a stamp that is only compared, or for files that are only ever replaced by renaming.
-    /// In neither case can an edit within one tick of the clock go unnoticed.
-    pub fn timeless() -> Self {
+    /// For a stamp that is only compared with an earlier one, or for files that this server has
+    /// just written itself.
+    pub fn without_age_check() -> Self {
         Self::new(Duration::MAX)
     }
 

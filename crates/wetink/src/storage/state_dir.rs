@@ -29,9 +29,10 @@ impl StateDir {
         Self { fs, path, old_journal: OnceLock::new() }
     }
 
-    /// Whether wetink makes a file or folder of this name in a state folder.
+    /// Whether a file or folder of this name is to be expected in a state folder.
     pub fn is_own_entry(name: &str) -> bool {
-        [Self::RUN, Self::KEYS, Self::JOURNAL, Self::MEMBERS].contains(&name)
+        [Self::RUN, Self::KEYS, Self::JOURNAL, Self::MEMBERS, "lost+found"].contains(&name)
+            || name.ends_with(".draft")
             || name.starts_with(Self::OLD_JOURNAL)
     }
 
@@ -41,6 +42,13 @@ impl StateDir {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Whether this user is kept out of the folder, as is usual for anyone but the server's user.
+    pub fn is_closed_to_us(&self) -> bool {
+        self.fs
+            .metadata(&self.path.join(Self::JOURNAL))
+            .is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
     }
 
     pub fn key_folder(&self, apex: Name<'_>) -> PathBuf {
@@ -85,10 +93,15 @@ impl StateDir {
             let zone = file.to_str().and_then(|name| name.strip_suffix(&suffix));
             if zone.is_some_and(|zone| !wanted.contains(zone)) {
                 let path = folder.join(file);
-                self.fs
-                    .remove_file(&path)
-                    .with_context(|| format!("cannot delete {}", path.display()))?;
-                tracing::info!("deleted {}, since its zone is no longer served", path.display());
+                match self.fs.remove_file(&path) {
+                    Ok(()) => tracing::info!(
+                        "deleted {}, since its zone is no longer served",
+                        path.display()
+                    ),
+                    // The zone's own removal may have come first.
+                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    Err(error) => tracing::warn!("cannot delete {}: {error}", path.display()),
+                }
             }
         }
         Ok(())

@@ -37,7 +37,7 @@ pub struct ZoneFileStamp {
 impl ZoneFileStamp {
     /// Whether `file` and all that it includes are sure to be unchanged.
     pub fn is_current(&self, fs: &dyn FileSystem, file: &ZoneFile) -> bool {
-        let mut stamper = Stamper::timeless();
+        let mut stamper = Stamper::without_age_check();
         stamper.add_path(fs, &file.path);
         for include in self.includes.as_deref().unwrap_or_default() {
             stamper.add_path(fs, include);

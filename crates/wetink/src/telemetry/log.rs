@@ -4,11 +4,10 @@
 use std::io::{self, Write};
 use std::net::IpAddr;
 use std::sync::{OnceLock, mpsc};
-use std::thread;
 use std::time::Duration;
 
 use tracing::Level;
-use tracing_appender::non_blocking::{ErrorCounter, NonBlocking, NonBlockingBuilder, WorkerGuard};
+use tracing_appender::non_blocking::{ErrorCounter, NonBlocking, NonBlockingBuilder};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
@@ -20,6 +19,8 @@ use super::progress;
 use crate::config::{LogConfig, LogFormat};
 
 const QUERY_TARGET: &str = "queries";
+/// Goes through the queue after the last line. No line is like it.
+const END_OF_LOG: &[u8] = b"\0";
 const MAX_QUEUED_LINES: usize = 16_384;
 /// How long a server that stops waits for its last lines to be written.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
@@ -33,16 +34,19 @@ static DROPPED_LINES: OnceLock<ErrorCounter> = OnceLock::new();
 pub struct ServerLog {
     format: LogFormat,
     queue: NonBlocking,
-    writer_thread: WorkerGuard,
+    ended: mpsc::Receiver<()>,
 }
 
 impl ServerLog {
     pub fn start(config: LogConfig) -> Self {
-        let (queue, writer_thread) = NonBlockingBuilder::default()
+        let (end, ended) = mpsc::channel();
+        let (queue, guard) = NonBlockingBuilder::default()
             .buffered_lines_limit(MAX_QUEUED_LINES)
             .lossy(true)
             .thread_name("log")
-            .finish(Stderr);
+            .finish(Stderr { end: Some(end) });
+        // With a full queue, dropping the guard would print to standard output, which may block too.
+        std::mem::forget(guard);
         DROPPED_LINES.get_or_init(|| queue.error_counter());
         // Libraries log each request and each bad handshake, which would let clients fill the log.
         let filter = Targets::new()
@@ -59,7 +63,7 @@ impl ServerLog {
         }
         // The default hook writes to standard error itself, and so could block.
         std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
-        Self { format: config.format, queue, writer_thread }
+        Self { format: config.format, queue, ended }
     }
 
     /// Logs the error that ends the server, as a command would print it if the log is text.
@@ -71,17 +75,15 @@ impl ServerLog {
     }
 
     /// Writes the lines that are queued, unless that takes too long.
-    pub fn close(self) {
-        let (running, ended) = mpsc::channel::<()>();
-        // With a full queue, dropping the guard prints to standard output, which may block too.
-        let _ = thread::Builder::new().spawn(move || drop((self.writer_thread, running)));
-        let _ = ended.recv_timeout(FLUSH_TIMEOUT);
+    pub fn close(mut self) {
+        let _ = self.queue.write_all(END_OF_LOG);
+        let _ = self.ended.recv_timeout(FLUSH_TIMEOUT);
     }
 }
 
 pub fn start_for_command() {
     tracing_subscriber::fmt()
-        .with_writer(|| Stderr)
+        .with_writer(|| Stderr { end: None })
         .with_target(false)
         .without_time()
         .log_internal_errors(false)
@@ -89,11 +91,17 @@ pub fn start_for_command() {
 }
 
 /// Standard error, shared with the progress bar.
-struct Stderr;
+struct Stderr {
+    /// Is told when [`END_OF_LOG`] has come through the queue.
+    end: Option<mpsc::Sender<()>>,
+}
 
 impl Write for Stderr {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        progress::without_bar(|| io::stderr().write_all(line))?;
+        match &self.end {
+            Some(end) if line == END_OF_LOG => _ = end.send(()),
+            _ => progress::without_bar(|| io::stderr().write_all(line))?,
+        }
         Ok(line.len())
     }
 

@@ -22,6 +22,8 @@ const MAX_LINE_INTERVAL: Duration = Duration::from_secs(60);
 /// With more zones than this, their number says more about the progress than their octets do.
 const FEW_ZONES: usize = 10;
 
+/// How many threads are within [`Progress::wait_for`], for any load.
+static THREADS_WAITING: AtomicUsize = AtomicUsize::new(0);
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// Counters that the threads of one start or reload share.
@@ -31,7 +33,7 @@ pub struct Progress {
     zones_done: AtomicUsize,
     octets: AtomicU64,
     octets_read: AtomicU64,
-    /// How many threads are waiting for a file to open or to deliver.
+    /// How many zones are waiting for a file to open or to deliver.
     waiting: AtomicUsize,
 }
 
@@ -57,9 +59,17 @@ impl Progress {
     /// Runs a file operation, which may block for any length of time.
     pub fn wait_for<T>(&self, operation: impl FnOnce() -> T) -> T {
         self.waiting.fetch_add(1, Relaxed);
+        THREADS_WAITING.fetch_add(1, Relaxed);
         let result = operation();
+        THREADS_WAITING.fetch_sub(1, Relaxed);
         self.waiting.fetch_sub(1, Relaxed);
         result
+    }
+
+    /// Counts a zone as waiting for its files, until the result is dropped.
+    pub fn begin_wait(self: &Arc<Self>) -> Wait {
+        self.waiting.fetch_add(1, Relaxed);
+        Wait(self.clone())
     }
 
     /// Wraps a file of `len` octets, so that reading it counts.
@@ -69,7 +79,7 @@ impl Progress {
     }
 
     /// Whether every zone that is left is waiting for a file.
-    pub fn only_waits(&self) -> bool {
+    pub fn all_wait_for_files(&self) -> bool {
         let report = self.report();
         let left = report.zones.saturating_sub(report.zones_done);
         left > 0 && self.waiting.load(Relaxed) >= left
@@ -91,6 +101,19 @@ impl Progress {
         self.octets.store(report.octets, Relaxed);
         self.octets_read.store(report.octets_read, Relaxed);
     }
+}
+
+pub struct Wait(Arc<Progress>);
+
+impl Drop for Wait {
+    fn drop(&mut self) {
+        self.0.waiting.fetch_sub(1, Relaxed);
+    }
+}
+
+/// How many threads are opening or reading a zone's files right now.
+pub fn threads_waiting() -> usize {
+    THREADS_WAITING.load(Relaxed)
 }
 
 impl ProgressReport {

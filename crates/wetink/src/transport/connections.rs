@@ -41,12 +41,8 @@ pub struct Connection {
 }
 
 impl Connections {
-    /// Also raises the limit on file descriptors as far as the system allows.
     pub fn new() -> Self {
-        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, hard)| {
-            setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard)
-        });
-        let descriptors = usize::try_from(descriptors).unwrap_or(usize::MAX);
+        let descriptors = raise_descriptor_limit();
         Self {
             open: Mutex::default(),
             started: Instant::now(),
@@ -122,6 +118,14 @@ impl Connections {
     fn micros_since_start(&self) -> u64 {
         self.started.elapsed().as_micros() as u64
     }
+}
+
+/// Raises the limit on file descriptors as far as the system allows, and returns it.
+pub fn raise_descriptor_limit() -> usize {
+    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, hard)| {
+        setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard)
+    });
+    usize::try_from(limit).unwrap_or(usize::MAX)
 }
 
 impl Table {

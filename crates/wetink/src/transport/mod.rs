@@ -13,7 +13,7 @@ mod tcp;
 mod worker;
 mod worker_handles;
 
-pub use connections::Connections;
+pub use connections::{Connections, raise_descriptor_limit};
 use dispatcher::Dispatcher;
 pub use listening::{IdleTransports, Transports};
 pub use socket::Sockets;

@@ -10,7 +10,8 @@ use wetink_core::zone::{Merged, Soa, Zone};
 
 use super::Environment;
 use crate::config::{ZoneConfig, ZoneFile};
-use crate::storage::journal::{Fingerprint, JournalKind, Stored};
+use crate::storage::Stamp;
+use crate::storage::journal::{Damaged, Fingerprint, JournalKind, Stored};
 use crate::storage::zone_file::{self, ZoneFileStamp};
 use crate::telemetry::progress::Progress;
 
@@ -30,9 +31,24 @@ pub struct FileState {
     pub fingerprint: Option<Fingerprint>,
     /// Whether the zone has a journal of updates.
     pub has_journal: bool,
+    /// That of the journal's path when this server last used it. A zone that neither has nor
+    /// allows updates has none.
+    pub journal_stamp: Option<Stamp>,
+}
+
+impl FileState {
+    /// Whether another program has made, changed or deleted the journal.
+    pub fn journal_was_touched(&self, env: &Environment, config: &ZoneConfig) -> bool {
+        self.journal_stamp.is_some_and(|stamp| !journal_stamp(env, config).matches(stamp))
+    }
+}
+
+pub fn journal_stamp(env: &Environment, config: &ZoneConfig) -> Stamp {
+    env.state_dir.journal(JournalKind::Updates, config.apex()).stamp()
 }
 
 /// A zone file, without the updates.
+#[derive(Clone)]
 pub struct ParsedFile {
     pub zone: Arc<Zone>,
     /// Ready to print.
@@ -65,7 +81,12 @@ pub fn parse_file(
     Ok(ParsedFile {
         zone: Arc::new(loaded.zone),
         warnings: loaded.warnings,
-        state: FileState { stamp: loaded.stamp, fingerprint, has_journal: false },
+        state: FileState {
+            stamp: loaded.stamp,
+            fingerprint,
+            has_journal: false,
+            journal_stamp: None,
+        },
     })
 }
 
@@ -93,14 +114,15 @@ pub fn apply_updates(
     let was_edited = stored.metadata.fingerprint != state.fingerprint;
     let stored_serial = stored.metadata.serial;
     let serial = if was_edited { serial_after(stored_serial, &base) } else { stored_serial };
-    let Merged { zone, changed_records } = stored
-        .changes
-        .merge(base.clone(), serial)
-        .context(
-            "its file conflicts with a dynamic update; undo the edit, replace the file by what \
-             `wetink dump` prints, and edit that, or drop all updates with `wetink discard-updates`",
+    let merged = stored.changes.merge(base.clone(), serial).map_err(|conflict| {
+        anyhow!(
+            "its file conflicts with a dynamic update: {conflict}. To keep the updates, first undo \
+             the edit, then save what `wetink dump` prints as the zone file, and edit that. To drop \
+             them, run `wetink discard-updates --origin {}`",
+            config.name
         )
-        .with_context(|| cannot_load(config))?;
+    });
+    let Merged { zone, changed_records } = merged.with_context(|| cannot_load(config))?;
     let is_behind = Soa::is_newer(stored_serial, base.soa().serial);
     Ok(WithUpdates {
         content: Content { zone, file: Some(state) },
@@ -112,12 +134,16 @@ pub fn apply_updates(
 }
 
 impl WithUpdates {
+    pub fn has_journal(&self) -> bool {
+        self.content.file.as_ref().is_some_and(|file| file.has_journal)
+    }
+
     /// Tells the operator that the zone is more than its file, if it is.
     pub fn note(&self) -> Option<String> {
         let zone = self.base.apex();
         (self.changed_records > 0).then(|| {
             format!(
-                "dynamic updates change {} records of {zone} on top of its file; `wetink dump` \
+                "{zone} has dynamic updates on top of its file (changed records: {}); `wetink dump` \
                  prints the result, and `wetink discard-updates --origin {zone}` drops them",
                 self.changed_records
             )
@@ -167,7 +193,10 @@ fn read_updates(
             None => return Ok(None),
         },
         Ok(stored) => return Ok(stored),
-        Err(error) => format!("{error:#}; repair it or restore it from a backup, and reload"),
+        Err(error) if error.is::<Damaged>() => {
+            format!("{error:#}; restore it from a backup and reload")
+        }
+        Err(error) => return Err(error),
     };
     Err(anyhow!(
         "{error}, or serve the zone file without its dynamic updates by running `wetink \

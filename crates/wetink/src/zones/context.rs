@@ -17,7 +17,6 @@ pub enum Timer {
     StoreMembers,
 }
 
-#[derive(Default)]
 pub struct Context {
     pub now: Now,
     pub effects: Vec<Effect>,
@@ -33,6 +32,20 @@ pub struct Context {
 }
 
 impl Context {
+    pub fn new(now: Now, sockets: usize) -> Self {
+        Self {
+            now,
+            effects: Vec::new(),
+            scheduler: Scheduler::default(),
+            outgoing: Outgoing::new(sockets),
+            batches: Batches::default(),
+            key_poll_interval: Duration::ZERO,
+            max_udp_size: 0,
+            copies_to_remove: 0,
+            last_number: 0,
+        }
+    }
+
     /// A number that has not been used before.
     pub fn next_number(&mut self) -> u64 {
         self.last_number += 1;

@@ -13,7 +13,7 @@ use wetink_core::zone_table::SignedZone;
 use wetink_wire::ZoneName;
 
 use super::Environment;
-use super::content::Content;
+use super::content::{self, Content};
 use crate::config::ZoneConfig;
 use crate::keys::Keyring;
 use crate::keys::parent::DsStatus;
@@ -29,6 +29,8 @@ pub struct ZoneData {
     pub is_loaded: bool,
     pub content: Option<Content>,
     pub keys: Option<Arc<Keyring>>,
+    /// Whether the zone is known to have had keys, so that a new one would make it bogus.
+    pub had_keys: bool,
     /// The content joined with the keys, if there are both.
     pub signed: Option<SignedZone>,
     /// Whether the keys have changed since `signed` was made.
@@ -50,6 +52,7 @@ impl ZoneData {
             is_loaded: false,
             content: None,
             keys: None,
+            had_keys: false,
             signed: None,
             signer_is_stale: false,
             uses_fallback: false,
@@ -69,6 +72,19 @@ impl ZoneData {
             .as_ref()
             .and_then(|content| content.file.as_ref())
             .is_some_and(|file| file.has_journal)
+    }
+
+    /// Notes what the journal of updates is like, after this server has used it.
+    pub fn restamp_journal(&mut self, env: &Environment) {
+        if let Some(file) = self.content.as_mut().and_then(|content| content.file.as_mut()) {
+            let matters = file.has_journal || !self.config.acl.update.is_empty();
+            file.journal_stamp = matters.then(|| content::journal_stamp(env, &self.config));
+        }
+    }
+
+    pub fn journal_was_touched(&self, env: &Environment) -> bool {
+        let file = self.content.as_ref().and_then(|content| content.file.as_ref());
+        file.is_some_and(|file| file.journal_was_touched(env, &self.config))
     }
 
     /// Makes `content` the zone's version, once all that can fail has succeeded. `store` comes
@@ -101,7 +117,11 @@ impl ZoneData {
         let context = env.keys(&self.config);
         let Some(step) = context.now.step_since(self.clock_offset) else { return Ok(()) };
         if let Some(keys) = &mut self.keys {
-            keys.update_state(&context, |state| state.clock_jumped(step))?;
+            keys.update_state(&context, |state| {
+                state.clock_jumped(step);
+                // If the clock was wrong when the server started, the stored deadline was right all along.
+                state.limit_wait(self.config.policy.keys.margins, context.now.unix());
+            })?;
         }
         self.clock_offset = context.now.clock_offset();
         Ok(())
@@ -155,7 +175,7 @@ pub fn signed_zone(
 }
 
 /// Refuses a zone file that does not fit its method of denial, unless it has been served so
-/// before. This is for a zone that is not in service: one that is stays so.
+/// before. A zone that is already in service is not checked, and falls back instead.
 pub fn check_denial_at_start(
     env: &Environment,
     config: &ZoneConfig,

@@ -211,7 +211,7 @@ impl Entries {
             }
             let note = entry.data().has_stored_updates().then(|| {
                 format!(
-                    "the dynamic updates of {zone} are kept, and apply again if it is added back"
+                    "any dynamic updates of {zone} are kept, and apply again if it is added back"
                 )
             });
             entry.remove(context);

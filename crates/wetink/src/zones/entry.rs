@@ -24,11 +24,12 @@ use super::published::{Snapshot, SnapshotSlot};
 use super::task::load::{self, Inspection, Load};
 use super::task::{Reply, RunningTask, Task, TaskContext, TaskOutput};
 use crate::config::ZoneConfig;
-use crate::telemetry::progress::Progress;
+use crate::telemetry::progress::{Progress, Wait};
 
 /// With this many tasks waiting, an update is refused.
 const MAX_QUEUED_TASKS: usize = 1024;
-/// How many reads of one zone's files may be under way. More than one are only if they block.
+/// How many inspections of one zone may be under way. A newer one does not wait for an older one,
+/// which may be blocked on a file that has been replaced since.
 const MAX_INSPECTIONS: u8 = 4;
 /// Freeing a version with more records than this would hold up the manager.
 const MAX_RECORDS_TO_FREE: u64 = 10_000;
@@ -73,10 +74,17 @@ pub struct LoadOptions {
 /// The latest request to load the zone. It stands in for all earlier ones that are unfinished.
 struct PendingLoad {
     options: LoadOptions,
-    /// The number of the inspection that it waits for, until that has ended.
-    inspection: Option<u64>,
+    stage: LoadStage,
     /// What the loads for the earlier requests have found.
     report: LoadReport,
+}
+
+enum LoadStage {
+    /// Earlier inspections must end first. The load counts as waiting for its files meanwhile.
+    Waiting(#[expect(dead_code, reason = "it is held for its drop")] Wait),
+    /// The inspection has this number.
+    Inspecting(u64),
+    Inspected,
 }
 
 impl ZoneEntry {
@@ -177,13 +185,14 @@ impl ZoneEntry {
             context.copies_to_remove += 1;
             self.queue.push_back(Queued::Task(Task::RemoveCopy));
         }
-        self.settle(context);
+        self.start_next_and_reschedule(context);
     }
 
     /// Stops serving the zone. Its keys and its dynamic updates stay on disk.
     pub fn remove(&mut self, context: &mut Context) {
         self.reset(self.config.is_secondary(), context);
         self.is_removed = true;
+        context.outgoing.forget_zone(&self.config.name);
     }
 
     /// Loads whatever has changed.
@@ -191,17 +200,6 @@ impl ZoneEntry {
         options.batches.retain(|batch| !self.batches().contains(batch));
         for &batch in &options.batches {
             context.batches.add_zone(batch);
-        }
-        if self.inspections == MAX_INSPECTIONS {
-            let error = format!(
-                "error: cannot load the zone {}: earlier reads of its files are still blocked",
-                self.config.name
-            );
-            let report = LoadReport { error: Some(error), ..LoadReport::default() };
-            for &batch in &options.batches {
-                context.batches.finish_zone(batch, &self.config.name, &report);
-            }
-            return;
         }
         // These errors may be gone although no zone file has changed.
         let errors = self.lifecycle.errors();
@@ -213,12 +211,25 @@ impl ZoneEntry {
             report = earlier.report;
         }
 
+        let stage = LoadStage::Waiting(options.progress.begin_wait());
+        self.pending_load = Some(Box::new(PendingLoad { options, stage, report }));
+        self.start_inspection(context);
+    }
+
+    /// Starts the inspection that the pending load waits for, unless too many are under way.
+    fn start_inspection(&mut self, context: &mut Context) {
+        let Some(pending) = &mut self.pending_load else { return };
+        if !matches!(pending.stage, LoadStage::Waiting(_)) || self.inspections == MAX_INSPECTIONS {
+            return;
+        }
         let number = context.next_number();
+        pending.stage = LoadStage::Inspecting(number);
+        self.inspections += 1;
         let config = self.config.clone();
         let data = self.data.clone();
-        let progress = options.progress.clone();
-        let reread = options.reread;
-        context.effects.push(Effect::Run(Job::new(options.class, move |env| {
+        let progress = pending.options.progress.clone();
+        let reread = pending.options.reread;
+        let job = Job::new(JobClass::Inspection, move |env| {
             let inspect = || load::inspect(env, &config, &data, reread, &progress);
             let inspection =
                 catch_unwind(AssertUnwindSafe(inspect)).unwrap_or_else(|_| Inspection {
@@ -226,30 +237,31 @@ impl ZoneEntry {
                         "cannot load the zone {}: an internal error",
                         config.name
                     ))),
-                    keys_changed: true,
+                    state_changed: true,
                 });
             JobResult::Inspection {
                 zone: config.name.clone(),
                 number,
                 inspection: Box::new(inspection),
             }
-        })));
-        self.inspections += 1;
-        self.pending_load =
-            Some(Box::new(PendingLoad { options, inspection: Some(number), report }));
+        });
+        context
+            .effects
+            .push(Effect::Run(job.urgent_if(pending.options.class == JobClass::Interactive)));
     }
 
     pub fn inspection_ended(&mut self, number: u64, inspection: Inspection, context: &mut Context) {
         self.inspections = self.inspections.saturating_sub(1);
+        self.start_inspection(context);
         let has_load_task = self.has_load_task();
-        let Some(pending) =
-            self.pending_load.as_mut().filter(|pending| pending.inspection == Some(number))
-        else {
+        let Some(pending) = self.pending_load.as_mut().filter(
+            |pending| matches!(pending.stage, LoadStage::Inspecting(latest) if latest == number),
+        ) else {
             return;
         };
-        pending.inspection = None;
+        pending.stage = LoadStage::Inspected;
         let is_unchanged = inspection.file.is_none()
-            && !inspection.keys_changed
+            && !inspection.state_changed
             && self.data.is_loaded
             && Arc::ptr_eq(&self.data.config, &self.config)
             && !has_load_task;
@@ -285,7 +297,7 @@ impl ZoneEntry {
 
     pub fn enqueue(&mut self, task: Task, context: &mut Context) {
         self.queue.push_back(Queued::Task(task));
-        self.settle(context);
+        self.start_next_and_reschedule(context);
     }
 
     /// `result` is the zone's new data and the task's output, unless the task has panicked.
@@ -310,17 +322,17 @@ impl ZoneEntry {
             self.load_ended(report, context);
         }
         match (reply, task) {
-            // The operator is shown the keys next, so the check that starts their wait comes first.
+            // This waits for the queued key check, so that the report shows when the wait ends.
             (Some(reply), RunningTask::Keys) => self.queue.push_back(Queued::Reply(reply)),
             (Some(reply), _) => reply(),
             (None, _) => {}
         }
-        self.settle(context);
+        self.start_next_and_reschedule(context);
     }
 
     pub fn handle(&mut self, event: Event, context: &mut Context) {
         self.apply(event, context);
-        self.settle(context);
+        self.start_next_and_reschedule(context);
     }
 
     /// Gives the state machine an event, and carries out its actions.
@@ -333,7 +345,7 @@ impl ZoneEntry {
         // Whoever waits for a load reports its errors.
         let is_reported = !self.batches().is_empty()
             && !self.config.is_member()
-            && matches!(event, Event::Loaded { .. } | Event::LoadFailed(_));
+            && matches!(event, Event::Loaded { .. } | Event::LoadFailed { .. });
         for action in self.lifecycle.handle(event, context.now) {
             match action {
                 Action::Publish { previous } => {
@@ -351,6 +363,17 @@ impl ZoneEntry {
                         &mut context.effects,
                     );
                 }
+                Action::Load if self.pending_load.is_some() => {}
+                Action::Load => {
+                    let options = LoadOptions {
+                        batches: Vec::new(),
+                        progress: Arc::default(),
+                        class: JobClass::Load,
+                        reread: true,
+                        log_each_zone: true,
+                    };
+                    self.load(options, context);
+                }
                 Action::StoreRefreshTime => self.enqueue_once(Task::StoreRefreshTime),
                 Action::CheckKeys => self.enqueue_once(Task::CheckKeys),
                 Action::CompareDs { seen, complete } => {
@@ -361,7 +384,7 @@ impl ZoneEntry {
     }
 
     /// Brings the queue, the snapshot and the scheduler up to date, after any change.
-    fn settle(&mut self, context: &mut Context) {
+    fn start_next_and_reschedule(&mut self, context: &mut Context) {
         self.update_snapshot();
         while self.running.is_none()
             && let Some(next) = self.queue.pop_front()
@@ -417,7 +440,7 @@ impl ZoneEntry {
     fn load_ended(&mut self, report: LoadReport, context: &mut Context) {
         let has_load_task = self.has_load_task();
         let Some(pending) = &mut self.pending_load else { return };
-        if pending.inspection.is_none() && !has_load_task {
+        if matches!(pending.stage, LoadStage::Inspected) && !has_load_task {
             return self.finish_load(report, context);
         }
         pending.report.changed |= report.changed;
@@ -436,6 +459,8 @@ impl ZoneEntry {
     /// Takes the result of a task. `diff` leads to its version, if that is a new one.
     fn set_data(&mut self, data: ZoneData, diff: Option<Diff>, context: &mut Context) {
         let old = std::mem::replace(&mut self.data, Arc::new(data));
+        // After a small change the versions share nearly all of their memory.
+        let is_small_change = diff.is_some() && self.pending_load.is_none();
         if old.zone().map(Arc::as_ptr) == self.data.zone().map(Arc::as_ptr) {
             return;
         }
@@ -443,8 +468,9 @@ impl ZoneEntry {
             Some(zone) => self.slot.history().push(diff, zone),
             None => *self.slot.history() = History::default(),
         }
-        if let Some(zone) =
-            old.zone().filter(|zone| zone.statistics().records > MAX_RECORDS_TO_FREE)
+        if let Some(zone) = old
+            .zone()
+            .filter(|zone| !is_small_change && zone.statistics().records > MAX_RECORDS_TO_FREE)
         {
             context.effects.push(Effect::Free(zone.clone()));
         }

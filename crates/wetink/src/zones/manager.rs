@@ -34,8 +34,8 @@ pub struct Manager {
 
 impl Manager {
     /// Prepares the state folder, whose lock the caller must hold. This is the only method that
-    /// waits for the disk.
-    pub fn new(published: Arc<Published>, env: &Environment) -> Self {
+    /// waits for the disk. Requests to other servers may use this many `sockets` at a time.
+    pub fn new(published: Arc<Published>, env: &Environment, sockets: usize) -> Self {
         env.state_dir.migrate_old_journal();
         let memberships = members::read(&env.state_dir).unwrap_or_else(|error| {
             tracing::warn!(
@@ -45,7 +45,7 @@ impl Manager {
         });
         Self {
             entries: Entries::new(published, memberships),
-            context: Context::default(),
+            context: Context::new(env.now(), sockets),
             clock_offset: env.now().clock_offset(),
             is_storing_members: false,
             must_remove_old_copies: true,

@@ -86,6 +86,8 @@ pub enum Effect {
 /// Work that may wait for a disk.
 pub struct Job {
     pub class: JobClass,
+    /// Whether it goes ahead of the others of its class.
+    pub is_urgent: bool,
     work: Box<dyn FnOnce(&Environment) -> JobResult + Send>,
 }
 
@@ -94,6 +96,8 @@ pub struct Job {
 pub enum JobClass {
     /// A client or an operator waits for this one zone.
     Interactive,
+    /// Reads zone files, which may block for ever, and so is never a zone's task.
+    Inspection,
     /// Part of a start or of a full reload.
     Load,
     /// Stores what comes from a primary.
@@ -103,7 +107,8 @@ pub enum JobClass {
 }
 
 impl JobClass {
-    pub const ALL: [Self; 4] = [Self::Interactive, Self::Load, Self::Transfer, Self::Keys];
+    pub const ALL: [Self; 5] =
+        [Self::Interactive, Self::Inspection, Self::Load, Self::Transfer, Self::Keys];
 }
 
 impl Job {
@@ -111,7 +116,11 @@ impl Job {
         class: JobClass,
         work: impl FnOnce(&Environment) -> JobResult + Send + 'static,
     ) -> Self {
-        Self { class, work: Box::new(work) }
+        Self { class, is_urgent: false, work: Box::new(work) }
+    }
+
+    pub(super) fn urgent_if(self, is_urgent: bool) -> Self {
+        Self { is_urgent, ..self }
     }
 
     pub fn run(self, env: &Environment) -> Message {

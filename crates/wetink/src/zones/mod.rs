@@ -3,7 +3,7 @@
 //! The [`Manager`] holds each zone's state machine, and does no I/O: [`Message`]s go in, and
 //! [`Effect`]s come out. What needs a disk is a [`Job`]. A zone has one at a time, which is given
 //! the zone's data, validates and stores a change, and returns the new data for the manager to
-//! publish. So no lock is held across I/O, and a zone that is stuck holds up only itself.
+//! publish. So zones need no locks, and one that is stuck holds up only itself.
 
 pub mod advice;
 mod batch;

@@ -28,14 +28,28 @@ pub struct Ticket {
     number: u64,
 }
 
-#[derive(Default)]
 pub struct Outgoing {
-    queues: PeerQueues<(Box<Ticket>, Query)>,
+    /// By class.
+    queues: [PeerQueues<(Box<Ticket>, Query)>; RequestClass::ALL.len()],
+    /// For each zone and peer whose last request timed out: how many had timed out by then.
+    ignored: BTreeMap<ZoneName, BTreeMap<SocketAddr, u64>>,
+    timeouts: u64,
     /// When each peer was last logged as not answering.
     reported: BTreeMap<SocketAddr, Duration>,
 }
 
 impl Outgoing {
+    /// No more than `sockets` requests are ever under way.
+    pub fn new(sockets: usize) -> Self {
+        let for_each_class = (sockets / RequestClass::ALL.len()).max(2);
+        Self {
+            queues: RequestClass::ALL.map(|class| PeerQueues::new(class, for_each_class)),
+            ignored: BTreeMap::new(),
+            timeouts: 0,
+            reported: BTreeMap::new(),
+        }
+    }
+
     /// Sends a zone's request as soon as the peer's limits allow.
     pub fn send(
         &mut self,
@@ -48,22 +62,40 @@ impl Outgoing {
         let Some(query) = query_for(data, request) else { return };
         let peer = query.peer.address;
         let ticket = Ticket { zone: query.zone.clone(), generation, id, request, peer, number: 0 };
+        // A peer may ignore only some zones. So it is probed first with those that it has served,
+        // then with those that it has not been asked about, and then with the others in turn.
+        let probe_rank = match self.ignored.get(&ticket.zone).and_then(|peers| peers.get(&peer)) {
+            None if data.content.is_some() => 0,
+            None => 1,
+            Some(timeouts) => 1 + timeouts,
+        };
         let class = ticket.class();
-        self.queues.push(peer, class, (Box::new(ticket), query));
+        self.queues[class as usize].push(peer, (Box::new(ticket), query), probe_rank);
         self.start_waiting(peer, class, effects);
     }
 
-    /// Lets the peer's next requests start. If this one has shown the peer to be silent, it returns
-    /// those that were waiting instead, which fail in the same way.
+    /// Lets the next requests start. If this one has shown the peer to be silent, it also returns
+    /// those that were waiting for that peer, which fail in the same way.
     pub fn end(
         &mut self,
         ticket: &Ticket,
         timed_out: bool,
         effects: &mut Vec<Effect>,
     ) -> Vec<Ticket> {
-        let failed = self.queues.end(ticket.peer, ticket.class(), ticket.number, timed_out);
+        if timed_out {
+            self.timeouts += 1;
+            self.ignored.entry(ticket.zone.clone()).or_default().insert(ticket.peer, self.timeouts);
+        } else if let Some(peers) = self.ignored.get_mut(&ticket.zone) {
+            peers.remove(&ticket.peer);
+        }
+        let failed =
+            self.queues[ticket.class() as usize].end(ticket.peer, ticket.number, timed_out);
         self.start_waiting(ticket.peer, ticket.class(), effects);
         failed.into_iter().map(|(ticket, _)| *ticket).collect()
+    }
+
+    pub fn forget_zone(&mut self, zone: &ZoneName) {
+        self.ignored.remove(zone);
     }
 
     /// Tells the state machine of a failure, and logs those that leave the zone without an error.
@@ -96,7 +128,7 @@ impl Outgoing {
     }
 
     fn start_waiting(&mut self, peer: SocketAddr, class: RequestClass, effects: &mut Vec<Effect>) {
-        while let Some((number, (mut ticket, query))) = self.queues.start_next(peer, class) {
+        for (number, (mut ticket, query)) in self.queues[class as usize].start(peer) {
             ticket.number = number;
             effects.push(Effect::Send(ticket, query));
         }

@@ -17,6 +17,8 @@ pub struct Preview {
     pub zone: Option<Arc<Zone>>,
     /// Ready to print.
     pub warnings: Vec<String>,
+    /// Says that updates apply on top of the file, if any do.
+    pub note: Option<String>,
     /// The zone file's records alone.
     base: Option<Arc<Zone>>,
 }
@@ -25,13 +27,23 @@ impl Preview {
     pub fn load(env: &Environment, config: &ZoneConfig, progress: &Arc<Progress>) -> Result<Self> {
         let Some(file) = config.file() else {
             let zone = content::read_copy(env, config, progress)?.map(|(content, _)| content.zone);
-            return Ok(Self { zone, warnings: Vec::new(), base: None });
+            return Ok(Self { zone, warnings: Vec::new(), note: None, base: None });
         };
         let mut parsed = content::parse_file(env, config, file, progress)?;
         let mut warnings = std::mem::take(&mut parsed.warnings);
+        if env.state_dir.is_closed_to_us() {
+            let folder = env.state_dir.path().display();
+            warnings.push(format!("warning: this user cannot read the state folder {folder}, so any dynamic updates of {} are left out", config.name));
+            return Ok(Self {
+                zone: Some(parsed.zone.clone()),
+                warnings,
+                note: None,
+                base: Some(parsed.zone),
+            });
+        }
         let merged = content::apply_updates(env, config, parsed, progress)?;
-        warnings.extend(merged.note().map(|note| format!("warning: {note}")));
-        Ok(Self { zone: Some(merged.content.zone), warnings, base: Some(merged.base) })
+        let note = merged.note();
+        Ok(Self { zone: Some(merged.content.zone), warnings, note, base: Some(merged.base) })
     }
 
     /// Joins the zone with `keys`, and adds any warning about its method of denial.

@@ -46,6 +46,11 @@ impl Published {
         self.snapshots.load_full().values().map(|slot| slot.load_full()).collect()
     }
 
+    /// Whether the manager has taken the first settings.
+    pub fn has_zones(&self) -> bool {
+        !self.snapshots.load().is_empty()
+    }
+
     /// Whether questions are answered for any zone.
     pub fn serves_any_zone(&self) -> bool {
         self.snapshots.load().values().any(|slot| {
@@ -61,7 +66,7 @@ impl Published {
 }
 
 pub(super) fn unknown_zone(zone: &ZoneName) -> String {
-    format!("the server has no zone {zone}")
+    format!("the server has no zone {zone}; if it is new in the settings, run `wetink reload`")
 }
 
 impl Snapshot {

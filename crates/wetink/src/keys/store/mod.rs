@@ -72,7 +72,7 @@ impl<'a> KeyStore<'a> {
 
     /// Changes whenever the folder does, or a file that `state` depends on.
     pub fn stamp(&self, state: &KeyState) -> Stamp {
-        let mut stamper = Stamper::timeless();
+        let mut stamper = Stamper::without_age_check();
         stamper.add_path(self.fs, &self.folder);
         stamper.add_path(self.fs, &self.folder.join(STATE));
         for stem in state.all_keys().iter().map(|key| self.stem(key)) {

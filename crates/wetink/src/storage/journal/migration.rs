@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Context, Result, anyhow};
+use wetink_core::zone::Soa;
 use wetink_wire::{Name, ZoneName};
 
 use super::{Journal, JournalKind, Stored, v1};
@@ -114,9 +115,11 @@ impl OldJournal {
         journal_path: JournalPath<'_>,
     ) -> Result<()> {
         let copy_share = |share: &[(JournalKind, ZoneName)]| {
-            share.iter().try_for_each(|(kind, zone)| {
+            let copy = |(kind, zone): &(JournalKind, ZoneName)| {
                 self.copy_zone(*kind, zone.as_name(), fs, &journal_path(*kind, zone.as_name()))
-            })
+            };
+            // One zone's failure does not keep the others from being migrated.
+            share.iter().map(copy).collect::<Vec<_>>().into_iter().collect::<Result<()>>()
         };
         thread::scope(|scope| {
             let shares = zones.chunks(zones.len().div_ceil(THREADS).max(1));
@@ -140,16 +143,14 @@ impl OldJournal {
             return Ok(());
         };
         let journal = Journal::new(fs, path.to_owned(), kind, apex, self);
-        if !fs.exists(path)? {
-            return journal.write(&metadata, base.as_ref(), &changes.into_net_diff());
+        // The zone has both if a migration was cut short, or if an earlier release has been run
+        // since. The one with the later serial is the one that was last served.
+        if fs.exists(path)? {
+            if journal.last_serial().is_some_and(|serial| !Soa::is_newer(metadata.serial, serial)) {
+                return Ok(());
+            }
+            journal.set_aside("superseded")?;
         }
-        if kind == JournalKind::Updates && journal.last_serial() != Some(metadata.serial) {
-            tracing::warn!(
-                zone = %apex,
-                "the updates in {} are not migrated, because the zone already has {}",
-                self.path.display(), path.display()
-            );
-        }
-        Ok(())
+        journal.write(&metadata, base.as_ref(), &changes.into_net_diff())
     }
 }

@@ -16,7 +16,7 @@ use wetink_core::UnixTime;
 use wetink_core::zone::{ChangeLog, Diff, Zone};
 use wetink_wire::Name;
 
-use super::{FileSystem, atomic};
+use super::{FileSystem, Stamp, Stamper, atomic};
 use crate::telemetry::progress::Progress;
 
 /// A journal is not compacted until it has grown by this much, and to twice its size.
@@ -89,6 +89,13 @@ impl<'a> Journal<'a> {
         &self.path
     }
 
+    /// Changes whenever the file is made, changed or deleted.
+    pub fn stamp(&self) -> Stamp {
+        let mut stamper = Stamper::without_age_check();
+        stamper.add_path(self.fs, &self.path);
+        stamper.finish()
+    }
+
     /// Reads and verifies the whole journal, if there is one. Nothing is written.
     pub fn read(&self, progress: &Arc<Progress>) -> Result<Option<Stored>> {
         match self.fs.open(&self.path) {
@@ -97,6 +104,14 @@ impl<'a> Journal<'a> {
             }
             file => self.in_context(|| v2::read(file?, self.kind, self.apex, progress).map(Some)),
         }
+    }
+
+    /// Whether it can be read, and its changes come to nothing.
+    pub fn holds_no_changes(&self) -> bool {
+        let stored = self.read(&Arc::default());
+        stored.is_ok_and(|stored| {
+            stored.is_none_or(|stored| stored.changes.into_net_diff().is_empty())
+        })
     }
 
     /// The serial in the header, which may survive damage to the rest.
@@ -177,9 +192,20 @@ impl<'a> Journal<'a> {
         })
     }
 
-    /// Undoes [`set_aside`](Self::set_aside).
-    pub fn put_back(&self, aside: &Path) -> Result<()> {
-        atomic::rename(self.fs, aside, &self.path)
+    /// Writes a journal of updates, and keeps any earlier file as [`set_aside`](Self::set_aside)
+    /// does. After a failure, that file is back in its place.
+    pub fn write_and_keep_old(
+        &self,
+        metadata: &ZoneMetadata,
+        changes: &Diff,
+        extension: &str,
+    ) -> Result<Option<PathBuf>> {
+        let aside = self.set_aside(extension)?;
+        let written = self.write(metadata, None, changes);
+        if let (Err(_), Some(aside)) = (&written, &aside) {
+            atomic::rename(self.fs, aside, &self.path)?;
+        }
+        written.map(|()| aside)
     }
 
     pub fn remove(&self) -> Result<()> {

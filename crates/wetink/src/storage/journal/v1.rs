@@ -13,6 +13,7 @@ use redb::backends::InMemoryBackend;
 use redb::{ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
 use wetink_core::zone::{Builder, ChangeLog, Record};
 use wetink_wire::{Name, ZoneName};
+use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Damaged, JournalKind, Stored, ZoneMetadata};
 use crate::storage::File;
@@ -41,7 +42,7 @@ impl Database {
     /// Opens the database, and verifies the checksums of all its pages.
     pub(super) fn open(file: &mut dyn File) -> Result<Self> {
         let backend = copy_into_memory(file)?;
-        let rolled_back = Arc::new(AtomicBool::new(false));
+        let rolled_back = Arc::new(AtomicBool::new(!last_commit_slot_verifies(&backend)));
         let mut builder = redb::Database::builder();
         builder.set_cache_size(CACHE_LEN).set_check_integrity_on_open(true);
         builder.set_repair_callback({
@@ -130,6 +131,22 @@ fn copy_into_memory(file: &mut dyn File) -> Result<InMemoryBackend> {
         backend.write(offset, &buffer[..len])?;
         offset += len as u64;
     }
+}
+
+/// The header has two slots of 128 octets, each of which describes a commit and ends in its XXH3.
+/// If the latest is damaged, redb takes the other without reporting it.
+fn last_commit_slot_verifies(backend: &InMemoryBackend) -> bool {
+    const FLAGS_OFFSET: usize = 9;
+    const FIRST_SLOT_OFFSET: usize = 64;
+    const SLOT_LEN: usize = 128;
+    let mut header = [0; FIRST_SLOT_OFFSET + 2 * SLOT_LEN];
+    if backend.read(0, &mut header).is_err() {
+        return false;
+    }
+    let latest = usize::from(header[FLAGS_OFFSET] & 1);
+    let (commit, checksum) =
+        header[FIRST_SLOT_OFFSET + latest * SLOT_LEN..][..SLOT_LEN].split_at(SLOT_LEN - 16);
+    checksum == xxh3_128(commit).to_le_bytes()
 }
 
 fn records(mut octets: &[u8]) -> Result<Vec<Record>> {

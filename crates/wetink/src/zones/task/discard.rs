@@ -34,14 +34,23 @@ fn discard(env: &Environment, config: &ZoneConfig, served: Option<&ZoneData>) ->
     let name = &config.name;
     let file = config
         .file()
-        .with_context(|| format!("{name} is a secondary zone, which has no updates"))?;
+        .with_context(|| format!("{name} is a secondary zone; give it its `file` again first"))?;
     let journal = env.state_dir.journal(JournalKind::Updates, config.apex());
     let progress = Arc::default();
+    let none_stored =
+        || Ok(format!("{name} has no stored updates in {}", env.state_dir.path().display()));
     let stored_serial = match journal.read(&progress) {
         Ok(None) if env.state_dir.old_journal().error().is_none() && !had_journal => {
-            return Ok(format!("{name} has no stored updates"));
+            return none_stored();
         }
-        Ok(stored) => stored.map(|stored| stored.metadata.serial),
+        Ok(None) => None,
+        Ok(Some(stored)) => {
+            let is_served = served_serial.is_none_or(|serial| serial == stored.metadata.serial);
+            if is_served && stored.changes.into_net_diff().is_empty() {
+                return none_stored();
+            }
+            Some(stored.metadata.serial)
+        }
         Err(_) => journal.last_serial(),
     };
     // A broken file is found before anything is given up.
@@ -55,13 +64,7 @@ fn discard(env: &Environment, config: &ZoneConfig, served: Option<&ZoneData>) ->
         fingerprint: Some(content::fingerprint(&base)),
     };
 
-    let aside = journal.set_aside("discarded")?;
-    if let Err(error) = journal.write(&metadata, None, &Diff::default()) {
-        if let Some(aside) = &aside {
-            journal.put_back(aside)?;
-        }
-        return Err(error);
-    }
+    let aside = journal.write_and_keep_old(&metadata, &Diff::default(), "discarded")?;
     let mut message =
         format!("discarded the dynamic updates of {name}, whose serial is now {serial}");
     if let Some(aside) = aside {

@@ -18,27 +18,28 @@ use crate::zones::data::ZoneData;
 /// The most seconds between two DS checks while a rollover waits for the parent.
 const MAX_DS_CHECK_INTERVAL_IN_ROLLOVER: u32 = 300;
 
-/// Reads the keys that `config` calls for, or makes the zone's first. A catalog has none.
-pub fn open(
-    env: &Environment,
-    config: &ZoneConfig,
-    had_keys: bool,
-) -> Result<Option<Arc<Keyring>>> {
-    if config.is_catalog() {
-        return Ok(None);
+/// Reads the keys that the zone's settings call for, or makes its first. A catalog has none.
+pub fn open(data: &mut ZoneData, env: &Environment) -> Result<()> {
+    if data.config.is_catalog() {
+        return Ok(());
     }
-    let context = env.keys(config);
-    let keys = match Keyring::open(&context)? {
+    let context = env.keys(&data.config);
+    let folder = env.state_dir.key_folder(data.config.apex());
+    // Keys that are damaged count too: the operator may move them aside to restore a backup.
+    let opened = Keyring::open(&context);
+    data.had_keys |=
+        data.keys.is_some() || (opened.is_err() && env.state_dir.fs().metadata(&folder).is_ok());
+    let keys = match opened? {
         Some(keys) => keys,
-        // A new key would make the zone bogus.
-        None if had_keys => bail!(
+        None if data.had_keys => bail!(
             "the keys of {} are not in {}; restore or import them",
-            config.name,
-            env.state_dir.path().display()
+            data.config.name,
+            folder.display()
         ),
         None => Keyring::generate(&context)?,
     };
-    Ok(Some(Arc::new(keys)))
+    data.keys = Some(Arc::new(keys));
+    Ok(())
 }
 
 /// Does what is due.
@@ -63,10 +64,7 @@ pub fn compare_ds(
     change(data, env, |data| {
         if let Some(keys) = &mut data.keys {
             data.ds = keys.compare_ds(seen, &data.config);
-            // A resolver that did not answer may still have the old DS.
-            if complete {
-                keys.follow_parent(seen, &env.keys(&data.config))?;
-            }
+            keys.follow_parent(seen, complete, &env.keys(&data.config))?;
         }
         advance(data, env)
     })
@@ -104,7 +102,7 @@ pub fn status(data: &ZoneData, env: &Environment, error: Option<&anyhow::Error>)
         changed: false,
         error: error.map(|error| format!("{error:#}")),
         next_event: keys.and_then(|keys| keys.next_event(policy, env.now().unix())),
-        phase_awaits_service: keys.is_some_and(Keyring::phase_awaits_service),
+        wait_not_started: keys.is_some_and(Keyring::wait_not_started),
         // The manager sets this, since it depends on how many zones follow folders.
         poll_interval: None,
         resolvers: policy.resolvers.len(),
@@ -139,10 +137,7 @@ fn advance(data: &mut ZoneData, env: &Environment) -> Result<()> {
         Some(keys) => keys.advance(&env.keys(&data.config)),
         // No keys are made for a zone that has never loaded, whose name may be a mistake.
         None if !data.is_loaded => Ok(()),
-        None => {
-            data.keys = open(env, &data.config, false)?;
-            Ok(())
-        }
+        None => open(data, env),
     }
 }
 

@@ -4,15 +4,16 @@
 //! writes nothing, so it runs beside the zone's tasks, and a slow file does not hold up updates.
 //! [`Load`] is then the task that puts the result into effect.
 
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use anyhow::Result;
 use wetink_core::UnixTime;
 use wetink_core::catalog;
 use wetink_core::lifecycle::{Event, Settings};
-use wetink_core::zone::Diff;
+use wetink_core::zone::{Diff, Soa};
 
-use super::{TaskOutput, keys};
+use super::{TaskOutput, keys, repair};
 use crate::config::{ZoneConfig, ZoneFile};
 use crate::diagnostic::describe;
 use crate::storage::journal::{Damaged, JournalKind, ZoneMetadata};
@@ -28,7 +29,8 @@ use crate::zones::{Environment, advice};
 pub struct Inspection {
     /// The zone file, unless it is unchanged or the zone has none.
     pub file: Option<Result<ParsedFile>>,
-    pub keys_changed: bool,
+    /// Whether its keys or its journal may have.
+    pub state_changed: bool,
 }
 
 /// With `reread`, every file counts as changed.
@@ -53,7 +55,7 @@ pub fn inspect(
     };
     Inspection {
         file: changed_file.map(|file| content::parse_file(env, config, file, progress)),
-        keys_changed: reread || !keys_are_current(),
+        state_changed: reread || !keys_are_current() || data.journal_was_touched(env),
     }
 }
 
@@ -77,9 +79,18 @@ struct Findings {
     notes: Vec<String>,
 }
 
-pub fn failed(error: String) -> TaskOutput {
+pub fn failed(error: String, is_transient: bool) -> TaskOutput {
     let report = LoadReport { error: Some(error.clone()), ..LoadReport::default() };
-    TaskOutput { load_report: Some(report), ..TaskOutput::of(Event::LoadFailed(error)) }
+    TaskOutput {
+        load_report: Some(report),
+        ..TaskOutput::of(Event::LoadFailed { error, is_transient })
+    }
+}
+
+/// Whether the system has failed, and not the operator's files.
+fn is_transient(error: &anyhow::Error) -> bool {
+    let mut causes = error.chain().filter_map(|cause| cause.downcast_ref::<io::Error>());
+    causes.any(|cause| !matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied))
 }
 
 impl Load {
@@ -90,7 +101,7 @@ impl Load {
         }
         let (new, findings) = match self.load(data, env) {
             Ok(loaded) => loaded,
-            Err(error) => return failed(describe(&error)),
+            Err(error) => return failed(describe(&error), is_transient(&error)),
         };
         let old = std::mem::replace(data, new);
         let key_error = findings.key_error.as_ref();
@@ -127,8 +138,8 @@ impl Load {
         };
 
         // The keys come after the records, so that none are made for a zone that is broken.
-        match keys::open(env, &config, old.keys.is_some()) {
-            Ok(keys) => new.keys = keys,
+        match keys::open(&mut new, env) {
+            Ok(()) => {}
             Err(error) if old.keys.is_some() => return Err(error),
             // The zone is out of service, but is loaded all the same, and its keys are retried.
             Err(error) => findings.key_error = Some(error),
@@ -136,17 +147,18 @@ impl Load {
 
         match merged {
             Some(merged) => {
-                if merged.was_edited || !old.is_loaded {
+                if merged.was_edited || !old.has_stored_updates() {
                     findings.notes.extend(merged.note());
                 }
                 new.commit(env, merged.content.clone(), || store_merge(env, &merged))?;
             }
             None => new.sign_again(env)?,
         }
+        new.restamp_journal(env);
         Ok((new, findings))
     }
 
-    /// The zone file with the updates, unless the version in service still stands for them.
+    /// The zone file with the updates, or none if neither has changed.
     fn load_file(
         &mut self,
         old: &ZoneData,
@@ -156,13 +168,25 @@ impl Load {
         let config = &self.config;
         let parsed = match self.file.take() {
             Some(parsed) => parsed?,
-            None if old.content.is_some() && old.config.file() == Some(file) => return Ok(None),
+            None if old.content.is_some()
+                && old.config.file() == Some(file)
+                && !old.journal_was_touched(env) =>
+            {
+                return Ok(None);
+            }
             None => content::parse_file(env, config, file, &self.progress)?,
         };
         for warning in &parsed.warnings {
             tracing::warn!(zone = %config.name, "\n{warning}\n");
         }
-        let mut merged = content::apply_updates(env, config, parsed, &self.progress)?;
+        let mut merged = match content::apply_updates(env, config, parsed.clone(), &self.progress) {
+            Ok(merged) if merged.has_journal() || !old.has_stored_updates() => merged,
+            unusable if !repair::is_needed(old, env)? => unusable?,
+            _ => {
+                repair::rewrite(old, env, &parsed.zone)?;
+                content::apply_updates(env, config, parsed, &self.progress)?
+            }
+        };
         let zone = &mut merged.content.zone;
         match old.zone() {
             Some(old) if old.has_same_records(zone) => zone.clone_from(old),
@@ -221,8 +245,13 @@ impl Load {
         if !files_changed && old.is_loaded && old.config == new.config {
             return false;
         }
-        let Some(signed) = &new.signed else { return true };
         let zone = &self.config.name;
+        if let Some((old, new)) = old.zone().zip(new.zone())
+            && Soa::is_newer(old.soa().serial, new.soa().serial)
+        {
+            tracing::warn!(%zone, "the serial has gone back from {} to {}, so no secondary will follow", old.soa().serial, new.soa().serial);
+        }
+        let Some(signed) = &new.signed else { return true };
         if files_changed || self.log_each_zone {
             let serial = signed.zone.soa().serial;
             let records = signed.zone.statistics().records;
@@ -278,8 +307,8 @@ fn store_merge(env: &Environment, merged: &WithUpdates) -> Result<()> {
         // which an earlier one had added, and which an old dump has.
         tracing::warn!(
             zone = %zone.apex(),
-            "the file's serial is behind the updates; if it is an old dump, it may bring back \
-             what they have undone since"
+            "the file's serial is behind the updates, which is harmless after an edit by hand; but \
+             if the file is an old dump, it may bring back records that updates have deleted since"
         );
     }
     Ok(())

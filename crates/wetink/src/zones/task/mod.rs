@@ -3,6 +3,7 @@
 pub mod discard;
 mod keys;
 pub mod load;
+mod repair;
 mod transfer;
 mod update;
 
@@ -143,7 +144,7 @@ impl RunningTask {
     pub fn output_after_panic(&self, data: &ZoneData) -> TaskOutput {
         let error = || "an internal error, which is in the log; please report it".to_owned();
         match self {
-            Self::Load => load::failed(error()),
+            Self::Load => load::failed(error(), false),
             Self::StoreTransfer(ticket) => transfer_ended(ticket.id, Err(error())),
             Self::Keys => {
                 let status = KeyStatus {

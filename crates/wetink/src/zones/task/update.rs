@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use tokio::sync::oneshot;
 use wetink_core::lifecycle::Event;
 use wetink_core::query::ZoneRequest;
@@ -10,7 +10,7 @@ use wetink_core::update::UpdateError;
 use wetink_core::zone::{Diff, Zone};
 use wetink_wire::message::{ExtendedError, Rcode};
 
-use super::{TaskContext, TaskOutput};
+use super::{TaskContext, TaskOutput, repair};
 use crate::storage::journal::{JournalKind, ZoneMetadata};
 use crate::zones::Environment;
 use crate::zones::content::{self, Content, FileState};
@@ -72,6 +72,7 @@ fn apply(
 }
 
 fn store(data: &mut ZoneData, env: &Environment, old: &Zone, new: Zone, diff: &Diff) -> Result<()> {
+    repair_journal_if_needed(data, env)?;
     let journal = env.state_dir.journal(JournalKind::Updates, old.apex());
     let now = env.now().unix();
     let serial = old.soa().serial;
@@ -79,6 +80,11 @@ fn store(data: &mut ZoneData, env: &Environment, old: &Zone, new: Zone, diff: &D
     let file = data.content.as_mut().and_then(|content| content.file.as_mut());
     let file = file.context("the zone has no file")?;
     if !file.has_journal {
+        ensure!(
+            !env.state_dir.fs().exists(journal.path())? || journal.holds_no_changes(),
+            "the journal {} has appeared since the zone was loaded; reload the zone",
+            journal.path().display()
+        );
         // The journal starts empty. If it held the update and this failed at its last step, it
         // would be ahead of the zone in service.
         let fingerprint = file.fingerprint.or_else(|| Some(content::fingerprint(old)));
@@ -90,11 +96,28 @@ fn store(data: &mut ZoneData, env: &Environment, old: &Zone, new: Zone, diff: &D
         *file = FileState { fingerprint, has_journal: true, ..file.clone() };
     }
     let content = Content { zone: Arc::new(new), file: Some(file.clone()) };
+    let mut is_verified = true;
     data.commit(env, content, || {
         let is_large = journal.append(serial, new_serial, diff, now)?;
         if is_large && let Err(error) = journal.compact() {
             tracing::warn!(zone = %old.apex(), "cannot compact the journal: {error:#}");
+            is_verified = false;
         }
         Ok(())
-    })
+    })?;
+    // Without a new stamp, the next update verifies the whole journal.
+    if is_verified {
+        data.restamp_journal(env);
+    }
+    Ok(())
+}
+
+/// An update must not be acknowledged into a journal that a restart could not read.
+fn repair_journal_if_needed(data: &ZoneData, env: &Environment) -> Result<()> {
+    if !data.journal_was_touched(env) || !repair::is_needed(data, env)? {
+        return Ok(());
+    }
+    let file = data.config.file().context("the zone has no file")?;
+    let parsed = content::parse_file(env, &data.config, file, &Arc::default())?;
+    repair::rewrite(data, env, &parsed.zone)
 }
