@@ -23,7 +23,7 @@ use crate::storage::members::Memberships;
 const MAX_ZONES_LOGGED: usize = 100;
 /// The interval between polls of a followed folder grows by this for each zone that follows one,
 /// so that polling takes the same small share of a core for any number of zones.
-const KEY_POLL_INTERVAL_PER_ZONE: Duration = Duration::from_millis(5);
+const KEY_POLL_INTERVAL_PER_ZONE: Duration = Duration::from_millis(10);
 
 pub struct Entries {
     entries: BTreeMap<ZoneName, Box<ZoneEntry>>,
