@@ -121,3 +121,19 @@ async fn over_tcp(exchange: &mut Exchange, server: SocketAddr) -> Result<Answer,
         tokio::task::yield_now().await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn large_transfers_share_one_limit_that_small_ones_may_exceed() {
+        const LIMIT: u64 = 4 * SMALL_TRANSFER_LEN;
+        let [mut first, mut second, mut small] = <[TransferShare; 3]>::default();
+        assert!(first.grow_to(3 * SMALL_TRANSFER_LEN, LIMIT).is_ok());
+        assert!(second.grow_to(2 * SMALL_TRANSFER_LEN, LIMIT).is_err());
+        assert!(small.grow_to(SMALL_TRANSFER_LEN, LIMIT).is_ok());
+        drop((second, small));
+        assert!(first.grow_to(LIMIT, LIMIT).is_ok());
+    }
+}
