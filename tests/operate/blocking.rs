@@ -178,9 +178,7 @@ fn hundreds_of_blocked_files_and_repeated_reloads_hold_up_no_other_zone() {
     for index in 0..200 {
         let name = format!("blocked{index}.test");
         folder.add_zone(&name, "", "");
-        let path = folder.path(format!("{name}.zone"));
-        fs::remove_file(&path).unwrap();
-        nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
+        folder.make_fifo(&format!("{name}.zone"));
     }
     let mut server = Server::start(&folder, CONFIG);
     // That is more reloads than a zone has reads under way.

@@ -146,14 +146,9 @@ fn many_silent_primaries_leave_descriptors_for_the_other_zones() {
         settings += &format!("[[zone]]\nname = 'zone{index}.test'\nprimaries = ['{address}']\n");
     }
     let folder = Folder::with_zones(&settings, &[("healthy.test", "www A 192.0.2.1")]);
-    let loopback = Loopback::new();
-    let command = format!(
-        "--nofile=256 {WETINK} serve -c wetink.toml --workers 1 --listen {}",
-        loopback.dns()
-    );
-    let mut process = folder.spawn("prlimit", &command);
-    process.wait_for_log("listening on", 1);
+    let server = Server::spawn(&folder, r#"exec prlimit --nofile=256 "$@" --workers 1"#);
+    server.wait_for_log(&["listening on"]);
     folder.write_zone("healthy.test", "www A 192.0.2.2");
-    folder.wetink("reload -c wetink.toml --origin healthy.test").success();
-    assert!(!process.log().contains("Too many open files"));
+    server.command("reload --origin healthy.test").success();
+    assert!(!server.log().contains("Too many open files"));
 }

@@ -36,12 +36,12 @@ impl Notifier {
 
     /// `served` is the serial that a secondary would get now, if the zone is in service.
     pub(super) fn run_timers(&mut self, served: Option<u32>, now: Now, out: &mut Outbox) {
-        let is_news = served != self.announced;
+        let serial_changed = served != self.announced;
         self.announced = served;
         for (index, target) in self.targets.iter_mut().enumerate() {
             if served.is_none() {
                 target.due = None;
-            } else if is_news {
+            } else if serial_changed {
                 target.due = Some(now.monotonic);
                 target.retries = 0;
             }

@@ -11,16 +11,16 @@ use crate::mutex::lock;
 use crate::telemetry::progress;
 use crate::zones::{Environment, Job, JobClass, ZonesHandle};
 
-/// For each class. It is more than there are cores, because a job mostly waits for the disk, which
-/// syncs the files of many threads together.
+/// The threads of each class. They are more than there are cores, because a job mostly waits for
+/// the disk, which syncs the files of many threads together.
 const THREADS: usize = 32;
-/// For each class, when threads are blocked on their files and others take their place.
+/// The most threads of one class, when some are blocked on their files and others take their place.
 const MAX_THREADS: usize = 4096;
-/// That for all classes, and some for the server's other blocking work.
+/// The most threads of all classes together, and some for the server's other blocking work.
 pub const MAX_THREADS_IN_ALL: usize = JobClass::ALL.len() * MAX_THREADS + 64;
 /// A queue has stalled if no job has been taken from it for this long.
 const STALL_TIME: Duration = Duration::from_secs(1);
-/// The same for inspections, whose threads are known to be blocked rather than busy.
+/// Inspections count as stalled sooner, since it is known whether their threads are blocked.
 pub const INSPECTION_STALL_TIME: Duration = Duration::from_millis(50);
 
 /// A zone has few jobs at a time, so the number of zones bounds the queues.

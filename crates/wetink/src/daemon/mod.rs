@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use loading::PendingBatch;
 use reload::Reloader;
 pub use reload::SettingsReader;
 use sd_notify::NotifyState;
@@ -120,7 +121,7 @@ async fn start(
     let bar =
         if config.log.format == LogFormat::Text { ProgressDisplay::bar(&progress) } else { None };
     let display = bar.unwrap_or_else(|| ProgressDisplay::log_lines(&progress));
-    let mut load = loading::PendingBatch::configure(zones, config, progress).await?;
+    let mut load = PendingBatch::configure(zones, config, progress).await?;
 
     let quick = tokio::time::timeout(PARTIAL_SERVICE_DELAY, load.finished()).await;
     let (summary, addresses) = match quick {
@@ -131,17 +132,7 @@ async fn start(
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
             let addresses = transports.start()?;
-            // With nothing else to serve, a start waits for its files as long as they take.
-            let summary = loop {
-                match load.finished_or_stalled(BLOCKED_START_TIMEOUT).await? {
-                    Some(summary) => break summary,
-                    None if zones.published().serves_any_zone() => {
-                        break load.stop_waiting().await?;
-                    }
-                    None => {}
-                }
-            };
-            (report_start(summary)?, addresses)
+            (report_start(wait_for_slow_start(load, zones).await?)?, addresses)
         }
     };
     drop(display);
@@ -149,6 +140,18 @@ async fn start(
     let loaded = summary.zones - summary.errors.len() - summary.unfinished.len();
     tracing::info!("started with {loaded} of {} zones", summary.zones);
     Ok(addresses)
+}
+
+/// Stops waiting for zones whose files are blocked, unless there is nothing else to serve.
+async fn wait_for_slow_start(mut load: PendingBatch, zones: &ZonesHandle) -> Result<LoadSummary> {
+    loop {
+        if let Some(summary) = load.finished_or_stalled(BLOCKED_START_TIMEOUT).await? {
+            return Ok(summary);
+        }
+        if zones.published().serves_any_zone() {
+            return load.stop_waiting().await;
+        }
+    }
 }
 
 /// Logs the zones that are out of service. If all are, the start fails with the last one's error.

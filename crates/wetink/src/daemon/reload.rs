@@ -110,7 +110,7 @@ impl Reloader {
         drop(running);
         let summary = match summary {
             Some(summary) => summary,
-            None => wait_out(load).await?,
+            None => wait_unless_blocked(load).await?,
         };
         drop(display);
         memory::release().await;
@@ -124,7 +124,8 @@ impl Reloader {
         // A mistyped name is no failure of the server.
         self.zones.published().snapshot(&zone)?;
         let summary =
-            wait_out(PendingBatch::one_zone(&self.zones, zone.clone(), progress).await?).await?;
+            wait_unless_blocked(PendingBatch::one_zone(&self.zones, zone.clone(), progress).await?)
+                .await?;
         self.note_failures(|failures| {
             failures.zones.remove(&zone);
             failures.zones.extend(failed_zones(&summary));
@@ -150,7 +151,7 @@ impl Reloader {
     }
 }
 
-async fn wait_out(mut load: PendingBatch) -> Result<LoadSummary> {
+async fn wait_unless_blocked(mut load: PendingBatch) -> Result<LoadSummary> {
     match load.finished_or_stalled(BLOCKED_FILE_TIMEOUT).await? {
         Some(summary) => Ok(summary),
         None => load.stop_waiting().await,

@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 
 use super::timing::Timing;
 use crate::record_text;
-use crate::storage::{FileSystem, names};
+use crate::storage::{FileSystem, Stamper, names};
 
 const RSA_FIELDS: [&str; 8] = [
     "Modulus",
@@ -165,6 +165,13 @@ pub fn zone_part(name: &str) -> Option<&str> {
 
 pub fn without_extension(name: &str) -> Option<&str> {
     name.strip_suffix(".key").or_else(|| name.strip_suffix(".private"))
+}
+
+/// Adds both files of the key at `stem` to a stamp.
+pub fn stamp_files(stamper: &mut Stamper, fs: &dyn FileSystem, stem: &Path) {
+    for extension in EXTENSIONS {
+        stamper.add_path(fs, &stem.with_added_extension(extension));
+    }
 }
 
 pub fn read_text(fs: &dyn FileSystem, path: &Path) -> io::Result<Zeroizing<String>> {

@@ -21,7 +21,7 @@ pub struct FollowedKeys {
     /// Those that sign, or may yet.
     pub signing_keys: Vec<Arc<SigningKey>>,
     pub roles: KeyRoles,
-    /// That of the files when they were read.
+    /// The stamp of the files when they were read.
     pub stamp: Stamp,
 }
 
@@ -113,9 +113,7 @@ pub fn roles_at(
 fn stamp(context: &KeyContext<'_>, stems: &[PathBuf]) -> Stamp {
     let mut stamper = Stamper::new(context.now.wall);
     for stem in stems {
-        for extension in bind::EXTENSIONS {
-            stamper.add_path(context.state_dir.fs(), &stem.with_added_extension(extension));
-        }
+        bind::stamp_files(&mut stamper, context.state_dir.fs(), stem);
     }
     stamper.finish()
 }

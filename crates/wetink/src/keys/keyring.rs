@@ -29,7 +29,7 @@ impl Keyring {
         })
     }
 
-    /// The same for a server, which also finishes any change that was cut short.
+    /// Loads the keys for a server, and finishes any change that was cut short.
     pub fn open(context: &KeyContext<'_>) -> Result<Option<Self>> {
         let mut keyring = Self::load(context)?;
         if let Some(Self::Own(own)) = &mut keyring {

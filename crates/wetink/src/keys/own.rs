@@ -34,7 +34,7 @@ pub enum RolloverKind {
 pub struct OwnKeys {
     pub state: KeyState,
     pub keys: Vec<Arc<SigningKey>>,
-    /// That of the files when they were last read or written.
+    /// The stamp of the files when they were last read or written.
     pub stamp: Stamp,
 }
 

@@ -29,7 +29,7 @@ const MAX_PENDING_PATHS: usize = 10_000;
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum KeyChange {
     Zone(ZoneName),
-    /// Those of every zone that follows this folder, spelled as in the settings.
+    /// The keys of every zone that follows this folder, spelled as in the settings.
     Folder(PathBuf),
 }
 
@@ -69,17 +69,17 @@ fn run(inbox: &Weak<Mutex<Inbox>>, report: &dyn Fn(KeyChange)) {
     loop {
         thread::park_timeout(STAT_INTERVAL);
         thread::sleep(SETTLE_TIME);
-        let Some(news) = inbox.upgrade().map(|inbox| std::mem::take(&mut *lock(&inbox))) else {
+        let Some(pending) = inbox.upgrade().map(|inbox| std::mem::take(&mut *lock(&inbox))) else {
             return;
         };
-        if let Some(wanted) = news.folders {
+        if let Some(wanted) = pending.folders {
             folders.set(wanted);
         }
         let mut changes = BTreeSet::new();
-        if news.events_were_lost {
+        if pending.events_were_lost {
             changes.extend(folders.by_path.values().map(Folder::change));
         }
-        changes.extend(news.paths.iter().filter_map(|path| folders.change_at(path)));
+        changes.extend(pending.paths.iter().filter_map(|path| folders.change_at(path)));
         changes.extend(folders.stat_some());
         changes.into_iter().for_each(report);
     }

@@ -25,20 +25,20 @@ pub trait FileSystem: Send + Sync {
 
     /// An error other than "not found" is not taken for absence.
     fn exists(&self, path: &Path) -> io::Result<bool> {
-        match self.metadata(path) {
-            Ok(_) => Ok(true),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
-            Err(error) => Err(error),
-        }
+        Ok(if_found(self.metadata(path))?.is_some())
     }
 
     /// The file's text, unless there is no such file.
     fn read_text(&self, path: &Path) -> io::Result<Option<String>> {
-        match self.open(path) {
-            Ok(file) => io::read_to_string(file).map(Some),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(error),
-        }
+        if_found(self.open(path))?.map(io::read_to_string).transpose()
+    }
+}
+
+/// Turns the error "not found" into `None`, and keeps every other error.
+pub(super) fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        result => result.map(Some),
     }
 }
 

@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 use anyhow::{Context, Result};
 use wetink_wire::{Name, ZoneName};
 
+use super::file_system::if_found;
 use super::journal::{Journal, JournalKind, OldJournal};
 use super::{FileSystem, atomic, names};
 
@@ -82,10 +83,9 @@ impl StateDir {
     /// Deletes the copy of every zone that is not among `zones`.
     pub fn remove_copies_except(&self, zones: &[ZoneName]) -> Result<()> {
         let folder = self.path.join(Self::JOURNAL);
-        let files = match self.fs.list_dir(&folder) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-            files => files.with_context(|| format!("cannot list {}", folder.display()))?,
-        };
+        let files = if_found(self.fs.list_dir(&folder))
+            .with_context(|| format!("cannot list {}", folder.display()))?;
+        let Some(files) = files else { return Ok(()) };
         let suffix = format!(".{}", JournalKind::Copy.extension());
         let wanted: HashSet<_> =
             zones.iter().map(|zone| names::file_name(zone.as_name())).collect();

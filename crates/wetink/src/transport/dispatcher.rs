@@ -146,8 +146,8 @@ impl Dispatcher {
         Some(response)
     }
 
-    /// The same for a datagram, without waiting. `respond` may be called on another thread. A
-    /// request that there is no room for is dropped, and its client sends it again.
+    /// Executes a datagram's request without waiting. `respond` may be called on another thread.
+    /// A request that there is no room for is dropped, and its client sends it again.
     pub fn execute_detached(
         self: &Arc<Self>,
         request: Box<ZoneRequest>,

@@ -9,7 +9,7 @@ use crate::config::values::{METHODS, UNDERSCORES};
 /// A method that the zone fits.
 pub struct Candidate {
     pub flags: String,
-    /// That of the reply for a typical missing name, in octets.
+    /// The size of the reply for a typical missing name, in octets.
     pub size: usize,
     pub reveals: &'static str,
 }

@@ -31,20 +31,9 @@ pub struct FileState {
     pub fingerprint: Option<Fingerprint>,
     /// Whether the zone has a journal of updates.
     pub has_journal: bool,
-    /// That of the journal's path when this server last used it. A zone that neither has nor
-    /// allows updates has none.
+    /// The journal's stamp when this server last used it. A zone that neither has nor allows
+    /// updates has none.
     pub journal_stamp: Option<Stamp>,
-}
-
-impl FileState {
-    /// Whether another program has made, changed or deleted the journal.
-    pub fn journal_was_touched(&self, env: &Environment, config: &ZoneConfig) -> bool {
-        self.journal_stamp.is_some_and(|stamp| !journal_stamp(env, config).matches(stamp))
-    }
-}
-
-pub fn journal_stamp(env: &Environment, config: &ZoneConfig) -> Stamp {
-    env.state_dir.journal(JournalKind::Updates, config.apex()).stamp()
 }
 
 /// A zone file, without the updates.

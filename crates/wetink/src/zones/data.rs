@@ -13,10 +13,12 @@ use wetink_core::zone_table::SignedZone;
 use wetink_wire::ZoneName;
 
 use super::Environment;
-use super::content::{self, Content};
+use super::content::{Content, FileState};
 use crate::config::ZoneConfig;
 use crate::keys::Keyring;
 use crate::keys::parent::DsStatus;
+use crate::storage::Stamp;
+use crate::storage::journal::JournalKind;
 
 pub type Members = BTreeMap<ZoneName, Member>;
 
@@ -45,6 +47,14 @@ pub struct ZoneData {
     pub members: Option<Arc<Members>>,
 }
 
+/// A version that is ready to be served.
+#[derive(Default)]
+struct Prepared {
+    /// None if the zone lacks records or keys.
+    signed: Option<SignedZone>,
+    uses_fallback: bool,
+}
+
 impl ZoneData {
     pub fn new(config: Arc<ZoneConfig>, clock_offset: i64) -> Self {
         Self {
@@ -66,25 +76,37 @@ impl ZoneData {
         self.content.as_ref().map(|content| &content.zone)
     }
 
-    /// Whether it is a primary zone with a journal of updates.
-    pub fn has_stored_updates(&self) -> bool {
-        self.content
-            .as_ref()
-            .and_then(|content| content.file.as_ref())
-            .is_some_and(|file| file.has_journal)
+    /// Only a primary zone that is loaded has this.
+    pub fn file_state(&self) -> Option<&FileState> {
+        self.content.as_ref()?.file.as_ref()
     }
 
-    /// Notes what the journal of updates is like, after this server has used it.
+    pub fn file_state_mut(&mut self) -> Option<&mut FileState> {
+        self.content.as_mut()?.file.as_mut()
+    }
+
+    /// Whether it is a primary zone with a journal of updates.
+    pub fn has_stored_updates(&self) -> bool {
+        self.file_state().is_some_and(|file| file.has_journal)
+    }
+
+    /// Stamps the journal of updates, after this server has used it.
     pub fn restamp_journal(&mut self, env: &Environment) {
-        if let Some(file) = self.content.as_mut().and_then(|content| content.file.as_mut()) {
-            let matters = file.has_journal || !self.config.acl.update.is_empty();
-            file.journal_stamp = matters.then(|| content::journal_stamp(env, &self.config));
+        let uses_journal = self.has_stored_updates() || !self.config.acl.update.is_empty();
+        let stamp = uses_journal.then(|| self.journal_stamp(env));
+        if let Some(file) = self.file_state_mut() {
+            file.journal_stamp = stamp;
         }
     }
 
+    /// Whether another program has made, changed or deleted the journal of updates.
     pub fn journal_was_touched(&self, env: &Environment) -> bool {
-        let file = self.content.as_ref().and_then(|content| content.file.as_ref());
-        file.is_some_and(|file| file.journal_was_touched(env, &self.config))
+        let earlier = self.file_state().and_then(|file| file.journal_stamp);
+        earlier.is_some_and(|earlier| !self.journal_stamp(env).matches(earlier))
+    }
+
+    fn journal_stamp(&self, env: &Environment) -> Stamp {
+        env.state_dir.journal(JournalKind::Updates, self.config.apex()).stamp()
     }
 
     /// Makes `content` the zone's version, once all that can fail has succeeded. `store` comes
@@ -95,20 +117,20 @@ impl ZoneData {
         content: Content,
         store: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let signed = self.sign(env, &content.zone)?;
+        let prepared = self.prepare(env, &content.zone)?;
         store()?;
         self.content = Some(content);
-        self.set_signed(env, signed);
+        self.set_signed(env, prepared);
         Ok(())
     }
 
     /// Joins the present version with the keys anew, after those have changed.
     pub fn sign_again(&mut self, env: &Environment) -> Result<()> {
-        let signed = match self.zone().cloned() {
-            Some(zone) => self.sign(env, &zone)?,
-            None => None,
+        let prepared = match self.zone().cloned() {
+            Some(zone) => self.prepare(env, &zone)?,
+            None => Prepared::default(),
         };
-        self.set_signed(env, signed);
+        self.set_signed(env, prepared);
         Ok(())
     }
 
@@ -128,15 +150,17 @@ impl ZoneData {
     }
 
     /// Prepares to serve `zone`, and stores what a restart must know if it is served.
-    fn sign(&mut self, env: &Environment, zone: &Arc<Zone>) -> Result<Option<SignedZone>> {
+    fn prepare(&mut self, env: &Environment, zone: &Arc<Zone>) -> Result<Prepared> {
         self.follow_clock(env)?;
-        let Some(keys) = &mut self.keys else { return Ok(None) };
+        let Some(keys) = &mut self.keys else { return Ok(Prepared::default()) };
         let config = &self.config;
         let policy = &config.policy;
         let context = env.keys(config);
         let ttls = Ttls { data: zone.statistics().max_ttl, keys: policy.keys.dnskey_ttl };
         keys.update_state(&context, |state| state.will_serve(ttls, context.now.unix()))?;
-        let denial = match config.denial_for(zone) {
+        let resolved = config.denial_for(zone);
+        let uses_fallback = resolved.is_err();
+        let denial = match resolved {
             Ok(denial) => denial,
             Err(_) if self.uses_fallback => Denial::ABSOLUTE,
             Err(mismatch) => {
@@ -147,13 +171,14 @@ impl ZoneData {
                 Denial::ABSOLUTE
             }
         };
-        Ok(Some(signed_zone(config, zone.clone(), keys, denial)))
+        Ok(Prepared {
+            signed: Some(signed_zone(config, zone.clone(), keys, denial)),
+            uses_fallback,
+        })
     }
 
-    fn set_signed(&mut self, env: &Environment, signed: Option<SignedZone>) {
-        let uses_fallback = signed
-            .as_ref()
-            .is_some_and(|signed| self.config.policy.denial.resolve(&signed.zone).is_err());
+    fn set_signed(&mut self, env: &Environment, prepared: Prepared) {
+        let Prepared { signed, uses_fallback } = prepared;
         if self.uses_fallback && !uses_fallback {
             env.state_dir.clear_fallback_mark(self.config.apex());
         }

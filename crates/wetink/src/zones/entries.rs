@@ -111,9 +111,7 @@ impl Entries {
 
         let listed: HashSet<ZoneName> = configs.iter().map(|config| config.name.clone()).collect();
         configs.extend(self.assign_members(&catalogs, |zone| listed.contains(zone), context));
-        let is_wanted =
-            |zone: &ZoneName| listed.contains(zone) || self.memberships().contains_key(zone);
-        let removed = self.names().into_iter().filter(|zone| !is_wanted(zone)).collect();
+        let removed = self.dropped_zones(&listed);
         self.apply(Change { configs, removed, batches: &[batch] }, context);
     }
 
@@ -129,9 +127,7 @@ impl Entries {
             .collect();
         let mut configs = self.assign_members(&catalogs, |zone| listed.contains(zone), context);
         configs.retain(|config| !self.has_config(config));
-        let is_dropped =
-            |zone: &ZoneName| !listed.contains(zone) && !self.memberships().contains_key(zone);
-        let removed: Vec<_> = self.names().into_iter().filter(is_dropped).collect();
+        let removed = self.dropped_zones(&listed);
         if !configs.is_empty() || !removed.is_empty() {
             self.apply(Change { configs, removed, batches }, context);
         }
@@ -167,6 +163,13 @@ impl Entries {
             configs.push(config);
         }
         configs
+    }
+
+    /// The zones that are neither `listed` in the settings nor members of a catalog any more.
+    fn dropped_zones(&self, listed: &HashSet<ZoneName>) -> Vec<ZoneName> {
+        let is_dropped =
+            |zone: &ZoneName| !listed.contains(zone) && !self.memberships().contains_key(zone);
+        self.names().into_iter().filter(is_dropped).collect()
     }
 
     fn has_config(&self, config: &Arc<ZoneConfig>) -> bool {

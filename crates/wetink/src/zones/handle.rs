@@ -46,7 +46,7 @@ impl ZonesHandle {
         self.messages.send(message).await.ok().context(STOPPING)
     }
 
-    /// The same for a thread that may block. Says whether the manager is still running.
+    /// Sends from a thread that may block. Says whether the manager is still running.
     pub fn blocking_send(&self, message: Message) -> bool {
         self.messages.blocking_send(message).is_ok()
     }

@@ -19,12 +19,12 @@ const SILENCE_REPORT_INTERVAL: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct Ticket {
     pub zone: ZoneName,
-    /// That of the zone's entry. After the zone has started afresh, the result does not matter.
+    /// The zone's generation at the request. If it has been reset since, the result is ignored.
     pub generation: u64,
     pub id: RequestId,
     pub request: Request,
     pub peer: SocketAddr,
-    /// What [`PeerQueues`] has numbered it at its start.
+    /// The number that [`PeerQueues`] gave the request when it started.
     number: u64,
 }
 

@@ -41,7 +41,7 @@ impl Published {
         snapshot.with_context(|| unknown_zone(zone))
     }
 
-    /// Those of all zones, in no order.
+    /// The snapshots of all zones, in no order.
     pub fn snapshots(&self) -> Vec<Arc<Snapshot>> {
         self.snapshots.load_full().values().map(|slot| slot.load_full()).collect()
     }

@@ -75,10 +75,8 @@ impl<'a> KeyStore<'a> {
         let mut stamper = Stamper::without_age_check();
         stamper.add_path(self.fs, &self.folder);
         stamper.add_path(self.fs, &self.folder.join(STATE));
-        for stem in state.all_keys().iter().map(|key| self.stem(key)) {
-            for extension in bind::EXTENSIONS {
-                stamper.add_path(self.fs, &stem.with_added_extension(extension));
-            }
+        for key in state.all_keys() {
+            bind::stamp_files(&mut stamper, self.fs, &self.stem(&key));
         }
         stamper.finish()
     }

@@ -6,7 +6,6 @@ mod migration;
 mod v1;
 mod v2;
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -16,6 +15,7 @@ use wetink_core::UnixTime;
 use wetink_core::zone::{ChangeLog, Diff, Zone};
 use wetink_wire::Name;
 
+use super::file_system::if_found;
 use super::{FileSystem, Stamp, Stamper, atomic};
 use crate::telemetry::progress::Progress;
 
@@ -48,7 +48,7 @@ pub struct ZoneMetadata {
     pub serial: u32,
     /// When the zone last changed or, for a copy, when a primary last confirmed it.
     pub refreshed: UnixTime,
-    /// For updates: that of the zone file that they were made to.
+    /// For updates: the fingerprint of the zone file that they were made to.
     pub fingerprint: Option<Fingerprint>,
 }
 
@@ -98,11 +98,11 @@ impl<'a> Journal<'a> {
 
     /// Reads and verifies the whole journal, if there is one. Nothing is written.
     pub fn read(&self, progress: &Arc<Progress>) -> Result<Option<Stored>> {
-        match self.fs.open(&self.path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                self.old.read(self.kind, self.apex)
+        match if_found(self.fs.open(&self.path)).transpose() {
+            Some(file) => {
+                self.in_context(|| v2::read(file?, self.kind, self.apex, progress).map(Some))
             }
-            file => self.in_context(|| v2::read(file?, self.kind, self.apex, progress).map(Some)),
+            None => self.old.read(self.kind, self.apex),
         }
     }
 
@@ -122,16 +122,9 @@ impl<'a> Journal<'a> {
     /// Completes or removes a last change that a crash has interrupted. This must come between
     /// [`read`](Self::read) and serving what was read.
     pub fn recover(&self) -> Result<()> {
-        match self.fs.open(&self.path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            file => self.in_context(|| {
-                if v2::has_tail(&mut *file?)? {
+        self.in_context(|| { if let Some(mut file) = if_found(self.fs.open(&self.path))? && v2::has_tail(&mut *file)? {
                     v2::recover(&mut *self.fs.open_for_writing(&self.path)?)?;
-                    tracing::info!(zone = %self.apex, "recovered the journal from an interrupted write");
-                }
-                Ok(())
-            }),
-        }
+                    tracing::info!(zone = %self.apex, "recovered the journal from an interrupted write"); } Ok(()) })
     }
 
     /// Replaces the journal, in one step, with `base` if this is a copy, and `changes` on top.
@@ -209,10 +202,7 @@ impl<'a> Journal<'a> {
     }
 
     pub fn remove(&self) -> Result<()> {
-        match self.fs.remove_file(&self.path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => self.in_context(|| Ok(removed?)),
-        }
+        self.in_context(|| Ok(if_found(self.fs.remove_file(&self.path)).map(drop)?))
     }
 
     fn in_context<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {

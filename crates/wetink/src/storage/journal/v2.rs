@@ -49,8 +49,8 @@ struct Header {
 #[derive(Clone, Copy)]
 struct Position {
     offset: u64,
-    /// That of the block before. The next checksum continues it, so a block is valid only after
-    /// the very blocks that it was written after.
+    /// The checksum of the block before. The next checksum continues it, so a block is valid only
+    /// after the very blocks that it was written after.
     checksum: u32,
 }
 

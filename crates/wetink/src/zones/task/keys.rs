@@ -25,8 +25,8 @@ pub fn open(data: &mut ZoneData, env: &Environment) -> Result<()> {
     }
     let context = env.keys(&data.config);
     let folder = env.state_dir.key_folder(data.config.apex());
-    // Keys that are damaged count too: the operator may move them aside to restore a backup.
     let opened = Keyring::open(&context);
+    // Keys that are damaged count too: the operator may move them aside to restore a backup.
     data.had_keys |=
         data.keys.is_some() || (opened.is_err() && env.state_dir.fs().metadata(&folder).is_ok());
     let keys = match opened? {

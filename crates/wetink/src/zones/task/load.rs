@@ -42,9 +42,8 @@ pub fn inspect(
     progress: &Arc<Progress>,
 ) -> Inspection {
     let is_current = |file: &ZoneFile| {
-        let state = data.content.as_ref().and_then(|content| content.file.as_ref());
         data.config.file() == Some(file)
-            && state.is_some_and(|state| {
+            && data.file_state().is_some_and(|state| {
                 progress.wait_for(|| state.stamp.is_current(env.state_dir.fs(), file))
             })
     };
@@ -181,7 +180,8 @@ impl Load {
         }
         let mut merged = match content::apply_updates(env, config, parsed.clone(), &self.progress) {
             Ok(merged) if merged.has_journal() || !old.has_stored_updates() => merged,
-            unusable if !repair::is_needed(old, env)? => unusable?,
+            // The journal is unusable, or has gone while the zone was served.
+            result if !repair::is_needed(old, env)? => result?,
             _ => {
                 repair::rewrite(old, env, &parsed.zone)?;
                 content::apply_updates(env, config, parsed, &self.progress)?

@@ -56,7 +56,7 @@ pub enum Task {
 
 /// What a task knows about its zone besides the data, as of its start.
 pub struct TaskContext {
-    /// That of the latest settings, which applies even if they could not be loaded.
+    /// The ACL of the latest settings, which applies even if they could not be loaded.
     pub acl: Arc<Acl>,
     /// Whether the data that the task is given is what queries are answered from.
     pub is_in_service: bool,

@@ -29,7 +29,7 @@ pub fn rewrite(data: &ZoneData, env: &Environment, file: &Zone) -> Result<()> {
     let journal = env.state_dir.journal(JournalKind::Updates, data.config.apex());
     let path = journal.path().display();
     let fingerprint = Some(content::fingerprint(file));
-    let is_unedited = content.file.as_ref().is_some_and(|state| state.fingerprint == fingerprint);
+    let is_unedited = data.file_state().is_some_and(|state| state.fingerprint == fingerprint);
     ensure!(
         is_unedited || file.has_same_records(&content.zone),
         "the journal {path} is damaged or gone, and the zone file has been edited; only this \

@@ -82,11 +82,12 @@ fn take_version(
     let journal = env.state_dir.journal(JournalKind::Copy, zone.apex());
     let now = env.now().unix();
     data.commit(env, Content { zone: zone.clone(), file: None }, || {
-        let appended = diff.and_then(|diff| {
+        // This is none if the change could not be appended, and the whole zone must be written.
+        let needs_compaction = diff.and_then(|diff| {
             let (from, _) = diff.serials()?;
             journal.append(from, serial, diff, now).ok()
         });
-        match appended {
+        match needs_compaction {
             Some(false) => Ok(()),
             // The change is stored already, so a failure to compact the journal can wait.
             Some(true) => write_whole(&journal, zone, now).or(Ok(())),

@@ -13,7 +13,7 @@ use wetink_wire::message::{ExtendedError, Rcode};
 use super::{TaskContext, TaskOutput, repair};
 use crate::storage::journal::{JournalKind, ZoneMetadata};
 use crate::zones::Environment;
-use crate::zones::content::{self, Content, FileState};
+use crate::zones::content::{self, Content};
 use crate::zones::data::ZoneData;
 
 pub fn run(
@@ -77,8 +77,7 @@ fn store(data: &mut ZoneData, env: &Environment, old: &Zone, new: Zone, diff: &D
     let now = env.now().unix();
     let serial = old.soa().serial;
     let new_serial = new.soa().serial;
-    let file = data.content.as_mut().and_then(|content| content.file.as_mut());
-    let file = file.context("the zone has no file")?;
+    let file = data.file_state_mut().context("the zone has no file")?;
     if !file.has_journal {
         ensure!(
             !env.state_dir.fs().exists(journal.path())? || journal.holds_no_changes(),
@@ -93,13 +92,14 @@ fn store(data: &mut ZoneData, env: &Environment, old: &Zone, new: Zone, diff: &D
             None,
             &Diff::default(),
         )?;
-        *file = FileState { fingerprint, has_journal: true, ..file.clone() };
+        file.fingerprint = fingerprint;
+        file.has_journal = true;
     }
     let content = Content { zone: Arc::new(new), file: Some(file.clone()) };
     let mut is_verified = true;
     data.commit(env, content, || {
-        let is_large = journal.append(serial, new_serial, diff, now)?;
-        if is_large && let Err(error) = journal.compact() {
+        let needs_compaction = journal.append(serial, new_serial, diff, now)?;
+        if needs_compaction && let Err(error) = journal.compact() {
             tracing::warn!(zone = %old.apex(), "cannot compact the journal: {error:#}");
             is_verified = false;
         }
