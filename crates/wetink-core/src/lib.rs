@@ -25,3 +25,6 @@ pub mod zone_table;
 
 /// Seconds since 1970-01-01 00:00 UTC.
 pub type UnixTime = u64;
+
+/// The longest that a cache is taken to keep anything, whatever its TTL: a week (RFC 8767 §4).
+pub const MAX_CACHE_TTL: u32 = 7 * 24 * 3600;

@@ -10,6 +10,8 @@ use wetink_wire::Name;
 pub enum Algorithm {
     /// RSA with SHA-256 (RFC 5702).
     RsaSha256 = 8,
+    /// RSA with SHA-512 (RFC 5702).
+    RsaSha512 = 10,
     /// ECDSA on P-256 with SHA-256 (RFC 6605).
     #[default]
     EcdsaP256 = 13,
@@ -21,17 +23,24 @@ pub enum Algorithm {
 
 impl Algorithm {
     /// Every algorithm, the default first.
-    const ALL: [Self; 4] = [Self::EcdsaP256, Self::EcdsaP384, Self::Ed25519, Self::RsaSha256];
+    const ALL: [Self; 5] =
+        [Self::EcdsaP256, Self::EcdsaP384, Self::Ed25519, Self::RsaSha256, Self::RsaSha512];
 
     /// The algorithm with this number in the IANA registry.
     pub fn from_number(number: u8) -> Option<Self> {
         Self::ALL.into_iter().find(|&algorithm| algorithm as u8 == number)
     }
 
+    /// Whether its keys are RSA keys, which do not show what digest they are used with.
+    pub fn is_rsa(self) -> bool {
+        matches!(self, Self::RsaSha256 | Self::RsaSha512)
+    }
+
     /// Its name in the IANA registry, which BIND uses too.
     pub const fn name(self) -> &'static str {
         match self {
             Self::RsaSha256 => "RSASHA256",
+            Self::RsaSha512 => "RSASHA512",
             Self::EcdsaP256 => "ECDSAP256SHA256",
             Self::EcdsaP384 => "ECDSAP384SHA384",
             Self::Ed25519 => "ED25519",
@@ -48,7 +57,7 @@ impl fmt::Display for Algorithm {
 /// The data of a DNSKEY record.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Dnskey {
-    /// [`Self::ZONE`], with or without [`Self::SEP`].
+    /// [`Self::ZONE`], with or without [`Self::SEP`] and [`Self::REVOKE`].
     pub flags: u16,
     /// The algorithm's number. Another provider's key may have one that wetink cannot sign with.
     pub algorithm: u8,
@@ -61,6 +70,8 @@ impl Dnskey {
     pub const ZONE: u16 = 0x0100;
     /// The flag of a key that the parent's DS is meant to point to.
     pub const SEP: u16 = 0x0001;
+    /// The flag of a key that nothing may be validated with any more (RFC 5011 §2.1).
+    pub const REVOKE: u16 = 0x0080;
     const PROTOCOL: u8 = 3;
 
     /// Reads a record's data.
@@ -80,6 +91,11 @@ impl Dnskey {
     /// Whether [`Self::SEP`] is set.
     pub fn is_sep(&self) -> bool {
         self.flags & Self::SEP != 0
+    }
+
+    /// Whether [`Self::REVOKE`] is set.
+    pub fn is_revoked(&self) -> bool {
+        self.flags & Self::REVOKE != 0
     }
 
     /// The key tag (RFC 4034 appendix B).

@@ -1,6 +1,6 @@
 //! How long signatures are valid, and when they are replaced.
 
-use crate::UnixTime;
+use crate::{MAX_CACHE_TTL, UnixTime};
 
 const HOUR: u32 = 3600;
 const DAY: u32 = 24 * HOUR;
@@ -49,7 +49,8 @@ pub(crate) struct ValidityWindow {
 
 impl Lifetimes {
     /// The times of a signature made `now` that resolvers may cache for `ttl`. Its validity grows
-    /// if necessary, so that one sent just before its renewal still outlasts that TTL.
+    /// if necessary, so that one sent just before its renewal still outlasts that TTL, or
+    /// [`MAX_CACHE_TTL`] if that is less.
     pub(crate) fn window(&self, kind: SignatureKind, ttl: u32, now: UnixTime) -> ValidityWindow {
         let (validity, renewal) = match kind {
             SignatureKind::Data => (self.validity, self.renewal),
@@ -60,7 +61,7 @@ impl Lifetimes {
                 (self.denial_validity.min(COARSE_VALIDITY), self.renewal.min(COARSE_VALIDITY / 4))
             }
         };
-        let ttl = u64::from(ttl);
+        let ttl = u64::from(ttl.min(MAX_CACHE_TTL));
         let renewal = u64::from(renewal);
         let validity = u64::from(validity).max(renewal + ttl + ttl / 4).min(MAX_VALIDITY);
         ValidityWindow {

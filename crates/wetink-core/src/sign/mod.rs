@@ -1,17 +1,21 @@
 //! Keys, signatures, and the caches that spare most of them.
 
+mod backend;
 mod dnskey;
 mod key;
 mod lifetime;
 mod node_cache;
+mod secret;
 mod signer;
 mod span_cache;
 
+pub(crate) use backend::SigningFailed;
 pub use dnskey::{Algorithm, Dnskey};
-pub use key::{KeyError, Secret, SigningKey};
+pub use key::{KeyError, SigningKey};
 pub use lifetime::Lifetimes;
 pub(crate) use lifetime::{Freshness, SignatureKind, ValidityWindow};
 pub(crate) use node_cache::{NodeCache, Slot};
+pub use secret::Secret;
+pub(crate) use signer::SigningInput;
 pub use signer::{KeySet, Signer};
-pub(crate) use signer::{SigningFailed, SigningInput};
 pub(crate) use span_cache::SpanCache;

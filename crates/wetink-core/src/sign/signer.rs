@@ -6,21 +6,11 @@ use std::sync::Arc;
 use wetink_wire::message::Class;
 use wetink_wire::{Name, Rtype, ZoneName, rdata};
 
-use super::{Dnskey, Lifetimes, SigningKey, ValidityWindow};
+use super::{Dnskey, Lifetimes, SigningFailed, SigningKey, ValidityWindow};
 use crate::rrset::{self, Rrset};
 
 /// The octets of an RRSIG before the signer's name.
 const FIXED_LEN: usize = 18;
-
-/// ring could not get random numbers from the operating system.
-#[derive(Debug)]
-pub(crate) struct SigningFailed;
-
-impl From<ring::error::Unspecified> for SigningFailed {
-    fn from(_: ring::error::Unspecified) -> Self {
-        Self
-    }
-}
 
 /// What a zone's keys do at one moment. Without any, the zone is unsigned.
 #[derive(Clone, Default)]

@@ -40,7 +40,8 @@ pub struct Source {
     /// A folder of BIND-format keys to sign with, which is never written to
     #[arg(long, value_name = "DIR", conflicts_with = "config")]
     keys: Option<PathBuf>,
-    /// The algorithm: ECDSAP256SHA256 (the default), ECDSAP384SHA384, ED25519 or RSASHA256
+    /// The algorithm: ECDSAP256SHA256 (the default), ECDSAP384SHA384, ED25519, RSASHA256 or
+    /// RSASHA512
     #[arg(long, value_name = "NAME", value_parser = values::algorithm)]
     algorithm: Vec<u8>,
     /// What to do with denials that there is no time to sign [default: truncate]

@@ -75,6 +75,7 @@ pub fn algorithm(text: &str) -> Result<u8, String> {
         named(Algorithm::EcdsaP384),
         named(Algorithm::Ed25519),
         named(Algorithm::RsaSha256),
+        named(Algorithm::RsaSha512),
     ]);
     let by_number = text.parse().ok().and_then(Algorithm::from_number);
     by_number.map_or_else(|| NAMES.parse(text), Ok).map(|algorithm| algorithm as u8)

@@ -35,7 +35,7 @@ pub fn generate(apex: Name<'_>, algorithm: u8, sep: bool) -> Result<KeyFiles> {
             EcdsaKeyPair::generate_pkcs8(&ECDSA_P384_SHA384_FIXED_SIGNING, &random)
         }
         Some(Algorithm::Ed25519) => Ed25519KeyPair::generate_pkcs8(&random),
-        Some(Algorithm::RsaSha256) | None => bail!(
+        Some(Algorithm::RsaSha256 | Algorithm::RsaSha512) | None => bail!(
             "wetink cannot make RSA keys; make one with `dnssec-keygen -a RSASHA256 -b 2048 \
              {apex}`, and add it with `wetink keys import`"
         ),
