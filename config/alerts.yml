@@ -71,6 +71,20 @@ groups:
         annotations:
           summary: "The rollover of {{ $labels.zone }} waits for a new DS at the parent"
 
+      - alert: WetinkKeyHeldByGuard
+        expr: wetink_key_change_waiting{reason="parent-ds"} unless ignoring(reason) wetink_key_awaits_parent == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.zone }} keeps a key that was to go, because the parent's DS needs it"
+
+      - alert: WetinkNameServerDrift
+        expr: wetink_name_server_drift > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server }} does not serve {{ $labels.zone }} with the present keys"
+
       - alert: WetinkShedding
         expr: rate(wetink_shed_total[5m]) > 1
         for: 10m

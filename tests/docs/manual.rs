@@ -154,6 +154,8 @@ fn files_of_the_manual() -> Folder {
         fs::create_dir_all(folder.path(path)).unwrap();
     }
     folder.run("dnssec-keygen", "-K var/cache/bind -a ED25519 -f KSK example.com").success();
+    let exported = folder.run("dnssec-keygen", "-a ED25519 example.com").success();
+    folder.write("key-1", folder.read(format!("{}.private", exported.trim())));
     for role in ["KSK", "ZSK"] {
         let path = format!("var/lib/knot/keys/keys/{role}_ID.pem");
         folder.run("openssl", &format!("genpkey -algorithm ed25519 -out {path}")).success();
@@ -164,7 +166,10 @@ fn files_of_the_manual() -> Folder {
 #[test]
 #[ignore = "needs dnssec-keygen and openssl"]
 fn the_other_commands_shown_succeed() {
-    let texts = blocks("sh").into_iter().chain([read("config/wetink.service")]);
+    // The runbooks need a parent and a resolver, and have tests of their own.
+    let runbooks = read("docs/emergencies.md");
+    let texts = blocks("sh").into_iter().filter(|block| !runbooks.contains(block));
+    let texts = texts.chain([read("config/wetink.service")]);
     let scripts: Vec<_> = texts.map(|text| commands_in(&text)).collect();
     assert!(scripts.concat().len() > 10, "{scripts:?}");
     // The account `wetink` need not exist here.

@@ -6,6 +6,8 @@ use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
+use super::family::{add_settings, start, wait_for_phase};
+use super::import::assert_validates;
 use crate::support::keys::*;
 use crate::support::{RecordType::*, *};
 
@@ -188,4 +190,69 @@ fn a_change_is_noticed_though_the_folder_gets_no_event() {
     assert_eq!(published(server.client()), tags(&[&ksk]));
     publish_in_place(&elsewhere, &zsk);
     wait_until("the edited key", || published(server.client()) == tags(&[&ksk, &zsk]));
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen, dnssec-importkey and delv"]
+fn keys_that_bind_would_not_sign_with_do_not_sign() {
+    let folder = zone_folder("", 3600);
+    let [ksk, _without_times, _not_yet_published] =
+        ["-f KSK", "-G", "-P +1d -A -1d"].map(|args| new_key(&folder, args));
+    new_key(&folder, "-T KEY -n HOST");
+    let other = Folder::new();
+    let theirs = other.path(format!("{}.key", new_key(&other, "")));
+    folder.run("dnssec-importkey", &format!("-K keys -P now {}", theirs.display())).success();
+    let server = Server::start(&folder, FOLLOW);
+    let theirs = theirs.file_stem().unwrap().to_str().unwrap();
+    assert_eq!(published(server.client()), tags(&[&ksk, theirs]));
+    assert_eq!(signers(server.client(), SOA), tags(&[&ksk]));
+    assert_validates(&server, &ds_of(&folder, &ksk));
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen, dnssec-revoke and dnssec-settime"]
+fn a_revoked_key_has_no_ds_and_never_signs_alone() {
+    for by_time in [false, true] {
+        let folder = zone_folder("", 3600);
+        let [ksk, zsk] = ["-f KSK", ""].map(|args| new_key(&folder, args));
+        let server = Server::start(&folder, FOLLOW);
+        match by_time {
+            true => folder.run("dnssec-settime", &format!("-R +2 {ksk}")).success(),
+            false => folder.run("dnssec-revoke", &ksk).success(),
+        };
+        let flags = || -> Vec<String> {
+            let keys = server.client().lookup(APEX, DNSKEY);
+            keys.iter().map(|key| key[..3].to_owned()).collect()
+        };
+        wait_until("the revocation", || flags() == ["256", "385"]);
+        assert_eq!(signers(server.client(), DNSKEY), published(server.client()));
+        assert_eq!(signers(server.client(), SOA), tags(&[&zsk]));
+        let ds = folder.wetink(&format!("keys ds {FOLLOW}")).success();
+        assert_eq!(ds.lines().count(), 1);
+        assert_contains(&ds, &[&format!(" DS {} ", tag_of(&zsk))]);
+    }
+}
+
+#[test]
+fn a_follower_changes_algorithm_and_goes_insecure_with_its_owner() {
+    let mut owner = start("");
+    let shared = owner.folder.path("wetink-state/keys");
+    let mut follower = start(&format!("keys = '{}'", shared.display()));
+    // The owner's waits begin only if the follower has each phase exactly.
+    add_settings(&mut owner, &format!("name-servers = ['{}']", follower.address));
+    keys(&owner.folder, "rollover --algorithm ED25519").success();
+    wait_for_phase(&owner, Some("parent"));
+    keys(&owner.folder, "confirm").success();
+    wait_for_phase(&owner, None);
+
+    keys(&owner.folder, "rollover insecure").success();
+    wait_until("the CDS for deletion", || {
+        follower.client().lookup(APEX, CDS).iter().any(|cds| cds.starts_with("0 "))
+    });
+    assert_eq!(follower.ds(), "");
+    keys(&owner.folder, "confirm").success();
+    wait_until("an unsigned zone", || signers(follower.client(), SOA).is_empty());
+    follower.restart();
+    assert_eq!(published(follower.client()), Tags::new());
+    assert_eq!(follower.zone_error(APEX), "");
 }

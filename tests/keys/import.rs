@@ -7,14 +7,15 @@ use std::path::Path;
 use crate::support::keys::*;
 use crate::support::{RecordType::*, *};
 
-const ALGORITHMS: [&str; 4] = ["ECDSAP256SHA256", "ECDSAP384SHA384", "ED25519", "RSASHA256"];
+const ALGORITHMS: [&str; 5] =
+    ["ECDSAP256SHA256", "ECDSAP384SHA384", "ED25519", "RSASHA256", "RSASHA512"];
 
 fn keyless() -> Folder {
     zone_folder("generate-keys = false", 3600)
 }
 
 #[track_caller]
-fn assert_validates(server: &Server, ds: &str) {
+pub fn assert_validates(server: &Server, ds: &str) {
     for (name, outcome) in [("www", "192.0.2.1"), ("nope", "ncache nxdomain")] {
         let verdict = delv(server.address, ds, &format!("{name}.{APEX} A"));
         assert_contains(&verdict, &["fully validated", outcome]);
@@ -58,7 +59,9 @@ fn a_key_from_ldns_validates_in_every_algorithm() {
         let folder = keyless();
         let stem =
             folder.run("ldns-keygen", &format!("-k -a {algorithm} -b 2048 {APEX}")).success();
-        keys(&folder, &format!("import {}.private", stem.trim())).success();
+        let files =
+            ["ds", "key", "private"].map(|extension| format!("{}.{extension}", stem.trim()));
+        keys(&folder, &format!("import {}", files.join(" "))).success();
         let ds = folder.read(format!("{}.ds", stem.trim()));
         assert_validates(&Server::start(&folder, CONFIG), &ds);
     }
@@ -127,15 +130,6 @@ fn a_retired_key_is_left_out_with_advice_if_it_is_still_published() {
 }
 
 #[test]
-fn asking_for_rsa_without_a_key_says_how_to_get_one() {
-    let folder = zone_folder("", 3600);
-    let serve = format!("serve {CONFIG} --algorithm RSASHA256 --listen 127.0.0.1:0");
-    let advice = ["dnssec-keygen -a RSASHA256", "wetink keys import"];
-    assert_contains(&folder.wetink(&serve).failure(1), &advice);
-    assert!(!folder.path(STORE).exists());
-}
-
-#[test]
 #[ignore = "needs dnssec-keygen"]
 fn halves_of_different_keys_are_refused() {
     for algorithm in ALGORITHMS {
@@ -200,4 +194,152 @@ fn another_providers_key_is_published_but_does_not_sign() {
     assert_eq!(server.client().lookup(APEX, DNSKEY).len(), 2);
     assert_eq!(signers(server.client(), SOA), ours);
     assert_validates(&server, &server.ds());
+}
+
+/// Adds the DNSKEYs in `records` to the zone file, as if the old server had signed it.
+fn publish_in_zone_file(folder: &Folder, records: &str) {
+    folder.append("example.test.zone", records);
+}
+
+#[test]
+#[ignore = "needs keymgr and delv"]
+fn a_ksk_and_a_zsk_in_pem_are_imported_together_into_a_served_zone() {
+    let server = Server::start(&zone_folder("split-keys = true", 3600), CONFIG);
+    let (ksk, ds) = keymgr(&server.folder, "algorithm=13 ksk=yes");
+    let (zsk, _) = keymgr(&server.folder, "algorithm=13 ksk=no");
+    keys(&server.folder, &format!("import --ksk {ksk} --zsk {zsk}")).success();
+    assert_eq!(published(server.client()).len(), 4);
+    assert_eq!(report(&server.folder)["rollovers"].as_array().unwrap().len(), 2);
+    assert_validates(&server, &ds);
+}
+
+#[test]
+#[ignore = "needs keymgr and delv"]
+fn the_digest_of_an_rsa_key_in_pem_comes_from_the_zone_file_or_a_flag() {
+    let source = Folder::new();
+    let (pem, ds) = keymgr(&source, "algorithm=10 size=2048 ksk=yes");
+    let import = |folder: &Folder, flags: &str| {
+        let output = keys(folder, &format!("import {} {flags}", source.path(&pem).display()));
+        output.stderr_after(0).contains("may be RSASHA512")
+    };
+    assert!(import(&keyless(), ""));
+
+    let by_flag = keyless();
+    assert!(!import(&by_flag, "--algorithm RSASHA512"));
+    assert_validates(&Server::start(&by_flag, CONFIG), &ds);
+
+    let by_file = keyless();
+    publish_in_zone_file(&by_file, &keys(&by_flag, "dnskey").success());
+    assert!(!import(&by_file, ""));
+    assert_validates(&Server::start(&by_file, CONFIG), &ds);
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen"]
+fn a_key_that_the_signed_zone_file_does_not_have_gets_a_warning() {
+    let folder = keyless();
+    let [known, unknown] = [(); 2].map(|()| dnssec_keygen(&folder, "-a ED25519 -f KSK"));
+    publish_in_zone_file(&folder, &folder.read(format!("{known}.key")));
+    let log = keys(&folder, &format!("import {known} {unknown}")).stderr_after(0);
+    assert_contains(&log, &[&unknown, "not among the DNSKEYs"]);
+    assert!(!log.contains(&known), "{log}");
+}
+
+#[test]
+#[ignore = "needs pdnsutil and delv"]
+fn what_powerdns_exports_is_imported_with_the_roles_in_its_zone() {
+    let algorithms = ["ecdsa256", "ecdsa384", "ed25519", "2048 rsasha256", "2048 rsasha512"];
+    for (algorithm, export) in
+        algorithms.iter().flat_map(|a| [(a, "export-zone-key"), (a, "export-zone-key-pem")])
+    {
+        let folder = keyless();
+        let home = folder.path("").display().to_string();
+        folder.write(
+            "pdns.conf",
+            format!("launch=bind\nbind-config={home}named.conf\nbind-dnssec-db={home}db\n"),
+        );
+        folder.write(
+            "named.conf",
+            format!("zone \"{APEX}\" {{ type master; file \"{home}example.test.zone\"; }};"),
+        );
+        let pdnsutil =
+            |args: String| folder.run("pdnsutil", &format!("--config-dir={home} {args}")).success();
+        pdnsutil("create-bind-db db".to_owned());
+        let mut dnskeys = String::new();
+        for (id, role) in [(1, "ksk"), (2, "zsk")] {
+            pdnsutil(format!("add-zone-key {APEX} {role} active {algorithm}"));
+            folder.write(format!("key-{id}"), pdnsutil(format!("{export} {APEX} {id}")));
+            dnskeys +=
+                &pdnsutil(format!("export-zone-dnskey {APEX} {id}")).replace("example.test ", "@ ");
+        }
+        let ds = pdnsutil(format!("export-zone-ds {APEX}"));
+        publish_in_zone_file(&folder, &dnskeys);
+        keys(&folder, "import key-1 key-2").success();
+        let server = Server::start(&folder, CONFIG);
+        assert_validates(&server, ds.split(';').next().unwrap());
+        assert!(signers(server.client(), SOA).is_disjoint(&signers(server.client(), DNSKEY)));
+    }
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen, openssl and delv"]
+fn an_rsa_key_of_an_unusual_size_or_exponent_signs() {
+    let folder = keyless();
+    let stem = dnssec_keygen(&folder, "-a RSASHA256 -b 2560 -f KSK");
+    keys(&folder, &format!("import {stem}")).success();
+    assert_validates(&Server::start(&folder, CONFIG), &ds_of(&folder, &stem));
+
+    for (exponent, signs) in [("3", true), ("4294967297", true), ("1099511627777", false)] {
+        let folder = keyless();
+        let args =
+            format!("genpkey -algorithm RSA -pkeyopt rsa_keygen_pubexp:{exponent} -out key.pem");
+        folder.run("openssl", &args).success();
+        let output = keys(&folder, "import key.pem");
+        if signs {
+            output.success();
+            let server = Server::start(&folder, CONFIG);
+            assert_validates(&server, &server.ds());
+        } else {
+            assert_contains(&output.failure(1), &["public exponent has 41 bits"]);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen and dnssec-revoke"]
+fn a_revoked_key_is_not_imported_in_either_form() {
+    let folder = keyless();
+    let [old, new] = [(); 2].map(|()| dnssec_keygen(&folder, "-a ED25519 -f KSK"));
+    let revoked = folder.run("dnssec-revoke", &old).success();
+    assert_contains(
+        &keys(&folder, &format!("import {}", revoked.trim())).failure(1),
+        &["it is revoked"],
+    );
+    keys(&folder, &format!("import {old} {} {new}", revoked.trim())).success();
+    assert_eq!(keys(&folder, "ds").success(), ds_of(&folder, &new));
+}
+
+#[test]
+fn two_keys_with_one_tag_are_named_as_a_clash() {
+    // Among a thousand keys, two almost surely have the same tag.
+    let folder = keyless();
+    let mut by_tag = std::collections::BTreeMap::new();
+    let mut seeds = (0u32..).map(|number| [number.to_be_bytes(); 8].concat());
+    let clash = seeds.find_map(|seed| {
+        let pair = ring::signature::Ed25519KeyPair::from_seed_unchecked(&seed).unwrap();
+        let public_key = ring::signature::KeyPair::public_key(&pair).as_ref().to_vec();
+        let tag = wetink_core::sign::Dnskey { flags: 257, algorithm: 15, public_key }.tag();
+        by_tag.insert(tag, seed.clone()).map(|other| [other, seed])
+    });
+    for (name, seed) in ["a", "b"].into_iter().zip(clash.unwrap()) {
+        let seed = data_encoding::BASE64.encode(&seed);
+        folder.write(
+            name,
+            format!("Private-key-format: v1.2\nAlgorithm: 15 (ED25519)\nPrivateKey: {seed}\n"),
+        );
+    }
+    assert_contains(&keys(&folder, "import a b").failure(1), &["a and b", "tags clash"]);
+    assert!(!folder.path(STORE).exists());
+    keys(&folder, "import a").success();
+    assert_contains(&keys(&folder, "import b").failure(1), &["tag clashes"]);
 }

@@ -7,10 +7,10 @@ use serde_json::json;
 use crate::support::keys::*;
 use crate::support::{RecordType::*, *};
 
-const STATE: &str = "wetink-state/keys/example.test/state.toml";
+pub const STATE: &str = "wetink-state/keys/example.test/state.toml";
 
 /// A server that has just begun a ZSK rollover of hours, with its KSK, old ZSK and new ZSK.
-fn rolling() -> (Server, [u16; 3]) {
+pub fn rolling() -> (Server, [u16; 3]) {
     let server = Server::start(&zone_folder("split-keys = true", 3600), CONFIG);
     let client = server.client();
     let before = published(server.client());
@@ -41,7 +41,8 @@ fn a_command_that_does_not_fit_the_rollover_changes_nothing() {
     let (server, _) = rolling();
     let folder = &server.folder;
     let before = report(&server.folder);
-    assert_contains(&keys(folder, "rollover ksk").failure(1), &["already under way"]);
+    assert_contains(&keys(folder, "rollover zsk").failure(1), &["already under way"]);
+    assert_contains(&keys(folder, "cancel ksk").failure(1), &["no such rollover"]);
     assert_contains(&keys(folder, "confirm").failure(1), &["no rollover is waiting"]);
     assert_eq!(report(folder), before);
 }
@@ -57,29 +58,13 @@ fn a_crash_keeps_the_phase_and_its_deadline() {
 }
 
 #[test]
-fn a_state_of_version_1_still_opens() {
-    let (mut server, [ksk, old, new]) = rolling();
-    server.stop().success();
-    let mut sample = include_str!("../samples/key-state-1.toml").to_owned();
-    for (name, tag) in [("\"KSK\"", ksk), ("\"OLD\"", old), ("\"NEW\"", new)] {
-        sample = sample.replace(name, &tag.to_string());
-    }
-    server.folder.write(STATE, sample);
-    let server = Server::start(&server.folder, CONFIG);
-    assert_eq!(published(server.client()), [ksk, old, new].into());
-    assert_eq!(signers(server.client(), SOA), [new].into());
-    let list = keys(&server.folder, "list").success();
-    assert_contains(&list, &["unpublish at 2096-10-02T07:06:40Z"]);
-}
-
-#[test]
 fn a_newer_or_damaged_state_stops_the_start_untouched() {
     let folder = rolling().0.folder;
     let sound = folder.read(STATE);
     for (text, cause) in [
-        (sound.replace("version = 1", "version = 2"), "needs a newer wetink"),
-        (sound.replace("\"publish\"", "\"polish\""), "polish"),
-        (sound[..sound.find("[state.rollover]").unwrap()].to_owned(), "missing field"),
+        (sound.replace("version = 2", "version = 3"), "needs a newer wetink"),
+        (sound.replace("\"replaced\"", "\"polished\""), "polished"),
+        (sound[..sound.find("[state.data-ttl]").unwrap()].to_owned(), "missing field"),
         (String::new(), "missing field"),
     ] {
         folder.write(STATE, &text);

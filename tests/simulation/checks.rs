@@ -21,6 +21,8 @@ pub enum Invariant {
     Isolation,
     /// A zone that is out of service says why in its status.
     Explanation,
+    /// No mixture of records that a validator could have cached is bogus.
+    Validation,
 }
 
 pub struct Violation {

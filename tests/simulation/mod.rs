@@ -12,6 +12,7 @@
 mod checks;
 mod disk;
 mod network;
+mod rollovers;
 mod scenarios;
 mod server;
 mod workload;
@@ -21,25 +22,38 @@ use std::ops::Range;
 use std::panic::catch_unwind;
 use std::thread;
 
-use checks::Invariant;
+use checks::{Checked, Invariant};
 use world::PlantedFault;
 
 const SEEDS: Range<u64> = 0..300;
+const ROLLOVER_SEEDS: Range<u64> = 0..60;
 
-fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("WETINK_SEEDS") else { return SEEDS };
+type Workload = fn(u64, Option<PlantedFault>) -> Checked;
+
+fn seeds(usual: Range<u64>) -> Range<u64> {
+    let Ok(text) = std::env::var("WETINK_SEEDS") else { return usual };
     let (start, end) = text.split_once("..").expect("WETINK_SEEDS is a range, such as 0..1000");
     start.parse().unwrap()..end.parse().unwrap()
 }
 
 #[test]
 fn random_runs_keep_every_invariant() {
+    run_all(workload::run, seeds(SEEDS));
+}
+
+#[test]
+fn random_runs_with_a_careless_operator_are_never_bogus() {
+    run_all(rollovers::run, seeds(ROLLOVER_SEEDS));
+}
+
+fn run_all(run: Workload, seeds: Range<u64>) {
     let threads = thread::available_parallelism().map_or(1, usize::from);
     thread::scope(|scope| {
         for first in 0..threads {
+            let seeds = seeds.clone();
             scope.spawn(move || {
-                for seed in seeds().skip(first).step_by(threads) {
-                    match catch_unwind(|| workload::run(seed, None)) {
+                for seed in seeds.skip(first).step_by(threads) {
+                    match catch_unwind(|| run(seed, None)) {
                         Ok(Ok(())) => {}
                         Ok(Err(violation)) => panic!("seed {seed}: {violation}"),
                         Err(_) => panic!("seed {seed} has panicked"),
@@ -74,4 +88,13 @@ fn one_limit_for_all_peers_is_noticed() {
 #[test]
 fn a_status_that_shows_only_refresh_errors_is_noticed() {
     assert!(is_noticed(PlantedFault::StatusShowsOnlyRefreshErrors, Invariant::Explanation));
+}
+
+#[test]
+fn a_careless_operator_is_noticed_without_either_setting() {
+    for fault in [PlantedFault::NoResolvers, PlantedFault::NoNameServers] {
+        let mut violations =
+            ROLLOVER_SEEDS.filter_map(|seed| rollovers::run(seed, Some(fault)).err());
+        assert!(violations.any(|found| found.invariant == Invariant::Validation), "{fault:?}");
+    }
 }

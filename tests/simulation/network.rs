@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use wetink_core::query::{Outcome, Transport, ZoneRequestKind};
-use wetink_wire::message::Rcode;
+use wetink_wire::Rtype;
+use wetink_wire::message::{self, Rcode};
 
 use super::world::{Event, PlantedFault, ProcessId, World};
 use crate::clock::Clock;
@@ -149,7 +150,10 @@ fn serve(world: &mut World, id: u64) -> Option<Vec<Vec<u8>>> {
     let request = world.network.requests.get(&id)?;
     let index = destination(world, request)?;
     let client = world.servers[request.from.server].address.ip();
-    let transport = if request.exchange.is_transfer() { Transport::Tcp } else { Transport::Udp };
+    // A DNSKEY RRset may not fit a datagram, and the retry over TCP is not simulated.
+    let question = message::Message::read(request.exchange.request()).ok()?.question?;
+    let is_large = request.exchange.is_transfer() || question.rtype == Rtype::DNSKEY;
+    let transport = if is_large { Transport::Tcp } else { Transport::Udp };
     let server = &mut world.servers[index];
     let (outcome, response) = server.respond(request.exchange.request(), client, transport)?;
     if world.network.drops_refusals

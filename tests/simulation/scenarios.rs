@@ -14,7 +14,7 @@ use super::network::{LinkFault, TCP_TIMEOUT, UDP_TIMEOUT};
 use super::server::zone_name;
 use super::workload::zone_text;
 use super::world::{World, address_of};
-use crate::keys::{KeyCommand, RolloverKind};
+use crate::keys::{KeyCommand, RolloverChoice};
 use crate::zones::Message;
 
 const ZONE: &str = "example.test.";
@@ -281,13 +281,13 @@ fn a_primary_that_ignores_many_zones_still_refreshes_the_one_that_it_serves() {
 }
 
 fn phase(world: &World) -> Option<Phase> {
-    world.servers[0].snapshot(ZONE).and_then(|zone| zone.data.keys.as_ref()?.phase())
+    Some(world.servers[0].snapshot(ZONE)?.data.keys.as_ref()?.rollovers().first()?.phase)
 }
 
 fn roll_zsk(world: &mut World) {
-    let command = KeyCommand::Rollover { kind: Some(RolloverKind::Zsk), algorithms: Vec::new() };
+    let command = KeyCommand::Rollover { kind: Some(RolloverChoice::Zsk), algorithms: Vec::new() };
     let (reply, mut result) = oneshot::channel();
-    world.handle(0, Message::KeyCommand { zone: zone_name(ZONE), command, reply });
+    world.handle(0, Message::KeyCommand { zone: zone_name(ZONE), command, ds: None, reply });
     world.run_for(SECOND);
     result.try_recv().unwrap().unwrap();
 }

@@ -16,7 +16,7 @@ use super::disk::DiskFault;
 use super::network::{LinkFault, TCP_TIMEOUT, UDP_TIMEOUT};
 use super::server::zone_name;
 use super::world::{PlantedFault, World};
-use crate::keys::{KeyCommand, RolloverKind};
+use crate::keys::{KeyCommand, RolloverChoice};
 use crate::zones::{LoadRequest, Message, Snapshot};
 
 const STEPS: usize = 60;
@@ -287,17 +287,20 @@ impl Run {
     }
 
     fn key_command(&mut self, zone: &str) {
-        let kind = self.pick([Some(RolloverKind::Zsk), Some(RolloverKind::Ksk), None]);
+        let kind = self.pick([Some(RolloverChoice::Zsk), Some(RolloverChoice::Ksk), None]);
         self.world.note(format_args!(
             "keys of {zone}: {}",
             kind.map_or("confirm".to_owned(), |kind| format!("roll {kind:?}"))
         ));
         let command = match kind {
             Some(_) => KeyCommand::Rollover { kind, algorithms: Vec::new() },
-            None => KeyCommand::Confirm,
+            None => KeyCommand::Confirm { force: false },
         };
         let (reply, _) = oneshot::channel();
-        self.world.handle(PRIMARY, Message::KeyCommand { zone: zone_name(zone), command, reply });
+        self.world.handle(
+            PRIMARY,
+            Message::KeyCommand { zone: zone_name(zone), command, ds: None, reply },
+        );
     }
 
     fn change_link(&mut self) {
@@ -461,8 +464,8 @@ impl Run {
             let has_edit = |served: Arc<_>| {
                 zone == CATALOG || checks::has_name(&served, &format!("edit{}.{zone}", file.serial))
             };
-            let phase = snapshot.data.keys.as_ref().and_then(|keys| keys.phase());
-            let is_stuck = phase.is_some_and(|phase| phase != Phase::Parent);
+            let mut rollovers = snapshot.data.keys.iter().flat_map(|keys| keys.rollovers());
+            let is_stuck = rollovers.any(|rollover| rollover.phase != Phase::Parent);
             if !checks::served(&self.world, PRIMARY, zone).is_some_and(has_edit)
                 || is_stuck
                 || snapshot.problem().is_some()

@@ -27,6 +27,8 @@ pub enum PlantedFault {
     SecondariesLoseTimers,
     PeersShareOneLimit,
     StatusShowsOnlyRefreshErrors,
+    NoResolvers,
+    NoNameServers,
 }
 
 pub struct World {
@@ -192,7 +194,7 @@ impl World {
     }
 
     /// Does the next thing that is due by `end`, and says whether there was one.
-    fn step(&mut self, end: Duration) -> bool {
+    pub fn step(&mut self, end: Duration) -> bool {
         let next_event = self.events.first_key_value().map(|(&(time, _), _)| time);
         let next_timer = (0..self.servers.len())
             .filter_map(|server| Some((self.next_deadline(server)?, server)))

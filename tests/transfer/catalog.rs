@@ -222,3 +222,19 @@ fn key_commands_refuse_a_catalog() {
     assert_refused();
     assert_eq!(server.client().ask(CATALOG, SOA).response_code, Refused);
 }
+
+#[test]
+fn key_commands_cover_the_members() {
+    let primary = primary_of(&[("a", ONE), ("b", TWO)]);
+    let server = start(&primary, "");
+    server.wait_for_log(&[ONE, TWO]);
+    wait_until("the stored members", || {
+        server.folder.path("wetink-state/catalog-members").exists()
+    });
+    server.command("keys generate").success();
+    for zone in [ONE, TWO] {
+        wait_for_serial(server.address, zone, 1);
+        assert_contains(&server.ds(), &[&format!("{zone} IN DS")]);
+        assert_contains(&server.command("keys list").success(), &[zone]);
+    }
+}

@@ -1,11 +1,36 @@
-//! Which of a zone's keys are published and which sign, and how a rollover changes that.
+//! Which of a zone's keys are published and which sign, and how that changes safely.
+//!
+//! [`KeyState`] holds the keys that the zone is to have, and what caches may hold of each. A
+//! command only changes that goal (`commands`). [`KeyState::advance`] then takes each step towards
+//! it that no cache can find bogus (`steps`), and every step is followed by a wait (`waits`). So
+//! rollovers can overlap, and a cancellation or an emergency needs no rules of its own.
+//!
+//! [`DsEvidence`] holds what the parent has been seen with, and says which keys must stay.
 
-mod ds;
+mod commands;
+mod drift;
+mod evidence;
+mod key;
+mod parent;
+mod progress;
+mod remote_rrset;
 mod roles;
-mod rollover;
+mod state;
+mod steps;
 mod ttl_tracker;
+mod waits;
 
-pub use ds::DsSet;
+pub use commands::{Confirmation, RolloverError};
+pub use drift::{Drift, OwnKeySet};
+pub use evidence::{DsEvidence, Scope, SeenDs, Signers, validates};
+pub use key::{Key, KeyType};
+pub use parent::{ChainOfTrust, DsCheck};
+pub use progress::{Change, Phase, Rollover, RolloverKind, ScheduledChange};
+pub use remote_rrset::RemoteRrset;
 pub use roles::{Cds, KeyRoles};
-pub use rollover::{Key, KeyState, Margins, Phase, Rollover, RolloverError, Ttls};
+pub use state::{
+    DsChange, DsStage, KeyState, ManagedKey, RecordState, Retirement, TypeChange, Wait,
+};
+pub use steps::ParentView;
 pub use ttl_tracker::TtlTracker;
+pub use waits::{Margins, Ttls};

@@ -1,6 +1,6 @@
 //! Which keys are published and which sign.
 
-use super::{Key, Phase};
+use super::Key;
 
 /// What a zone's keys do at one moment.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -42,43 +42,8 @@ impl KeyRoles {
             cds: Cds::Absent,
         }
     }
-
-    /// The roles in one phase of a rollover from the keys `old` to the keys `new`. Every published
-    /// algorithm signs everything (RFC 4035 §2.2), from before it is published until after.
-    pub(super) fn during(phase: Phase, old: &[Key], new: &[Key]) -> Self {
-        let before = Self::of(old);
-        let after = Self::of(new);
-        let data_signers = if phase < Phase::Parent {
-            union(&before.data_signers, &of_other_algorithms(&after.data_signers, old))
-        } else {
-            union(&of_other_algorithms(&before.data_signers, new), &after.data_signers)
-        };
-        let cds = match phase {
-            Phase::Parent | Phase::Drain if new.is_empty() => Cds::Delete,
-            Phase::Parent | Phase::Drain if !same_keys(&before.key_signers, &after.key_signers) => {
-                Cds::Keys(after.key_signers.clone())
-            }
-            _ => Cds::Absent,
-        };
-        let (published, key_signers) = match phase {
-            Phase::PreSign => (before.published, before.key_signers),
-            Phase::Withdraw => (after.published, after.key_signers),
-            _ => (union(old, new), union(&before.key_signers, &after.key_signers)),
-        };
-        Self { published, key_signers, data_signers, cds }
-    }
-}
-
-pub(super) fn union(a: &[Key], b: &[Key]) -> Vec<Key> {
-    a.iter().chain(b.iter().filter(|key| !a.contains(key))).copied().collect()
 }
 
 pub(super) fn same_keys(a: &[Key], b: &[Key]) -> bool {
     a.len() == b.len() && a.iter().all(|key| b.contains(key))
-}
-
-/// Those of `keys` whose algorithm none of `others` has.
-pub(super) fn of_other_algorithms(keys: &[Key], others: &[Key]) -> Vec<Key> {
-    let shared = |key: &Key| others.iter().any(|other| other.algorithm == key.algorithm);
-    keys.iter().filter(|key| !shared(key)).copied().collect()
 }

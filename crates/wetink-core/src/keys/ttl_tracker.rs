@@ -1,6 +1,6 @@
 //! How long caches can hold what has been served.
 
-use crate::UnixTime;
+use crate::{MAX_CACHE_TTL, UnixTime};
 
 /// A TTL, and how long caches may still hold answers from when it was larger.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -13,6 +13,7 @@ pub struct TtlTracker {
 
 impl TtlTracker {
     pub(super) fn set(&mut self, ttl: u32, now: UnixTime) {
+        let ttl = ttl.min(MAX_CACHE_TTL);
         if ttl < self.ttl {
             self.longer_until = Some(self.cache_expiry(now));
         }
@@ -24,7 +25,9 @@ impl TtlTracker {
         (now + u64::from(self.ttl)).max(self.longer_until.unwrap_or(0))
     }
 
-    pub(super) fn deadline_mut(&mut self) -> Option<&mut UnixTime> {
-        self.longer_until.as_mut()
+    /// Brings stored values within [`MAX_CACHE_TTL`].
+    pub(super) fn limit(&mut self, now: UnixTime) {
+        self.ttl = self.ttl.min(MAX_CACHE_TTL);
+        self.longer_until = self.longer_until.min(Some(now + u64::from(MAX_CACHE_TTL)));
     }
 }

@@ -3,9 +3,11 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use wetink_wire::Rtype;
+
 use super::{Cause, State};
 use crate::UnixTime;
-use crate::keys::DsSet;
+use crate::keys::RemoteRrset;
 use crate::zone::Soa;
 
 /// Something that has happened to a zone.
@@ -37,6 +39,8 @@ pub enum Event {
     KeysChecked(KeyStatus),
     /// A followed key folder has changed.
     KeyFilesChanged,
+    /// The zone's parent is served here too, and its DS for the zone has changed.
+    ParentChanged,
     /// A NOTIFY has passed the ACL (RFC 1996).
     NotifyReceived,
     /// The operator wants a secondary to check its primaries.
@@ -89,10 +93,30 @@ pub struct KeyStatus {
     pub wait_not_started: bool,
     /// For a followed folder: how often to look at it, in case no change event arrives.
     pub poll_interval: Option<Duration>,
-    /// How many resolvers are asked for the parent's DS.
-    pub resolvers: usize,
-    /// How often they are asked.
-    pub ds_check_interval: Duration,
+    /// How the parent's DS is checked, if it can be.
+    pub ds_poll: Option<PollPlan>,
+    /// How each of the zone's other servers is checked.
+    pub name_server_polls: Vec<PollPlan>,
+}
+
+/// Questions that are asked again and again. The first round starts at once.
+#[derive(Debug, Default)]
+pub struct PollPlan {
+    /// What one round asks.
+    pub questions: Vec<ApexQuestion>,
+    /// The longest time from the start of one round to that of the next.
+    pub interval: Option<Duration>,
+    /// When a round is needed, whatever the interval.
+    pub due: Option<UnixTime>,
+}
+
+/// A question for an RRset at the zone's apex.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ApexQuestion {
+    /// A resolver for the DS, and otherwise one of the zone's servers.
+    pub server: SocketAddr,
+    /// DS, DNSKEY or SOA.
+    pub rtype: Rtype,
 }
 
 /// Something that the caller is to do for a zone.
@@ -115,10 +139,17 @@ pub enum Action {
     CheckKeys,
     /// Compare the parent's DS with the keys, and report [`Event::KeysChecked`].
     CompareDs {
-        /// What the resolvers that answered have.
-        seen: Vec<DsSet>,
-        /// Whether those are all the resolvers.
-        complete: bool,
+        /// What each resolver has, if it has answered.
+        answers: Vec<Option<RemoteRrset>>,
+        /// The monotonic time at which they were asked.
+        started: Duration,
+    },
+    /// Compare another server's keys with this one's, and report [`Event::KeysChecked`].
+    CompareNameServer {
+        /// Which one.
+        server: SocketAddr,
+        /// Its answer to each question of its [`PollPlan`], if it has given one.
+        answers: Vec<Option<RemoteRrset>>,
     },
 }
 
@@ -126,7 +157,7 @@ pub enum Action {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RequestId(u32);
 
-/// A request to another server, which is named by its position in the zone's settings.
+/// A request to another server. Primaries and targets are named by their position in the settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {
     /// Ask a primary for its SOA.
@@ -145,8 +176,8 @@ pub enum Request {
     },
     /// Send NOTIFY to this target.
     Notify(usize),
-    /// Ask this resolver for the zone's DS.
-    Ds(usize),
+    /// Ask about the zone's keys or its DS.
+    Apex(ApexQuestion),
 }
 
 /// How a [`Request`] has ended.
@@ -161,8 +192,8 @@ pub enum Response {
         /// Whether the target sent any response.
         answered: bool,
     },
-    /// What the resolver has, unless asking it failed.
-    Ds(Option<DsSet>),
+    /// What the server has, unless asking it failed.
+    Apex(Option<RemoteRrset>),
 }
 
 /// Collects the actions that one event leads to.

@@ -1,11 +1,12 @@
-//! When a zone's keys are looked at, and when the parent's DS is.
+//! When a zone's keys are looked at, and when the parent's DS and the other servers' keys are.
 
 use std::time::Duration;
 
 use super::Now;
-use super::event::{Action, KeyStatus, Outbox, Request, RequestId};
+use super::event::{Action, KeyStatus, Outbox, RequestId};
+use super::poll::{Poll, Round};
 use super::time::backoff;
-use crate::keys::DsSet;
+use crate::keys::RemoteRrset;
 
 /// The longest pause before keys that have an error are tried again.
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(600);
@@ -19,19 +20,9 @@ pub(super) struct KeyTimers {
     next_check: Option<Duration>,
     /// How many checks in a row have failed.
     failures: u32,
-    /// Only a zone with keys and resolvers has this.
-    ds: Option<Box<DsChecks>>,
-}
-
-#[derive(Default)]
-struct DsChecks {
-    resolvers: usize,
-    interval: Duration,
-    last_start: Option<Duration>,
-    /// How many resolvers the check that is under way has asked, and the requests still open.
-    asked: usize,
-    waiting: Vec<RequestId>,
-    seen: Vec<DsSet>,
+    ds: Option<Box<Poll>>,
+    /// Each server has a poll of its own, so that a silent one delays no news of the others.
+    name_servers: Vec<Poll>,
 }
 
 impl KeyTimers {
@@ -40,15 +31,15 @@ impl KeyTimers {
     }
 
     pub(super) fn next_deadline(&self) -> Option<Duration> {
-        let ds = self.ds.as_ref().and_then(|ds| ds.next_start());
-        ds.into_iter().chain(self.next_check).min()
+        let polls = self.ds.as_deref().into_iter().chain(&self.name_servers);
+        polls.filter_map(Poll::next_start).chain(self.next_check).min()
     }
 
     pub(super) fn check_soon(&mut self, now: Now) {
         self.next_check = Some(now.monotonic);
     }
 
-    pub(super) fn checked(&mut self, keys: &KeyStatus, failed: bool, jitter: u32, now: Now) {
+    pub(super) fn checked(&mut self, keys: KeyStatus, failed: bool, jitter: u32, now: Now) {
         self.can_sign = keys.can_sign;
         self.wait_not_started = keys.wait_not_started && !failed;
         self.failures = if failed { self.failures.saturating_add(1) } else { 0 };
@@ -62,12 +53,17 @@ impl KeyTimers {
         let poll = keys.poll_interval.map(|interval| next_poll(interval, jitter, now));
         self.next_check = [retry, event, poll].into_iter().flatten().min();
 
-        if keys.can_sign && keys.resolvers > 0 {
-            let ds = self.ds.get_or_insert_default();
-            ds.resolvers = keys.resolvers;
-            ds.interval = keys.ds_check_interval;
-        } else {
-            self.ds = None;
+        match keys.ds_poll {
+            Some(plan) => self.ds.get_or_insert_default().set_plan(plan, now),
+            None => self.ds = None,
+        }
+        if keys.changed {
+            // Answers from before the change say nothing about it.
+            self.name_servers.clear();
+        }
+        self.name_servers.resize_with(keys.name_server_polls.len(), Poll::default);
+        for (poll, plan) in self.name_servers.iter_mut().zip(keys.name_server_polls) {
+            poll.set_plan(plan, now);
         }
     }
 
@@ -78,31 +74,34 @@ impl KeyTimers {
             self.wait_not_started = false;
             out.push(Action::CheckKeys);
         }
-        if let Some(ds) = self.ds.as_mut().filter(|ds| is_due(ds.next_start())) {
-            ds.last_start = Some(now.monotonic);
-            ds.asked = ds.resolvers;
-            ds.waiting =
-                (0..ds.resolvers).map(|resolver| out.send(Request::Ds(resolver))).collect();
-        }
+        self.visit_polls(out, |poll, out| poll.run_timer(now, out));
     }
 
-    pub(super) fn ds_received(&mut self, id: RequestId, set: Option<DsSet>, out: &mut Outbox) {
-        let Some(ds) = self.ds.as_mut().filter(|ds| ds.waiting.contains(&id)) else { return };
-        ds.waiting.retain(|&other| other != id);
-        ds.seen.extend(set);
-        if ds.waiting.is_empty() && !ds.seen.is_empty() {
-            let seen = std::mem::take(&mut ds.seen);
-            out.push(Action::CompareDs { complete: seen.len() == ds.asked, seen });
-        }
+    pub(super) fn answered(
+        &mut self,
+        id: RequestId,
+        answer: &Option<RemoteRrset>,
+        out: &mut Outbox,
+    ) {
+        self.visit_polls(out, |poll, _| poll.answered(id, answer));
     }
-}
 
-impl DsChecks {
-    fn next_start(&self) -> Option<Duration> {
-        if !self.waiting.is_empty() {
-            return None;
+    /// Gives each poll to `visit`, and reports the rounds that end by that.
+    fn visit_polls(
+        &mut self,
+        out: &mut Outbox,
+        visit: impl Fn(&mut Poll, &mut Outbox) -> Option<Round>,
+    ) {
+        if let Some(Round { started, answers }) = self.ds.as_mut().and_then(|ds| visit(ds, out)) {
+            out.push(Action::CompareDs { answers, started });
         }
-        Some(self.last_start.map_or(Duration::ZERO, |last| last + self.interval))
+        for poll in &mut self.name_servers {
+            if let Some(Round { answers, .. }) = visit(poll, out)
+                && let Some(question) = poll.plan().questions.first()
+            {
+                out.push(Action::CompareNameServer { server: question.server, answers });
+            }
+        }
     }
 }
 

@@ -9,6 +9,7 @@ mod event;
 mod key_timers;
 mod notify;
 mod peers;
+mod poll;
 mod refresh;
 mod scheduler;
 mod time;
@@ -17,7 +18,9 @@ use std::time::Duration;
 
 pub use errors::{Cause, Errors};
 use event::Outbox;
-pub use event::{Action, Event, KeyStatus, Request, RequestId, Response, Settings};
+pub use event::{
+    Action, ApexQuestion, Event, KeyStatus, PollPlan, Request, RequestId, Response, Settings,
+};
 use key_timers::KeyTimers;
 use notify::Notifier;
 pub use peers::{PeerQueues, RequestClass};
@@ -186,7 +189,7 @@ impl Lifecycle {
             }
             Event::Stored(result) => self.errors.set(Cause::Storage, result.err(), out),
             Event::KeysChecked(keys) => self.keys_checked(keys, now, out),
-            Event::KeyFilesChanged => self.keys.check_soon(now),
+            Event::KeyFilesChanged | Event::ParentChanged => self.keys.check_soon(now),
             Event::NotifyReceived => {
                 if let Some(refresh) = &mut self.refresh {
                     refresh.check_soon(true, now);
@@ -269,7 +272,7 @@ impl Lifecycle {
                 }
             }
             Response::Notified { answered } => self.notifier.responded(id, answered, now),
-            Response::Ds(set) => self.keys.ds_received(id, set, out),
+            Response::Apex(answer) => self.keys.answered(id, &answer, out),
         }
     }
 
@@ -281,7 +284,7 @@ impl Lifecycle {
     fn keys_checked(&mut self, mut keys: KeyStatus, now: Now, out: &mut Outbox) {
         let failed = keys.error.is_some();
         self.errors.set(Cause::Keys, keys.error.take(), out);
-        self.keys.checked(&keys, failed, self.jitter, now);
+        self.keys.checked(keys, failed, self.jitter, now);
     }
 
     fn present_state(&self) -> State {

@@ -39,6 +39,12 @@ impl Diff {
         self.len() == 0
     }
 
+    /// Whether it may add, remove or occlude a delegation, or change a DS.
+    pub fn touches_delegations(&self) -> bool {
+        let mut records = self.removed.iter().chain(self.added.iter());
+        records.any(|record| matches!(record.rtype(), Rtype::NS | Rtype::DS | Rtype::DNAME))
+    }
+
     /// The serials that it leads from and to, if the SOA changes.
     pub fn serials(&self) -> Option<(u32, u32)> {
         let from = self.removed.iter().next()?.serial()?;

@@ -1,9 +1,16 @@
 //! A server, its operator and its parent, on a virtual clock.
 
-use wetink_core::UnixTime;
-use wetink_core::keys::{Cds, Key, KeyRoles, KeyState, Margins, Phase, Ttls};
+use std::collections::BTreeSet;
 
-use crate::caches::{Caches, Fault, LAG, each_algorithm};
+use wetink_core::UnixTime;
+use wetink_core::keys::{
+    Cds, ChainOfTrust, Confirmation, DsCheck, DsEvidence, DsStage, Key, KeyRoles, KeyState,
+    Margins, ParentView, Phase, Signers, Ttls,
+};
+
+use crate::caches::{Caches, Fault, LAG};
+use crate::operator::{self, Operator};
+use crate::parent::{APEX, Parent};
 use crate::random::Random;
 
 const DAY: u32 = 86_400;
@@ -12,8 +19,17 @@ const TTLS: [u32; 6] = [0, 5, 300, 3600, DAY, 7 * DAY];
 /// The longest time between two steps of the server, such as storing a state and serving it.
 const STALL: u64 = 60;
 const MARGINS: Margins = Margins { propagation: (LAG + STALL) as u32, parent_ds_ttl: 3600 };
+const EVENTS_WITH_COMMANDS: usize = 1000;
 /// Far more events than any rollover needs.
-const MAX_EVENTS: usize = 2000;
+const MAX_EVENTS_TO_FINISH: usize = 4000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Setup {
+    /// The operator confirms a change of the DS only once the parent has made it.
+    WithoutResolver,
+    /// The operator confirms at any time.
+    WithResolver,
+}
 
 /// A fault that the server has on purpose, to show that it would be found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,12 +37,18 @@ pub enum Flaw {
     CutsShort(Phase),
     IgnoresClockJumps,
     IgnoresDsTtl,
+    HasNoGuard,
+    NeverWaitsTwice,
 }
 
 pub struct World {
-    pub random: Random,
-    /// Every change is on disk before it is in memory, so a crash loses none of this.
+    /// Every change is on disk before it is in memory, so a crash loses none of these two.
     pub state: KeyState,
+    evidence: DsEvidence,
+    /// Each command that has been carried out, with each rollover and phase that it has met.
+    pub accepted: BTreeSet<String>,
+    random: Random,
+    setup: Setup,
     flaw: Option<Flaw>,
     /// The true time, by which caches age.
     time: u64,
@@ -34,7 +56,9 @@ pub struct World {
     skew: i64,
     step: Step,
     ttls: Ttls,
-    cds_in_service: Cds,
+    /// When the resolver was last asked, by the server's clock.
+    last_check: UnixTime,
+    operator: Operator,
     parent: Parent,
     caches: Caches,
 }
@@ -44,161 +68,236 @@ pub struct World {
 enum Step {
     Store,
     Serve,
-    StartWait,
+    BeginWaits,
     Tick,
 }
 
-struct Parent {
-    ds: Vec<Key>,
-    ttl: u32,
-    /// What it has been asked for, and when it will get round to that.
-    request: Option<(Vec<Key>, u64)>,
-}
-
 impl World {
-    pub fn new(mut random: Random, keys: Vec<Key>, flaw: Option<Flaw>) -> Self {
+    pub fn new(seed: u64, setup: Setup, flaw: Option<Flaw>) -> Self {
+        let mut random = Random::new(seed);
         let time = 2_000_000_000;
+        let mut operator = Operator::default();
+        let state = KeyState::new(&operator.make_keys(&operator::any_types(&mut random)), time);
+        let parent = Parent::new(operator.dnskeys_of(&state.ds), random.pick(&TTLS));
         let mut caches = Caches::default();
-        let parent =
-            Parent { ds: KeyRoles::of(&keys).key_signers, ttl: random.pick(&TTLS), request: None };
-        caches.ds.serve(parent.ds.clone(), parent.ttl, time);
-        Self {
+        // The guard lets a key go whose DS stands beside one that stays, as RFC 6840 §5.11 allows.
+        caches.is_strict = setup == Setup::WithoutResolver;
+        caches.ds.serve(parent.keys(), parent.ttl, time);
+        let mut world = Self {
             ttls: Ttls { data: random.pick(&TTLS), keys: random.pick(&TTLS) },
+            state,
+            evidence: DsEvidence::default(),
+            accepted: BTreeSet::new(),
             random,
-            state: KeyState::new(keys),
+            setup,
             flaw,
             time,
             skew: 0,
             step: Step::Store,
-            cds_in_service: Cds::Absent,
+            last_check: 0,
+            operator,
             parent,
             caches,
-        }
+        };
+        world.check_ds();
+        world
     }
 
-    /// Rolls over to the keys `to`, whatever happens on the way.
-    pub fn roll(&mut self, to: Vec<Key>) -> Result<(), Fault> {
-        // With no pause, a rollover starts before the end of the last one has been served.
-        for _ in 0..self.random.pick(&[0, 3, 12]) {
-            self.event()?;
+    /// Once the operator leaves the keys alone and the parent does its part, every rollover ends.
+    pub fn run(&mut self) -> Result<(), Fault> {
+        // In some runs the commands come on each other's heels, and in some the parent is asleep.
+        let command_odds = self.random.pick(&[3, 10, 30]);
+        let parent_is_awake = self.random.below(4) > 0;
+        for _ in 0..EVENTS_WITH_COMMANDS {
+            if self.random.below(command_odds) == 0 && !self.is_locked() {
+                self.command();
+            }
+            self.event(parent_is_awake)?;
         }
-        while self.is_locked() {
-            self.event()?;
-        }
-        self.state.start(to.clone()).expect("the keys differ and nothing is under way");
-        // A parent must not let the last rollover's CDS undo a newer change (RFC 7344 §6.2).
-        self.cds_in_service = Cds::Absent;
-        self.step = Step::Store;
-        for _ in 0..MAX_EVENTS {
-            self.event()?;
-            if self.state.rollover.is_none() {
-                assert_eq!(self.state.roles(), KeyRoles::of(&to));
+        for _ in 0..MAX_EVENTS_TO_FINISH {
+            self.event(true)?;
+            if self.state.rollovers().is_empty() {
+                assert_eq!(self.state.roles(), KeyRoles::of(&self.state.all_keys()));
                 return Ok(());
             }
         }
         Err(Fault::Endless)
     }
 
-    fn event(&mut self) -> Result<(), Fault> {
-        match self.random.below(16) {
+    fn event(&mut self, parent_is_awake: bool) -> Result<(), Fault> {
+        match self.random.below(20) {
             0 => self.crash(),
             1 if self.step == Step::Tick => self.jump_clock(),
-            2 | 3 if self.step == Step::Tick => {
+            2 if self.step == Step::Tick => {
                 self.ttls = Ttls { data: self.random.pick(&TTLS), keys: self.random.pick(&TTLS) };
                 self.step = Step::Store;
             }
-            4..=6 => self.parent_acts()?,
-            7 | 8 if !self.is_locked() => self.check_parent(),
+            3..=6 if parent_is_awake => self.parent_acts()?,
+            7 | 8 if !self.is_locked() => self.check_ds(),
+            9 if !self.is_locked() => self.confirm(),
             _ => self.server_acts()?,
         }
         Ok(())
     }
 
+    fn command(&mut self) {
+        let rollovers = self.state.rollovers();
+        let now = self.clock();
+        if let Some(command) = self.operator.act(&mut self.state, &mut self.random, now) {
+            for rollover in rollovers {
+                self.accepted.insert(format!(
+                    "{command} in {} {}",
+                    rollover.kind,
+                    rollover.phase.name()
+                ));
+            }
+            self.advance(0);
+        }
+    }
+
+    fn confirm(&mut self) {
+        let how = match self.setup {
+            Setup::WithoutResolver if self.parent.has(&self.state.ds) => Confirmation::Trusted,
+            Setup::WithResolver if self.chain().still_at_parent(&self.state).is_empty() => {
+                Confirmation::ToBeChecked
+            }
+            _ => return,
+        };
+        let _ = self.state.confirm_ds(how);
+        self.advance(0);
+    }
+
+    fn check_ds(&mut self) {
+        if self.setup == Setup::WithoutResolver {
+            return;
+        }
+        let answers = vec![self.parent.ask_resolver(self.time)];
+        if self.flaw != Some(Flaw::HasNoGuard) {
+            self.evidence.record(&answers, self.clock());
+        }
+        self.last_check = self.clock();
+        self.note_signers();
+        let mut state = self.state.clone();
+        self.chain().follow(&mut state, &DsCheck { answers, is_complete: true });
+        self.state = state;
+        self.advance(0);
+    }
+
+    /// Takes the steps that are due, or would be if the clock were `early` seconds ahead.
+    fn advance(&mut self, early: u64) {
+        if self.flaw == Some(Flaw::NeverWaitsTwice)
+            && let Some(change) = &mut self.state.ds_change
+            && let DsStage::Confirmed { repeats, .. } = &mut change.stage
+        {
+            *repeats = false;
+        }
+        let now = self.clock() + early;
+        self.evidence.expire(now);
+        let needed = self.chain().needed(&self.state);
+        let checked = if self.setup == Setup::WithResolver { self.last_check } else { now };
+        let before = self.state.roles();
+        self.state.advance(ParentView { needed: &needed, checked }, now);
+        self.note_signers();
+        if self.state.roles() != before {
+            self.step = Step::Store;
+        } else if self.step == Step::Tick {
+            self.step = Step::BeginWaits;
+        }
+    }
+
     fn server_acts(&mut self) -> Result<(), Fault> {
         self.time += self.random.pick(&[0, 0, 1, STALL]);
-        let step = self.step;
-        self.step = match step {
+        match self.step {
             Step::Store => {
                 self.state.will_serve(self.ttls, self.clock());
-                Step::Serve
+                self.step = Step::Serve;
             }
             Step::Serve => {
-                let roles = self.state.roles();
-                self.caches.serve_zone(&roles, self.ttls, self.time)?;
-                self.cds_in_service = roles.cds;
-                Step::StartWait
+                self.caches.serve_zone(&self.state.roles(), self.ttls, self.time)?;
+                self.step = Step::BeginWaits;
             }
-            Step::StartWait => {
-                self.state.start_wait(MARGINS, self.clock());
-                Step::Tick
+            Step::BeginWaits => {
+                self.state.begin_waits(MARGINS, self.clock());
+                self.step = Step::Tick;
             }
-            Step::Tick if self.tick() => Step::Store,
-            Step::Tick => Step::Tick,
-        };
+            Step::Tick => self.tick(),
+        }
         Ok(())
     }
 
-    /// Lets time pass, often to the very second at which the wait ends. Says whether it ended.
-    fn tick(&mut self) -> bool {
-        let rollover = self.state.rollover.as_ref();
-        let early = match rollover {
-            Some(rollover) if self.flaw == Some(Flaw::CutsShort(rollover.phase)) => STALL + 1,
-            _ => 0,
-        };
-        let left = rollover
-            .and_then(|rollover| rollover.until)
-            .map_or(u64::from(DAY), |until| until.saturating_sub(self.clock() + early));
+    /// Lets time pass, often to the very second at which a wait ends.
+    fn tick(&mut self) {
+        let rollovers = self.state.rollovers();
+        let is_cut_short =
+            rollovers.iter().any(|rollover| self.flaw == Some(Flaw::CutsShort(rollover.phase)));
+        let early = if is_cut_short { STALL + 1 } else { 0 };
+        let deadline =
+            self.state.record_deadline().into_iter().chain(self.state.ds_deadline()).min();
+        let left =
+            deadline.map_or(u64::from(DAY), |until| until.saturating_sub(self.clock() + early));
         self.time += self.random.pick(&[0, left / 2, left]);
-        self.state.advance(self.clock() + early)
+        self.advance(early);
     }
 
     fn crash(&mut self) {
         self.caches.stop_zone(self.time);
-        self.cds_in_service = Cds::Absent;
         self.time += self.random.up_to(MONTH);
         // Nothing can tell a clock that was put forward meanwhile from a longer downtime.
         self.skew -= self.random.up_to(MONTH).cast_signed() * self.random.pick(&[0, 0, 1]);
+        self.state.limit_waits(MARGINS, self.clock());
+        self.evidence.limit_deadlines(self.clock());
+        self.last_check = 0;
         self.step = Step::Store;
     }
 
     fn jump_clock(&mut self) {
         let seconds = self.random.up_to(MONTH).cast_signed() * self.random.pick(&[-1, 1]);
         self.skew += seconds;
+        self.last_check = 0;
         if self.flaw != Some(Flaw::IgnoresClockJumps) {
             self.state.clock_jumped(seconds);
+            self.evidence.clock_jumped(seconds);
         }
     }
 
     fn parent_acts(&mut self) -> Result<(), Fault> {
-        let parent = &mut self.parent;
-        if let Some((wanted, _)) = parent.request.take_if(|(_, due)| *due <= self.time) {
-            let leaves_old_ds = self.random.pick(&[false, true]);
-            parent.ds.retain(|old| {
-                leaves_old_ds && !wanted.contains(old) && each_algorithm(&[*old], &wanted)
-            });
-            parent.ds.extend(wanted);
-            // A TTL above `parent_ds_ttl` is safe only once a DS check has shown it.
-            if self.flaw != Some(Flaw::IgnoresDsTtl) {
-                self.state.saw_ds_ttl(parent.ttl);
+        // Nothing can be safe from a parent that carries out an order which has been taken back.
+        self.parent.request.take_if(|(wanted, _)| *wanted != self.state.ds);
+        if let Some((wanted, _)) = self.parent.request.take_if(|(_, due)| *due <= self.time) {
+            self.parent.change(self.operator.dnskeys_of(&wanted), self.random.pick(&[false, true]));
+            if self.setup == Setup::WithoutResolver {
+                // A TTL above `parent_ds_ttl` is safe only if the server is told of it.
+                if self.flaw != Some(Flaw::IgnoresDsTtl) {
+                    self.state.saw_ds_ttl(self.parent.ttl);
+                }
+                self.parent.ttl = self.random.pick(&TTLS);
             }
-            parent.ttl = self.random.pick(&TTLS);
-            self.caches.ds.serve(parent.ds.clone(), parent.ttl, self.time);
+            self.caches.ds.serve(self.parent.keys(), self.parent.ttl, self.time);
             return self.caches.validate(self.time);
         }
         // The operator reads the stored state, which may be ahead of what is served.
-        let by_operator = self.random.pick(&[false, true]);
-        let cds = if by_operator { self.state.roles().cds } else { self.cds_in_service.clone() };
-        if let Some(wanted) = wanted_by(cds).filter(|wanted| !parent.has(wanted)) {
-            parent.request.get_or_insert((wanted, self.time + self.random.up_to(MONTH / 8)));
+        let wanted: Vec<Key> = match self.state.roles().cds {
+            Cds::Keys(keys) => keys,
+            Cds::Delete => Vec::new(),
+            Cds::Absent => self.state.ds.clone(),
+        };
+        if !self.parent.has(&wanted) {
+            let due = self.time + self.random.up_to(MONTH / 8);
+            self.parent.request.get_or_insert((wanted, due));
         }
         Ok(())
     }
 
-    /// A resolver or the operator tells the server about the parent.
-    fn check_parent(&mut self) {
-        let ready = wanted_by(self.state.roles().cds).is_some_and(|keys| self.parent.has(&keys));
-        if ready && self.state.parent_is_ready().is_ok() {
-            self.step = Step::Store;
+    fn note_signers(&mut self) {
+        let of_keys = self.operator.dnskeys_of(&self.state.roles().key_signers);
+        self.evidence.set_signers(Signers { of_keys, of_data: Vec::new() }, &[]);
+    }
+
+    fn chain(&self) -> ChainOfTrust<'_> {
+        ChainOfTrust {
+            apex: APEX,
+            dnskeys: self.operator.dnskeys.iter().collect(),
+            evidence: &self.evidence,
         }
     }
 
@@ -209,19 +308,5 @@ impl World {
 
     fn clock(&self) -> UnixTime {
         self.time.saturating_add_signed(self.skew)
-    }
-}
-
-impl Parent {
-    fn has(&self, wanted: &[Key]) -> bool {
-        wanted.iter().all(|key| self.ds.contains(key)) && each_algorithm(&self.ds, wanted)
-    }
-}
-
-fn wanted_by(cds: Cds) -> Option<Vec<Key>> {
-    match cds {
-        Cds::Absent => None,
-        Cds::Keys(keys) => Some(keys),
-        Cds::Delete => Some(Vec::new()),
     }
 }

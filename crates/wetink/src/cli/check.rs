@@ -1,5 +1,6 @@
 //! `wetink check`.
 
+use std::collections::HashMap;
 use std::io::{self, Write};
 use std::sync::Arc;
 
@@ -7,13 +8,14 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use wetink_core::denial::{DenialSettings, Method};
 use wetink_core::zone_table::SignedZone;
+use wetink_wire::ZoneName;
 
 use super::is_closed_pipe;
-use super::source::Source;
+use super::source::{Parents, Source};
 use crate::config::{Config, Role, ZoneConfig};
 use crate::daemon::privileges;
 use crate::diagnostic::describe;
-use crate::keys::Keyring;
+use crate::keys::{Guard, KeyContext, Keyring, LocalParent};
 use crate::telemetry::progress::{self, Progress, ProgressDisplay};
 use crate::zones::preview::Preview;
 use crate::zones::{Environment, advice};
@@ -44,10 +46,14 @@ impl Check {
         let progress = Arc::<Progress>::default();
         config.zones.iter().for_each(|_| progress.add_zone());
         let _bar = ProgressDisplay::bar(&progress);
+        let all_zones = self.source.all_zones()?.zones;
+        let mut parents =
+            ParentZones { parents: Parents::among(&all_zones), loaded: HashMap::new() };
         let mut failed = 0;
         for zone in &config.zones {
             let mut findings = Findings::default();
-            if let Err(error) = check(&env, zone, &config, &progress, &mut findings) {
+            let parent = parents.of(&env, zone);
+            if let Err(error) = check(&env, zone, parent, &config, &progress, &mut findings) {
                 findings.problems.push(describe(&error));
                 failed += 1;
             }
@@ -56,6 +62,22 @@ impl Check {
         }
         ensure!(failed == 0, "{failed} of {} zones cannot be served", config.zones.len());
         Ok(())
+    }
+}
+
+/// The zones that have another below them. Each is loaded once, however many those are.
+struct ParentZones<'a> {
+    parents: Parents<'a>,
+    /// A parent that does not load has none, and is reported in its own turn.
+    loaded: HashMap<ZoneName, Option<Preview>>,
+}
+
+impl ParentZones<'_> {
+    fn of(&mut self, env: &Environment, child: &ZoneConfig) -> LocalParent {
+        let Some(parent) = self.parents.of(child) else { return LocalParent::None };
+        let load = || Preview::load(env, parent, &Arc::default()).ok();
+        let preview = self.loaded.entry(parent.name.clone()).or_insert_with(load);
+        preview.as_ref().map_or(LocalParent::None, |parent| parent.as_parent_of(child))
     }
 }
 
@@ -76,12 +98,13 @@ impl Findings {
 fn check(
     env: &Environment,
     zone: &ZoneConfig,
+    parent: LocalParent,
     config: &Config,
     progress: &Arc<Progress>,
     findings: &mut Findings,
 ) -> Result<()> {
     let context = env.keys(zone);
-    let keys = if zone.is_catalog() { None } else { Keyring::load(&context)? };
+    let keys = if zone.is_catalog() { None } else { check_keys(&context, parent, findings)? };
     if keys.is_none() && zone.role == Role::Listed {
         context.check_may_generate()?;
     }
@@ -100,11 +123,39 @@ fn check(
     let has_keys = keys.is_some();
     let keys = keys.map_or_else(|| Keyring::temporary(&context), Ok)?;
     let signed = preview.sign(env, zone, &keys)?;
-    findings.problems = preview.warnings;
+    findings.problems.extend(preview.warnings);
     findings.problems.extend(preview.note.map(|note| format!("warning: {note}")));
     let oversized = advice::oversized_denials(&signed, config.options.max_udp_size);
     findings.problems.extend(oversized.map(|advice| format!("warning: {advice}")));
     Ok(report(&mut findings.report, &signed, has_keys)?)
+}
+
+/// Loads the zone's keys, and compares them with what is known of the parent's DS.
+fn check_keys(
+    context: &KeyContext<'_>,
+    parent: LocalParent,
+    findings: &mut Findings,
+) -> Result<Option<Keyring>> {
+    let zone = context.zone;
+    let mut guard = Guard::read(context);
+    let has_local_parent = parent != LocalParent::None;
+    guard.set_local_parent(parent);
+    if has_local_parent {
+        guard.record(context, Vec::new(), context.now.monotonic);
+    }
+    guard.expire(context);
+    let keys = Keyring::load_guarded(context, &guard, None)?;
+    let problem = match &keys {
+        Some(keys) => keys.compare_ds(zone, &guard).problem(),
+        None if guard.evidence().has_ds() => Some(
+            "THE ZONE WILL BE BOGUS: the parent has a DS, which matches none of the keys that a \
+             start would make; import the key that it points to"
+                .to_owned(),
+        ),
+        None => None,
+    };
+    findings.problems.extend(problem.map(|problem| format!("warning: {}: {problem}", zone.name)));
+    Ok(keys)
 }
 
 fn report(out: &mut impl Write, signed: &SignedZone, has_keys: bool) -> io::Result<()> {

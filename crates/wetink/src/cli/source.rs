@@ -1,5 +1,6 @@
 //! The flags that say which zones a command is about.
 
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -71,16 +72,36 @@ pub struct DenialFlags {
 /// A zone, and the server that it belongs to.
 pub struct OneZone {
     pub zone: Arc<ZoneConfig>,
+    /// The nearest zone above it in the settings.
+    pub parent: Option<Arc<ZoneConfig>>,
     pub state_dir: PathBuf,
     user: Option<String>,
 }
 
 impl OneZone {
+    pub fn new(zone: Arc<ZoneConfig>, config: &Config) -> Self {
+        Self { zone, parent: None, state_dir: config.state_dir.clone(), user: config.user.clone() }
+    }
+
     /// Does a stopped server's work, as its user and with its state folder locked.
     pub fn with_state_folder<T>(&self, work: impl FnOnce(&Environment) -> Result<T>) -> Result<T> {
         privileges::act_as_server(self.user.as_deref(), &self.state_dir)?;
         let _lock = StateLock::take(&self.state_dir)?;
         work(&Environment::real(self.state_dir.clone()))
+    }
+}
+
+/// Finds the nearest zone above another.
+pub struct Parents<'a>(HashMap<&'a [u8], &'a Arc<ZoneConfig>>);
+
+impl<'a> Parents<'a> {
+    pub fn among(zones: &'a [Arc<ZoneConfig>]) -> Self {
+        let served = zones.iter().filter(|zone| !zone.is_catalog());
+        Self(served.map(|zone| (zone.apex().wire(), zone)).collect())
+    }
+
+    pub fn of(&self, child: &ZoneConfig) -> Option<&'a Arc<ZoneConfig>> {
+        child.apex().ancestors().skip(1).find_map(|above| self.0.get(above.wire()).copied())
     }
 }
 
@@ -108,11 +129,20 @@ impl Source {
 
     /// The settings, with only the zone that `--origin` names, if it is given.
     pub fn selection(&self) -> Result<Config> {
+        self.select(self.all_zones()?)
+    }
+
+    /// The settings, with the zones that `--origin` does not name too.
+    pub fn all_zones(&self) -> Result<Config> {
         let mut config = match &self.config {
             Some(path) => Config::load(path)?,
             None => Config { zones: vec![Arc::new(self.zone_from_flags()?)], ..Config::default() },
         };
         set(&mut config.state_dir, self.state_dir.clone());
+        Ok(config)
+    }
+
+    fn select(&self, mut config: Config) -> Result<Config> {
         if let Some(origin) = &self.origin {
             config.zones = vec![find_zone(&config, origin.as_name().into())?];
         }
@@ -127,9 +157,12 @@ impl Source {
 
     /// The one zone that a command is about.
     pub fn one_zone(&self) -> Result<OneZone> {
-        let Config { zones, state_dir, user, .. } = self.selection()?;
-        let [zone] = &zones[..] else { bail!("say which zone is meant, with --origin") };
-        Ok(OneZone { zone: zone.clone(), state_dir, user })
+        let config = self.all_zones()?;
+        let all = config.zones.clone();
+        let config = self.select(config)?;
+        let [zone] = &config.zones[..] else { bail!("say which zone is meant, with --origin") };
+        let parent = Parents::among(&all).of(zone).cloned();
+        Ok(OneZone { parent, ..OneZone::new(zone.clone(), &config) })
     }
 
     pub fn names_a_zone(&self) -> bool {
@@ -174,9 +207,13 @@ impl Source {
 /// The settings of the zones that the catalogs listed when the server last looked.
 pub fn stored_members(config: &Config) -> Vec<Arc<ZoneConfig>> {
     let catalogs: Vec<_> = config.zones.iter().filter(|zone| zone.is_catalog()).collect();
+    let listed: HashSet<&ZoneName> = config.zones.iter().map(|zone| &zone.name).collect();
     let state_dir = StateDir::new(Arc::new(RealFileSystem), config.state_dir.clone());
     let member = |(name, membership): (ZoneName, Membership)| {
         let catalog = catalogs.iter().find(|catalog| catalog.name == membership.catalog)?;
+        if listed.contains(&name) {
+            return None;
+        }
         Some(Arc::new(catalog.member(name, membership.id)))
     };
     members::read(&state_dir).unwrap_or_default().into_iter().filter_map(member).collect()

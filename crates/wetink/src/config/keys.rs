@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use wetink_core::keys::Margins;
+use wetink_core::keys::{KeyType, Margins};
 use wetink_core::sign::{Algorithm, Dnskey};
 use wetink_wire::Rtype;
 
@@ -31,6 +31,8 @@ pub struct KeyPolicy {
     pub extra_dnskeys: Vec<Dnskey>,
     pub resolvers: Vec<SocketAddr>,
     pub ds_check_interval: u32,
+    /// The zone's other servers.
+    pub name_servers: Vec<SocketAddr>,
 }
 
 impl Default for KeyPolicy {
@@ -48,13 +50,14 @@ impl Default for KeyPolicy {
             extra_dnskeys: Vec::new(),
             resolvers: Vec::new(),
             ds_check_interval: HOUR,
+            name_servers: Vec::new(),
         }
     }
 }
 
 impl KeyPolicy {
-    /// The algorithm of each key that the zone should have, and whether it has the SEP flag.
-    pub fn wanted(&self) -> impl Iterator<Item = (u8, bool)> {
+    /// The type of each key that the zone should have.
+    pub fn wanted(&self) -> Vec<KeyType> {
         let mut algorithms = self.algorithms.clone();
         if algorithms.is_empty() {
             algorithms.push(Algorithm::default() as u8);
@@ -62,9 +65,8 @@ impl KeyPolicy {
         algorithms.sort_unstable();
         algorithms.dedup();
         let kinds: &[bool] = if self.split { &[true, false] } else { &[true] };
-        algorithms
-            .into_iter()
-            .flat_map(|algorithm| kinds.iter().map(move |&kind| (algorithm, kind)))
+        let types = |algorithm: u8| kinds.iter().map(move |&sep| KeyType { algorithm, sep });
+        algorithms.into_iter().flat_map(types).collect()
     }
 
     pub(super) fn read(&mut self, table: &mut Table<'_>) {
@@ -82,6 +84,9 @@ impl KeyPolicy {
         set(&mut self.extra_dnskeys, table.list("extra-dnskeys", dnskey));
         set(&mut self.resolvers, table.list("resolvers", values::socket_address));
         set(&mut self.ds_check_interval, table.parse("ds-check-interval", values::period));
+        set(&mut self.name_servers, table.list("name-servers", values::socket_address));
+        self.name_servers.sort_unstable();
+        self.name_servers.dedup();
     }
 }
 

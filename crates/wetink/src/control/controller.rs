@@ -6,16 +6,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::{mpsc, oneshot, watch};
 use wetink_core::zone::Zone;
-use wetink_wire::ZoneName;
+use wetink_wire::{Rtype, ZoneName};
 
 use super::ReloadReport;
 use super::status::{StatusReport, ZoneReport};
-use crate::clock;
 use crate::keys::KeyCommand;
 use crate::keys::report::KeysReport;
 use crate::telemetry::progress::Progress;
 use crate::transport::Transports;
 use crate::zones::{Message, Snapshot, ZonesHandle};
+use crate::{clock, remote};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
@@ -88,12 +88,17 @@ impl Controller {
         command: KeyCommand,
     ) -> Result<KeysReport> {
         self.started().await;
+        let mut ds = None;
+        if command.depends_on_ds() {
+            let config = self.zones.published().snapshot(&zone)?.data.config.clone();
+            ds = Some(remote::ask_at_once(&zone, &config.policy.keys.resolvers, Rtype::DS).await);
+        }
         self.zones
-            .ask(|reply| Message::KeyCommand { zone: zone.clone(), command, reply })
+            .ask(|reply| Message::KeyCommand { zone: zone.clone(), command, ds, reply })
             .await??;
         let data = &self.zones.published().snapshot(&zone)?.data;
-        let keys = data.keys.as_ref().with_context(|| format!("{zone} has no keys"))?;
-        Ok(keys.report(&data.config, clock::unix_time()))
+        let keys = data.key_situation().with_context(|| format!("{zone} has no keys"))?;
+        Ok(keys.report(clock::unix_time()))
     }
 
     pub async fn discard_updates(&self, zone: ZoneName) -> Result<String> {

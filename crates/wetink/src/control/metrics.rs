@@ -9,7 +9,7 @@ use prometheus_client::registry::Registry;
 use wetink_core::query::Transport;
 use wetink_wire::message::Rcode;
 
-use super::status::{StatusReport, ZoneReport};
+use super::status::{DriftState, StatusReport, ZoneReport};
 use crate::keys::parent::DsStatus;
 use crate::telemetry::counters::{LATENCY_BOUNDS, total};
 use crate::telemetry::log;
@@ -49,7 +49,9 @@ impl Collector for Scrape {
             "Whether the latest reload failed",
             self.0.reload_failed.into(),
         )?;
-        page.zones(&self.0.zones)
+        page.zones(&self.0.zones)?;
+        page.key_changes(&self.0.zones)?;
+        page.name_servers(&self.0.zones)
     }
 }
 
@@ -122,6 +124,38 @@ impl Page<'_> {
             let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Gauge)?;
             for (zone, value) in zones.iter().filter_map(|zone| Some((&*zone.name, read(zone)?))) {
                 metric.encode_family(&[("zone", zone)])?.encode_gauge(&value)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn key_changes(&mut self, zones: &[ZoneReport]) -> fmt::Result {
+        let help = "Whether a change of the keys waits for this reason";
+        let mut metric =
+            self.0.encode_descriptor("key_change_waiting", help, None, MetricType::Gauge)?;
+        for zone in zones {
+            for waiting in &zone.waiting {
+                let labels = [("zone", &*zone.name), ("reason", waiting.reason.name())];
+                metric.encode_family(&labels)?.encode_gauge(&1)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn name_servers(&mut self, zones: &[ZoneReport]) -> fmt::Result {
+        let help = "1 if another server of the zone has other keys, 2 if it does not answer";
+        let mut metric =
+            self.0.encode_descriptor("name_server_drift", help, None, MetricType::Gauge)?;
+        for zone in zones {
+            for server in &zone.name_servers {
+                let value = match server.state {
+                    DriftState::Unchecked => continue,
+                    DriftState::InStep => 0,
+                    DriftState::Differs => 1,
+                    DriftState::Silent => 2,
+                };
+                let labels = [("zone", zone.name.clone()), ("server", server.address.to_string())];
+                metric.encode_family(&labels)?.encode_gauge(&value)?;
             }
         }
         Ok(())

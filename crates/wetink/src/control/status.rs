@@ -1,6 +1,7 @@
 //! The state of the server, for `wetink status` and the metrics. Its JSON is a public format.
 
 use std::fmt;
+use std::net::SocketAddr;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -10,8 +11,9 @@ use wetink_core::lifecycle::{Activity, State};
 
 use crate::clock;
 use crate::config::{Role, ZoneConfig};
+use crate::keys::name_servers::{NameServer, NameServerState};
 use crate::keys::parent::DsStatus;
-use crate::keys::report::{KeyReport, KeysReport};
+use crate::keys::report::{KeyReport, KeysReport, RolloverReport, Waiting};
 use crate::zones::Snapshot;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -36,12 +38,15 @@ pub struct ZoneReport {
     pub expires: Option<Timestamp>,
     pub denial: Option<String>,
     pub keys: Vec<KeyReport>,
-    /// The name of its phase.
+    /// The phase of the first of the `rollovers`.
     pub rollover: Option<String>,
+    pub rollovers: Vec<RolloverReport>,
+    pub waiting: Vec<Waiting>,
     pub next_event: Option<KeyEvent>,
     /// What the operator must do.
     pub action: Option<String>,
     pub ds: DsStatus,
+    pub name_servers: Vec<NameServerReport>,
     pub error: Option<String>,
 }
 
@@ -59,6 +64,22 @@ pub enum ZoneState {
 pub struct KeyEvent {
     pub what: String,
     pub time: Timestamp,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NameServerReport {
+    pub address: SocketAddr,
+    pub state: DriftState,
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum DriftState {
+    Unchecked,
+    InStep,
+    Differs,
+    Silent,
 }
 
 impl ZoneReport {
@@ -81,8 +102,9 @@ impl ZoneReport {
         let expires =
             soa.filter(|_| can_expire).map(|soa| snapshot.refreshed + u64::from(soa.expire));
         let signed = data.signed.as_ref().filter(|_| state == ZoneState::Serving);
-        let KeysReport { keys, rollover, action, .. } =
-            data.keys.as_ref().map(|keys| keys.report(config, now)).unwrap_or_default();
+        let KeysReport { keys, rollover, rollovers, waiting, action, .. } =
+            data.key_situation().map(|keys| keys.report(now)).unwrap_or_default();
+        let ds = data.keys.as_ref().map(|keys| keys.compare_ds(config, &data.guard).status);
         Self {
             name: config.name.to_string(),
             state,
@@ -96,8 +118,11 @@ impl ZoneReport {
             next_event: keys.iter().filter_map(KeyEvent::of).min_by_key(|event| event.time),
             keys,
             rollover,
+            rollovers,
+            waiting,
             action,
-            ds: data.ds,
+            ds: ds.unwrap_or_default(),
+            name_servers: data.name_servers.iter().map(NameServerReport::of).collect(),
             error: snapshot.problem(),
         }
     }
@@ -107,7 +132,19 @@ impl ZoneReport {
     }
 
     pub fn awaits_parent(&self) -> bool {
-        self.rollover.as_deref() == Some(Phase::Parent.name())
+        self.rollovers.iter().any(|rollover| rollover.phase == Phase::Parent.name())
+    }
+}
+
+impl NameServerReport {
+    fn of(server: &NameServer) -> Self {
+        let state = match server.state {
+            NameServerState::Unchecked => DriftState::Unchecked,
+            NameServerState::InStep => DriftState::InStep,
+            NameServerState::Differs(_) => DriftState::Differs,
+            NameServerState::Silent => DriftState::Silent,
+        };
+        Self { address: server.address, state, detail: server.state.to_string() }
     }
 }
 
@@ -159,11 +196,20 @@ impl fmt::Display for ZoneReport {
         for KeyReport { role, tag, algorithm, state, .. } in &self.keys {
             write_field(f, "key", Some(format_args!("{role} {tag} {algorithm} {state}")))?;
         }
+        for rollover in &self.rollovers {
+            write_field(f, "rollover", Some(rollover))?;
+        }
         if let Some(KeyEvent { what, time }) = &self.next_event {
             write_field(f, "next", Some(format_args!("{what} at {time}")))?;
         }
         if self.ds != DsStatus::Unchecked {
             write_field(f, "DS", Some(format!("{:?}", self.ds).to_lowercase()))?;
+        }
+        for NameServerReport { address, detail, .. } in &self.name_servers {
+            write_field(f, "server", Some(format_args!("{address} {detail}")))?;
+        }
+        for waiting in &self.waiting {
+            write_field(f, "waiting", Some(&waiting.detail))?;
         }
         write_field(f, "to do", self.action.as_ref())?;
         let error = self.error.as_ref().map(|error| error.trim_start_matches("error: "));

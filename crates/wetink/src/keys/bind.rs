@@ -94,10 +94,29 @@ impl KeyFiles {
     }
 
     pub fn signing_key(&self, apex: Name<'_>) -> Result<Arc<SigningKey>> {
-        let dnskey = self.dnskey(apex)?;
+        self.signing_key_as(self.dnskey(apex)?)
+    }
+
+    /// The private key, joined with a DNSKEY whose flags may differ from those in the file.
+    pub fn signing_key_as(&self, dnskey: Dnskey) -> Result<Arc<SigningKey>> {
         let secret = secret(&self.private, dnskey.algorithm);
         let key = secret.and_then(|secret| Ok(SigningKey::new(dnskey, &secret)?));
         key.map(Arc::new).with_context(|| self.cannot_use("private"))
+    }
+
+    /// Whether the key is for something other than signing a zone, such as SIG(0).
+    pub fn is_for_other_use(&self) -> bool {
+        record_text::parse(&self.public).is_ok_and(|record| {
+            let has_zone_flag = |key: Dnskey| key.flags & Dnskey::ZONE != 0;
+            record.rtype() == Rtype::KEY
+                || (record.rtype() == Rtype::DNSKEY
+                    && Dnskey::read(record.rdata()).is_some_and(|key| !has_zone_flag(key)))
+        })
+    }
+
+    /// Whether it is another signer's key, which `dnssec-importkey` has given times but no secret.
+    pub fn is_external(&self) -> bool {
+        field(&self.private, "External").is_some()
     }
 
     pub fn timing(&self) -> Result<Timing> {
@@ -180,18 +199,30 @@ pub fn read_text(fs: &dyn FileSystem, path: &Path) -> io::Result<Zeroizing<Strin
     Ok(text)
 }
 
-fn field<'t>(text: &'t str, name: &str) -> Option<&'t str> {
+/// The value of a `Name: value` line.
+pub fn field<'t>(text: &'t str, name: &str) -> Option<&'t str> {
     let mut fields =
         text.trim_start_matches('\u{feff}').lines().filter_map(|line| line.split_once(':'));
     fields.find(|(field, _)| field.trim() == name).map(|(_, value)| value.trim())
 }
 
-fn secret(text: &str, algorithm: u8) -> Result<Secret> {
+/// The algorithm's number in a private key file.
+pub fn algorithm(text: &str) -> Option<u8> {
+    field(text, "Algorithm")?.split(' ').next()?.parse().ok()
+}
+
+pub fn secret(text: &str, algorithm: u8) -> Result<Secret> {
     let version =
         field(text, "Private-key-format").context("it is not in BIND's private key format")?;
     ensure!(version.starts_with("v1."), "its Private-key-format is not version 1");
-    let stated = field(text, "Algorithm").and_then(|value| value.split(' ').next()?.parse().ok());
-    ensure!(stated == Some(algorithm), "its Algorithm does not match the public key");
+    ensure!(
+        self::algorithm(text) == Some(algorithm),
+        "its Algorithm does not match the public key"
+    );
+    ensure!(
+        field(text, "Label").is_none(),
+        "it only names a key in an HSM, and wetink needs the key itself"
+    );
     let number = |name: &str| {
         let value = field(text, name).with_context(|| format!("it has no {name}"))?;
         BASE64

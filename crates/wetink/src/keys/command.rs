@@ -1,62 +1,195 @@
-//! What an operator can have done to a zone's own keys, with or without a running server.
+//! What an operator can have done to a zone's keys, with or without a running server.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
+use wetink_core::keys::{Confirmation, DsStage, RolloverError, RolloverKind, Scope, Signers};
 
 use super::bind::KeyFiles;
-use super::own::OwnKeys;
-use super::{KeyContext, Keyring, RolloverKind, refuse_catalog};
+use super::own::{Draft, OwnKeys};
+use super::{Guard, KeyContext, Keyring, name_keys, refuse_catalog};
 
+/// A kind of rollover, as a command names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum RolloverChoice {
+    /// The zone-signing key. The parent is not involved
+    Zsk,
+    /// The key-signing key or combined key. The parent must change its DS
+    #[value(alias = "csk")]
+    Ksk,
+    /// Whatever keys do not agree with `algorithm` and `split-keys`
+    Algorithm,
+    /// All keys, by none. The parent must remove its DS
+    Insecure,
+}
+
+/// With `force`, a command overrides the guard.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum KeyCommand {
     /// `algorithms` replaces the setting, unless it is empty.
     Rollover {
-        kind: Option<RolloverKind>,
+        kind: Option<RolloverChoice>,
         algorithms: Vec<u8>,
     },
-    Confirm,
+    Emergency {
+        kind: Option<RolloverChoice>,
+    },
+    Cancel {
+        kind: Option<RolloverChoice>,
+    },
+    Confirm {
+        force: bool,
+    },
     Import {
         keys: Vec<KeyFiles>,
         replace: bool,
+        force: bool,
+    },
+    /// Gives a zone its first keys.
+    Create {
+        keys: Vec<KeyFiles>,
     },
 }
 
+impl From<RolloverChoice> for RolloverKind {
+    fn from(choice: RolloverChoice) -> Self {
+        match choice {
+            RolloverChoice::Zsk => Self::Zsk,
+            RolloverChoice::Ksk => Self::Ksk,
+            RolloverChoice::Algorithm => Self::Algorithm,
+            RolloverChoice::Insecure => Self::Insecure,
+        }
+    }
+}
+
 impl KeyCommand {
+    /// Whether the command can take a key out at once, and so should go by a fresh look at the DS.
+    pub fn depends_on_ds(&self) -> bool {
+        matches!(
+            self,
+            Self::Cancel { .. } | Self::Confirm { .. } | Self::Import { replace: true, .. }
+        )
+    }
+
     /// Carries the command out on the zone's `present` keys, or else on those that are stored, and
-    /// returns the keys as they are afterwards.
-    pub fn execute(self, present: Option<&Keyring>, context: &KeyContext<'_>) -> Result<Keyring> {
-        let zone = &context.zone.name;
+    /// returns the keys as they are afterwards. If it fails, it has changed nothing.
+    pub fn execute(
+        self,
+        present: Option<&Keyring>,
+        context: &KeyContext<'_>,
+        guard: &mut Guard,
+    ) -> Result<Keyring> {
         refuse_catalog(context.zone)?;
-        ensure!(
-            context.zone.followed_folder().is_none(),
-            "{zone} follows the folder in `keys`; change the keys there"
-        );
-        let store = context.store();
-        let now = context.now.unix();
+        let mut changed_guard = guard.clone();
+        let keys = if context.zone.followed_folder().is_some() {
+            self.execute_on_followed(present, context, &mut changed_guard)?
+        } else {
+            Keyring::from(self.execute_on_own(present, context, &mut changed_guard)?)
+        };
+        *guard = changed_guard;
+        Ok(keys)
+    }
+
+    /// All that can be done here to followed keys is to let go of those that the guard holds.
+    fn execute_on_followed(
+        self,
+        present: Option<&Keyring>,
+        context: &KeyContext<'_>,
+        guard: &mut Guard,
+    ) -> Result<Keyring> {
+        let zone = context.zone;
+        let refusal = format!("{} follows the folder in `keys`; change the keys there", zone.name);
+        ensure!(matches!(self, Self::Confirm { force: true }), refusal);
+        let Some(keys) = Keyring::load(context, guard, present)? else { bail!(refusal) };
+        let held = guard.needed(zone, &keys.staying_signers(), Scope::Cached);
+        ensure!(!held.is_empty(), refusal);
+        guard.release(zone, &held);
+        Keyring::load(context, guard, present)?.ok_or_else(|| context.no_keys())
+    }
+
+    fn execute_on_own(
+        self,
+        present: Option<&Keyring>,
+        context: &KeyContext<'_>,
+        guard: &mut Guard,
+    ) -> Result<OwnKeys> {
         let own = match present {
-            Some(Keyring::Own(own)) => Some(own.clone()),
-            _ => OwnKeys::load(&store, now)?,
+            Some(Keyring::Own(own)) => Some(OwnKeys::clone(own)),
+            _ => OwnKeys::load(context)?,
         };
         let Some(mut own) = own else {
-            let Self::Import { keys, .. } = self else { return Err(context.no_keys()) };
-            return OwnKeys::create(&store, keys, now).map(Keyring::Own);
+            let (Self::Import { keys, .. } | Self::Create { keys }) = self else {
+                return Err(context.no_keys());
+            };
+            // A zone without keys validates for nobody, so there is no chain of trust to break.
+            guard.set_signers(Signers::default(), &[], false);
+            return OwnKeys::create(context, keys);
         };
-        match self {
+        let kind_or_default =
+            |kind: Option<RolloverChoice>| kind.map_or(own.default_kind(), Into::into);
+        let draft = match self {
             Self::Rollover { kind, algorithms } => {
                 let mut policy = context.policy().clone();
                 if !algorithms.is_empty() {
                     policy.algorithms = algorithms;
                 }
-                own.roll(&store, kind, &policy, now)?;
+                own.draft_rollover(context, kind_or_default(kind), &policy.wanted())?
             }
-            Self::Confirm => {
-                let mut state = own.state.clone();
-                state.parent_is_ready()?;
-                own.set_state(&store, state, now)?;
+            Self::Emergency { kind } => own.draft_emergency(context, kind_or_default(kind))?,
+            Self::Cancel { kind } => own.draft_cancellation(context, kind.map(Into::into))?,
+            Self::Confirm { force: false } => confirm(&own, context, guard)?,
+            Self::Confirm { force: true } => confirm_by_force(&own, context, guard)?,
+            Self::Import { keys, replace, force } => {
+                if force && replace {
+                    guard.release(context.zone, &guard.needed(context.zone, &[], Scope::Cached));
+                }
+                own.draft_import(context, keys, replace)?
             }
-            Self::Import { keys, replace } => own.import(&store, keys, replace, now)?,
-        }
-        Ok(Keyring::Own(own))
+            Self::Create { .. } => bail!("{} has keys already", context.zone.name),
+        };
+        own.commit(context, guard, draft)?;
+        Ok(own)
     }
+}
+
+fn confirm(own: &OwnKeys, context: &KeyContext<'_>, guard: &Guard) -> Result<Draft> {
+    let has_source = guard.has_source(context.zone);
+    let mut draft = own.draft();
+    if has_source && matches!(draft.state.ds_stage(), Some(DsStage::Confirmed { .. })) {
+        // The checks have seen the new DS first, which should not fail the operator's script.
+        return Ok(draft);
+    }
+    let how = if has_source { Confirmation::ToBeChecked } else { Confirmation::Trusted };
+    draft.state.confirm_ds(how)?;
+    let needed = own.chain_of_trust(context.zone, guard).still_at_parent(&own.state);
+    ensure!(
+        needed.is_empty(),
+        "the parent's DS still points to {}, and {} would be bogus without it. Have the parent \
+         make the change that `wetink keys list` shows. The rollover goes on by itself once that \
+         is seen, which a cache can delay by the DS's TTL. If what is seen from here is wrong, add \
+         --force",
+        name_keys(&own.dnskeys(&needed)),
+        context.zone.name,
+    );
+    Ok(draft)
+}
+
+/// The force lasts until the old keys are gone, or the guard would only stop them later.
+fn confirm_by_force(own: &OwnKeys, context: &KeyContext<'_>, guard: &mut Guard) -> Result<Draft> {
+    let mut draft = own.draft();
+    let confirmed = draft.state.confirm_ds(Confirmation::Trusted);
+    // This also finds a key that the zone was last served with and no longer has, as after a
+    // backup has been restored.
+    let mut leaving = guard.needed(context.zone, &own.dnskeys(&own.state.ds), Scope::Cached);
+    for key in own.dnskeys(own.state.former_ds()) {
+        if !leaving.contains(&key) {
+            leaving.push(key);
+        }
+    }
+    if confirmed.is_err() && leaving.is_empty() {
+        return Err(RolloverError::NotWaiting.into());
+    }
+    guard.release(context.zone, &leaving);
+    Ok(draft)
 }

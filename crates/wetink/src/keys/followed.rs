@@ -1,119 +1,169 @@
-//! Keys that something else looks after: a folder of BIND key files, which is never written to.
+//! Keys that follow a [`KeyFolder`], as far as the guard allows.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use wetink_core::UnixTime;
-use wetink_core::keys::{Cds, Key, KeyRoles};
+use wetink_core::keys::Scope;
 use wetink_core::sign::{Dnskey, SigningKey};
-use wetink_wire::Name;
 
-use super::bind::{self, KeyFiles};
-use super::timing::{KeyUse, Timing};
-use super::{KeyContext, identify, is_same_key};
-use crate::storage::{Stamp, Stamper};
+use super::folder::KeyFolder;
+use super::usage::{Usage, UsedKey};
+use super::{Guard, KeyContext};
 
 #[derive(Clone)]
 pub struct FollowedKeys {
-    /// The keys that are not deleted.
-    pub schedule: Vec<ScheduledKey>,
-    /// Those that sign, or may yet.
-    pub signing_keys: Vec<Arc<SigningKey>>,
-    pub roles: KeyRoles,
-    /// The stamp of the files when they were read.
-    pub stamp: Stamp,
+    pub folder: Arc<KeyFolder>,
+    /// What the folder has each of its keys do.
+    usages: Vec<Usage>,
+    /// The keys that do more than that, or that are no longer in the folder, because a DS needs them.
+    pub held: Vec<HeldKey>,
 }
 
-#[derive(Clone, PartialEq)]
-pub struct ScheduledKey {
-    pub key: Key,
-    pub dnskey: Dnskey,
-    pub timing: Timing,
+#[derive(Clone)]
+pub struct HeldKey {
+    pub key: Arc<SigningKey>,
+    pub usage: Usage,
 }
 
 impl FollowedKeys {
-    /// Reads the zone's keys. Those that are `known` have been warned about already.
-    pub fn load(context: &KeyContext<'_>, folder: &Path, known: &[ScheduledKey]) -> Result<Self> {
-        let fs = context.state_dir.fs();
-        let apex = context.zone.apex();
-        let now = context.now.unix();
-        let stems = context.listings.stems(fs, folder, apex, context.now)?;
-        let stamp = stamp(context, &stems);
-        let mut schedule: Vec<ScheduledKey> = Vec::new();
-        let mut signing_keys = Vec::new();
-        let mut new_files = Vec::new();
-        for stem in &stems {
-            let files = KeyFiles::read(fs, stem)?;
-            let timing = files.timing()?;
-            // An old key may be of a kind that wetink cannot sign with, so it is not parsed.
-            if timing.is_deleted(now) {
-                continue;
-            }
-            if !timing.is_retired(now) {
-                signing_keys.push(files.signing_key(apex)?);
-            }
-            let dnskey = files.dnskey(apex)?;
-            let tag_is_taken = schedule.iter().any(|other| is_same_key(&dnskey, &other.key));
-            ensure!(!tag_is_taken, "{} has the same tag as another key", stem.display());
-            if known.iter().all(|other| other.dnskey != dnskey) {
-                new_files.push(files);
-            }
-            schedule.push(ScheduledKey { key: identify(&dnskey, 0), dnskey, timing });
-        }
-        schedule.shrink_to_fit();
-        let roles = roles_at(&schedule, folder, apex, now)?;
-        new_files.iter().for_each(|files| files.warn_if_exposed(fs));
-        Ok(Self { schedule, signing_keys, roles, stamp })
+    /// Reads the folder at `path`. `earlier` are the keys that the zone has been served with.
+    pub fn load(
+        context: &KeyContext<'_>,
+        path: &Path,
+        guard: &Guard,
+        earlier: Option<&Self>,
+    ) -> Result<Self> {
+        let folder = KeyFolder::read(context, path, earlier.map(|earlier| &*earlier.folder))?;
+        Self::following(Arc::new(folder), context, path, guard, earlier)
     }
 
-    /// Whether the zone's files are sure to be as they were when they were read.
-    pub fn is_current(&self, context: &KeyContext<'_>, folder: &Path) -> bool {
-        let stems = context.listings.stems(
-            context.state_dir.fs(),
-            folder,
-            context.zone.apex(),
-            context.now,
-        );
-        stems.is_ok_and(|stems| stamp(context, &stems).matches(self.stamp))
+    /// Does what the folder says now. If it cannot, the keys stay as they are, since resolvers
+    /// trust no others.
+    pub fn advance(&mut self, context: &KeyContext<'_>, path: &Path, guard: &Guard) -> Result<()> {
+        let mut reread = Ok(());
+        if !self.folder.is_current(context, path) {
+            match Self::load(context, path, guard, Some(self)) {
+                Ok(new) => {
+                    *self = new;
+                    return Ok(());
+                }
+                // A bad file must not stop the schedule of the keys that are known.
+                Err(error) => reread = Err(error),
+            }
+        }
+        let known = Self::following(self.folder.clone(), context, path, guard, Some(self));
+        reread.and(known.map(|known| *self = known))
+    }
+
+    pub fn used_keys(&self) -> impl Iterator<Item = UsedKey<'_>> {
+        let is_held = |dnskey: &Dnskey| self.held.iter().any(|held| held.key.dnskey() == dnskey);
+        let held = self.held.iter().map(|held| UsedKey {
+            dnskey: held.key.dnskey(),
+            signing_key: Some(&held.key),
+            usage: held.usage,
+        });
+        self.keys_as_the_folder_says().filter(move |key| !is_held(key.dnskey)).chain(held)
+    }
+
+    /// The keys that the folder has sign the DNSKEY RRset.
+    pub fn staying_signers(&self) -> Vec<Dnskey> {
+        let signers = self.keys_as_the_folder_says().filter(|key| key.usage.signs_keys);
+        signers.map(|key| key.dnskey.clone()).collect()
     }
 
     /// The next of the times in the key files.
     pub fn next_event(&self, now: UnixTime) -> Option<UnixTime> {
-        self.schedule
-            .iter()
-            .filter_map(|key| key.timing.next_event(now))
-            .map(|(_, time)| time)
-            .min()
+        let events = self.folder.keys.iter().filter_map(|key| self.folder.next_event(key, now));
+        events.map(|(_, time)| time).min()
     }
-}
 
-/// What the times say that each key does at `now`. It is an error if no key can sign.
-pub fn roles_at(
-    schedule: &[ScheduledKey],
-    folder: &Path,
-    apex: Name<'_>,
-    now: UnixTime,
-) -> Result<KeyRoles> {
-    let keys_that = |test: fn(KeyUse) -> bool| -> Vec<Key> {
-        schedule.iter().filter(|key| test(key.timing.use_at(now))).map(|key| key.key).collect()
-    };
-    let key_signers = KeyRoles::of(&keys_that(|key| key.active && key.published)).key_signers;
-    ensure!(
-        !key_signers.is_empty(),
-        "{} has no key for {apex} that is published and active now",
-        folder.display()
-    );
-    let data_signers = KeyRoles::of(&keys_that(|key| key.active)).data_signers;
-    let synced = keys_that(|key| key.synced);
-    let cds = if synced.is_empty() { Cds::Absent } else { Cds::Keys(synced) };
-    Ok(KeyRoles { published: keys_that(|key| key.published), key_signers, data_signers, cds })
-}
-
-fn stamp(context: &KeyContext<'_>, stems: &[PathBuf]) -> Stamp {
-    let mut stamper = Stamper::new(context.now.wall);
-    for stem in stems {
-        bind::stamp_files(&mut stamper, context.state_dir.fs(), stem);
+    fn following(
+        folder: Arc<KeyFolder>,
+        context: &KeyContext<'_>,
+        path: &Path,
+        guard: &Guard,
+        earlier: Option<&Self>,
+    ) -> Result<Self> {
+        let now = context.now.unix();
+        let mut keys = Self { usages: folder.usages(now), folder, held: Vec::new() };
+        let is_unsigned = !keys.can_sign() && keys.may_be_unsigned(guard, earlier, now);
+        if is_unsigned {
+            keys.usages.fill(Usage::default());
+        }
+        keys.hold(context, guard, earlier);
+        ensure!(
+            is_unsigned || keys.can_sign(),
+            "{} has no key for {} that is published and active now",
+            path.display(),
+            context.zone.name
+        );
+        Ok(keys)
     }
-    stamper.finish()
+
+    /// Whether published keys that are not revoked sign both the DNSKEY RRset and the data.
+    fn can_sign(&self) -> bool {
+        let valid =
+            || self.used_keys().filter(|key| key.usage.published && !key.dnskey.is_revoked());
+        valid().any(|key| key.usage.signs_keys) && valid().any(|key| key.usage.signs_data)
+    }
+
+    /// Whether a folder in which no key signs means that, rather than being lost or half copied.
+    fn may_be_unsigned(&self, guard: &Guard, earlier: Option<&Self>, now: UnixTime) -> bool {
+        let keys = &self.folder.keys;
+        let is_in_folder = |used: UsedKey<'_>| keys.iter().any(|key| key.dnskey == *used.dnskey);
+        let mut signers = earlier
+            .into_iter()
+            .flat_map(Self::keys_as_the_folder_says)
+            .filter(|key| key.usage.signs());
+        // Another wetink archives its last keys, so they are rightly gone from its folder.
+        let is_whole = keys.is_empty() || signers.all(is_in_folder);
+        // Times cannot say that the parent was asked, so the evidence must show that it has acted.
+        let all_are_deleted = !keys.is_empty() && keys.iter().all(|key| key.is_deleted(now));
+        let has_no_ds = !guard.evidence().sets.is_empty() && !guard.evidence().has_ds();
+        guard.was_unsigned()
+            || (is_whole && (self.folder.goes_insecure() || (all_are_deleted && has_no_ds)))
+    }
+
+    /// Keeps the keys in service that a DS needs, and those that signed the data beside them.
+    fn hold(&mut self, context: &KeyContext<'_>, guard: &Guard, earlier: Option<&Self>) {
+        let find = |dnskey: &Dnskey| {
+            let mut known = self.used_keys().chain(earlier.into_iter().flat_map(Self::used_keys));
+            let key = known.find_map(|key| key.signing_key.filter(|_| key.dnskey == dnskey))?;
+            let wanted = self.used_keys().find(|key| key.dnskey == dnskey).map(|key| key.usage);
+            Some(HeldKey {
+                key: key.clone(),
+                usage: Usage { published: true, ..wanted.unwrap_or_default() },
+            })
+        };
+        let needed = guard.needed(context.zone, &self.staying_signers(), Scope::Cached);
+        let mut held: Vec<HeldKey> = needed.iter().filter_map(find).collect();
+        let data_signers = &guard.evidence().signers.of_data;
+        let is_companion = |zsk: &&Dnskey| {
+            !needed.contains(zsk)
+                && held.iter().any(|ksk| ksk.key.dnskey().algorithm == zsk.algorithm)
+        };
+        let mut companions: Vec<HeldKey> =
+            data_signers.iter().filter(is_companion).filter_map(find).collect();
+        for zsk in &mut companions {
+            zsk.usage.signs_data = true;
+        }
+        for ksk in &mut held {
+            let algorithm = ksk.key.dnskey().algorithm;
+            ksk.usage.signs_keys = true;
+            ksk.usage.signs_data |= data_signers.contains(ksk.key.dnskey())
+                || companions.iter().all(|zsk| zsk.key.dnskey().algorithm != algorithm);
+        }
+        held.append(&mut companions);
+        self.held = held;
+    }
+
+    fn keys_as_the_folder_says(&self) -> impl Iterator<Item = UsedKey<'_>> {
+        self.folder.keys.iter().zip(&self.usages).map(|(key, &usage)| UsedKey {
+            dnskey: &key.dnskey,
+            signing_key: key.signing_key.as_ref(),
+            usage,
+        })
+    }
 }

@@ -1,45 +1,68 @@
 //! Makes new keys.
 
-use anyhow::{Result, anyhow, bail};
-use ring::rand::SystemRandom;
-use ring::signature::{
-    ECDSA_P256_SHA256_FIXED_SIGNING, ECDSA_P384_SHA384_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair,
-};
-use wetink_core::sign::Algorithm;
+use anyhow::{Context, Result};
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rsa::{self, KeySize};
+use aws_lc_rs::signature::{ECDSA_P384_SHA384_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair};
+use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair as P256KeyPair};
+use wetink_core::keys::{Key, KeyType};
+use wetink_core::sign::{Algorithm, Dnskey};
 use wetink_wire::Name;
 
 use super::bind::KeyFiles;
-use super::pkcs8;
+use super::pem::{self, BareKey};
 use crate::config::KeyPolicy;
 
 /// The keys that `policy` gives a zone without any.
 pub fn first_keys(apex: Name<'_>, policy: &KeyPolicy) -> Result<Vec<KeyFiles>> {
+    keys(apex, &policy.wanted(), |_| 0, |_| Ok(false))
+}
+
+/// One key of each type. An RSA key's modulus has at least `min_len` octets. A tag names a key's
+/// files, so no key gets one that `is_taken` or that another new key has.
+pub(super) fn keys(
+    apex: Name<'_>,
+    types: &[KeyType],
+    min_len: impl Fn(KeyType) -> usize,
+    is_taken: impl Fn(&Key) -> Result<bool>,
+) -> Result<Vec<KeyFiles>> {
     let mut keys: Vec<KeyFiles> = Vec::new();
-    for (algorithm, sep) in policy.wanted() {
-        let mut attempts = std::iter::repeat_with(|| generate(apex, algorithm, sep));
-        // Two keys with one tag would have one file name.
-        let taken = |new: &KeyFiles| keys.iter().any(|key| key.stem == new.stem);
-        let new = attempts.find(|attempt| !attempt.as_ref().is_ok_and(taken));
-        keys.extend(new.transpose()?);
+    while let Some(&key_type) = types.get(keys.len()) {
+        let KeyType { algorithm, sep } = key_type;
+        let known = Algorithm::from_number(algorithm);
+        let known = known.with_context(|| format!("cannot make a key of algorithm {algorithm}"))?;
+        let bare =
+            generate(known, min_len(key_type)).context("the system gave no random numbers")?;
+        let flags = Dnskey::ZONE | if sep { Dnskey::SEP } else { 0 };
+        let dnskey = Dnskey { flags, algorithm, public_key: bare.public_key };
+        let files = KeyFiles::new(apex, &dnskey, &bare.secret);
+        if !is_taken(&Key::of(&dnskey))? && keys.iter().all(|other| other.stem != files.stem) {
+            keys.push(files);
+        }
     }
     Ok(keys)
 }
 
-pub fn generate(apex: Name<'_>, algorithm: u8, sep: bool) -> Result<KeyFiles> {
-    let random = SystemRandom::new();
-    let document = match Algorithm::from_number(algorithm) {
-        Some(Algorithm::EcdsaP256) => {
-            EcdsaKeyPair::generate_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &random)
+fn generate(algorithm: Algorithm, min_len: usize) -> Option<BareKey> {
+    let key = match algorithm {
+        Algorithm::EcdsaP256 => {
+            let random = ring::rand::SystemRandom::new();
+            let document = P256KeyPair::generate_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &random);
+            pem::read_pkcs8(document.ok()?.as_ref())
         }
-        Some(Algorithm::EcdsaP384) => {
-            EcdsaKeyPair::generate_pkcs8(&ECDSA_P384_SHA384_FIXED_SIGNING, &random)
+        Algorithm::EcdsaP384 => {
+            let pair = EcdsaKeyPair::generate(&ECDSA_P384_SHA384_FIXED_SIGNING).ok()?;
+            pem::read_pkcs8(pair.to_pkcs8v1().ok()?.as_ref())
         }
-        Some(Algorithm::Ed25519) => Ed25519KeyPair::generate_pkcs8(&random),
-        Some(Algorithm::RsaSha256 | Algorithm::RsaSha512) | None => bail!(
-            "wetink cannot make RSA keys; make one with `dnssec-keygen -a RSASHA256 -b 2048 \
-             {apex}`, and add it with `wetink keys import`"
-        ),
+        Algorithm::Ed25519 => {
+            pem::read_pkcs8(Ed25519KeyPair::generate().ok()?.to_pkcs8v1().ok()?.as_ref())
+        }
+        Algorithm::RsaSha256 | Algorithm::RsaSha512 => {
+            let sizes = [KeySize::Rsa2048, KeySize::Rsa3072];
+            let size = sizes.into_iter().find(|size| size.len() >= min_len);
+            let pair = rsa::KeyPair::generate(size.unwrap_or(KeySize::Rsa4096)).ok()?;
+            pem::read_pkcs8(pair.as_der().ok()?.as_ref())
+        }
     };
-    let document = document.map_err(|_| anyhow!("the system gave no random numbers"))?;
-    Ok(pkcs8::read(document.as_ref())?.into_files(apex, sep))
+    key.ok()
 }

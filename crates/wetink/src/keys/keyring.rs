@@ -4,36 +4,80 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use wetink_core::UnixTime;
-use wetink_core::keys::{Cds, Key, KeyRoles, KeyState, Phase};
+use wetink_core::keys::{Cds, Key, KeyState, Rollover, Scope, Signers};
 use wetink_core::sign::{Dnskey, KeySet, SigningKey};
 
-use super::followed::{self, FollowedKeys};
+use super::followed::FollowedKeys;
 use super::own::OwnKeys;
-use super::{KeyContext, ds_record, find, generate, identify};
+use super::usage::{Usage, UsedKey};
+use super::{Guard, KeyContext, ds_record, generate};
 use crate::config::KeyPolicy;
 use crate::storage::Stamp;
 
-/// The methods that change it take an `Arc`, and copy it only if something does change.
 #[derive(Clone)]
 pub enum Keyring {
-    Own(OwnKeys),
+    Own(Box<OwnKeys>),
     Followed(FollowedKeys),
 }
 
+impl From<OwnKeys> for Keyring {
+    fn from(own: OwnKeys) -> Self {
+        Self::Own(Box::new(own))
+    }
+}
+
 impl Keyring {
-    /// The zone's keys, unless it has none yet. Nothing is written.
-    pub fn load(context: &KeyContext<'_>) -> Result<Option<Self>> {
-        Ok(match context.zone.followed_folder() {
-            Some(folder) => Some(Self::Followed(FollowedKeys::load(context, folder, &[])?)),
-            None => OwnKeys::load(&context.store(), context.now.unix())?.map(Self::Own),
-        })
+    /// The zone's keys, unless it has none yet. `earlier` are those that it has been served with.
+    /// Nothing is written.
+    pub fn load(
+        context: &KeyContext<'_>,
+        guard: &Guard,
+        earlier: Option<&Self>,
+    ) -> Result<Option<Self>> {
+        let Some(path) = context.zone.followed_folder() else {
+            return Ok(OwnKeys::load(context)?.map(Self::from));
+        };
+        let earlier = earlier.and_then(Self::followed);
+        Ok(Some(Self::Followed(FollowedKeys::load(context, path, guard, earlier)?)))
+    }
+
+    /// Loads the keys as a start or reload would, and fails if the guard is against serving them.
+    pub fn load_guarded(
+        context: &KeyContext<'_>,
+        guard: &Guard,
+        earlier: Option<&Self>,
+    ) -> Result<Option<Self>> {
+        let keyring = Self::load(context, guard, earlier)?;
+        // A zone that is out of service does nothing for the caches that hold an earlier DS.
+        let scope = if earlier.is_some() { Scope::Cached } else { Scope::Current };
+        let remedy = match (&keyring, earlier) {
+            (None, _) => {
+                "its keys are gone, so restore or import them. To start anew, run `wetink keys \
+                 generate` and have the parent change its DS"
+            }
+            (Some(_), None) => {
+                "put that key back, or have the parent change its DS. To go on without it, run \
+                 `wetink keys confirm --force`"
+            }
+            (Some(_), Some(_)) => {
+                "keep that key, or have the parent change its DS. To go on without it, stop the \
+                 server and run `wetink keys confirm --force`"
+            }
+        };
+        let key_signers = keyring.as_ref().map(Self::key_signers).unwrap_or_default();
+        guard.check(context.zone, &key_signers, scope, remedy)?;
+        Ok(keyring)
     }
 
     /// Loads the keys for a server, and finishes any change that was cut short.
-    pub fn open(context: &KeyContext<'_>) -> Result<Option<Self>> {
-        let mut keyring = Self::load(context)?;
+    pub fn open(
+        context: &KeyContext<'_>,
+        guard: &Guard,
+        earlier: Option<&Self>,
+    ) -> Result<Option<Self>> {
+        let mut keyring = Self::load_guarded(context, guard, earlier)?;
         if let Some(Self::Own(own)) = &mut keyring {
-            own.recover(&context.store(), context.now.unix())?;
+            own.recover(context)?;
         }
         Ok(keyring)
     }
@@ -42,20 +86,20 @@ impl Keyring {
     pub fn generate(context: &KeyContext<'_>) -> Result<Self> {
         context.check_may_generate()?;
         let apex = context.zone.apex();
-        let first = generate::first_keys(apex, context.policy())?;
-        let own = OwnKeys::create(&context.store(), first, context.now.unix())?;
-        for key in own.keys.iter().map(|key| key.dnskey()).filter(|key| key.is_sep()) {
+        let keys =
+            Self::from(OwnKeys::create(context, generate::first_keys(apex, context.policy())?)?);
+        for key in keys.keys_for_parent() {
             tracing::info!(
                 "made a key; give the parent zone this record: {}",
-                ds_record(apex, key)
+                ds_record(apex, &key)
             );
         }
-        Ok(Self::Own(own))
+        Ok(keys)
     }
 
     /// The zone's keys or else, held in memory alone, ones like its first start would make.
     pub fn load_or_temporary(context: &KeyContext<'_>) -> Result<Self> {
-        match Self::load(context)? {
+        match Self::load(context, &Guard::read(context), None)? {
             Some(keyring) => Ok(keyring),
             None => Self::temporary(context),
         }
@@ -67,194 +111,188 @@ impl Keyring {
         let files = generate::first_keys(apex, context.policy())?;
         let keys: Vec<_> =
             files.iter().map(|files| files.signing_key(apex)).collect::<Result<_>>()?;
-        let state = KeyState::new(
-            keys.iter().map(|key| identify(key.dnskey(), context.now.unix())).collect(),
-        );
-        Ok(Self::Own(OwnKeys { state, keys, stamp: Stamp::default() }))
+        let names: Vec<Key> = keys.iter().map(|key| Key::of(key.dnskey())).collect();
+        let state = KeyState::new(&names, context.now.unix());
+        Ok(Self::from(OwnKeys { state, keys, stamp: Stamp::default() }))
     }
 
     /// Whether the files are sure to be as they were when they were last read or written.
     pub fn is_current(&self, context: &KeyContext<'_>) -> bool {
         match (self, context.zone.followed_folder()) {
             (Self::Own(own), None) => context.store().stamp(&own.state).matches(own.stamp),
-            (Self::Followed(followed), Some(folder)) => followed.is_current(context, folder),
+            (Self::Followed(followed), Some(path)) => followed.folder.is_current(context, path),
             _ => false,
         }
     }
 
-    /// Changes and stores the state of the zone's own keys, if that is what they are. Says whether
-    /// their roles or the phase have changed.
-    pub fn update_state(
-        self: &mut Arc<Self>,
-        context: &KeyContext<'_>,
-        update: impl FnOnce(&mut KeyState),
-    ) -> Result<bool> {
-        let Self::Own(own) = &**self else { return Ok(false) };
-        let mut state = own.state.clone();
-        update(&mut state);
-        if state == own.state {
-            return Ok(false);
-        }
-        let mut own = own.clone();
-        let changed = own.set_state(&context.store(), state, context.now.unix())?;
-        *self = Arc::new(Self::Own(own));
-        Ok(changed)
-    }
-
-    /// Does what has come due. The keys may have changed even if this fails.
-    pub fn advance(self: &mut Arc<Self>, context: &KeyContext<'_>) -> Result<()> {
-        let now = context.now.unix();
-        match &**self {
-            Self::Own(own) => match own.next_scheduled(context.policy()) {
-                Some((kind, time)) if time <= now => {
-                    let mut own = own.clone();
-                    own.roll(&context.store(), Some(kind), context.policy(), now)?;
-                    *self = Arc::new(Self::Own(own));
-                    Ok(())
-                }
-                _ => self.update_state(context, |state| _ = state.advance(now)).map(drop),
-            },
-            Self::Followed(followed) => {
-                let folder = context.zone.followed_folder().context("no folder of keys is set")?;
-                let mut reread = Ok(());
-                if !followed.is_current(context, folder) {
-                    match FollowedKeys::load(context, folder, &followed.schedule) {
-                        Ok(new) => {
-                            *self = Arc::new(Self::Followed(new));
-                            return Ok(());
-                        }
-                        // A bad file must not stop the schedule of the keys that are known.
-                        Err(error) => reread = Err(error),
-                    }
-                }
-                // If no key is left to sign, the roles stay: resolvers trust only those keys.
-                match followed::roles_at(&followed.schedule, folder, context.zone.apex(), now) {
-                    Ok(roles) if roles == followed.roles => reread,
-                    Ok(roles) => {
-                        *self =
-                            Arc::new(Self::Followed(FollowedKeys { roles, ..followed.clone() }));
-                        reread
-                    }
-                    Err(error) => reread.and(Err(error)),
-                }
-            }
-        }
-    }
-
-    /// When [`advance`](Self::advance) next has something to do.
-    pub fn next_event(&self, policy: &KeyPolicy, now: UnixTime) -> Option<UnixTime> {
+    /// The state of the zone's own keys, if that is what they are.
+    pub fn state(&self) -> Option<&KeyState> {
         match self {
-            Self::Own(own) => match &own.state.rollover {
-                Some(rollover) => rollover.until,
-                None => own.next_scheduled(policy).map(|(_, time)| time),
-            },
-            Self::Followed(followed) => followed.next_event(now),
-        }
-    }
-
-    /// The phase of the rollover that is under way.
-    pub fn phase(&self) -> Option<Phase> {
-        match self {
-            Self::Own(own) => own.phase(),
+            Self::Own(own) => Some(&own.state),
             Self::Followed(_) => None,
         }
     }
 
+    /// Changes and stores that state, in a way that leaves the keys' roles as they are.
+    pub fn update_state(
+        self: &mut Arc<Self>,
+        context: &KeyContext<'_>,
+        update: impl FnOnce(&mut KeyState),
+    ) -> Result<()> {
+        let Some(mut state) = self.state().cloned() else { return Ok(()) };
+        update(&mut state);
+        if self.state() != Some(&state)
+            && let Self::Own(own) = Arc::make_mut(self)
+        {
+            own.set_state(context, state)?;
+        }
+        Ok(())
+    }
+
+    /// Does what has come due. The keys may have changed even if this fails.
+    pub fn advance(&mut self, context: &KeyContext<'_>, guard: &Guard) -> Result<()> {
+        let own = match self {
+            Self::Own(own) => own,
+            Self::Followed(followed) => {
+                let path = context.zone.followed_folder().context("no folder of keys is set")?;
+                return followed.advance(context, path, guard);
+            }
+        };
+        own.commit(context, guard, own.draft())?;
+        match own.next_scheduled(context.policy()) {
+            Some((kind, time)) if time <= context.now.unix() => {
+                own.commit(context, guard, own.draft_rollover(context, kind, &[])?)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// When [`advance`](Self::advance) next has something to do, apart from a wait for the DS.
+    pub fn next_event(&self, policy: &KeyPolicy, now: UnixTime) -> Option<UnixTime> {
+        match self {
+            Self::Own(own) => {
+                let scheduled = own.next_scheduled(policy).map(|(_, time)| time);
+                own.state.record_deadline().into_iter().chain(scheduled).min()
+            }
+            Self::Followed(followed) => followed.next_event(now),
+        }
+    }
+
+    /// The rollovers of the zone's own keys that are under way.
+    pub fn rollovers(&self) -> Vec<Rollover> {
+        self.state().map(KeyState::rollovers).unwrap_or_default()
+    }
+
     pub fn awaits_parent(&self) -> bool {
-        self.phase() == Some(Phase::Parent)
+        self.state().is_some_and(KeyState::awaits_parent)
     }
 
-    /// Whether a rollover's phase has a wait that has not begun.
-    pub fn wait_not_started(&self) -> bool {
-        let Self::Own(own) = self else { return false };
-        own.state.rollover.as_ref().is_some_and(|rollover| rollover.until.is_none())
-            && !self.awaits_parent()
-    }
-
-    /// Whether both have the same keys in the same roles, and are in the same phase.
+    /// Whether both have the same keys in the same roles, and are in the same phases.
     pub fn signs_like(&self, other: &Self) -> bool {
-        let roles = self.roles();
-        let same_dnskey = |key: &Key| self.dnskey(key) == other.dnskey(key);
-        roles == other.roles()
-            && self.phase() == other.phase()
-            && roles.published.iter().all(same_dnskey)
+        let roles = |keys: &'_ Self| -> Vec<(Dnskey, Usage)> {
+            keys.used_keys().map(|key| (key.dnskey.clone(), key.usage)).collect()
+        };
+        roles(self) == roles(other)
+            && self.asks_to_delete_ds() == other.asks_to_delete_ds()
+            && self.rollovers() == other.rollovers()
     }
 
     /// What to publish and sign with.
     pub fn key_set(&self, policy: &KeyPolicy) -> KeySet {
-        let KeyRoles { published, key_signers, data_signers, cds } = self.roles();
+        let published = self.dnskeys_that(|usage| usage.published);
         if published.is_empty() {
             return KeySet::default();
         }
-        let signers = |keys: &[Key]| {
-            keys.iter().filter_map(|key| find(self.signing_keys(), key)).cloned().collect()
+        let signers = |test: fn(Usage) -> bool| -> Vec<Arc<SigningKey>> {
+            let keys = self.used_keys().filter(|key| test(key.usage));
+            keys.filter_map(|key| key.signing_key.cloned()).collect()
         };
-        let dnskeys = |keys: &[Key]| -> Vec<Dnskey> {
-            keys.iter().filter_map(|key| self.dnskey(key)).cloned().collect()
-        };
-        // Without the other providers' KSKs, the parent would drop their DS (RFC 8901 §8).
-        let for_parent = |keys: &[Key]| {
-            let mut wanted = dnskeys(keys);
-            wanted.extend(policy.extra_dnskeys.iter().filter(|key| key.is_sep()).cloned());
-            wanted
-        };
-        let wanted_ds = match cds {
-            Cds::Keys(keys) => Some(for_parent(&keys)),
-            Cds::Delete => Some(Vec::new()),
-            Cds::Absent if policy.always_cds => {
-                Some(for_parent(&self.trusted_by_parent())).filter(|keys| !keys.is_empty())
-            }
-            Cds::Absent => None,
-        };
+        let data_signers = signers(|usage| usage.signs_data);
+        let mut key_signers = signers(|usage| usage.signs_keys);
+        if key_signers.iter().all(|key| key.dnskey().is_revoked()) {
+            // An earlier release could import a revoked KSK, which must not be the only signer.
+            key_signers
+                .extend(data_signers.iter().filter(|key| !key.dnskey().is_revoked()).cloned());
+        }
         KeySet {
-            published: [&dnskeys(&published)[..], &policy.extra_dnskeys].concat(),
-            key_signers: signers(&key_signers),
-            data_signers: signers(&data_signers),
-            wanted_ds,
+            published: [&published[..], &policy.extra_dnskeys].concat(),
+            key_signers,
+            data_signers,
+            wanted_ds: self.wanted_ds(policy),
             ttl: policy.dnskey_ttl,
         }
     }
 
     /// The keys that the parent's DS should point to now.
-    pub fn keys_for_parent(&self) -> Vec<&Dnskey> {
-        self.trusted_by_parent().iter().filter_map(|key| self.dnskey(key)).collect()
+    pub fn keys_for_parent(&self) -> Vec<Dnskey> {
+        let mut keys = self.dnskeys_that(|usage| usage.in_ds);
+        keys.retain(|key| !key.is_revoked() && !self.asks_to_delete_ds());
+        keys
     }
 
-    fn trusted_by_parent(&self) -> Vec<Key> {
-        let roles = self.roles();
-        match (roles.cds, self) {
-            (Cds::Keys(keys), _) => keys,
-            (Cds::Delete, _) => Vec::new(),
-            // A new KSK signs before every cache has it, and the DS must not point to it yet.
-            (Cds::Absent, Self::Own(own))
-                if own.state.keys.iter().all(|key| roles.published.contains(key)) =>
-            {
-                KeyRoles::of(&own.state.keys).key_signers
-            }
-            (Cds::Absent, _) => roles.key_signers,
+    /// Tells the guard that the zone is served with these keys.
+    pub fn note_in(&self, guard: &mut Guard) {
+        let mut of_data = self.dnskeys_that(|usage| usage.signs_data && usage.published);
+        if let Some(held) = self.followed().map(|keys| &keys.held).filter(|held| !held.is_empty()) {
+            // Otherwise each ZSK that the folder brings meanwhile would be held as well.
+            of_data.retain(|dnskey| held.iter().any(|held| held.key.dnskey() == dnskey));
         }
+        let signers = Signers { of_keys: self.key_signers(), of_data };
+        let is_unsigned = self.followed().is_some() && signers.of_keys.is_empty();
+        guard.set_signers(signers, &self.staying_signers(), is_unsigned);
     }
 
-    pub(super) fn roles(&self) -> KeyRoles {
+    /// The keys that sign the DNSKEY RRset.
+    pub(super) fn key_signers(&self) -> Vec<Dnskey> {
+        self.dnskeys_that(|usage| usage.signs_keys)
+    }
+
+    /// The keys that are meant to sign the DNSKEY RRset once all changes are over.
+    pub(super) fn staying_signers(&self) -> Vec<Dnskey> {
         match self {
-            Self::Own(own) => own.state.roles(),
-            Self::Followed(followed) => followed.roles.clone(),
+            Self::Own(own) => own.dnskeys(&own.state.ds_goal()),
+            Self::Followed(followed) => followed.staying_signers(),
         }
     }
 
-    pub(super) fn dnskey(&self, key: &Key) -> Option<&Dnskey> {
+    pub(super) fn dnskeys_that(&self, test: impl Fn(Usage) -> bool) -> Vec<Dnskey> {
+        self.used_keys().filter(|key| test(key.usage)).map(|key| key.dnskey.clone()).collect()
+    }
+
+    pub(super) fn used_keys(&self) -> Box<dyn Iterator<Item = UsedKey<'_>> + '_> {
         match self {
-            Self::Own(own) => find(&own.keys, key).map(|key| key.dnskey()),
-            Self::Followed(followed) => {
-                followed.schedule.iter().find(|known| known.key == *key).map(|known| &known.dnskey)
-            }
+            Self::Own(own) => Box::new(own.used_keys()),
+            Self::Followed(followed) => Box::new(followed.used_keys()),
         }
     }
 
-    fn signing_keys(&self) -> &[Arc<SigningKey>] {
+    fn followed(&self) -> Option<&FollowedKeys> {
         match self {
-            Self::Own(own) => &own.keys,
-            Self::Followed(followed) => &followed.signing_keys,
+            Self::Followed(followed) => Some(followed),
+            Self::Own(_) => None,
         }
+    }
+
+    fn asks_to_delete_ds(&self) -> bool {
+        match self {
+            Self::Own(own) => own.state.roles().cds == Cds::Delete,
+            Self::Followed(followed) => followed.folder.goes_insecure(),
+        }
+    }
+
+    /// The keys in CDS and CDNSKEY, if there are such records.
+    fn wanted_ds(&self, policy: &KeyPolicy) -> Option<Vec<Dnskey>> {
+        if self.asks_to_delete_ds() {
+            return Some(Vec::new());
+        }
+        let is_asked = policy.always_cds || self.used_keys().any(|key| key.usage.in_cds);
+        let mut wanted = self.keys_for_parent();
+        if !is_asked || wanted.is_empty() {
+            return None;
+        }
+        // Without the other providers' KSKs, the parent would drop their DS (RFC 8901 §8).
+        let is_ksk = |key: &&Dnskey| key.is_sep() && !key.is_revoked();
+        wanted.extend(policy.extra_dnskeys.iter().filter(is_ksk).cloned());
+        Some(wanted)
     }
 }

@@ -40,9 +40,7 @@ impl Listings {
         now: Now,
     ) -> Result<Vec<PathBuf>> {
         let zone = names::file_stem(apex).to_ascii_lowercase();
-        // Another wetink's `keys` folder has a folder for each zone.
-        let own_folder = folder.join(names::file_name(apex));
-        if fs.metadata(&own_folder).is_ok_and(|found| found.is_dir) {
+        if let Some(own_folder) = zone_folder(fs, folder, apex) {
             let stems = bind::list(fs, &own_folder)?.into_iter();
             return Ok(stems
                 .filter(|stem| zone_in(stem) == zone)
@@ -78,6 +76,12 @@ impl Listing {
         *self = Self { stamp, valid_until, stems };
         Ok(())
     }
+}
+
+/// The zone's own folder within `folder`. Another wetink's `keys` folder has one for each zone.
+pub fn zone_folder(fs: &dyn FileSystem, folder: &Path, apex: Name<'_>) -> Option<PathBuf> {
+    let path = folder.join(names::file_name(apex));
+    if fs.metadata(&path).is_ok_and(|found| found.is_dir) { Some(path) } else { None }
 }
 
 /// The zone that a key's files are named after, in lower case.

@@ -1,32 +1,35 @@
 //! A zone's keys: where they come from, and what they do over time.
 
+mod advice;
 mod bind;
+mod bind_state;
 mod command;
+mod emergency;
+mod folder;
 mod followed;
-mod generate;
+pub mod generate;
+mod guard;
 pub mod import;
 mod keyring;
 mod listings;
+pub mod name_servers;
 mod own;
 pub mod parent;
-mod pkcs8;
+mod pem;
 pub mod report;
 mod store;
 mod timing;
+mod usage;
 pub mod watcher;
 
-use std::sync::Arc;
-
 use anyhow::{Result, ensure};
-pub use command::KeyCommand;
+pub use command::{KeyCommand, RolloverChoice};
+pub use guard::{DsAnswers, Guard, LocalParent};
 pub use keyring::Keyring;
 pub use listings::Listings;
-pub use own::RolloverKind;
 use store::KeyStore;
-use wetink_core::UnixTime;
-use wetink_core::keys::Key;
 use wetink_core::lifecycle::Now;
-use wetink_core::sign::{Dnskey, SigningKey};
+use wetink_core::sign::Dnskey;
 use wetink_wire::{Name, Rtype, rdata};
 
 use crate::config::{KeyPolicy, ZoneConfig};
@@ -46,7 +49,7 @@ impl KeyContext<'_> {
         ensure!(
             self.zone.generates_keys(),
             "{} has no key in {}, and `generate-keys` is false; restore or import its keys, share \
-             them through `keys`, or set `generate-keys = true` if this is its only signer",
+             them through `keys`, or run `wetink keys generate` if this is its only signer",
             self.zone.name,
             self.store().folder.display(),
         );
@@ -55,13 +58,12 @@ impl KeyContext<'_> {
 
     /// The error for a command that needs keys, in a zone that has none.
     pub fn no_keys(&self) -> anyhow::Error {
-        let folder = self.store().folder;
-        let remedy = if self.zone.generates_keys() {
-            "if it is new, the first `wetink serve` makes one, and otherwise restore its keys"
-        } else {
-            "restore or import its keys"
-        };
-        anyhow::anyhow!("{} has no key in {}; {remedy}", self.zone.name, folder.display())
+        anyhow::anyhow!(
+            "{} has no key in {}; if it is new, run `wetink keys generate`, and otherwise restore \
+             or import its keys",
+            self.zone.name,
+            self.store().folder.display()
+        )
     }
 
     fn store(&self) -> KeyStore<'_> {
@@ -95,15 +97,8 @@ pub fn trust_anchor(apex: Name<'_>, key: &Dnskey) -> String {
     format!("trust-anchors {{ \"{apex}\" static-ds {numbers} \"{digest}\"; }};")
 }
 
-/// How the key state refers to a DNSKEY.
-fn identify(dnskey: &Dnskey, since: UnixTime) -> Key {
-    Key { algorithm: dnskey.algorithm, tag: dnskey.tag(), sep: dnskey.is_sep(), since }
-}
-
-fn is_same_key(dnskey: &Dnskey, key: &Key) -> bool {
-    dnskey.algorithm == key.algorithm && dnskey.tag() == key.tag
-}
-
-fn find<'k>(keys: &'k [Arc<SigningKey>], wanted: &Key) -> Option<&'k Arc<SigningKey>> {
-    keys.iter().find(|key| is_same_key(key.dnskey(), wanted))
+/// Names keys in a message, as in "the key 1" or "the keys 1 and 2".
+fn name_keys(keys: &[Dnskey]) -> String {
+    let tags: Vec<String> = keys.iter().map(|key| key.tag().to_string()).collect();
+    format!("the key{} {}", if tags.len() == 1 { "" } else { "s" }, tags.join(" and "))
 }

@@ -3,32 +3,17 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use serde::{Deserialize, Serialize};
 use wetink_core::UnixTime;
-use wetink_core::keys::{Key, KeyRoles, KeyState, Phase};
-use wetink_core::sign::{Algorithm, SigningKey};
+use wetink_core::keys::{
+    ChainOfTrust, Key, KeyState, KeyType, ManagedKey, ParentView, RolloverKind, Scope,
+};
+use wetink_core::sign::{Dnskey, SigningKey};
 
 use super::bind::KeyFiles;
-use super::generate::generate;
-use super::store::KeyStore;
-use super::{find, identify, is_same_key};
-use crate::config::KeyPolicy;
+use super::usage::{Usage, UsedKey};
+use super::{Guard, KeyContext, generate};
+use crate::config::{KeyPolicy, ZoneConfig};
 use crate::storage::Stamp;
-
-/// What a rollover replaces.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum RolloverKind {
-    /// The zone-signing key. The parent is not involved
-    Zsk,
-    /// The key-signing key or combined key. The parent must change its DS
-    #[value(alias = "csk")]
-    Ksk,
-    /// Whatever keys do not agree with `algorithm` and `split-keys`
-    Algorithm,
-    /// All keys, by none. The parent must remove its DS
-    Insecure,
-}
 
 #[derive(Clone)]
 pub struct OwnKeys {
@@ -38,206 +23,304 @@ pub struct OwnKeys {
     pub stamp: Stamp,
 }
 
+/// A state that has not been stored yet, and the new keys that it names.
+pub struct Draft {
+    pub state: KeyState,
+    pub new: Vec<KeyFiles>,
+}
+
 impl OwnKeys {
     /// The zone's keys, unless it has never had any.
-    pub fn load(store: &KeyStore<'_>, now: UnixTime) -> Result<Option<Self>> {
-        Ok(store.load(now)?.map(|(state, keys)| Self { stamp: store.stamp(&state), state, keys }))
+    pub fn load(context: &KeyContext<'_>) -> Result<Option<Self>> {
+        let store = context.store();
+        let loaded = store.load(context.now.unix())?;
+        Ok(loaded.map(|(state, keys)| Self { stamp: store.stamp(&state), state, keys }))
     }
 
     /// Gives a zone its first keys.
-    pub fn create(store: &KeyStore<'_>, mut first: Vec<KeyFiles>, now: UnixTime) -> Result<Self> {
-        store.create(&mut first, now)?;
-        Self::load(store, now)?.context("there is no key to store")
+    pub fn create(context: &KeyContext<'_>, mut first: Vec<KeyFiles>) -> Result<Self> {
+        context.store().create(&mut first, context.now.unix())?;
+        Self::load(context)?.context("there is no key to store")
     }
 
-    /// Finishes whatever a crash or a disk error has cut short.
-    pub fn recover(&mut self, store: &KeyStore<'_>, now: UnixTime) -> Result<()> {
+    /// Finishes whatever a crash or a disk error has cut short, and mends overlong waits.
+    pub fn recover(&mut self, context: &KeyContext<'_>) -> Result<()> {
         if !self.state.served {
-            store.sync_parents()?;
+            context.store().sync_parents()?;
         }
-        self.update_key_files(store, now);
-        self.stamp = store.stamp(&self.state);
+        let mut state = self.state.clone();
+        state.limit_waits(context.policy().margins, context.now.unix());
+        self.set_state(context, state)?;
+        self.update_key_files(context);
         Ok(())
     }
 
-    pub fn phase(&self) -> Option<Phase> {
-        self.state.rollover.as_ref().map(|rollover| rollover.phase)
+    pub fn used_keys(&self) -> impl Iterator<Item = UsedKey<'_>> {
+        self.state.keys.iter().filter_map(|managed| {
+            let signing_key = self.signing_key(managed.key)?;
+            let usage = Usage::in_state(&self.state, managed.key);
+            Some(UsedKey { dnskey: signing_key.dnskey(), signing_key: Some(signing_key), usage })
+        })
     }
 
-    /// Replaces the state, on disk before in memory. Says whether the keys' roles or the phase
-    /// have changed.
-    pub fn set_state(
-        &mut self,
-        store: &KeyStore<'_>,
-        state: KeyState,
-        now: UnixTime,
-    ) -> Result<bool> {
+    pub fn dnskeys(&self, keys: &[Key]) -> Vec<Dnskey> {
+        keys.iter().filter_map(|&key| Some(self.signing_key(key)?.dnskey().clone())).collect()
+    }
+
+    pub fn chain_of_trust<'a>(
+        &'a self,
+        zone: &'a ZoneConfig,
+        guard: &'a Guard,
+    ) -> ChainOfTrust<'a> {
+        let dnskeys = self.keys.iter().map(|key| key.dnskey()).collect();
+        ChainOfTrust { apex: zone.apex(), dnskeys, evidence: guard.evidence() }
+    }
+
+    pub fn draft(&self) -> Draft {
+        Draft { state: self.state.clone(), new: Vec::new() }
+    }
+
+    /// Takes every step that is safe from `draft` on, and stores the result. Every change of the
+    /// keys' roles is made here, so that none gets past the guard.
+    pub fn commit(&mut self, context: &KeyContext<'_>, guard: &Guard, draft: Draft) -> Result<()> {
+        let now = context.now.unix();
+        let mut next = Self { state: draft.state, ..self.clone() };
+        for files in &draft.new {
+            next.keys.push(files.signing_key(context.zone.apex())?);
+        }
+        let needed = next.chain_of_trust(context.zone, guard).needed(&next.state);
+        next.state.advance(ParentView { needed: &needed, checked: guard.checked(context) }, now);
+        let key_signers = next.dnskeys(&next.state.roles().key_signers);
+        let remedy = "have the parent change its DS first, or add --force";
+        guard.check(context.zone, &key_signers, Scope::Cached, remedy)?;
+
+        let state = std::mem::replace(&mut next.state, self.state.clone());
+        if !draft.new.is_empty() {
+            // Without a state file, a crash would leave the new keys looking as if they were in use.
+            context.store().save(&self.state)?;
+        }
+        for mut files in draft.new {
+            context.store().add(&mut files, now)?;
+        }
+        next.set_state(context, state)?;
+        *self = next;
+        Ok(())
+    }
+
+    /// Replaces the state, on disk before in memory. Other than through [`commit`](Self::commit),
+    /// it is only for changes that leave the roles as they are.
+    pub fn set_state(&mut self, context: &KeyContext<'_>, state: KeyState) -> Result<()> {
         if state == self.state {
-            return Ok(false);
+            return Ok(());
         }
-        store.save(&state)?;
-        let before = (self.state.roles(), self.phase());
+        context.store().save(&state)?;
+        let named = state.all_keys();
+        let files_change = state.roles() != self.state.roles() || named != self.state.all_keys();
         self.state = state;
-        let changed = before != (self.state.roles(), self.phase());
-        if changed {
-            let named = self.state.all_keys();
-            self.keys.retain(|key| named.iter().any(|named| is_same_key(key.dnskey(), named)));
-            self.update_key_files(store, now);
+        if files_change {
+            self.keys.retain(|key| named.contains(&Key::of(key.dnskey())));
+            self.update_key_files(context);
+        } else {
+            self.stamp = context.store().stamp(&self.state);
         }
-        self.stamp = store.stamp(&self.state);
-        Ok(changed)
+        Ok(())
     }
 
     /// The zone signs correctly without this, so a failure is only logged.
-    fn update_key_files(&self, store: &KeyStore<'_>, now: UnixTime) {
-        if let Err(error) = store.update_key_files(&self.state, now) {
+    fn update_key_files(&mut self, context: &KeyContext<'_>) {
+        let store = context.store();
+        if let Err(error) = store.update_key_files(&self.state, context.now.unix()) {
             tracing::warn!(zone = %store.apex, "the key files are out of step with their state: {error:#}");
+        }
+        self.stamp = store.stamp(&self.state);
+    }
+
+    /// The kind of rollover that is meant if the operator names none.
+    pub fn default_kind(&self) -> RolloverKind {
+        if self.replaced_by(RolloverKind::Zsk).is_empty() {
+            RolloverKind::Ksk
+        } else {
+            RolloverKind::Zsk
         }
     }
 
-    /// Makes new keys and starts the rollover to them.
-    pub fn roll(
-        &mut self,
-        store: &KeyStore<'_>,
-        kind: Option<RolloverKind>,
-        policy: &KeyPolicy,
-        now: UnixTime,
-    ) -> Result<()> {
-        let present = &self.state.keys;
-        let roles = KeyRoles::of(present);
-        let has_zsk = roles.key_signers != roles.data_signers;
-        let kind = kind.unwrap_or(if has_zsk { RolloverKind::Zsk } else { RolloverKind::Ksk });
-        let wanted: Vec<_> = match kind {
-            RolloverKind::Zsk if !has_zsk => {
+    /// Makes new keys, and starts the rollover to them. `wanted` are the types that the settings
+    /// call for.
+    pub fn draft_rollover(
+        &self,
+        context: &KeyContext<'_>,
+        kind: RolloverKind,
+        wanted: &[KeyType],
+    ) -> Result<Draft> {
+        self.state.check_may_start(kind)?;
+        let present = types_of(&self.state.all_keys());
+        let missing_from = |list: &[KeyType], types: &[KeyType]| -> Vec<KeyType> {
+            types.iter().copied().filter(|key_type| !list.contains(key_type)).collect()
+        };
+        let (new_types, removed) = match kind {
+            RolloverKind::Zsk if self.default_kind() != kind => {
                 bail!("the zone has no separate zone-signing key; roll `ksk`")
             }
             RolloverKind::Zsk | RolloverKind::Ksk => {
-                present.iter().map(algorithm_and_sep).collect()
+                (types_of(&self.replaced_by(kind)), Vec::new())
             }
-            RolloverKind::Algorithm => policy.wanted().collect(),
-            RolloverKind::Insecure => Vec::new(),
-        };
-        let stays = |key: &Key| match kind {
-            RolloverKind::Zsk => roles.key_signers.contains(key),
-            RolloverKind::Ksk => !roles.key_signers.contains(key),
-            RolloverKind::Algorithm | RolloverKind::Insecure => {
-                wanted.contains(&algorithm_and_sep(key))
+            RolloverKind::Algorithm => {
+                (missing_from(&present, wanted), missing_from(wanted, &present))
             }
+            RolloverKind::Insecure => (Vec::new(), present),
         };
-        let mut to: Vec<Key> = present.iter().copied().filter(stays).collect();
-        let mut new = Vec::new();
-        for (algorithm, sep) in wanted {
-            if !to.iter().any(|key| algorithm_and_sep(key) == (algorithm, sep)) {
-                let (files, key) = generate_unused(store, algorithm, sep, &to, now)?;
-                new.push(files);
-                to.push(key);
+        let (new, keys) = self.generate(context, &new_types)?;
+        let mut state = self.state.clone();
+        state.start(&keys, removed, context.now.unix())?;
+        Ok(Draft { state, new })
+    }
+
+    /// Makes successors for all ZSKs or all KSKs. A combined key counts as either.
+    pub fn draft_emergency(&self, context: &KeyContext<'_>, kind: RolloverKind) -> Result<Draft> {
+        ensure!(
+            matches!(kind, RolloverKind::Zsk | RolloverKind::Ksk),
+            "--emergency replaces a stolen `zsk` or `ksk`; change the algorithm afterwards"
+        );
+        ensure!(!self.state.keys.is_empty(), "the zone is unsigned, so no key of it is in use");
+        let keys = self.state.all_keys();
+        let has_zsk = |algorithm: u8| {
+            keys.iter().any(|&key| key.algorithm == algorithm && self.state.is_zsk(key))
+        };
+        let is_stolen = |key: &Key| self.state.kind_for(*key) == kind || !has_zsk(key.algorithm);
+        let stolen: Vec<Key> = keys.iter().copied().filter(is_stolen).collect();
+        let (new, keys) = self.generate(context, &types_of(&stolen))?;
+        let mut state = self.state.clone();
+        state.start_emergency(&keys, context.now.unix());
+        Ok(Draft { state, new })
+    }
+
+    pub fn draft_cancellation(
+        &self,
+        context: &KeyContext<'_>,
+        kind: Option<RolloverKind>,
+    ) -> Result<Draft> {
+        let now = context.now.unix();
+        let mut draft = self.draft();
+        draft.state.cancel(kind)?;
+        // The schedule would start the same rollover again at once, unless the key that comes back
+        // gets a new lifetime.
+        for (key, before) in draft.state.keys.iter_mut().zip(&self.state.keys) {
+            let comes_back = before.retirement.is_some() && key.retirement.is_none();
+            if comes_back
+                && self.end_of_life(before, context.policy()).is_some_and(|end| end <= now)
+            {
+                key.since = now;
             }
         }
-        let mut state = self.state.clone();
-        state.start(to)?;
-        self.add_keys(store, new, state, now)
+        Ok(draft)
     }
 
     /// Takes keys that were made elsewhere. A zone that has been served rolls over to them, from
-    /// its keys of the same kind or, if they bring a new algorithm, from all. With `replace`, it
+    /// its keys of the same type or, if they bring a new algorithm, from all. With `replace`, it
     /// drops all of its keys at once instead.
-    pub fn import(
-        &mut self,
-        store: &KeyStore<'_>,
+    pub fn draft_import(
+        &self,
+        context: &KeyContext<'_>,
         new: Vec<KeyFiles>,
         replace: bool,
-        now: UnixTime,
-    ) -> Result<()> {
+    ) -> Result<Draft> {
+        let now = context.now.unix();
         let mut imported = Vec::new();
         for files in &new {
-            let key = identify(files.signing_key(store.apex)?.dnskey(), now);
-            ensure!(
-                find(&self.keys, &key).is_none(),
-                "the zone already has a key with the tag {}",
-                key.tag
-            );
-            imported.push(key);
+            let dnskey = files.dnskey(context.zone.apex())?;
+            self.refuse_same_tag(&dnskey)?;
+            imported.push(Key::of(&dnskey));
         }
-        let present = &self.state.keys;
-        let served = self.state.served;
-        let brings_algorithm =
-            imported.iter().any(|new| present.iter().all(|old| old.algorithm != new.algorithm));
-        let has_successor =
-            |old: &Key| imported.iter().any(|new| algorithm_and_sep(new) == algorithm_and_sep(old));
-        let stays = |old: &Key| !replace && (!served || (!brings_algorithm && !has_successor(old)));
-        let to = present.iter().copied().filter(stays).chain(imported.iter().copied()).collect();
+        let present = self.state.all_keys();
         let mut state = self.state.clone();
-        if replace || !served {
-            state.replace(to);
+        if replace {
+            state.replace(&imported, now);
+        } else if !state.served {
+            state.replace(&[present, imported].concat(), now);
         } else {
-            state.start(to)?;
+            let brings_algorithm =
+                imported.iter().any(|new| present.iter().all(|old| old.algorithm != new.algorithm));
+            let mut removed = if brings_algorithm { types_of(&present) } else { Vec::new() };
+            removed.retain(|&old| imported.iter().all(|new| new.key_type() != old));
+            state.start(&imported, removed, now)?;
         }
-        self.add_keys(store, new, state, now)
+        Ok(Draft { state, new })
     }
 
     /// The rollover that the schedule calls for next, and when.
     pub fn next_scheduled(&self, policy: &KeyPolicy) -> Option<(RolloverKind, UnixTime)> {
-        if self.state.rollover.is_some() {
-            return None;
-        }
-        self.state
-            .keys
+        let scheduled = self.state.keys.iter().filter_map(|key| self.scheduled(key, policy));
+        scheduled.min_by_key(|&(_, time)| time)
+    }
+
+    /// The rollover that ends this key's lifetime, and when, unless it must wait for another.
+    pub fn scheduled(
+        &self,
+        key: &ManagedKey,
+        policy: &KeyPolicy,
+    ) -> Option<(RolloverKind, UnixTime)> {
+        let end = self.end_of_life(key, policy)?;
+        let kind = self.state.kind_for(key.key);
+        self.state.check_may_start(kind).ok()?;
+        if self.replaced_by(kind).contains(&key.key) { Some((kind, end)) } else { None }
+    }
+
+    fn end_of_life(&self, key: &ManagedKey, policy: &KeyPolicy) -> Option<UnixTime> {
+        let is_zsk = self.state.is_zsk(key.key);
+        let lifetime = if is_zsk { policy.zsk_lifetime } else { policy.ksk_lifetime };
+        Some(key.since + u64::from(lifetime?))
+    }
+
+    /// The keys that an ordinary rollover of the ZSKs, or of the KSKs, would replace.
+    fn replaced_by(&self, kind: RolloverKind) -> Vec<Key> {
+        let mut keys = self.state.goal().published;
+        keys.retain(|&key| self.state.kind_for(key) == kind);
+        keys
+    }
+
+    fn signing_key(&self, wanted: Key) -> Option<&Arc<SigningKey>> {
+        self.keys
             .iter()
-            .filter_map(|key| self.scheduled(key, policy))
-            .min_by_key(|&(_, time)| time)
+            .find(|key| key.tag() == wanted.tag && key.dnskey().algorithm == wanted.algorithm)
     }
 
-    /// The rollover that ends this key's lifetime, and when.
-    pub fn scheduled(&self, key: &Key, policy: &KeyPolicy) -> Option<(RolloverKind, UnixTime)> {
-        // wetink cannot make an RSA key's successor.
-        if self.state.keys.iter().any(|key| key.algorithm == Algorithm::RsaSha256 as u8) {
-            return None;
-        }
-        if KeyRoles::of(&self.state.keys).key_signers.contains(key) {
-            Some((RolloverKind::Ksk, key.since + u64::from(policy.ksk_lifetime?)))
-        } else {
-            Some((RolloverKind::Zsk, key.since + u64::from(policy.zsk_lifetime?)))
+    /// The algorithm and the tag name a key's files.
+    fn refuse_same_tag(&self, dnskey: &Dnskey) -> Result<()> {
+        let tag = dnskey.tag();
+        match self.signing_key(Key::of(dnskey)) {
+            Some(key) if key.dnskey() == dnskey => {
+                bail!("the zone already has a key with the tag {tag}, and it is this one")
+            }
+            Some(_) => bail!(
+                "the zone already has a key with the tag {tag}, and this one's tag clashes with \
+                 it; make another key"
+            ),
+            None => Ok(()),
         }
     }
 
-    /// Stores the `new` keys, and then the `state` that names them.
-    fn add_keys(
-        &mut self,
-        store: &KeyStore<'_>,
-        new: Vec<KeyFiles>,
-        state: KeyState,
-        now: UnixTime,
-    ) -> Result<()> {
-        // Without a state file, a crash would leave the new keys looking as if they were in use.
-        store.save(&self.state)?;
-        let mut changed = self.clone();
-        for mut files in new {
-            store.add(&mut files, now)?;
-            changed.keys.push(files.signing_key(store.apex)?);
-        }
-        changed.set_state(store, state, now)?;
-        *self = changed;
-        Ok(())
+    /// One new key of each type, none smaller than a present key of its type.
+    fn generate(
+        &self,
+        context: &KeyContext<'_>,
+        types: &[KeyType],
+    ) -> Result<(Vec<KeyFiles>, Vec<Key>)> {
+        let apex = context.zone.apex();
+        let signature_len = |key_type: KeyType| {
+            let of_type =
+                self.keys.iter().filter(|key| Key::of(key.dnskey()).key_type() == key_type);
+            of_type.map(|key| key.signature_len()).max().unwrap_or(0)
+        };
+        let files = generate::keys(apex, types, signature_len, |key| context.store().has(key))?;
+        let keys = files.iter().map(|files| Ok(Key::of(&files.dnskey(apex)?)));
+        let keys = keys.collect::<Result<_>>()?;
+        Ok((files, keys))
     }
 }
 
-fn algorithm_and_sep(key: &Key) -> (u8, bool) {
-    (key.algorithm, key.sep)
-}
-
-/// A new key whose tag, which names its files, no other has.
-fn generate_unused(
-    store: &KeyStore<'_>,
-    algorithm: u8,
-    sep: bool,
-    others: &[Key],
-    now: UnixTime,
-) -> Result<(KeyFiles, Key)> {
-    loop {
-        let files = generate(store.apex, algorithm, sep)?;
-        let key = identify(&files.dnskey(store.apex)?, now);
-        if !store.has(&key)? && others.iter().all(|other| other.tag != key.tag) {
-            return Ok((files, key));
-        }
-    }
+fn types_of(keys: &[Key]) -> Vec<KeyType> {
+    let mut types: Vec<KeyType> = keys.iter().map(|key| key.key_type()).collect();
+    types.sort_unstable();
+    types.dedup();
+    types
 }

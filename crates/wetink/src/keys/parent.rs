@@ -1,19 +1,17 @@
-//! Compares a zone's keys with the parent's DS, as resolvers see it.
+//! Compares a zone's keys with the parent's DS.
 
 use std::sync::Arc;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use wetink_core::keys::{Cds, DsSet, Key};
-use wetink_wire::{Name, Rtype, rdata};
+use wetink_core::keys::{DsCheck, Scope, validates};
+use wetink_core::sign::Dnskey;
+use wetink_wire::{Rtype, rdata};
 
-use super::{KeyContext, Keyring};
+use super::{Guard, KeyContext, Keyring};
 use crate::config::ZoneConfig;
 
-/// Where a DS record's data has the algorithm (RFC 4034 §5.1).
-const DS_ALGORITHM_OFFSET: usize = 2;
-
-/// How the parent's DS compares with the published keys.
+/// How the parent's DS compares with the zone's keys.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum DsStatus {
@@ -27,82 +25,76 @@ pub enum DsStatus {
     Mismatch,
 }
 
+/// A [`DsStatus`], and the records that are the reason for it.
+pub struct DsFinding {
+    pub status: DsStatus,
+    /// The data of each, as text.
+    pub records: String,
+}
+
 impl Keyring {
-    /// Compares what every resolver has with the published keys, and warns of any DS without one.
-    pub fn compare_ds(&self, seen: &[DsSet], zone: &ZoneConfig) -> DsStatus {
+    /// Compares each DS RRset that the latest check has shown with the keys.
+    pub fn compare_ds(&self, zone: &ZoneConfig, guard: &Guard) -> DsFinding {
         let apex = zone.apex();
-        let published = self.key_set(&zone.policy.keys).published;
-        let is_ours = |ds: &Vec<u8>| published.iter().any(|key| key.matches_ds(apex, ds));
-        let text = |ds: &Vec<u8>| rdata::display(Rtype::DS, ds).to_string();
-        let all = || seen.iter().flat_map(|set| &set.records);
-        let bogus =
-            seen.iter().find(|set| !set.records.is_empty() && !set.records.iter().any(is_ours));
-        if let Some(DsSet { records, .. }) = bogus {
-            let ds = records.iter().map(text).collect::<Vec<_>>().join("; ");
-            tracing::error!(
-                zone = %apex,
-                "THE ZONE IS BOGUS: the parent's DS matches none of its keys ({ds}); give the \
-                 parent what `wetink keys ds` prints"
-            );
-            DsStatus::Mismatch
-        } else if let Some(stray) = all().find(|ds| !is_ours(ds)) {
-            tracing::warn!(
-                zone = %apex,
-                "the parent has a DS that matches none of the zone's keys ({}); have it removed",
-                text(stray)
-            );
-            DsStatus::Stray
-        } else if all().next().is_some() {
-            DsStatus::Matches
-        } else {
-            DsStatus::Absent
+        let sets = || guard.evidence().sets(Scope::Current).map(|set| &set.records);
+        let finding = |status, records: &[Vec<u8>]| {
+            let text = |ds: &Vec<u8>| rdata::display(Rtype::DS, ds).to_string();
+            DsFinding { status, records: records.iter().map(text).collect::<Vec<_>>().join("; ") }
+        };
+        if sets().next().is_none() {
+            return finding(DsStatus::Unchecked, &[]);
+        }
+        let key_set = self.key_set(&zone.policy.keys);
+        // While the zone moves here, the DS may rightly be for the other provider's key alone.
+        let mut trusted: Vec<Dnskey> = self.key_signers();
+        trusted.extend(
+            zone.policy
+                .keys
+                .extra_dnskeys
+                .iter()
+                .filter(|key| key_set.published.contains(key))
+                .cloned(),
+        );
+        if let Some(set) = sets().find(|set| !set.is_empty() && !validates(apex, set, &trusted)) {
+            return finding(DsStatus::Mismatch, set);
+        }
+        let is_stray =
+            |ds: &&Vec<u8>| !key_set.published.iter().any(|key| key.matches_ds(apex, ds));
+        match sets().flatten().find(is_stray) {
+            Some(stray) => finding(DsStatus::Stray, std::slice::from_ref(stray)),
+            None if sets().all(Vec::is_empty) => finding(DsStatus::Absent, &[]),
+            None => finding(DsStatus::Matches, &[]),
         }
     }
 
-    /// Lets a rollover go on if every resolver shows the DS that it waits for. `complete` says
-    /// whether all resolvers have answered.
+    /// Has a rollover of the zone's own keys go by what a check of the DS has shown.
     pub fn follow_parent(
         self: &mut Arc<Self>,
-        seen: &[DsSet],
-        complete: bool,
         context: &KeyContext<'_>,
+        guard: &Guard,
+        check: &DsCheck,
     ) -> Result<()> {
-        // A resolver that did not answer may still have the old DS.
-        let ready = complete
-            && self.awaits_parent()
-            && seen.iter().all(|set| self.is_wanted_ds(set, context.zone.apex()));
-        self.update_state(context, |state| {
-            for set in seen {
-                state.saw_ds_ttl(set.ttl);
-            }
-            if ready {
-                // This fails only in another phase.
-                let _ = state.parent_is_ready();
-            }
-        })?;
-        Ok(())
+        let Self::Own(own) = &**self else { return Ok(()) };
+        let mut state = own.state.clone();
+        own.chain_of_trust(context.zone, guard).follow(&mut state, check);
+        self.update_state(context, |stored| *stored = state)
     }
+}
 
-    /// Whether `set` is what the zone's CDS asks for.
-    fn is_wanted_ds(&self, set: &DsSet, apex: Name<'_>) -> bool {
-        let has_ds = |key: &Key| {
-            self.dnskey(key)
-                .is_some_and(|key| set.records.iter().any(|ds| key.matches_ds(apex, ds)))
-        };
-        match self.roles().cds {
-            Cds::Keys(wanted) => {
-                // An old DS may stay, unless its algorithm is about to go (RFC 6781 §4.1.4).
-                let may_stay = |ds: &Vec<u8>| {
-                    wanted.iter().any(|key| ds.get(DS_ALGORITHM_OFFSET) == Some(&key.algorithm))
-                };
-                wanted.iter().all(has_ds) && set.records.iter().all(may_stay)
-            }
-            // A resolver that has never shown a DS may have cached its absence from before the
-            // parent had one. So going insecure goes on only after a DS was seen, and is gone.
-            Cds::Delete => {
-                set.records.is_empty() && matches!(self, Self::Own(own) if own.state.has_seen_ds())
-            }
-            Cds::Absent => false,
+impl DsFinding {
+    /// What is wrong, if anything is.
+    pub fn problem(&self) -> Option<String> {
+        let records = &self.records;
+        match self.status {
+            DsStatus::Mismatch => Some(format!(
+                "THE ZONE IS BOGUS: the parent's DS matches none of its keys ({records}); give the \
+                 parent what `wetink keys ds` prints"
+            )),
+            DsStatus::Stray => Some(format!(
+                "the parent has a DS that matches none of the zone's keys ({records}); have it \
+                 removed, unless it is a spare"
+            )),
+            DsStatus::Unchecked | DsStatus::Absent | DsStatus::Matches => None,
         }
     }
 }

@@ -1,28 +1,33 @@
-//! A zone's keys, described for an operator.
+//! A zone's keys, described for an operator. The JSON is a public format.
 
 use std::fmt;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use wetink_core::UnixTime;
-use wetink_core::keys::{Key, KeyRoles, Phase, Rollover};
-use wetink_core::sign::Algorithm;
+use wetink_core::keys::{Change, Key, KeyRoles, ManagedKey, Rollover, ScheduledChange, Ttls};
+use wetink_core::sign::{Algorithm, Dnskey};
 use wetink_wire::{Rtype, rdata};
 
-use super::followed::{FollowedKeys, ScheduledKey};
+pub use super::advice::{KeySituation, Waiting};
+use super::followed::FollowedKeys;
 use super::own::OwnKeys;
-use super::{Keyring, ds_record};
+use super::usage::{Usage, UsedKey};
+use super::{Keyring, emergency};
 use crate::clock;
-use crate::config::{KeyPolicy, ZoneConfig};
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct KeysReport {
     pub zone: String,
     pub keys: Vec<KeyReport>,
-    /// The name of its phase.
+    /// The phase of the first of the `rollovers`.
     pub rollover: Option<String>,
+    pub rollovers: Vec<RolloverReport>,
+    pub waiting: Vec<Waiting>,
     /// What the operator must do.
     pub action: Option<String>,
+    /// The times and the steps of an emergency rollover.
+    pub emergency: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -36,141 +41,172 @@ pub struct KeyReport {
     pub dnskey: String,
 }
 
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RolloverReport {
+    pub kind: String,
+    pub phase: String,
+    pub cancelled: bool,
+    pub emergency: bool,
+}
+
 /// What happens to a key next, and when if that is known.
 type Event = (&'static str, Option<UnixTime>);
 
-impl Keyring {
-    pub fn report(&self, zone: &ZoneConfig, now: UnixTime) -> KeysReport {
-        let keys = match self {
-            Self::Own(own) => self.report_own(own, zone),
-            Self::Followed(followed) => self.report_followed(followed, zone, now),
+impl KeySituation<'_> {
+    pub fn report(&self, now: UnixTime) -> KeysReport {
+        let rollovers: Vec<RolloverReport> =
+            self.keys.rollovers().into_iter().map(RolloverReport::of).collect();
+        let mut report = KeysReport {
+            zone: self.zone.name.to_string(),
+            rollover: rollovers.first().map(|first| first.phase.clone()),
+            rollovers,
+            waiting: self.waiting(),
+            action: self.action(),
+            ..KeysReport::default()
         };
-        KeysReport {
-            zone: zone.name.to_string(),
-            keys,
-            rollover: self.phase().map(|phase| phase.name().to_owned()),
-            action: self.action(zone),
+        match self.keys {
+            Keyring::Own(own) => {
+                let forecast = self.forecast(own, now);
+                report.keys = self.report_own(own, &forecast);
+                report.emergency = emergency::steps(self, own, &forecast, now);
+            }
+            Keyring::Followed(followed) => report.keys = self.report_followed(followed, now),
         }
+        report
     }
 
-    fn report_own(&self, own: &OwnKeys, zone: &ZoneConfig) -> Vec<KeyReport> {
-        let old = &own.state.keys;
-        let new = own.state.rollover.as_ref().map_or(old, |rollover| &rollover.to);
-        let new_keys_sign = own.phase() >= Some(Phase::Parent);
-        let report = |key: &Key| {
-            let stays = new.contains(key);
-            let role = role(key, if stays { new } else { old });
-            let next = next_event(own, key, &zone.policy.keys);
-            self.report_key(zone, key, role, new_keys_sign && !stays, next)
-        };
-        own.state.all_keys().iter().map(report).collect()
+    fn forecast(&self, own: &OwnKeys, now: UnixTime) -> Vec<ScheduledChange> {
+        let policy = &self.zone.policy.keys;
+        let needed = own.chain_of_trust(self.zone, self.guard).needed(&own.state);
+        // A stopped server's state may not have the TTL of the settings yet.
+        let mut state = own.state.clone();
+        state.will_serve(Ttls { data: state.data_ttl.ttl, keys: policy.dnskey_ttl }, now);
+        state.forecast(&needed, policy.margins, now)
     }
 
-    fn report_followed(
-        &self,
-        followed: &FollowedKeys,
-        zone: &ZoneConfig,
-        now: UnixTime,
-    ) -> Vec<KeyReport> {
-        let all: Vec<Key> = followed.schedule.iter().map(|scheduled| scheduled.key).collect();
-        let report = |ScheduledKey { key, timing, .. }: &ScheduledKey| {
-            let next = timing.next_event(now).map(|(event, time)| (event, Some(time)));
-            self.report_key(zone, key, role(key, &all), timing.is_retired(now), next)
+    fn report_own(&self, own: &OwnKeys, forecast: &[ScheduledChange]) -> Vec<KeyReport> {
+        let state = &own.state;
+        let goal = state.goal();
+        let all = KeyRoles::of(&state.all_keys());
+        let report = |(managed, used): (&ManagedKey, UsedKey<'_>)| {
+            let key = managed.key;
+            let role = role(key, if goal.published.contains(&key) { &goal } else { &all });
+            let next = self.next_event(own, managed, forecast);
+            self.report_key(used.dnskey, role, state_of(used, state.is_retiring(key)), next)
         };
-        followed.schedule.iter().map(report).collect()
+        state.keys.iter().zip(own.used_keys()).map(report).collect()
+    }
+
+    fn report_followed(&self, followed: &FollowedKeys, now: UnixTime) -> Vec<KeyReport> {
+        let folder = &followed.folder;
+        let in_folder =
+            |used: &UsedKey<'_>| folder.keys.iter().find(|key| key.dnskey == *used.dnskey);
+        let is_listed = |used: &UsedKey<'_>| {
+            let is_to_come = in_folder(used).is_some_and(|key| key.is_to_come(now));
+            used.usage != Usage::default() || is_to_come
+        };
+        let listed: Vec<UsedKey<'_>> = followed.used_keys().filter(is_listed).collect();
+        let all = KeyRoles::of(&listed.iter().map(|used| Key::of(used.dnskey)).collect::<Vec<_>>());
+        let report = |used: &UsedKey<'_>| {
+            let key = in_folder(used);
+            let next = key.and_then(|key| folder.next_event(key, now));
+            let is_retiring = key.is_none_or(|key| folder.is_retiring(key, now));
+            let role = match used.usage {
+                Usage { signs_keys: true, signs_data: true, .. } => "CSK",
+                _ => role(Key::of(used.dnskey), &all),
+            };
+            let next = next.map(|(event, time)| (event, Some(time)));
+            self.report_key(used.dnskey, role, state_of(*used, is_retiring), next)
+        };
+        listed.iter().map(report).collect()
     }
 
     fn report_key(
         &self,
-        zone: &ZoneConfig,
-        key: &Key,
+        dnskey: &Dnskey,
         role: &str,
-        is_retiring: bool,
+        state: &str,
         next: Option<Event>,
     ) -> KeyReport {
-        let roles = self.roles();
-        let signs = roles.key_signers.contains(key) || roles.data_signers.contains(key);
-        let state = match (roles.published.contains(key), signs) {
-            _ if is_retiring => "retiring",
-            (true, true) => "active",
-            (true, false) => "published",
-            (false, true) => "pre-signing",
-            (false, false) => "waiting",
-        };
-        let rdata =
-            self.dnskey(key).map(|key| rdata::display(Rtype::DNSKEY, &key.rdata()).to_string());
-        let algorithm = Algorithm::from_number(key.algorithm);
+        let algorithm = Algorithm::from_number(dnskey.algorithm);
+        let rdata = dnskey.rdata();
         KeyReport {
-            tag: key.tag,
-            algorithm: algorithm.map_or(key.algorithm.to_string(), |known| known.to_string()),
+            tag: dnskey.tag(),
+            algorithm: algorithm.map_or(dnskey.algorithm.to_string(), |known| known.to_string()),
             role: role.to_owned(),
             state: state.to_owned(),
             next_event: next.map(|(event, _)| event.to_lowercase()),
             next_time: next.and_then(|(_, time)| time).map(clock::timestamp),
-            dnskey: format!("{} IN DNSKEY {}", zone.name, rdata.unwrap_or_default()),
+            dnskey: format!(
+                "{} IN DNSKEY {}",
+                self.zone.name,
+                rdata::display(Rtype::DNSKEY, &rdata)
+            ),
         }
     }
 
-    /// What the operator must do next.
-    pub fn action(&self, zone: &ZoneConfig) -> Option<String> {
-        let Self::Own(own) = self else { return None };
-        if own.state.rollover.is_some() {
-            return self.awaits_parent().then(|| self.ask_the_parent(zone));
+    fn next_event(
+        &self,
+        own: &OwnKeys,
+        managed: &ManagedKey,
+        forecast: &[ScheduledChange],
+    ) -> Option<Event> {
+        let state = &own.state;
+        let key = managed.key;
+        if let Some(step) = forecast.iter().find(|step| step.key == key) {
+            let event = match step.change {
+                Change::Publish => "publish",
+                Change::AskParent => "ask the parent",
+                Change::Activate => "activate",
+                Change::Unpublish => "unpublish",
+                Change::Retire => "retire",
+                Change::Archive => "archive",
+            };
+            return Some((event, Some(step.time).filter(|_| !state.has_wait_to_begin())));
         }
-        let keys = &own.state.keys;
-        let wanted = &zone.policy.keys.algorithms;
-        let agree = keys.iter().all(|key| wanted.contains(&key.algorithm))
-            && wanted.iter().all(|&algorithm| keys.iter().any(|key| key.algorithm == algorithm));
-        let why = if keys.is_empty() {
-            "the zone is unsigned; to sign it again,"
-        } else if !wanted.is_empty() && !agree {
-            "the keys are not of the `algorithm` that is set;"
-        } else {
-            return None;
-        };
-        Some(format!("{why} run `wetink keys rollover algorithm`"))
-    }
-
-    fn ask_the_parent(&self, zone: &ZoneConfig) -> String {
-        let records: Vec<_> =
-            self.keys_for_parent().into_iter().map(|key| ds_record(zone.apex(), key)).collect();
-        let change = match &records[..] {
-            [] => "remove the DS".to_owned(),
-            records => format!("replace the DS by `{}`", records.join("` and `")),
-        };
-        let alternative = if zone.policy.keys.resolvers.is_empty() {
-            ""
-        } else {
-            ", or wait until the resolvers show it"
-        };
-        format!("have the parent {change}; then run `wetink keys confirm`{alternative}")
+        if state.awaits_parent() && (state.ds.contains(&key) || state.former_ds().contains(&key)) {
+            return Some(("the parent's DS changes", None));
+        }
+        own.scheduled(managed, &self.zone.policy.keys).map(|(_, time)| ("roll over", Some(time)))
     }
 }
 
-fn role(key: &Key, among: &[Key]) -> &'static str {
-    let roles = KeyRoles::of(among);
-    match (roles.key_signers.contains(key), roles.data_signers.contains(key)) {
+fn role(key: Key, roles: &KeyRoles) -> &'static str {
+    match (roles.key_signers.contains(&key), roles.data_signers.contains(&key)) {
         (true, true) => "CSK",
         (true, false) => "KSK",
         (false, _) => "ZSK",
     }
 }
 
-fn next_event(own: &OwnKeys, key: &Key, policy: &KeyPolicy) -> Option<Event> {
-    let Some(Rollover { phase, until, to }) = &own.state.rollover else {
-        return own.scheduled(key, policy).map(|(_, time)| ("roll over", Some(time)));
-    };
-    let event = match (own.state.keys.contains(key), to.contains(key), phase) {
-        (_, _, Phase::Parent) if key.sep => "the parent's DS changes",
-        (false, true, Phase::PreSign) => "publish",
-        (false, true, Phase::Publish) if key.sep => "ask the parent",
-        (false, true, Phase::Publish) => "activate",
-        (true, false, Phase::Publish) => "retire",
-        (true, false, Phase::Drain) => "unpublish",
-        (true, false, Phase::Withdraw) => "archive",
-        _ => return None,
-    };
-    Some((event, *until))
+fn state_of(key: UsedKey<'_>, is_retiring: bool) -> &'static str {
+    match (key.usage.published, key.usage.signs()) {
+        _ if key.dnskey.is_revoked() => "revoked",
+        _ if is_retiring => "retiring",
+        (true, true) => "active",
+        (true, false) => "published",
+        (false, true) => "pre-signing",
+        (false, false) => "waiting",
+    }
+}
+
+impl RolloverReport {
+    fn of(rollover: Rollover) -> Self {
+        Self {
+            kind: rollover.kind.name().to_owned(),
+            phase: rollover.phase.name().to_owned(),
+            cancelled: rollover.is_cancelled,
+            emergency: rollover.is_emergency,
+        }
+    }
+}
+
+impl fmt::Display for RolloverReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let cancelled = if self.cancelled { ", cancelled" } else { "" };
+        let emergency = if self.emergency { ", emergency" } else { "" };
+        write!(f, "{}{cancelled}{emergency}, in the phase {}", self.kind, self.phase)
+    }
 }
 
 impl fmt::Display for KeysReport {
@@ -181,6 +217,17 @@ impl fmt::Display for KeysReport {
             let next = next_event.as_deref().unwrap_or("nothing");
             writeln!(f, "  {tag:<5}  {role:4}  {algorithm:15}  {state:11}  {next}{when}")?;
         }
-        writeln!(f, "  To do: {}", self.action.as_deref().unwrap_or("nothing"))
+        for rollover in &self.rollovers {
+            writeln!(f, "  Rollover: {rollover}")?;
+        }
+        for waiting in &self.waiting {
+            writeln!(f, "  Waiting: {}", waiting.detail)?;
+        }
+        let otherwise = if self.emergency.is_empty() { "nothing" } else { "the steps below" };
+        writeln!(f, "  To do: {}", self.action.as_deref().unwrap_or(otherwise))?;
+        if !self.emergency.is_empty() {
+            writeln!(f, "  Emergency, if the zone's servers all keep up:")?;
+        }
+        self.emergency.iter().try_for_each(|step| writeln!(f, "  - {step}"))
     }
 }

@@ -10,7 +10,7 @@ use wetink_core::UnixTime;
 use crate::clock;
 
 const FORMAT: &str = "%Y%m%d%H%M%S";
-/// 2100-01-01. A key that is to sign but not be published needs a Publish that has not come.
+/// 2100-01-01. wetink gives this Publish to a key that it does not publish, and that may sign.
 const NOT_YET: UnixTime = 4_102_444_800;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -20,6 +20,7 @@ pub struct Timing {
     active: Period,
     /// When the key is in CDS and CDNSKEY.
     synced: Period,
+    revoked: Option<UnixTime>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -37,8 +38,16 @@ pub struct KeyUse {
 }
 
 impl Timing {
-    pub const FIELDS: [&str; 7] =
-        ["Created", "Publish", "Delete", "Activate", "Inactive", "SyncPublish", "SyncDelete"];
+    pub const FIELDS: [&str; 8] = [
+        "Created",
+        "Publish",
+        "Delete",
+        "Activate",
+        "Inactive",
+        "SyncPublish",
+        "SyncDelete",
+        "Revoke",
+    ];
 
     pub fn read<'t>(field: impl Fn(&str) -> Option<&'t str>) -> Result<Self> {
         let mut timing = Self::default();
@@ -54,16 +63,28 @@ impl Timing {
     }
 
     pub fn use_at(&self, now: UnixTime) -> KeyUse {
-        // A key without a schedule is simply in use.
-        let unscheduled = self.published.from.is_none() && self.active.from.is_none();
+        // A file in the format from before there were times is simply in use.
+        let has_no_times = self.created.is_none() && self.is_unscheduled();
+        let activated = has_no_times || self.active.has_begun(now);
         let deleted = self.is_deleted(now);
+        let published = !deleted && self.published.from.map_or(activated, |from| from <= now);
+        // BIND signs only with keys that it publishes.
+        let may_sign = published || (!deleted && self.published.from == Some(NOT_YET));
         KeyUse {
-            published: self.published.from.is_none_or(|from| from <= now) && !deleted,
-            active: (unscheduled || self.active.has_begun(now))
-                && !self.active.has_ended(now)
-                && !deleted,
+            published,
+            active: activated && may_sign && !self.active.has_ended(now),
             synced: self.synced.has_begun(now) && !self.synced.has_ended(now) && !deleted,
         }
+    }
+
+    /// Whether no time says that the key is ever to be used, as after `dnssec-keygen -G`.
+    pub fn is_unscheduled(&self) -> bool {
+        self.published.from.is_none() && self.active.from.is_none()
+    }
+
+    /// When the key gets the REVOKE flag.
+    pub fn revocation(&self) -> Option<UnixTime> {
+        self.revoked
     }
 
     pub fn is_deleted(&self, now: UnixTime) -> bool {
@@ -87,13 +108,15 @@ impl Timing {
     pub fn with_use(mut self, wanted: KeyUse, now: UnixTime) -> Self {
         self.created.get_or_insert(now);
         self.published.set(wanted.published, now);
-        self.published.from.get_or_insert(NOT_YET);
+        if self.published.from.is_none() || (wanted.active && !wanted.published) {
+            self.published = Period { from: Some(NOT_YET), until: None };
+        }
         self.active.set(wanted.active, now);
         self.synced.set(wanted.synced, now);
         self
     }
 
-    fn times_mut(&mut self) -> [&mut Option<UnixTime>; 7] {
+    fn times_mut(&mut self) -> [&mut Option<UnixTime>; 8] {
         [
             &mut self.created,
             &mut self.published.from,
@@ -102,6 +125,7 @@ impl Timing {
             &mut self.active.until,
             &mut self.synced.from,
             &mut self.synced.until,
+            &mut self.revoked,
         ]
     }
 }

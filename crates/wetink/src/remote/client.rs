@@ -7,14 +7,18 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
+use wetink_core::keys::RemoteRrset;
+use wetink_wire::{Rtype, ZoneName};
 
 use super::{Answer, Exchange, Failure, Query, Step};
 use crate::clock;
 
 /// How many seconds to wait for the response, each time that the datagram is sent.
 const UDP_TIMEOUTS: [u64; 3] = [1, 2, 3];
-/// A request has no EDNS, so a response should have at most 512 octets (RFC 1035 §4.2.1).
+/// More than any request offers to take over UDP.
 const MAX_DATAGRAM_LEN: usize = 4096;
+/// How long a command waits for a server. That allows for one lost datagram.
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(2);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long one message over TCP may take.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -61,6 +65,27 @@ pub async fn send(query: Query) -> Result<Answer, Failure> {
     }
     let answer = timeout(CONNECTION_TIMEOUT, over_tcp(&mut exchange, server)).await;
     answer.map_err(|_| Failure::TimedOut("it takes too long"))?
+}
+
+/// Asks all `servers` for an RRset at the zone's apex, for an operator who waits. One that has not
+/// answered within [`COMMAND_TIMEOUT`] has no result.
+pub async fn ask_at_once(
+    zone: &ZoneName,
+    servers: &[SocketAddr],
+    rtype: Rtype,
+) -> Vec<Option<RemoteRrset>> {
+    let ask = |&server: &SocketAddr| {
+        tokio::spawn(timeout(COMMAND_TIMEOUT, send(Query::apex(zone.clone(), server, rtype))))
+    };
+    let requests: Vec<_> = servers.iter().map(ask).collect();
+    let mut answers = Vec::new();
+    for request in requests {
+        answers.push(match request.await {
+            Ok(Ok(Ok(Answer::Apex(rrset)))) => Some(rrset),
+            _ => None,
+        });
+    }
+    answers
 }
 
 async fn over_udp(exchange: &mut Exchange, server: SocketAddr) -> Result<Step, Failure> {

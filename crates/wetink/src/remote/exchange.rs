@@ -5,13 +5,15 @@ use hickory_proto::op::{self, OpCode};
 use hickory_proto::rr::rdata::SOA;
 use hickory_proto::rr::{self, RData, RecordType};
 use wetink_core::UnixTime;
-use wetink_core::keys::DsSet;
 use wetink_core::transfer::{self, TransferReceiver};
 use wetink_core::tsig::Session;
 use wetink_wire::message::{Flags, Message, Rcode, Section};
 use wetink_wire::{Name, Rtype};
 
-use super::{Answer, Query, QueryKind};
+use super::{Answer, Query, QueryKind, apex};
+
+/// The EDNS size that needs no fragments on any usual path (RFC 9715 §3.2).
+const UDP_PAYLOAD: u16 = 1232;
 
 pub struct Exchange {
     query: Query,
@@ -102,7 +104,7 @@ impl Exchange {
         let answer = match self.query.kind {
             QueryKind::Soa => Answer::Serial(read_serial(response, apex)?),
             QueryKind::Notify => Answer::NotifyAcknowledged,
-            QueryKind::Ds => Answer::Ds(read_ds(response, apex)?),
+            QueryKind::Apex(rtype) => Answer::Apex(apex::read(response, apex, rtype)?),
             QueryKind::Transfer { .. } => {
                 let mut receiver =
                     self.receiver.take().context("the transfer has already ended")?;
@@ -131,9 +133,12 @@ fn make_request(query: &Query) -> Result<op::Message> {
             message.metadata.authoritative = true;
             RecordType::SOA
         }
-        QueryKind::Ds => {
-            message.metadata.recursion_desired = true;
-            RecordType::DS
+        QueryKind::Apex(rtype) => {
+            message.metadata.recursion_desired = *rtype == Rtype::DS;
+            let mut edns = op::Edns::new();
+            edns.set_max_payload(UDP_PAYLOAD).set_dnssec_ok(true);
+            message.set_edns(edns);
+            rtype.0.into()
         }
         QueryKind::Transfer { base: None, .. } => RecordType::AXFR,
         QueryKind::Transfer { base: Some(base), .. } => {
@@ -157,19 +162,4 @@ fn read_serial(response: &Message<'_>, apex: Name<'_>) -> Result<u32> {
     serial
         .filter(|_| response.header.flags.has(Flags::AA))
         .context("it is not authoritative for the zone")
-}
-
-fn read_ds(response: &Message<'_>, apex: Name<'_>) -> Result<DsSet> {
-    let flags = response.header.flags;
-    // A referral has no answer either, and must not be taken to mean that there is no DS.
-    ensure!(flags.has(Flags::RA) || flags.has(Flags::AA), "it is not a resolver");
-    let mut set = DsSet::default();
-    for record in response.records() {
-        let is_ds = record.section == Section::Answer && record.rtype == Rtype::DS;
-        if is_ds && response.owner(&record)?.as_name() == apex {
-            set.ttl = set.ttl.max(record.ttl);
-            set.records.push(response.octets[record.rdata].to_vec());
-        }
-    }
-    Ok(set)
 }

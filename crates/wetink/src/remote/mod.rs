@@ -1,19 +1,22 @@
-//! Requests to other servers: SOA queries, transfers, NOTIFY, and DS queries to resolvers.
+//! Requests to other servers: SOA queries, transfers, NOTIFY, and questions about a zone's
+//! keys and DS.
 //!
 //! An [`Exchange`] makes a request and interprets its responses, without I/O. [`send`] carries one
 //! over the network.
 
+mod apex;
 mod client;
 mod exchange;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-pub use client::send;
+pub use client::{ask_at_once, send};
 pub use exchange::{Exchange, Step};
-use wetink_core::keys::DsSet;
+use wetink_core::keys::RemoteRrset;
 use wetink_core::transfer::TransferReceiver;
 use wetink_core::zone::Zone;
-use wetink_wire::ZoneName;
+use wetink_wire::{Rtype, ZoneName};
 
 use crate::config::Peer;
 
@@ -23,10 +26,17 @@ pub struct Query {
     pub kind: QueryKind,
 }
 
+impl Query {
+    pub fn apex(zone: ZoneName, server: SocketAddr, rtype: Rtype) -> Self {
+        Self { zone, peer: Peer { address: server, key: None }, kind: QueryKind::Apex(rtype) }
+    }
+}
+
 pub enum QueryKind {
     Soa,
     Notify,
-    Ds,
+    /// An RRset at the apex, with its signatures. The DS is asked of a resolver.
+    Apex(Rtype),
     /// IXFR from `base`, or AXFR without one.
     Transfer {
         base: Option<Arc<Zone>>,
@@ -37,7 +47,7 @@ pub enum QueryKind {
 pub enum Answer {
     Serial(u32),
     NotifyAcknowledged,
-    Ds(DsSet),
+    Apex(RemoteRrset),
     /// It has had the last message.
     Transfer(Box<TransferReceiver>),
 }

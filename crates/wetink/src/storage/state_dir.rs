@@ -22,6 +22,7 @@ impl StateDir {
     /// The lock and the control socket.
     pub const RUN: &str = "run";
     const KEYS: &str = "keys";
+    const DS: &str = "ds";
     const JOURNAL: &str = "journal";
     const OLD_JOURNAL: &str = "journal.redb";
     const MEMBERS: &str = "catalog-members";
@@ -32,7 +33,8 @@ impl StateDir {
 
     /// Whether a file or folder of this name is to be expected in a state folder.
     pub fn is_own_entry(name: &str) -> bool {
-        [Self::RUN, Self::KEYS, Self::JOURNAL, Self::MEMBERS, "lost+found"].contains(&name)
+        [Self::RUN, Self::KEYS, Self::DS, Self::JOURNAL, Self::MEMBERS, "lost+found"]
+            .contains(&name)
             || name.ends_with(".draft")
             || name.starts_with(Self::OLD_JOURNAL)
     }
@@ -54,6 +56,11 @@ impl StateDir {
 
     pub fn key_folder(&self, apex: Name<'_>) -> PathBuf {
         self.path.join(Self::KEYS).join(names::file_name(apex))
+    }
+
+    /// What has been seen of the zone's DS.
+    pub fn ds_path(&self, apex: Name<'_>) -> PathBuf {
+        self.path.join(Self::DS).join(format!("{}.toml", names::file_name(apex)))
     }
 
     pub(super) fn members_path(&self) -> PathBuf {

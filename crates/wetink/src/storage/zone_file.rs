@@ -106,6 +106,18 @@ pub fn find_apex(fs: &dyn FileSystem, file: &ZoneFile) -> Result<NameBuf> {
     bail!("{path} has no SOA record that shows the zone's name; give the name with --origin")
 }
 
+/// The data of the DNSKEY records at the apex, which a file has if another server has signed it.
+pub fn dnskeys(fs: &dyn FileSystem, file: &ZoneFile, apex: Name<'_>) -> Result<Vec<Vec<u8>>> {
+    let progress = Arc::default();
+    let mut dnskeys = Vec::new();
+    Reader::new(fs, file, &progress, Duration::ZERO).read(u64::MAX, apex, |record| {
+        if record.rtype == Rtype::DNSKEY && record.owner == apex {
+            dnskeys.push(record.rdata.to_vec());
+        }
+    })?;
+    Ok(dnskeys)
+}
+
 /// Opens a zone's files, and notes what each was like.
 struct Reader<'a> {
     fs: &'a dyn FileSystem,

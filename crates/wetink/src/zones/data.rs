@@ -15,8 +15,9 @@ use wetink_wire::ZoneName;
 use super::Environment;
 use super::content::{Content, FileState};
 use crate::config::ZoneConfig;
-use crate::keys::Keyring;
-use crate::keys::parent::DsStatus;
+use crate::keys::name_servers::NameServers;
+use crate::keys::report::KeySituation;
+use crate::keys::{Guard, Keyring};
 use crate::storage::Stamp;
 use crate::storage::journal::JournalKind;
 
@@ -39,7 +40,8 @@ pub struct ZoneData {
     pub signer_is_stale: bool,
     /// Whether the zone does not fit its method of denial, and so uses the absolute one.
     pub uses_fallback: bool,
-    pub ds: DsStatus,
+    pub guard: Guard,
+    pub name_servers: NameServers,
     /// The [clock offset](wetink_core::lifecycle::Now::clock_offset) that the keys' deadlines
     /// were last adjusted to.
     pub clock_offset: i64,
@@ -66,7 +68,8 @@ impl ZoneData {
             signed: None,
             signer_is_stale: false,
             uses_fallback: false,
-            ds: DsStatus::Unchecked,
+            guard: Guard::default(),
+            name_servers: NameServers::default(),
             clock_offset,
             members: None,
         }
@@ -74,6 +77,16 @@ impl ZoneData {
 
     pub fn zone(&self) -> Option<&Arc<Zone>> {
         self.content.as_ref().map(|content| &content.zone)
+    }
+
+    /// Only a zone that has keys has this.
+    pub fn key_situation(&self) -> Option<KeySituation<'_>> {
+        Some(KeySituation {
+            zone: &self.config,
+            keys: self.keys.as_ref()?,
+            guard: &self.guard,
+            name_servers: Some(&self.name_servers),
+        })
     }
 
     /// Only a primary zone that is loaded has this.
@@ -142,9 +155,10 @@ impl ZoneData {
             keys.update_state(&context, |state| {
                 state.clock_jumped(step);
                 // If the clock was wrong when the server started, the stored deadline was right all along.
-                state.limit_wait(self.config.policy.keys.margins, context.now.unix());
+                state.limit_waits(self.config.policy.keys.margins, context.now.unix());
             })?;
         }
+        self.guard.clock_jumped(step, context.now.unix());
         self.clock_offset = context.now.clock_offset();
         Ok(())
     }

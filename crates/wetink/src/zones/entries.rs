@@ -17,6 +17,7 @@ use super::entry::{LoadOptions, ZoneEntry};
 use super::message::{Effect, JobClass};
 use super::published::Published;
 use crate::config::ZoneConfig;
+use crate::keys::LocalParent;
 use crate::storage::members::Memberships;
 
 /// When more zones than this are added, changed or removed at once, only their number is logged.
@@ -30,6 +31,8 @@ pub struct Entries {
     /// In the order of the settings.
     catalogs: Vec<ZoneName>,
     ownership: Ownership,
+    /// For each zone that has any, the zones directly below it.
+    children: BTreeMap<ZoneName, Vec<ZoneName>>,
     /// Whether the memberships differ from those that are stored.
     pub members_changed: bool,
     options: Options,
@@ -50,6 +53,7 @@ impl Entries {
             entries: BTreeMap::new(),
             catalogs: Vec::new(),
             ownership: Ownership::new(memberships),
+            children: BTreeMap::new(),
             members_changed: false,
             options: Options::default(),
             published,
@@ -200,7 +204,45 @@ impl Entries {
             }
             entry.load(options.clone(), context);
         }
+        self.find_parents(context);
         self.publish(context);
+    }
+
+    fn find_parents(&mut self, context: &mut Context) {
+        let names: HashSet<ZoneName> = self
+            .iter()
+            .filter(|entry| !entry.config().is_catalog())
+            .map(|entry| entry.config().name.clone())
+            .collect();
+        let mut children = BTreeMap::<ZoneName, Vec<ZoneName>>::new();
+        for entry in self.iter_mut() {
+            let zone = entry.config().name.clone();
+            let parent =
+                zone.as_name().ancestors().skip(1).find_map(|above| names.get(above.wire()));
+            match parent.filter(|_| names.contains(&zone)) {
+                Some(parent) => children.entry(parent.clone()).or_default().push(zone),
+                None => entry.set_local_parent(LocalParent::None, context),
+            }
+        }
+        let parents: Vec<ZoneName> = children.keys().cloned().collect();
+        self.children = children;
+        for parent in &parents {
+            self.show_ds_to_children(parent, context);
+        }
+    }
+
+    /// Lets the zones directly below `parent` know what DS it has for them.
+    pub fn show_ds_to_children(&mut self, parent: &ZoneName, context: &mut Context) {
+        for child in self.children.get(parent).into_iter().flatten() {
+            let Some(ds) =
+                self.entries.get(parent).map(|entry| entry.as_parent_of(child.as_name()))
+            else {
+                return;
+            };
+            if let Some(entry) = self.entries.get_mut(child) {
+                entry.set_local_parent(ds, context);
+            }
+        }
     }
 
     fn remove(&mut self, zones: &[ZoneName], batches: &[BatchId], context: &mut Context) {

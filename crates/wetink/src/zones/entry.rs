@@ -9,11 +9,13 @@ use std::sync::Arc;
 use anyhow::anyhow;
 use arc_swap::ArcSwap;
 use tokio::sync::oneshot;
+use wetink_core::keys::RemoteRrset;
 use wetink_core::lifecycle::{Action, Cause, Event, Lifecycle, State};
 use wetink_core::query::ZoneRequest;
 use wetink_core::transfer::History;
 use wetink_core::zone::Diff;
 use wetink_core::zone_table::{ZoneSlot, ZoneStatus};
+use wetink_wire::Name;
 use wetink_wire::message::{ExtendedError, Rcode};
 
 use super::batch::{BatchId, LoadReport};
@@ -24,6 +26,7 @@ use super::published::{Snapshot, SnapshotSlot};
 use super::task::load::{self, Inspection, Load};
 use super::task::{Reply, RunningTask, Task, TaskContext, TaskOutput};
 use crate::config::ZoneConfig;
+use crate::keys::LocalParent;
 use crate::telemetry::progress::{Progress, Wait};
 
 /// With this many tasks waiting, an update is refused.
@@ -46,6 +49,7 @@ pub struct ZoneEntry {
     running: Option<(RunningTask, u64)>,
     pending_load: Option<Box<PendingLoad>>,
     inspections: u8,
+    local_parent: LocalParent,
     slot: Arc<ZoneSlot>,
     snapshot: SnapshotSlot,
     /// A removed zone stays until its tasks are done, so that they never overlap with those of a
@@ -103,6 +107,7 @@ impl ZoneEntry {
             running: None,
             pending_load: None,
             inspections: 0,
+            local_parent: LocalParent::None,
             slot,
             is_removed: false,
         };
@@ -157,6 +162,27 @@ impl ZoneEntry {
             // Taking a right away must not depend on the zone file being valid.
             self.slot.set_acl(config.acl.clone());
             self.config = config;
+        }
+    }
+
+    /// What this zone is to a zone below it.
+    pub fn as_parent_of(&self, child: Name<'_>) -> LocalParent {
+        let ds = self.data.zone().and_then(|zone| RemoteRrset::ds_in(zone, child));
+        match (self.state(), ds) {
+            (State::Loading, _) => LocalParent::Loading,
+            (State::Serving, Some(ds)) => LocalParent::Serving(Arc::new(ds)),
+            _ => LocalParent::None,
+        }
+    }
+
+    pub fn set_local_parent(&mut self, parent: LocalParent, context: &mut Context) {
+        if parent == self.local_parent {
+            return;
+        }
+        self.local_parent = parent;
+        // A first load that has yet to start will find it by itself.
+        if self.data.is_loaded || !self.is_idle() {
+            self.handle(Event::ParentChanged, context);
         }
     }
 
@@ -376,8 +402,11 @@ impl ZoneEntry {
                 }
                 Action::StoreRefreshTime => self.enqueue_once(Task::StoreRefreshTime),
                 Action::CheckKeys => self.enqueue_once(Task::CheckKeys),
-                Action::CompareDs { seen, complete } => {
-                    self.enqueue_once(Task::CompareDs { seen, complete })
+                Action::CompareDs { answers, started } => {
+                    self.enqueue_once(Task::CompareDs { answers, started })
+                }
+                Action::CompareNameServer { server, answers } => {
+                    self.enqueue_once(Task::CompareNameServer { server, answers })
                 }
             }
         }
@@ -410,6 +439,7 @@ impl ZoneEntry {
             is_in_service: self.state() == State::Serving,
             has_expired: self.state() == State::Expired,
             refreshed: self.lifecycle.refreshed(),
+            local_parent: self.local_parent.clone(),
         };
         let data = self.data.clone();
         context.effects.push(Effect::Run(Job::new(task.class(), move |env| {
@@ -423,12 +453,13 @@ impl ZoneEntry {
         })));
     }
 
-    /// Queues a timer's task, unless one of its kind is still waiting.
+    /// Queues a timer's task, in the place of an older one like it if that is still waiting.
     fn enqueue_once(&mut self, task: Task) {
-        let kind = std::mem::discriminant(&task);
-        let is_same_kind = |queued: &Queued| matches!(queued, Queued::Task(other) if std::mem::discriminant(other) == kind);
-        if !self.queue.iter().any(is_same_kind) {
-            self.queue.push_back(Queued::Task(task));
+        let is_older =
+            |queued: &&mut Queued| matches!(queued, Queued::Task(older) if task.supersedes(older));
+        match self.queue.iter_mut().find(is_older) {
+            Some(older) => *older = Queued::Task(task),
+            None => self.queue.push_back(Queued::Task(task)),
         }
     }
 

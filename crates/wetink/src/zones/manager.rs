@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use wetink_core::lifecycle::{Event, Now};
+use wetink_core::zone::Diff;
 use wetink_wire::ZoneName;
 use wetink_wire::message::Rcode;
 
@@ -86,8 +87,8 @@ impl Manager {
                 Some(entry) => entry.update(request, reply, context),
                 None => entry::refuse(*request, reply, Rcode::NOTAUTH, None, context),
             },
-            Message::KeyCommand { zone, command, reply } => match self.entries.get_mut(&zone) {
-                Some(entry) => entry.enqueue(Task::KeyCommand { command, reply }, context),
+            Message::KeyCommand { zone, command, ds, reply } => match self.entries.get_mut(&zone) {
+                Some(entry) => entry.enqueue(Task::KeyCommand { command, ds, reply }, context),
                 None => _ = reply.send(Err(anyhow!(unknown_zone(&zone)))),
             },
             Message::DiscardUpdates { zone, reply } => match self.entries.get_mut(&zone) {
@@ -205,10 +206,19 @@ impl Manager {
                 let Some(entry) = self.entries.get_even_if_removed(&zone) else { return };
                 let batches = entry.batches().to_vec();
                 let before = (entry.state(), entry.data().members.clone());
+                let may_change_ds = result.as_ref().is_some_and(|result| {
+                    let (data, output) = &**result;
+                    let is_new =
+                        data.zone().map(Arc::as_ptr) != entry.data().zone().map(Arc::as_ptr);
+                    is_new && output.diff.as_ref().is_none_or(Diff::touches_delegations)
+                });
                 entry.task_ended(result.map(|result| *result), &mut self.context);
                 let is_catalog = entry.config().is_catalog() && !entry.is_removed();
                 let has_changed = before != (entry.state(), entry.data().members.clone());
                 self.entries.forget_if_removed(&zone);
+                if may_change_ds || has_changed {
+                    self.entries.show_ds_to_children(&zone, &mut self.context);
+                }
                 if is_catalog && has_changed {
                     self.entries.follow_catalogs(&batches, &mut self.context);
                     self.remove_old_copies();

@@ -17,8 +17,8 @@ use super::outgoing::Ticket;
 use super::task::TaskOutput;
 use super::task::load::Inspection;
 use crate::config::ZoneConfig;
-use crate::keys::KeyCommand;
 use crate::keys::watcher::KeyChange;
+use crate::keys::{DsAnswers, KeyCommand};
 use crate::remote::{Answer, Failure, Query};
 
 pub enum Message {
@@ -44,6 +44,8 @@ pub enum Message {
     KeyCommand {
         zone: ZoneName,
         command: KeyCommand,
+        /// The resolvers' answers of a moment ago, for a command that depends on them.
+        ds: Option<DsAnswers>,
         reply: oneshot::Sender<Result<()>>,
     },
     DiscardUpdates {

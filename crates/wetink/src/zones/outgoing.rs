@@ -5,11 +5,10 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use wetink_core::lifecycle::{Now, PeerQueues, Request, RequestClass, RequestId, Response};
-use wetink_wire::ZoneName;
+use wetink_wire::{Rtype, ZoneName};
 
 use super::data::ZoneData;
 use super::message::Effect;
-use crate::config::Peer;
 use crate::remote::{Answer, Failure, Query, QueryKind};
 
 /// A peer that does not answer is logged at most this often, however many zones have asked it.
@@ -118,11 +117,12 @@ impl Outgoing {
                 }
                 Response::Notified { answered }
             }
-            Request::Ds(_) => {
-                if answered || self.is_report_due(*peer, now) {
-                    tracing::warn!(%zone, "cannot get the DS from {peer}: {failure}");
+            Request::Apex(question) => {
+                // A zone's other server is asked often, and its zone's status shows the failure.
+                if (answered && question.rtype == Rtype::DS) || self.is_report_due(*peer, now) {
+                    tracing::warn!(%zone, "cannot get the {} from {peer}: {failure}", question.rtype);
                 }
-                Response::Ds(None)
+                Response::Apex(None)
             }
         }
     }
@@ -169,7 +169,7 @@ pub fn response_to(answer: Answer) -> Option<Response> {
     match answer {
         Answer::Serial(serial) => Some(Response::Serial(Ok(serial))),
         Answer::NotifyAcknowledged => Some(Response::Notified { answered: true }),
-        Answer::Ds(set) => Some(Response::Ds(Some(set))),
+        Answer::Apex(rrset) => Some(Response::Apex(Some(rrset))),
         Answer::Transfer(_) => None,
     }
 }
@@ -184,9 +184,8 @@ fn query_for(data: &ZoneData, request: Request) -> Option<Query> {
             (config.primaries().get(primary)?.clone(), QueryKind::Transfer { base, max_octets })
         }
         Request::Notify(target) => (config.policy.notify.get(target)?.clone(), QueryKind::Notify),
-        Request::Ds(resolver) => {
-            let address = *config.policy.keys.resolvers.get(resolver)?;
-            (Peer { address, key: None }, QueryKind::Ds)
+        Request::Apex(question) => {
+            return Some(Query::apex(config.name.clone(), question.server, question.rtype));
         }
     };
     Some(Query { zone: config.name.clone(), peer, kind })

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use wetink_core::denial::Denial;
+use wetink_core::keys::RemoteRrset;
 use wetink_core::zone::Zone;
 use wetink_core::zone_table::SignedZone;
 
 use super::{Environment, content, data};
 use crate::config::ZoneConfig;
-use crate::keys::Keyring;
+use crate::keys::{Keyring, LocalParent};
 use crate::telemetry::progress::Progress;
 
 pub struct Preview {
@@ -63,6 +64,12 @@ impl Preview {
             Denial::ABSOLUTE
         });
         Ok(data::signed_zone(config, zone, keys, denial))
+    }
+
+    /// What this zone is to a zone below it.
+    pub fn as_parent_of(&self, child: &ZoneConfig) -> LocalParent {
+        let ds = self.zone.as_ref().and_then(|zone| RemoteRrset::ds_in(zone, child.apex()));
+        ds.map_or(LocalParent::None, |ds| LocalParent::Serving(Arc::new(ds)))
     }
 
     pub fn require_zone(&self, config: &ZoneConfig) -> Result<&Arc<Zone>> {

@@ -3,27 +3,29 @@
 //! The state file decides which keys are in use, and is replaced in one step. A key's files are
 //! written before the state names it, and archived after the state has dropped it.
 
+pub mod ds_file;
 mod v1;
+mod v2;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use wetink_core::UnixTime;
-use wetink_core::keys::{Cds, Key, KeyState};
+use wetink_core::keys::{Key, KeyState};
 use wetink_core::sign::SigningKey;
 use wetink_wire::Name;
 
 use super::bind::{self, KeyFiles};
-use super::identify;
 use super::timing::{KeyUse, Timing};
+use super::usage::Usage;
 use crate::storage::{FileSystem, Stamp, Stamper, StateDir, atomic};
 
-const STATE: &str = "state.toml";
-const ARCHIVE: &str = "archive";
+pub const STATE: &str = "state.toml";
+pub const ARCHIVE: &str = "archive";
 
-/// The one field that every version of the state file has.
+/// The one field that every version of a stored file has.
 #[derive(Deserialize)]
 struct Versioned {
     version: u32,
@@ -43,7 +45,7 @@ impl<'a> KeyStore<'a> {
     /// The state and the keys that it names, unless the zone has never had any. Damage is an error,
     /// since a new key would make the zone bogus.
     pub fn load(&self, now: UnixTime) -> Result<Option<(KeyState, Vec<Arc<SigningKey>>)>> {
-        let state = self.read_state()?;
+        let state = read_state(self.fs, &self.folder)?;
         let stems = match &state {
             Some(state) => state.all_keys().iter().map(|key| self.stem(key)).collect(),
             None if self.exists(&self.folder)? => self.stems()?,
@@ -55,7 +57,7 @@ impl<'a> KeyStore<'a> {
             files.warn_if_exposed(self.fs);
             let key = files.signing_key(self.apex)?;
             ensure!(
-                stem == self.stem(&identify(key.dnskey(), now)),
+                stem == self.stem(&Key::of(key.dnskey())),
                 "{} holds another key than its name says",
                 stem.with_added_extension("key").display()
             );
@@ -65,7 +67,10 @@ impl<'a> KeyStore<'a> {
             Some(state) => state,
             None if keys.is_empty() => return Ok(None),
             // Without a state file, all keys in the folder are in use.
-            None => KeyState::new(keys.iter().map(|key| identify(key.dnskey(), now)).collect()),
+            None => {
+                let names: Vec<Key> = keys.iter().map(|key| Key::of(key.dnskey())).collect();
+                KeyState::new(&names, now)
+            }
         };
         Ok(Some((state, keys)))
     }
@@ -122,20 +127,17 @@ impl<'a> KeyStore<'a> {
     }
 
     pub fn save(&self, state: &KeyState) -> Result<()> {
-        self.replace(&self.folder.join(STATE), &toml::to_string(&v1::StateFile::from(state))?)
+        self.replace(&self.folder.join(STATE), &toml::to_string(&v2::StateFile::from(state))?)
     }
 
-    /// Makes the key files agree with `state`. Their times then let other servers follow this one,
-    /// and keys that it does not name are in the archive.
+    /// Makes the key files agree with `state`. Their times then say what each key does to tools
+    /// that do not read the state, and keys that it does not name are in the archive.
     pub fn update_key_files(&self, state: &KeyState, now: UnixTime) -> Result<()> {
-        let roles = state.roles();
         let keys = state.all_keys();
         for key in &keys {
-            let wanted = KeyUse {
-                published: roles.published.contains(key),
-                active: roles.key_signers.contains(key) || roles.data_signers.contains(key),
-                synced: matches!(&roles.cds, Cds::Keys(asked) if asked.contains(key)),
-            };
+            let usage = Usage::in_state(state, *key);
+            let wanted =
+                KeyUse { published: usage.published, active: usage.signs(), synced: usage.in_cds };
             let mut files = KeyFiles::read(self.fs, &self.stem(key))?;
             let before = files.timing()?;
             let after = before.with_use(wanted, now);
@@ -168,17 +170,6 @@ impl<'a> KeyStore<'a> {
         Ok(())
     }
 
-    fn read_state(&self) -> Result<Option<KeyState>> {
-        let path = self.folder.join(STATE);
-        let read = || {
-            let Some(text) = self.fs.read_text(&path)? else { return Ok(None) };
-            let Versioned { version } = toml::from_str(&text)?;
-            ensure!(version == v1::VERSION, "it has version {version}, which needs a newer wetink");
-            Ok(Some(toml::from_str::<v1::StateFile>(&text)?.into()))
-        };
-        read().with_context(|| format!("cannot use the key state {}", path.display()))
-    }
-
     /// Gives a new key its first times, and returns the name of its files.
     fn set_first_times(
         &self,
@@ -205,5 +196,21 @@ impl<'a> KeyStore<'a> {
 
     fn exists(&self, path: &Path) -> Result<bool> {
         self.fs.exists(path).with_context(|| format!("cannot look for {}", path.display()))
+    }
+}
+
+/// The state in a zone's key folder, if that has one.
+pub fn read_state(fs: &dyn FileSystem, folder: &Path) -> Result<Option<KeyState>> {
+    let path = folder.join(STATE);
+    let read = || fs.read_text(&path)?.as_deref().map(parse_state).transpose();
+    read().with_context(|| format!("cannot use the key state {}", path.display()))
+}
+
+fn parse_state(text: &str) -> Result<KeyState> {
+    let Versioned { version } = toml::from_str(text)?;
+    match version {
+        v1::VERSION => Ok(toml::from_str::<v1::StateFile>(text)?.into()),
+        v2::VERSION => Ok(toml::from_str::<v2::StateFile>(text)?.into()),
+        _ => bail!("it has version {version}, which needs a newer wetink"),
     }
 }

@@ -1,17 +1,20 @@
-//! Version 1 of `state.toml`. These types are the stored format, and must not change.
+//! Version 1 of `state.toml`, which is only read. It has one rollover, from one list of keys to
+//! another, and names its phase. These types are the stored format, and must not change.
 
-use serde::{Deserialize, Serialize};
-use wetink_core::keys;
+use serde::Deserialize;
+use wetink_core::keys::{
+    self, DsChange, DsStage, KeyRoles, KeyState, KeyType, ManagedKey, Retirement, RolloverKind,
+    TtlTracker, TypeChange, Wait,
+};
 
 pub const VERSION: u32 = 1;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 pub struct StateFile {
-    version: u32,
     state: State,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 struct State {
     keys: Vec<Key>,
@@ -22,7 +25,7 @@ struct State {
     ds_ttl: u32,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 struct Key {
     algorithm: u8,
@@ -31,7 +34,7 @@ struct Key {
     since: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 struct Rollover {
     phase: Phase,
@@ -39,7 +42,7 @@ struct Rollover {
     to: Vec<Key>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 enum Phase {
     PreSign,
@@ -49,75 +52,123 @@ enum Phase {
     Withdraw,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 struct Ttl {
     ttl: u32,
     longer_until: Option<u64>,
 }
 
-impl From<&keys::KeyState> for StateFile {
-    fn from(state: &keys::KeyState) -> Self {
-        let key = |key: &keys::Key| Key {
-            algorithm: key.algorithm,
-            tag: key.tag,
-            entry_point: key.sep,
-            since: key.since,
+impl From<StateFile> for KeyState {
+    fn from(StateFile { state: stored }: StateFile) -> Self {
+        let tracker = |ttl: Ttl| TtlTracker { ttl: ttl.ttl, longer_until: ttl.longer_until };
+        let before = roles_of(&stored.keys);
+        let settled = |key: &Key| ManagedKey::settled(key.name(), &before, key.since);
+        let mut state = Self {
+            keys: stored.keys.iter().map(settled).collect(),
+            ds: before.key_signers.clone(),
+            served: stored.served,
+            data_ttl: tracker(stored.data_ttl),
+            key_ttl: tracker(stored.key_ttl),
+            ds_ttl: stored.ds_ttl,
+            has_seen_ds: stored.ds_ttl > 0,
+            ..Self::default()
         };
-        let ttl = |tracker: keys::TtlTracker| Ttl {
-            ttl: tracker.ttl,
-            longer_until: tracker.longer_until,
-        };
-        let rollover = |rollover: &keys::Rollover| Rollover {
-            phase: match rollover.phase {
-                keys::Phase::PreSign => Phase::PreSign,
-                keys::Phase::Publish => Phase::Publish,
-                keys::Phase::Parent => Phase::Parent,
-                keys::Phase::Drain => Phase::Drain,
-                keys::Phase::Withdraw => Phase::Withdraw,
-            },
-            until: rollover.until,
-            to: rollover.to.iter().map(key).collect(),
-        };
-        let state = State {
-            keys: state.keys.iter().map(key).collect(),
-            rollover: state.rollover.as_ref().map(rollover),
-            served: state.served,
-            data_ttl: ttl(state.data_ttl),
-            key_ttl: ttl(state.key_ttl),
-            ds_ttl: state.ds_ttl,
-        };
-        Self { version: VERSION, state }
+        if let Some(rollover) = stored.rollover {
+            let new = rollover.to.iter().filter(|key| !before.published.contains(&key.name()));
+            state.keys.extend(new.map(settled));
+            rollover.apply(&mut state, &before);
+        }
+        state
     }
 }
 
-impl From<StateFile> for keys::KeyState {
-    fn from(StateFile { state, .. }: StateFile) -> Self {
-        let key = |key: &Key| keys::Key {
-            algorithm: key.algorithm,
-            tag: key.tag,
-            sep: key.entry_point,
-            since: key.since,
+impl Key {
+    fn name(&self) -> keys::Key {
+        keys::Key { algorithm: self.algorithm, tag: self.tag, sep: self.entry_point }
+    }
+}
+
+impl Rollover {
+    /// Takes a `state` that has the roles from `before` the rollover to where the rollover stands.
+    fn apply(&self, state: &mut KeyState, before: &KeyRoles) {
+        let after = roles_of(&self.to);
+        for key in &mut state.keys {
+            self.apply_to_key(key, before, &after);
+        }
+        let added = types_only_in(&after, before);
+        let removed = types_only_in(before, &after);
+        if !added.is_empty() || !removed.is_empty() {
+            let kind =
+                if self.to.is_empty() { RolloverKind::Insecure } else { RolloverKind::Algorithm };
+            state.type_change = Some(TypeChange { kind, added, removed, is_cancelled: false });
+        }
+        if self.phase < Phase::Parent {
+            return;
+        }
+        let former = only_in(&before.key_signers, &after.key_signers);
+        let ds_changes =
+            !former.is_empty() || !only_in(&after.key_signers, &before.key_signers).is_empty();
+        let stage = match self.phase {
+            Phase::Parent => Some(DsStage::Requested),
+            Phase::Drain if ds_changes => {
+                Some(DsStage::Confirmed { wait: Wait::with_end(self.until), repeats: false })
+            }
+            _ => None,
         };
-        let tracker = |ttl: Ttl| keys::TtlTracker { ttl: ttl.ttl, longer_until: ttl.longer_until };
-        let rollover = |rollover: Rollover| keys::Rollover {
-            phase: match rollover.phase {
-                Phase::PreSign => keys::Phase::PreSign,
-                Phase::Publish => keys::Phase::Publish,
-                Phase::Parent => keys::Phase::Parent,
-                Phase::Drain => keys::Phase::Drain,
-                Phase::Withdraw => keys::Phase::Withdraw,
-            },
-            until: rollover.until,
-            to: rollover.to.iter().map(key).collect(),
-        };
-        Self {
-            keys: state.keys.iter().map(key).collect(),
-            rollover: state.rollover.map(rollover),
-            served: state.served,
-            data_ttl: tracker(state.data_ttl),
-            key_ttl: tracker(state.key_ttl),
-            ds_ttl: state.ds_ttl,
+        state.ds_change = stage.map(|stage| DsChange { former, is_reversal: false, stage });
+        state.ds = after.key_signers;
+    }
+
+    fn apply_to_key(&self, managed: &mut ManagedKey, before: &KeyRoles, after: &KeyRoles) {
+        let key = managed.key;
+        let phase = self.phase;
+        let wait = Some(Wait::with_end(self.until));
+        let has_successor = after.published.iter().any(|new| new.key_type() == key.key_type());
+        if !after.published.contains(&key) && has_successor {
+            managed.retirement = Some(Retirement::Replaced);
+        }
+
+        for (record, is_wanted) in [
+            (&mut managed.dnskey, after.published.contains(&key)),
+            (&mut managed.key_signature, after.key_signers.contains(&key)),
+        ] {
+            let changes_in = if is_wanted { Phase::Publish } else { Phase::Withdraw };
+            if record.is_served != is_wanted && phase >= changes_in {
+                record.is_served = is_wanted;
+                record.wait = wait.filter(|_| phase == changes_in);
+            }
+        }
+
+        let is_wanted = after.data_signers.contains(&key);
+        let has_algorithm =
+            |roles: &KeyRoles| roles.published.iter().any(|other| other.algorithm == key.algorithm);
+        let record = &mut managed.data_signature;
+        if record.is_served == is_wanted || !has_algorithm(after) {
+            // An algorithm that leaves signs until the rollover is over.
+        } else if !has_algorithm(before) {
+            // A new algorithm signs from the first phase on.
+            let first = if before.published.is_empty() { Phase::Publish } else { Phase::PreSign };
+            record.is_served = true;
+            record.wait = wait.filter(|_| phase == first);
+        } else if phase >= Phase::Parent {
+            record.is_served = is_wanted;
+            record.wait = wait.filter(|_| phase <= Phase::Drain);
         }
     }
+}
+
+fn roles_of(keys: &[Key]) -> KeyRoles {
+    KeyRoles::of(&keys.iter().map(Key::name).collect::<Vec<_>>())
+}
+
+fn only_in<T: Copy + PartialEq>(these: &[T], others: &[T]) -> Vec<T> {
+    these.iter().copied().filter(|item| !others.contains(item)).collect()
+}
+
+fn types_only_in(these: &KeyRoles, others: &KeyRoles) -> Vec<KeyType> {
+    let types = |roles: &KeyRoles| -> Vec<KeyType> {
+        roles.published.iter().map(|key| key.key_type()).collect()
+    };
+    only_in(&types(these), &types(others))
 }

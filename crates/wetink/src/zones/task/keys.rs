@@ -1,21 +1,25 @@
-//! Opens a zone's keys, and moves them along: by their timers, the parent's DS or a command.
+//! Opens a zone's keys, and moves them along: by their timers, by what other servers show, or by a
+//! command.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use tokio::sync::oneshot;
-use wetink_core::keys::DsSet;
-use wetink_core::lifecycle::{Event, KeyStatus};
+use wetink_core::keys::{KeyState, RemoteRrset};
+use wetink_core::lifecycle::{ApexQuestion, Event, KeyStatus, PollPlan};
+use wetink_wire::Rtype;
 
 use super::{TaskContext, TaskOutput};
-use crate::config::ZoneConfig;
-use crate::keys::report::KeyReport;
-use crate::keys::{KeyCommand, Keyring};
+use crate::keys::name_servers::NameServerState;
+use crate::keys::parent::DsStatus;
+use crate::keys::report::{KeyReport, KeySituation};
+use crate::keys::{DsAnswers, KeyCommand, Keyring};
 use crate::zones::Environment;
 use crate::zones::data::ZoneData;
 
-/// The most seconds between two DS checks while a rollover waits for the parent.
+/// The most seconds between two DS checks while a change of the keys depends on the parent.
 const MAX_DS_CHECK_INTERVAL_IN_ROLLOVER: u32 = 300;
 
 /// Reads the keys that the zone's settings call for, or makes its first. A catalog has none.
@@ -24,8 +28,10 @@ pub fn open(data: &mut ZoneData, env: &Environment) -> Result<()> {
         return Ok(());
     }
     let context = env.keys(&data.config);
+    data.guard.load(&context);
+    data.guard.expire(&context);
     let folder = env.state_dir.key_folder(data.config.apex());
-    let opened = Keyring::open(&context);
+    let opened = Keyring::open(&context, &data.guard, data.keys.as_deref());
     // Keys that are damaged count too: the operator may move them aside to restore a backup.
     data.had_keys |=
         data.keys.is_some() || (opened.is_err() && env.state_dir.fs().metadata(&folder).is_ok());
@@ -44,12 +50,12 @@ pub fn open(data: &mut ZoneData, env: &Environment) -> Result<()> {
 
 /// Does what is due.
 pub fn check(data: &mut ZoneData, context: &TaskContext, env: &Environment) -> TaskOutput {
-    let serves_present_roles = context.is_in_service && !data.signer_is_stale;
+    let may_begin_waits = context.is_in_service && !data.signer_is_stale && has_wait_to_begin(data);
     change(data, env, |data| {
-        if let Some(keys) = data.keys.as_mut().filter(|_| serves_present_roles) {
+        if let Some(keys) = data.keys.as_mut().filter(|_| may_begin_waits) {
             let context = env.keys(&data.config);
             let margins = data.config.policy.keys.margins;
-            keys.update_state(&context, |state| state.start_wait(margins, context.now.unix()))?;
+            keys.update_state(&context, |state| state.begin_waits(margins, context.now.unix()))?;
         }
         advance(data, env)
     })
@@ -58,13 +64,33 @@ pub fn check(data: &mut ZoneData, context: &TaskContext, env: &Environment) -> T
 pub fn compare_ds(
     data: &mut ZoneData,
     env: &Environment,
-    seen: &[DsSet],
-    complete: bool,
+    answers: DsAnswers,
+    started: Duration,
 ) -> TaskOutput {
     change(data, env, |data| {
-        if let Some(keys) = &mut data.keys {
-            data.ds = keys.compare_ds(seen, &data.config);
-            keys.follow_parent(seen, complete, &env.keys(&data.config))?;
+        record_ds(data, env, answers, started)?;
+        advance(data, env)?;
+        log_ds(data);
+        Ok(())
+    })
+}
+
+pub fn compare_name_server(
+    data: &mut ZoneData,
+    env: &Environment,
+    server: SocketAddr,
+    answers: &[Option<RemoteRrset>],
+) -> TaskOutput {
+    change(data, env, |data| {
+        let Some(keys) = &mut data.keys else { return advance(data, env) };
+        let state = data.name_servers.record(&data.config, keys, server, answers);
+        if matches!(state, Some(NameServerState::Differs(_))) {
+            // If every wait had begun, the server was in step before, and has gone back.
+            keys.update_state(&env.keys(&data.config), |state| {
+                if !state.has_wait_to_begin() {
+                    state.reset_waits();
+                }
+            })?;
         }
         advance(data, env)
     })
@@ -74,11 +100,16 @@ pub fn execute(
     data: &mut ZoneData,
     env: &Environment,
     command: KeyCommand,
+    ds: Option<DsAnswers>,
     reply: oneshot::Sender<Result<()>>,
 ) -> TaskOutput {
     let mut result = None;
     let output = change(data, env, |data| {
-        let executed = command.execute(data.keys.as_deref(), &env.keys(&data.config));
+        if let Some(answers) = ds.filter(|_| data.guard.has_source(&data.config)) {
+            record_ds(data, env, answers, env.now().monotonic)?;
+        }
+        let context = env.keys(&data.config);
+        let executed = command.execute(data.keys.as_deref(), &context, &mut data.guard);
         // A refused command is the operator's error, not the zone's.
         result = Some(executed.map(|keys| data.keys = Some(Arc::new(keys))));
         advance(data, env)
@@ -88,26 +119,78 @@ pub fn execute(
     output.with_reply(reply, result)
 }
 
+/// Tells the guard which keys the zone has now, and stores all that it knows.
+pub fn store_evidence(data: &mut ZoneData, env: &Environment) -> Result<()> {
+    if let Some(keys) = &data.keys {
+        keys.note_in(&mut data.guard);
+    }
+    data.guard.store(&env.keys(&data.config))
+}
+
 /// What the zone's timers need to know about its keys.
 pub fn status(data: &ZoneData, env: &Environment, error: Option<&anyhow::Error>) -> KeyStatus {
-    let policy = &data.config.policy.keys;
+    let config = &data.config;
     let keys = data.keys.as_deref();
-    let mut ds_check_interval = policy.ds_check_interval;
-    if keys.is_some_and(Keyring::awaits_parent) {
-        ds_check_interval =
-            ds_check_interval.min(policy.dnskey_ttl).min(MAX_DS_CHECK_INTERVAL_IN_ROLLOVER);
-    }
+    let ds_deadline = keys.and_then(Keyring::state).and_then(KeyState::ds_deadline);
+    let deadlines = [
+        keys.and_then(|keys| keys.next_event(&config.policy.keys, env.now().unix())),
+        // Otherwise it is a check of the DS that ends this wait.
+        ds_deadline.filter(|_| !data.guard.has_source(config)),
+        data.guard.next_expiry(config),
+    ];
+    let served_keys = keys.filter(|_| data.signed.is_some());
     KeyStatus {
         can_sign: keys.is_some() && (data.signed.is_some() || data.content.is_none()),
         changed: false,
         error: error.map(|error| format!("{error:#}")),
-        next_event: keys.and_then(|keys| keys.next_event(policy, env.now().unix())),
-        wait_not_started: keys.is_some_and(Keyring::wait_not_started),
+        next_event: deadlines.into_iter().flatten().min(),
+        wait_not_started: has_wait_to_begin(data),
         // The manager sets this, since it depends on how many zones follow folders.
         poll_interval: None,
-        resolvers: policy.resolvers.len(),
-        ds_check_interval: Duration::from_secs(ds_check_interval.into()),
+        ds_poll: ds_poll(data),
+        name_server_polls: served_keys
+            .map(|keys| data.name_servers.polls(config, keys))
+            .unwrap_or_default(),
     }
+}
+
+/// A zone without keys is checked too, since it may be the evidence that keeps it from having any.
+fn ds_poll(data: &ZoneData) -> Option<PollPlan> {
+    let policy = &data.config.policy.keys;
+    let guard = &data.guard;
+    let has_only_loading_parent = policy.resolvers.is_empty() && guard.is_local_parent_loading();
+    let has_source = guard.has_source(&data.config) && !has_only_loading_parent;
+    if !data.is_loaded || data.config.is_catalog() || !has_source {
+        return None;
+    }
+    let state = data.keys.as_deref().and_then(Keyring::state);
+    let depends_on_parent = match data.key_situation() {
+        Some(situation) => {
+            state.is_some_and(|state| state.ds_change.is_some())
+                || situation.waiting_for_ds().is_some()
+        }
+        None => guard.evidence().has_ds(),
+    };
+    let mut seconds = policy.ds_check_interval;
+    if depends_on_parent {
+        seconds = seconds.min(policy.dnskey_ttl).min(MAX_DS_CHECK_INTERVAL_IN_ROLLOVER);
+    }
+    let question = |&server: &SocketAddr| ApexQuestion { server, rtype: Rtype::DS };
+    // A parent served here tells of its changes, and so needs no regular checks.
+    let is_regular = depends_on_parent || !policy.resolvers.is_empty();
+    Some(PollPlan {
+        questions: policy.resolvers.iter().map(question).collect(),
+        interval: is_regular.then(|| Duration::from_secs(seconds.into())),
+        due: if guard.is_check_due() { Some(0) } else { state.and_then(KeyState::ds_deadline) },
+    })
+}
+
+/// Whether a wait can begin as soon as this server has the present keys in service.
+fn has_wait_to_begin(data: &ZoneData) -> bool {
+    data.keys.as_deref().is_some_and(|keys| {
+        keys.state().is_some_and(KeyState::has_wait_to_begin)
+            && data.name_servers.awaited(keys).next().is_none()
+    })
 }
 
 /// Runs `work` on the keys, and signs with them as they are afterwards, even if it fails.
@@ -117,12 +200,24 @@ fn change(
     work: impl FnOnce(&mut ZoneData) -> Result<()>,
 ) -> TaskOutput {
     let before = data.keys.clone();
-    let mut result = data.follow_clock(env).and_then(|()| work(data));
-    if let Some(keys) = &data.keys
-        && !before.is_some_and(|before| Arc::ptr_eq(&before, keys) || before.signs_like(keys))
-    {
-        log_keys(keys, &data.config, env);
+    let waiting = |data: &ZoneData| data.key_situation().and_then(|keys| keys.waiting_for_ds());
+    let waited = waiting(data);
+    data.guard.load(&env.keys(&data.config));
+    let result = data.follow_clock(env).and_then(|()| work(data));
+    let mut result = result.and(store_evidence(data, env));
+
+    let keys_changed = data
+        .keys
+        .as_ref()
+        .is_some_and(|keys| !before.is_some_and(|before| before.signs_like(keys)));
+    if keys_changed {
+        data.name_servers.reset(&data.config);
         data.signer_is_stale = true;
+    }
+    if let Some(situation) =
+        data.key_situation().filter(|_| keys_changed || waiting(data) != waited)
+    {
+        log_keys(situation, env);
     }
     let changed = data.signer_is_stale;
     if changed {
@@ -132,21 +227,53 @@ fn change(
     TaskOutput::of(Event::KeysChecked(status))
 }
 
+fn record_ds(
+    data: &mut ZoneData,
+    env: &Environment,
+    answers: DsAnswers,
+    started: Duration,
+) -> Result<()> {
+    let context = env.keys(&data.config);
+    let check = data.guard.record(&context, answers, started);
+    let Some(keys) = &mut data.keys else { return Ok(()) };
+    keys.note_in(&mut data.guard);
+    keys.follow_parent(&context, &data.guard, &check)
+}
+
 fn advance(data: &mut ZoneData, env: &Environment) -> Result<()> {
+    let context = env.keys(&data.config);
+    data.guard.expire(&context);
     match &mut data.keys {
-        Some(keys) => keys.advance(&env.keys(&data.config)),
+        Some(keys) => Arc::make_mut(keys).advance(&context, &data.guard),
         // No keys are made for a zone that has never loaded, whose name may be a mistake.
         None if !data.is_loaded => Ok(()),
         None => open(data, env),
     }
 }
 
-fn log_keys(keys: &Keyring, config: &ZoneConfig, env: &Environment) {
-    let report = keys.report(config, env.now().unix());
+fn log_ds(data: &ZoneData) {
+    let Some(keys) = &data.keys else { return };
+    let zone = &data.config.name;
+    let finding = keys.compare_ds(&data.config, &data.guard);
+    match finding.problem() {
+        Some(problem) if finding.status == DsStatus::Mismatch => {
+            tracing::error!(%zone, "{problem}")
+        }
+        Some(problem) => tracing::warn!(%zone, "{problem}"),
+        None => {}
+    }
+}
+
+fn log_keys(situation: KeySituation<'_>, env: &Environment) {
+    let zone = &situation.zone.name;
+    let report = situation.report(env.now().unix());
     let describe = |key: &KeyReport| format!("{} {} {}", key.role, key.tag, key.state);
     let keys: Vec<_> = report.keys.iter().map(describe).collect();
-    tracing::info!(zone = %config.name, "keys: [{}]", keys.join(", "));
+    tracing::info!(%zone, "keys: [{}]", keys.join(", "));
+    if let Some(waiting) = situation.waiting_for_ds() {
+        tracing::warn!(%zone, "a change waits: {}", waiting.detail);
+    }
     if let Some(action) = &report.action {
-        tracing::warn!(zone = %config.name, "to do: {action}");
+        tracing::warn!(%zone, "to do: {action}");
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use wetink_core::UnixTime;
 use wetink_core::catalog;
-use wetink_core::lifecycle::{Event, Settings};
+use wetink_core::lifecycle::{Event, KeyStatus, Settings};
 use wetink_core::zone::{Diff, Soa};
 
 use super::{TaskOutput, keys, repair};
@@ -108,7 +108,7 @@ impl Load {
             settings: self.settings(&old),
             soa: data.zone().map(|zone| zone.soa()),
             stored_refresh_time: findings.stored_refresh_time,
-            keys: keys::status(data, env, key_error),
+            keys: KeyStatus { changed: true, ..keys::status(data, env, key_error) },
         };
         let report = LoadReport {
             // A member's keys may still be on their way, which is no fault of this reload.
@@ -154,6 +154,10 @@ impl Load {
             None => new.sign_again(env)?,
         }
         new.restamp_journal(env);
+        new.name_servers.reset(&config);
+        if let Err(error) = keys::store_evidence(&mut new, env) {
+            findings.key_error.get_or_insert(error);
+        }
         Ok((new, findings))
     }
 
@@ -257,7 +261,7 @@ impl Load {
             let records = signed.zone.statistics().records;
             tracing::info!(%zone, serial, records, denial = %signed.denial, "loaded");
         }
-        let action = new.keys.as_ref().and_then(|keys| keys.action(&self.config));
+        let action = new.key_situation().and_then(|situation| situation.action());
         for advice in advice::oversized_denials(signed, self.max_udp_size).into_iter().chain(action)
         {
             tracing::warn!(%zone, "{advice}");

@@ -7,13 +7,15 @@ mod repair;
 mod transfer;
 mod update;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use tokio::sync::oneshot;
 use wetink_core::UnixTime;
 use wetink_core::acl::Acl;
-use wetink_core::keys::DsSet;
+use wetink_core::keys::RemoteRrset;
 use wetink_core::lifecycle::{Event, KeyStatus, RequestId, Response};
 use wetink_core::query::ZoneRequest;
 use wetink_core::transfer::TransferReceiver;
@@ -24,7 +26,7 @@ use super::batch::LoadReport;
 use super::data::ZoneData;
 use super::message::JobClass;
 use super::outgoing::Ticket;
-use crate::keys::KeyCommand;
+use crate::keys::{DsAnswers, KeyCommand, LocalParent};
 use crate::storage::journal::JournalKind;
 
 pub enum Task {
@@ -45,11 +47,16 @@ pub enum Task {
     },
     CheckKeys,
     CompareDs {
-        seen: Vec<DsSet>,
-        complete: bool,
+        answers: DsAnswers,
+        started: Duration,
+    },
+    CompareNameServer {
+        server: SocketAddr,
+        answers: Vec<Option<RemoteRrset>>,
     },
     KeyCommand {
         command: KeyCommand,
+        ds: Option<DsAnswers>,
         reply: oneshot::Sender<Result<()>>,
     },
 }
@@ -63,6 +70,7 @@ pub struct TaskContext {
     pub has_expired: bool,
     /// When a primary last confirmed the zone.
     pub refreshed: UnixTime,
+    pub local_parent: LocalParent,
 }
 
 /// Sends a task's result to whoever waits for it.
@@ -99,7 +107,20 @@ impl Task {
             Self::StoreTransfer { .. } | Self::StoreRefreshTime | Self::RemoveCopy => {
                 JobClass::Transfer
             }
-            Self::CheckKeys | Self::CompareDs { .. } => JobClass::Keys,
+            Self::CheckKeys | Self::CompareDs { .. } | Self::CompareNameServer { .. } => {
+                JobClass::Keys
+            }
+        }
+    }
+
+    /// Whether two tasks from timers are about the same thing, so that only the newer is needed.
+    pub fn supersedes(&self, older: &Self) -> bool {
+        match (self, older) {
+            (
+                Self::CompareNameServer { server, .. },
+                Self::CompareNameServer { server: other, .. },
+            ) => server == other,
+            _ => std::mem::discriminant(self) == std::mem::discriminant(older),
         }
     }
 
@@ -108,7 +129,10 @@ impl Task {
             Self::Load(_) => RunningTask::Load,
             Self::StoreTransfer { ticket, .. } => RunningTask::StoreTransfer(ticket.clone()),
             Self::RemoveCopy => RunningTask::RemoveCopy,
-            Self::CheckKeys | Self::CompareDs { .. } | Self::KeyCommand { .. } => RunningTask::Keys,
+            Self::CheckKeys
+            | Self::CompareDs { .. }
+            | Self::CompareNameServer { .. }
+            | Self::KeyCommand { .. } => RunningTask::Keys,
             Self::Update { .. } | Self::StoreRefreshTime | Self::DiscardUpdates { .. } => {
                 RunningTask::Other
             }
@@ -116,6 +140,7 @@ impl Task {
     }
 
     pub fn run(self, data: &mut ZoneData, context: &TaskContext, env: &Environment) -> TaskOutput {
+        data.guard.set_local_parent(context.local_parent.clone());
         match self {
             Self::Load(load) => load.run(data, env),
             Self::Update { request, reply } => update::run(data, context, env, *request, reply),
@@ -133,8 +158,11 @@ impl Task {
             }
             Self::DiscardUpdates { reply } => discard::run(data, env, reply),
             Self::CheckKeys => keys::check(data, context, env),
-            Self::CompareDs { seen, complete } => keys::compare_ds(data, env, &seen, complete),
-            Self::KeyCommand { command, reply } => keys::execute(data, env, command, reply),
+            Self::CompareDs { answers, started } => keys::compare_ds(data, env, answers, started),
+            Self::CompareNameServer { server, answers } => {
+                keys::compare_name_server(data, env, server, &answers)
+            }
+            Self::KeyCommand { command, ds, reply } => keys::execute(data, env, command, ds, reply),
         }
     }
 }

@@ -1,19 +1,17 @@
-//! Reads private keys in PKCS#8 (RFC 5958), the format that ring generates and Knot stores.
+//! Reads private keys in PKCS#8 (RFC 5958), which the libraries generate and Knot stores, and in
+//! the older PEM forms for RSA and ECDSA, which PowerDNS exports.
 //!
 //! The parsers' own errors are dropped, because they can quote octets of the key.
 
 use anyhow::{Context, Result, anyhow, bail};
+use data_encoding::BASE64;
 use pkcs1::RsaPrivateKeyRef;
+use pkcs8::der::Decode;
 use pkcs8::der::asn1::OctetStringRef;
-use pkcs8::der::{Decode, pem};
 use pkcs8::{ObjectIdentifier, PrivateKeyInfoRef};
-use ring::signature::{Ed25519KeyPair, KeyPair};
 use sec1::EcPrivateKey;
-use wetink_core::sign::{Algorithm, Dnskey, Secret};
-use wetink_wire::Name;
+use wetink_core::sign::{Algorithm, Secret};
 use zeroize::Zeroizing;
-
-use super::bind::KeyFiles;
 
 const EC: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
 const P256: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.3.1.7");
@@ -21,74 +19,78 @@ const P384: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.132.0.34");
 const ED25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.112");
 const RSA: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.1");
 
-const BEGIN: &str = "-----BEGIN PRIVATE KEY-----";
-const END: &str = "-----END PRIVATE KEY-----";
-const DAMAGED: &str = "it is not a whole, unencrypted PKCS#8 key with its public half";
+const DAMAGED: &str = "it is not a whole, unencrypted private key";
+const UNSUPPORTED: &str = "it is not a P-256, P-384, Ed25519 or RSA key";
 
-/// A private key and its public key.
-pub struct Pair {
-    algorithm: Algorithm,
+/// A key from a file that says neither its zone nor its flags.
+pub struct BareKey {
+    /// An RSA key in PEM does not say its digest, and is given as RSASHA256.
+    pub algorithm: Algorithm,
     /// In the format of a DNSKEY record.
-    public_key: Vec<u8>,
-    secret: Secret,
+    pub public_key: Vec<u8>,
+    pub secret: Secret,
 }
 
-impl Pair {
-    pub fn into_files(self, apex: Name<'_>, sep: bool) -> KeyFiles {
-        let flags = Dnskey::ZONE | if sep { Dnskey::SEP } else { 0 };
-        let dnskey = Dnskey { flags, algorithm: self.algorithm as u8, public_key: self.public_key };
-        KeyFiles::new(apex, &dnskey, &self.secret)
+impl BareKey {
+    /// None if `secret` is no key of the algorithm.
+    pub fn new(algorithm: Algorithm, secret: Secret) -> Option<Self> {
+        Some(Self { algorithm, public_key: secret.public_key(algorithm)?, secret })
     }
 }
 
-/// Reads the first private key in a PEM file (RFC 7468 §10).
-pub fn from_pem(text: &str) -> Result<Pair> {
-    let strict = strict_pem(text).context(
+/// Reads the first private key in a PEM file (RFC 7468).
+pub fn read(text: &str) -> Result<BareKey> {
+    if let Some(der) = decode(text, "PRIVATE KEY")? {
+        return read_pkcs8(&der);
+    }
+    if let Some(der) = decode(text, "RSA PRIVATE KEY")? {
+        return rsa(&der).context(DAMAGED);
+    }
+    let der = decode(text, "EC PRIVATE KEY")?.context(
         "it is not an unencrypted PKCS#8 key; `openssl pkcs8 -topk8 -nocrypt` makes it one",
     )?;
-    let mut buffer = Zeroizing::new(vec![0; strict.len()]);
-    let (_, der) = pem::decode(&strict, &mut buffer).map_err(|_| anyhow!("it is not base64"))?;
-    read(der)
+    let key = EcPrivateKey::from_der(&der).ok().context(DAMAGED)?;
+    let curve = key.parameters.and_then(|parameters| parameters.named_curve());
+    ecdsa(ecdsa_algorithm(curve)?, &der).context(DAMAGED)
 }
 
-/// Rewrites the first private key in the strict form of RFC 7468 §3, which the decoder requires.
-/// Files may have other text around the key, and any white space within it (RFC 7468 §2).
-fn strict_pem(text: &str) -> Option<Zeroizing<Vec<u8>>> {
-    let (_, rest) = text.split_once(BEGIN)?;
-    let (base64, _) = rest.split_once("-----END")?;
+/// The content of the first block with this label. Files may have other text around it, and any
+/// white space within it (RFC 7468 §2).
+fn decode(text: &str, label: &str) -> Result<Option<Zeroizing<Vec<u8>>>> {
+    let block = text.split_once(&format!("-----BEGIN {label}-----"));
+    let Some((content, _)) = block.and_then(|(_, rest)| rest.split_once("-----END")) else {
+        return Ok(None);
+    };
     // A vector that grew would leave copies of the key in freed memory.
-    let capacity = BEGIN.len() + 2 * base64.len() + 1 + END.len();
-    let mut strict = Zeroizing::new(Vec::with_capacity(capacity));
-    strict.extend(BEGIN.bytes());
-    for (index, octet) in base64.split_whitespace().flat_map(str::bytes).enumerate() {
-        if index % pem::BASE64_WRAP_WIDTH == 0 {
-            strict.push(b'\n');
-        }
-        strict.push(octet);
-    }
-    strict.push(b'\n');
-    strict.extend(END.bytes());
-    Some(strict)
+    let mut base64 = Zeroizing::new(Vec::with_capacity(content.len()));
+    base64.extend(content.split_whitespace().flat_map(str::bytes));
+    let der = BASE64.decode(&base64).map_err(|_| anyhow!("it is encrypted, or not base64"))?;
+    Ok(Some(Zeroizing::new(der)))
 }
 
-/// Reads a private key in DER.
-pub fn read(der: &[u8]) -> Result<Pair> {
+/// Reads a private key in PKCS#8, as DER.
+pub fn read_pkcs8(der: &[u8]) -> Result<BareKey> {
     let Ok(info) = PrivateKeyInfoRef::from_der(der) else {
         return old_ring_seed(der).and_then(ed25519).context(DAMAGED);
     };
     let key = info.private_key.as_bytes();
     let curve = info.algorithm.parameters_oid().ok();
-    let pair = match (info.algorithm.oid, curve) {
-        (EC, Some(P256)) => ecdsa(Algorithm::EcdsaP256, key),
-        (EC, Some(P384)) => ecdsa(Algorithm::EcdsaP384, key),
+    let bare = match info.algorithm.oid {
+        EC => ecdsa(ecdsa_algorithm(curve)?, key),
         // The seed is in a second OCTET STRING (RFC 8410 §7).
-        (ED25519, _) => {
-            <&OctetStringRef>::from_der(key).ok().and_then(|seed| ed25519(seed.as_bytes()))
-        }
-        (RSA, _) => rsa(key),
-        _ => bail!("it is not a P-256, P-384, Ed25519 or RSA key"),
+        ED25519 => <&OctetStringRef>::from_der(key).ok().and_then(|seed| ed25519(seed.as_bytes())),
+        RSA => rsa(key),
+        _ => bail!(UNSUPPORTED),
     };
-    pair.context(DAMAGED)
+    bare.context(DAMAGED)
+}
+
+fn ecdsa_algorithm(curve: Option<ObjectIdentifier>) -> Result<Algorithm> {
+    match curve {
+        Some(P256) => Ok(Algorithm::EcdsaP256),
+        Some(P384) => Ok(Algorithm::EcdsaP384),
+        _ => bail!(UNSUPPORTED),
+    }
 }
 
 /// Finds the seed in an Ed25519 key that ring made before version 0.17. It gave the public key an
@@ -101,30 +103,23 @@ fn old_ring_seed(der: &[u8]) -> Option<&[u8]> {
     if public_key.len() == 32 { Some(seed) } else { None }
 }
 
-/// Reads an `ECPrivateKey` (RFC 5915 §3), which must include its public key.
-fn ecdsa(algorithm: Algorithm, der: &[u8]) -> Option<Pair> {
+/// Reads an `ECPrivateKey` (RFC 5915 §3). If it includes its public key, that must be the right one.
+fn ecdsa(algorithm: Algorithm, der: &[u8]) -> Option<BareKey> {
     let key = EcPrivateKey::from_der(der).ok()?;
-    // A DNSKEY leaves out the octet that says the point is uncompressed (RFC 6605 §4).
-    let public_key = key.public_key?.get(1..)?.to_vec();
-    let secret = Secret::Scalar(Zeroizing::new(key.private_key.to_vec()));
-    Some(Pair { algorithm, public_key, secret })
+    let bare = BareKey::new(algorithm, Secret::Scalar(Zeroizing::new(key.private_key.to_vec())))?;
+    // A point is one octet for its form, and then one coordinate or both (SEC 1 §2.3.3).
+    let is_consistent =
+        |point: &[u8]| point.get(1..).is_some_and(|x| bare.public_key.starts_with(x));
+    if key.public_key.is_none_or(is_consistent) { Some(bare) } else { None }
 }
 
-/// Derives the public key from the seed, because version 1 of PKCS#8 does not store it.
-fn ed25519(seed: &[u8]) -> Option<Pair> {
-    let pair = Ed25519KeyPair::from_seed_unchecked(seed).ok()?;
-    let public_key = pair.public_key().as_ref().to_vec();
-    let secret = Secret::Scalar(Zeroizing::new(seed.to_vec()));
-    Some(Pair { algorithm: Algorithm::Ed25519, public_key, secret })
+fn ed25519(seed: &[u8]) -> Option<BareKey> {
+    BareKey::new(Algorithm::Ed25519, Secret::Scalar(Zeroizing::new(seed.to_vec())))
 }
 
 /// Reads an `RSAPrivateKey` (RFC 8017 appendix A.1.2).
-fn rsa(der: &[u8]) -> Option<Pair> {
+fn rsa(der: &[u8]) -> Option<BareKey> {
     let key = RsaPrivateKeyRef::from_der(der).ok()?;
-    // A DNSKEY has the exponent's length, the exponent and the modulus (RFC 3110 §2).
-    let exponent = key.public_exponent.as_bytes();
-    let exponent_length = u8::try_from(exponent.len()).ok()?;
-    let public_key = [&[exponent_length], exponent, key.modulus.as_bytes()].concat();
     let numbers = [
         key.modulus,
         key.public_exponent,
@@ -136,20 +131,19 @@ fn rsa(der: &[u8]) -> Option<Pair> {
         key.coefficient,
     ];
     let numbers = numbers.map(|number| Zeroizing::new(number.as_bytes().to_vec()));
-    Some(Pair {
-        algorithm: Algorithm::RsaSha256,
-        public_key,
-        secret: Secret::Rsa(Box::new(numbers)),
-    })
+    BareKey::new(Algorithm::RsaSha256, Secret::Rsa(Box::new(numbers)))
 }
 
 #[cfg(test)]
 mod tests {
-    use data_encoding::{BASE64, HEXLOWER};
+    use data_encoding::HEXLOWER;
     use ring::rand::SystemRandom;
     use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 
     use super::*;
+
+    const BEGIN: &str = "-----BEGIN PRIVATE KEY-----";
+    const END: &str = "-----END PRIVATE KEY-----";
 
     fn p256_key() -> Vec<u8> {
         let key =
@@ -168,7 +162,7 @@ mod tests {
                         base64.as_bytes().chunks(width).map(String::from_utf8_lossy).collect();
                     let body = lines.join(separator);
                     let text = format!("{before}{BEGIN}{separator}{body}{separator}{END}\nmore\n");
-                    assert_eq!(from_pem(&text).unwrap().public_key, der[der.len() - 64..]);
+                    assert_eq!(read(&text).unwrap().public_key, der[der.len() - 64..]);
                 }
             }
         }
@@ -188,7 +182,7 @@ mod tests {
             ("version 2 with attributes", format!("3062020101{key}{attributes}812100{public}")),
             ("ring 0.16", format!("3053020101{key}a123032100{public}")),
         ] {
-            let pair = read(&HEXLOWER.decode(hex.as_bytes()).unwrap()).expect(form);
+            let pair = read_pkcs8(&HEXLOWER.decode(hex.as_bytes()).unwrap()).expect(form);
             assert_eq!(pair.public_key, expected, "{form}");
         }
     }
@@ -197,12 +191,12 @@ mod tests {
     fn errors_do_not_quote_the_key() {
         let der = p256_key();
         let error = |base64: &str| {
-            let error = from_pem(&format!("{BEGIN}\n{base64}\n{END}\n")).err().unwrap();
+            let error = read(&format!("{BEGIN}\n{base64}\n{END}\n")).err().unwrap();
             format!("{error:#}")
         };
         for length in 1..der.len() {
             assert_eq!(error(&BASE64.encode(&der[..length])), DAMAGED, "{length} octets");
         }
-        assert_eq!(error(&format!("!{}", BASE64.encode(&der))), "it is not base64");
+        assert_eq!(error(&format!("!{}", BASE64.encode(&der))), "it is encrypted, or not base64");
     }
 }

@@ -1,0 +1,148 @@
+//! The key commands that change something. A running server carries them out, and otherwise they
+//! work on the files.
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use wetink_core::keys::RemoteRrset;
+use wetink_wire::Rtype;
+
+use super::Selection;
+use crate::cli::source::{OneZone, Source};
+use crate::config::ZoneConfig;
+use crate::control::{Command, ControlClient, Reply};
+use crate::daemon::privileges;
+use crate::diagnostic::{Diagnostics, describe};
+use crate::keys::report::{KeySituation, KeysReport};
+use crate::keys::{self, Guard, KeyCommand, Keyring};
+use crate::zones::Environment;
+use crate::zones::preview::Preview;
+use crate::{clock, remote};
+
+/// Carries out a command on one zone, and prints its keys as they are afterwards.
+pub fn execute(
+    source: &Source,
+    command: impl FnOnce(&ZoneConfig) -> Result<KeyCommand>,
+) -> Result<()> {
+    let target = source.one_zone()?;
+    let zone = &target.zone;
+    keys::refuse_catalog(zone)?;
+    let command = command(zone)?;
+    let is_emergency = matches!(command, KeyCommand::Emergency { .. });
+    let report = match ControlClient::connect(&target.state_dir)? {
+        Some(server) => send(server, zone, command)?,
+        None => target.with_state_folder(|env| execute_offline(env, &target, command))?,
+    };
+    write!(io::stdout(), "{report}")?;
+    if is_emergency { name_silent_servers(zone) } else { Ok(()) }
+}
+
+/// Gives each selected zone that has no keys those that its settings call for.
+pub fn generate(source: &Source) -> Result<()> {
+    let Selection { zones, config } = Selection::of(source)?;
+    if let [only] = &zones[..]
+        && only.followed_folder().is_some()
+    {
+        bail!("{} follows the folder in `keys`; make the keys there", only.name);
+    }
+    privileges::act_as_server(config.user.as_deref(), &config.state_dir)?;
+    let env = Environment::real(config.state_dir.clone());
+    let mut errors = Vec::new();
+    for zone in zones.into_iter().filter(|zone| zone.followed_folder().is_none()) {
+        let target = OneZone::new(zone, &config);
+        match generate_for(&env, &target) {
+            Ok(text) => write!(io::stdout(), "{text}")?,
+            Err(error) => errors.push(describe(&error)),
+        }
+    }
+    if errors.is_empty() { Ok(()) } else { Err(Diagnostics(errors).into()) }
+}
+
+/// Returns what is to be printed.
+fn generate_for(env: &Environment, target: &OneZone) -> Result<String> {
+    let zone = &target.zone;
+    let load = || Keyring::load(&env.keys(zone), &Guard::default(), None);
+    if load()?.is_some() {
+        return Ok(format!("{} has keys already\n", zone.name));
+    }
+    let command =
+        KeyCommand::Create { keys: keys::generate::first_keys(zone.apex(), &zone.policy.keys)? };
+    let report = match ControlClient::connect(&target.state_dir)? {
+        Some(server) if server_has_zone(target)? => send(server, zone, command)?,
+        // The server leaves the files of a zone alone until a reload adds it.
+        Some(_) => execute_offline(env, target, command)?,
+        None => target.with_state_folder(|env| execute_offline(env, target, command))?,
+    };
+    let mut text = report.to_string();
+    for key in load()?.iter().flat_map(Keyring::keys_for_parent) {
+        text += &format!("  DS for the parent: {}\n", keys::ds_record(zone.apex(), &key));
+    }
+    Ok(text)
+}
+
+fn server_has_zone(target: &OneZone) -> Result<bool> {
+    let Some(mut server) = ControlClient::connect(&target.state_dir)? else { return Ok(false) };
+    Ok(server.send(&Command::Status { zone: Some(target.zone.name.to_string()) }).is_ok())
+}
+
+fn send(mut server: ControlClient, zone: &ZoneConfig, command: KeyCommand) -> Result<KeysReport> {
+    match server.send(&Command::Keys { zone: zone.name.to_string(), action: command })? {
+        Reply::Keys(report) => Ok(report),
+        _ => Err(ControlClient::unexpected_reply()),
+    }
+}
+
+fn execute_offline(env: &Environment, target: &OneZone, command: KeyCommand) -> Result<KeysReport> {
+    let zone = &target.zone;
+    let mut guard = Guard::read(&env.keys(zone));
+    // Keys that cannot be read, or that the guard is against, are for the command to deal with.
+    let mut present =
+        Keyring::load_guarded(&env.keys(zone), &guard, None).ok().flatten().map(Arc::new);
+    if let Some(parent) = &target.parent
+        && let Ok(parent) = Preview::load(env, parent, &Arc::default())
+    {
+        guard.set_local_parent(parent.as_parent_of(zone));
+    }
+    if command.depends_on_ds() && guard.has_source(zone) {
+        let answers = ask(zone, &zone.policy.keys.resolvers, Rtype::DS)?;
+        let context = env.keys(zone);
+        let check = guard.record(&context, answers, context.now.monotonic);
+        if let Some(keys) = &mut present {
+            keys.note_in(&mut guard);
+            keys.follow_parent(&context, &guard, &check)?;
+        }
+        guard.store(&context)?;
+    }
+    let context = env.keys(zone);
+    guard.expire(&context);
+    let keys = command.execute(present.as_deref(), &context, &mut guard)?;
+    keys.note_in(&mut guard);
+    guard.store(&context)?;
+    let situation = KeySituation { zone, keys: &keys, guard: &guard, name_servers: None };
+    Ok(situation.report(clock::unix_time()))
+}
+
+fn name_silent_servers(zone: &ZoneConfig) -> Result<()> {
+    let servers = &zone.policy.keys.name_servers;
+    for (server, answer) in servers.iter().zip(ask(zone, servers, Rtype::SOA)?) {
+        if answer.is_none() {
+            writeln!(
+                io::stdout(),
+                "  - The name server {server} does not answer for the zone, and is not waited for. \
+                 Give it the new keys before it answers again."
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn ask(
+    zone: &ZoneConfig,
+    servers: &[SocketAddr],
+    rtype: Rtype,
+) -> Result<Vec<Option<RemoteRrset>>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    Ok(runtime.block_on(remote::ask_at_once(&zone.name, servers, rtype)))
+}

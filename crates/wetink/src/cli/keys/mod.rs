@@ -1,0 +1,216 @@
+//! `wetink keys`.
+
+mod change;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Result;
+use clap::{Args, Subcommand, ValueEnum};
+
+use super::source::{self, Source};
+use crate::clock;
+use crate::config::{Config, ZoneConfig};
+use crate::diagnostic::{Diagnostics, describe};
+use crate::keys::import::ImportedFile;
+use crate::keys::report::KeySituation;
+use crate::keys::{self, Guard, KeyCommand, Keyring, RolloverChoice};
+use crate::zones::Environment;
+
+#[derive(Subcommand)]
+pub enum Keys {
+    /// Print the DS records that the parent zone should have now
+    Ds {
+        /// Print them as trust anchors for `delv -a` and BIND
+        #[arg(long)]
+        trust_anchor: bool,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Print the DNSKEY records, for another provider to publish
+    Dnskey(Source),
+    /// Show each key's role, state and next event, and what is to be done
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Make the keys that the settings call for, for each zone that has none
+    Generate(Source),
+    /// Take over keys from BIND, ldns, Knot or PowerDNS. A zone that has been served rolls over to
+    /// them
+    Import {
+        #[command(flatten)]
+        files: ImportFiles,
+        /// Archive the present keys and sign with these at once. Safe only if the parent has no DS
+        /// for the present ones
+        #[arg(long)]
+        replace: bool,
+        /// Replace the keys even though the parent has been seen with a DS for them
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Start a rollover
+    Rollover {
+        /// What to replace [default: the zone-signing key, or else the combined key]
+        what: Option<RolloverChoice>,
+        /// The key is stolen: replace it as fast as validation allows, whatever is under way
+        #[arg(long)]
+        emergency: bool,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Go back to the keys from before a rollover, with the waits that this needs
+    Cancel {
+        /// Which rollover [default: all that are under way]
+        what: Option<RolloverChoice>,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Say that the parent has changed its DS as asked, so that a rollover goes on
+    Confirm {
+        /// Let the old keys go even though the parent has been seen with a DS that needs them
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        source: Source,
+    },
+}
+
+#[derive(Args)]
+pub struct ImportFiles {
+    /// BIND-format key files, PEM files, or what `pdnsutil export-zone-key` prints
+    #[arg(required_unless_present_any = ["ksk", "zsk"])]
+    files: Vec<PathBuf>,
+    /// The role of keys whose files do not say [default: as in the signed zone file, or else ksk]
+    #[arg(long)]
+    role: Option<Role>,
+    /// A file like that, whose key is a key-signing or combined key
+    #[arg(long, value_name = "FILE")]
+    ksk: Vec<PathBuf>,
+    /// A file like that, whose key is a zone-signing key
+    #[arg(long, value_name = "FILE")]
+    zsk: Vec<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Role {
+    /// A key-signing or combined key (flags 257)
+    #[value(alias = "csk")]
+    Ksk,
+    /// A zone-signing key (flags 256)
+    Zsk,
+}
+
+/// The zones that a command is about. Without `--origin`, the catalogs' members are among them.
+struct Selection {
+    zones: Vec<Arc<ZoneConfig>>,
+    config: Config,
+}
+
+impl Keys {
+    pub fn run(self) -> Result<()> {
+        let out = &mut io::stdout();
+        let now = clock::unix_time();
+        match self {
+            Self::Ds { trust_anchor, source } => for_each_zone(&source, |situation| {
+                let form = if trust_anchor { keys::trust_anchor } else { keys::ds_record };
+                let wanted = situation.keys.keys_for_parent();
+                wanted
+                    .iter()
+                    .try_for_each(|key| writeln!(out, "{}", form(situation.zone.apex(), key)))
+            }),
+            Self::Dnskey(source) => for_each_zone(&source, |situation| {
+                let report = situation.report(now);
+                report.keys.iter().try_for_each(|key| writeln!(out, "{}", key.dnskey))
+            }),
+            Self::List { json: false, source } => {
+                for_each_zone(&source, |situation| write!(out, "{}", situation.report(now)))
+            }
+            Self::List { json: true, source } => {
+                let mut reports = Vec::new();
+                for_each_zone(&source, |situation| {
+                    reports.push(situation.report(now));
+                    Ok(())
+                })?;
+                Ok(writeln!(out, "{}", serde_json::to_string_pretty(&reports)?)?)
+            }
+            Self::Generate(source) => change::generate(&source),
+            Self::Import { files, replace, force, source } => change::execute(&source, |zone| {
+                let keys = keys::import::read(&files.with_roles(), zone, now)?;
+                Ok(KeyCommand::Import { keys, replace, force })
+            }),
+            Self::Rollover { mut what, emergency, source } => {
+                let algorithms = source.algorithms().to_vec();
+                if !algorithms.is_empty() {
+                    what.get_or_insert(RolloverChoice::Algorithm);
+                }
+                let command = if emergency {
+                    KeyCommand::Emergency { kind: what }
+                } else {
+                    KeyCommand::Rollover { kind: what, algorithms }
+                };
+                change::execute(&source, |_| Ok(command))
+            }
+            Self::Cancel { what, source } => {
+                change::execute(&source, |_| Ok(KeyCommand::Cancel { kind: what }))
+            }
+            Self::Confirm { force, source } => {
+                change::execute(&source, |_| Ok(KeyCommand::Confirm { force }))
+            }
+        }
+    }
+}
+
+impl ImportFiles {
+    fn with_roles(self) -> Vec<ImportedFile> {
+        let lists =
+            [(self.files, self.role), (self.ksk, Some(Role::Ksk)), (self.zsk, Some(Role::Zsk))];
+        let mut files = Vec::new();
+        for (paths, role) in lists {
+            let sep = role.map(|role| role == Role::Ksk);
+            files.extend(paths.into_iter().map(|path| ImportedFile { path, sep }));
+        }
+        files
+    }
+}
+
+impl Selection {
+    fn of(source: &Source) -> Result<Self> {
+        let config = source.selection()?;
+        let mut zones = config.zones.clone();
+        if source.names_a_zone() {
+            zones.iter().try_for_each(|zone| keys::refuse_catalog(zone))?;
+        } else {
+            zones.retain(|zone| !zone.is_catalog());
+            zones.extend(source::stored_members(&config));
+        }
+        Ok(Self { zones, config })
+    }
+}
+
+/// Reading needs no server, since every change is on disk first. A zone whose keys cannot be read
+/// does not hide those of the others.
+fn for_each_zone(
+    source: &Source,
+    mut show: impl FnMut(KeySituation<'_>) -> io::Result<()>,
+) -> Result<()> {
+    let Selection { zones, config } = Selection::of(source)?;
+    let env = Environment::real(config.state_dir);
+    let mut errors = Vec::new();
+    for zone in &zones {
+        let context = env.keys(zone);
+        let guard = &Guard::read(&context);
+        match Keyring::load(&context, guard, None) {
+            Ok(Some(keys)) => show(KeySituation { zone, keys: &keys, guard, name_servers: None })?,
+            Ok(None) => errors.push(describe(&context.no_keys())),
+            Err(error) => errors.push(describe(&error)),
+        }
+    }
+    if errors.is_empty() { Ok(()) } else { Err(Diagnostics(errors).into()) }
+}

@@ -1,0 +1,216 @@
+//! Why a change of a zone's keys waits, and what the operator must do.
+
+use serde::{Deserialize, Serialize};
+use wetink_core::keys::{Key, Scope};
+use wetink_core::sign::Dnskey;
+
+use super::name_servers::{NameServerState, NameServers};
+use super::parent::DsStatus;
+use super::{Guard, Keyring, ds_record, name_keys};
+use crate::clock;
+use crate::config::ZoneConfig;
+
+/// A zone's keys, and all that is known about the world around them.
+#[derive(Clone, Copy)]
+pub struct KeySituation<'a> {
+    pub zone: &'a ZoneConfig,
+    pub keys: &'a Keyring,
+    pub guard: &'a Guard,
+    /// Only a running server knows these.
+    pub name_servers: Option<&'a NameServers>,
+}
+
+/// What holds a change up, other than the time that caches take.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Waiting {
+    pub reason: WaitReason,
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum WaitReason {
+    /// The parent's DS needs a key that is to go.
+    ParentDs,
+    /// A DS that the parent has replaced needs it, and caches may still hold that.
+    CachedDs,
+    NameServers,
+}
+
+impl WaitReason {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::ParentDs => "parent-ds",
+            Self::CachedDs => "cached-ds",
+            Self::NameServers => "name-servers",
+        }
+    }
+}
+
+impl KeySituation<'_> {
+    pub fn waiting(&self) -> Vec<Waiting> {
+        self.waiting_for_ds().into_iter().chain(self.waiting_for_name_servers()).collect()
+    }
+
+    /// What the guard holds back.
+    pub fn waiting_for_ds(&self) -> Option<Waiting> {
+        let held = self.held_keys(Scope::Current);
+        if !held.is_empty() {
+            let detail = format!(
+                "{} cannot be removed while the parent's DS points to no key that stays",
+                name_keys(&held)
+            );
+            return Some(Waiting { reason: WaitReason::ParentDs, detail });
+        }
+        let held = self.held_keys(Scope::Cached);
+        let staying = self.keys.staying_signers();
+        let sets = self.guard.evidence().broken_by(self.zone.apex(), &staying, Scope::Cached);
+        let until = sets.map(|set| set.until).max().filter(|_| !held.is_empty())?;
+        let detail = format!(
+            "{} cannot be removed before {}, when the parent's earlier DS has left the caches",
+            name_keys(&held),
+            clock::timestamp(until)
+        );
+        Some(Waiting { reason: WaitReason::CachedDs, detail })
+    }
+
+    /// What the operator must do next.
+    pub fn action(&self) -> Option<String> {
+        let ds = self.keys.compare_ds(self.zone, self.guard).status;
+        let tasks = [
+            self.task_at_parent(ds),
+            self.task_for_stolen_ds(),
+            self.task_for_name_servers(),
+            self.task_for_own_keys(),
+        ];
+        let tasks: Vec<String> = tasks.into_iter().flatten().collect();
+        if tasks.is_empty() { None } else { Some(tasks.join("; also, ")) }
+    }
+
+    /// The change of the DS that makes it point to `keys`.
+    pub(super) fn ds_change(&self, keys: &[Dnskey]) -> String {
+        let records: Vec<_> = keys.iter().map(|key| ds_record(self.zone.apex(), key)).collect();
+        match &records[..] {
+            [] => "have the parent remove the DS".to_owned(),
+            records => format!("have the parent replace the DS by `{}`", records.join("` and `")),
+        }
+    }
+
+    /// How a rollover goes on once the parent has acted.
+    pub(super) fn after_ds_change(&self) -> &'static str {
+        if !self.zone.policy.keys.resolvers.is_empty() {
+            "then run `wetink keys confirm`, or wait until the resolvers show it"
+        } else {
+            "then run `wetink keys confirm`"
+        }
+    }
+
+    /// The keys that would go now but for the DS RRsets in `scope`.
+    fn held_keys(&self, scope: Scope) -> Vec<Dnskey> {
+        let mut needed = self.guard.needed(self.zone, &self.keys.staying_signers(), scope);
+        needed.retain(|key| self.keys.key_signers().contains(key));
+        if let Some(state) = self.keys.state().filter(|state| !state.awaits_parent()) {
+            // The rollover itself still keeps these.
+            let is_kept = |key: Key| state.ds.contains(&key) || state.former_ds().contains(&key);
+            needed.retain(|key| !is_kept(Key::of(key)));
+        }
+        needed
+    }
+
+    fn waiting_for_name_servers(&self) -> Option<Waiting> {
+        let state = self.keys.state()?;
+        if !state.has_wait_to_begin() || state.rollovers().is_empty() {
+            return None;
+        }
+        let servers: Vec<String> = match self.name_servers {
+            Some(servers) => servers.awaited(self.keys).map(ToString::to_string).collect(),
+            None if self.zone.policy.keys.name_servers.is_empty() => Vec::new(),
+            None => vec!["`wetink status` shows which have not".to_owned()],
+        };
+        if servers.is_empty() {
+            return None;
+        }
+        let detail = format!(
+            "the wait for the caches begins once all `name-servers` have these keys; {}",
+            servers.join("; ")
+        );
+        Some(Waiting { reason: WaitReason::NameServers, detail })
+    }
+
+    fn task_at_parent(&self, ds: DsStatus) -> Option<String> {
+        let wanted = self.keys.keys_for_parent();
+        let change = self.ds_change(&wanted);
+        let is_rolling =
+            self.keys.rollovers().iter().any(|rollover| rollover.kind.involves_parent());
+        if ds == DsStatus::Mismatch {
+            let other = if self.keys.state().is_some() {
+                "run `wetink keys import` on the key that the DS points to"
+            } else {
+                "put the key that the DS points to back in the folder"
+            };
+            Some(format!("the zone is bogus, because no DS matches a key; {change}, or {other}"))
+        } else if self.keys.awaits_parent() {
+            Some(format!("{change}; {}", self.after_ds_change()))
+        } else if !self.held_keys(Scope::Current).is_empty() {
+            Some(format!(
+                "{change}; if what is seen of it is wrong, run `wetink keys confirm --force`"
+            ))
+        } else if ds == DsStatus::Absent && !wanted.is_empty() && !is_rolling {
+            Some("the parent has no DS, so nobody validates the zone; give it what `wetink keys ds` prints".to_owned())
+        } else {
+            None
+        }
+    }
+
+    /// A DS record begins with its key's tag and algorithm (RFC 4034 §5.1).
+    fn task_for_stolen_ds(&self) -> Option<String> {
+        let state = self.keys.state().filter(|state| !state.awaits_parent())?;
+        let has_ds = |key: &&Key| {
+            let start = [&key.tag.to_be_bytes()[..], &[key.algorithm]].concat();
+            let sets = self.guard.evidence().sets(Scope::Current);
+            !state.ds.contains(key)
+                && sets.flat_map(|set| &set.records).any(|ds| ds.starts_with(&start))
+        };
+        let key = state.stolen.iter().find(has_ds)?;
+        Some(format!("have the parent remove the DS of the stolen key {}", key.tag))
+    }
+
+    fn task_for_name_servers(&self) -> Option<String> {
+        self.waiting_for_name_servers()?;
+        let awaited = self.name_servers?.awaited(self.keys);
+        let behind = awaited.filter(|server| server.state != NameServerState::Unchecked);
+        let addresses: Vec<String> = behind.map(|server| server.address.to_string()).collect();
+        if addresses.is_empty() {
+            return None;
+        }
+        Some(format!(
+            "see that the keys reach {}, or take what is out of service off `name-servers`",
+            addresses.join(" and ")
+        ))
+    }
+
+    fn task_for_own_keys(&self) -> Option<String> {
+        let state = self.keys.state()?;
+        if state.rollovers().iter().any(|rollover| rollover.kind.involves_parent()) {
+            return None;
+        }
+        if self.keys.key_signers().iter().any(Dnskey::is_revoked) {
+            return Some(
+                "a key is revoked, so no DS can point to it; run `wetink keys rollover ksk`"
+                    .to_owned(),
+            );
+        }
+        let keys = state.all_keys();
+        let wanted = &self.zone.policy.keys.algorithms;
+        let agree = keys.iter().all(|key| wanted.contains(&key.algorithm))
+            && wanted.iter().all(|&algorithm| keys.iter().any(|key| key.algorithm == algorithm));
+        let why = if keys.is_empty() {
+            "the zone is unsigned; to sign it again,"
+        } else if !wanted.is_empty() && !agree {
+            "the keys are not of the `algorithm` that is set;"
+        } else {
+            return None;
+        };
+        Some(format!("{why} run `wetink keys rollover algorithm`"))
+    }
+}
