@@ -78,6 +78,13 @@ groups:
         annotations:
           summary: "{{ $labels.zone }} keeps a key that was to go, because the parent's DS needs it"
 
+      - alert: WetinkDsCheckFailing
+        expr: wetink_ds_silent_resolvers > 0
+        for: 3h
+        labels: { severity: warning }
+        annotations:
+          summary: "A resolver gives no answer about the DS of {{ $labels.zone }}"
+
       - alert: WetinkNameServerDrift
         expr: wetink_name_server_drift > 0
         for: 30m

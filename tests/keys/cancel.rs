@@ -81,3 +81,14 @@ fn the_zsk_rolls_by_hand_and_by_schedule_while_the_ksk_waits_for_the_parent() {
     family.stays_secure_until("the second is", || archived(&family.child).len() == 2);
     assert_eq!(phase(&family.child).as_deref(), Some("parent"));
 }
+
+#[test]
+fn a_cancelled_rollover_can_be_resumed() {
+    let server = start("");
+    keys(&server.folder, "rollover").success();
+    wait_for_phase(&server, Some("parent"));
+    let (both, new_ds) = (published(server.client()), server.ds());
+    assert_contains(&keys(&server.folder, "cancel").success(), &["take back any order"]);
+    keys(&server.folder, "rollover").success();
+    assert_eq!((published(server.client()), server.ds()), (both, new_ds));
+}

@@ -256,3 +256,25 @@ fn a_follower_changes_algorithm_and_goes_insecure_with_its_owner() {
     assert_eq!(published(follower.client()), Tags::new());
     assert_eq!(follower.zone_error(APEX), "");
 }
+
+#[test]
+#[ignore = "needs dnssec-keygen"]
+fn the_old_key_of_a_rollover_alone_does_not_ask_to_delete_the_ds() {
+    for successor in ["Successor: 1\n", ""] {
+        let folder = zone_folder("", 3600);
+        let [old, new] = ["-f KSK", "-f KSK"].map(|args| new_key(&folder, args));
+        let state = "Length: 256\nKSK: yes\nZSK: yes\nDNSKEYState: omnipresent\nKRRSIGState: omnipresent\n\
+                     ZRRSIGState: omnipresent\nDSState: unretentive\nGoalState: hidden\n";
+        folder.write(format!("{old}.state"), format!("{successor}{state}"));
+        let mut server = Server::start(&folder, FOLLOW);
+        for extension in ["key", "private"] {
+            fs::remove_file(folder.path(format!("{new}.{extension}"))).unwrap();
+        }
+        if successor.is_empty() {
+            server.wait_for_log(&["has lost the files of a key"]);
+        } else {
+            server.restart();
+        }
+        assert!(server.client().lookup(APEX, CDS).is_empty());
+    }
+}

@@ -273,3 +273,94 @@ fn a_reload_cannot_switch_to_keys_that_the_ds_does_not_lead_to() {
     server.start_again();
     assert_eq!(published(server.client()), [tag_of(&key)].into());
 }
+
+#[test]
+fn an_algorithm_stays_while_the_parent_has_its_ds_beside_the_new_one() {
+    let mut parent = Parent::start();
+    let server = start(&parent.as_resolver());
+    parent.secure(&server);
+    let old_ds = server.ds();
+    keys(&server.folder, "rollover --algorithm ED25519").success();
+    wait_for_phase(&server, Some("parent"));
+    parent.set_ds(&format!("{old_ds}{}", server.ds()));
+    assert_contains(&keys(&server.folder, "confirm").failure(1), &["would be bogus"]);
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen and dnssec-settime"]
+fn a_held_key_outlasts_an_outage_of_the_resolver_and_is_listed_without_its_files() {
+    let mut parent = Parent::start();
+    let folder =
+        zone_folder(&format!("{SHORT_WAITS}\n{}\nkeys = 'keys'", parent.as_resolver()), TTL);
+    let old = dnssec_keygen(&folder, "-a ED25519 -f KSK");
+    let server = Server::start(&folder, CONFIG);
+    parent.secure(&server);
+    dnssec_keygen(&folder, "-a ED25519 -f KSK");
+    wait_until("the new key", || published(server.client()).len() == 2);
+    for extension in ["key", "private"] {
+        fs::remove_file(folder.path(format!("{old}.{extension}"))).unwrap();
+    }
+    server.wait_for_log(&["a change waits"]);
+    assert_contains(&keys(&folder, "list").success(), &[&format!("{:<5}  CSK", tag_of(&old))]);
+    parent.0.stop().success();
+    assert_lasts("the held key", || published(server.client()).contains(&tag_of(&old)));
+
+    // An empty folder is an error, and no reason to have the DS removed.
+    fs::remove_dir_all(folder.path("keys")).unwrap();
+    fs::create_dir(folder.path("keys")).unwrap();
+    wait_until("the error", || server.zone_error(APEX).contains("has no key"));
+    assert!(!server.command("status").success().contains("remove the DS"));
+}
+
+#[test]
+#[ignore = "needs dnssec-keygen"]
+fn taking_over_a_followed_folder_needs_the_key_that_the_ds_points_to() {
+    let mut parent = Parent::start();
+    let settings = format!("{SHORT_WAITS}\n{}", parent.as_resolver());
+    let folder = zone_folder(&format!("{settings}\nkeys = 'keys'"), TTL);
+    let [ksk, zsk] =
+        ["-f KSK", ""].map(|role| dnssec_keygen(&folder, &format!("-a ED25519 {role}")));
+    let mut server = Server::start(&folder, CONFIG);
+    parent.secure(&server);
+    server.stop().success();
+    folder.write("wetink.toml", folder.read("wetink.toml").replace("keys = 'keys'", ""));
+    assert_contains(&keys(&folder, &format!("import {zsk}")).failure(1), &["would be bogus"]);
+    keys(&folder, &format!("import {ksk} {zsk}")).success();
+}
+
+#[test]
+fn an_archived_key_that_the_ds_points_to_repairs_the_zone_at_once() {
+    let mut parent = Parent::start();
+    let server = start(&format!("{}\nsplit-keys = true", parent.as_resolver()));
+    parent.secure(&server);
+    let (old_ksk, old_ds) = (signers(server.client(), DNSKEY), server.ds());
+    keys(&server.folder, "rollover --algorithm ED25519").success();
+    wait_for_phase(&server, Some("parent"));
+    keys(&server.folder, "confirm --force").success();
+    wait_for_phase(&server, None);
+    let files = server.folder.files_in(format!("{STORE}/archive")).into_keys();
+    let files: Vec<_> = files.map(|path| path.display().to_string()).collect();
+    keys(&server.folder, &format!("import {}", files.join(" "))).success();
+    assert_eq!((signers(server.client(), DNSKEY), server.ds()), (old_ksk, old_ds));
+}
+
+#[test]
+fn a_silent_resolver_is_named_and_a_confirmation_without_evidence_says_so() {
+    let mut parent = Parent::start();
+    let silent = Loopback::new();
+    let resolvers = format!("resolvers = ['{}', '{}']", parent.0.address, silent.dns());
+    let server = start(&resolvers);
+    parent.secure(&server);
+    keys(&server.folder, "rollover").success();
+    wait_for_phase(&server, Some("parent"));
+    let named = format!("{} gives no answer", silent.dns());
+    assert_contains(
+        &keys(&server.folder, "list").success(),
+        &["Waiting: the rollover cannot go on", &named],
+    );
+    parent.0.stop().success();
+    let output = wait_for("the evidence to lapse", || {
+        Some(keys(&server.folder, "confirm")).filter(|output| output.status == Some(0))
+    });
+    assert_contains(&output.success(), &[&named, "nothing checks"]);
+}

@@ -138,3 +138,31 @@ fn another_provider_need_only_publish_the_keys() {
     wait_for_phase(&ours, None);
     assert_eq!(archived(&ours).len(), 1);
 }
+
+#[test]
+fn a_server_that_goes_back_restarts_only_the_waits_that_it_contradicts() {
+    let mut fleet = Fleet::start();
+    for server in [&mut fleet.owner, &mut fleet.follower] {
+        let settings = server.folder.read("wetink.toml");
+        server.folder.write(
+            "wetink.toml",
+            settings.replace("propagation-delay = 0", "propagation-delay = 3600"),
+        );
+        server.reload().unwrap();
+    }
+    let owner = &fleet.owner;
+    let copied = "copy/example.test/state.toml";
+    let first_state = fleet.follower.folder.read(copied);
+    let has_begun =
+        || owner.folder.read("wetink-state/keys/example.test/state.toml").contains("until =");
+    keys(&owner.folder, "rollover zsk").success();
+    fleet.copy();
+    wait_until("the ZSK's wait", has_begun);
+
+    // The follower lags behind the KSK rollover, but still has the new ZSK.
+    keys(&owner.folder, "rollover ksk").success();
+    fleet.wait_for_state("differs");
+    assert!(has_begun());
+    fleet.follower.folder.write(copied, first_state);
+    wait_until("the wait to be reset", || !has_begun());
+}

@@ -95,3 +95,52 @@ fn a_lost_state_folder_is_replaced_by_a_followers_copy_or_by_new_keys() {
     let reply = family.resolver.client().tcp(&query("www.example.test.", A));
     assert!(reply.response_code == NoError && reply.authentic_data);
 }
+
+#[test]
+fn a_key_that_was_retired_too_early_comes_back_from_the_archive() {
+    let server = start("");
+    let (old, old_ds) = (published(server.client()), server.ds());
+    keys(&server.folder, "rollover --algorithm ED25519").success();
+    wait_for_phase(&server, Some("parent"));
+    keys(&server.folder, "confirm").success();
+    wait_until("the old key to go", || archived(&server) == old);
+    let [import] = commands_in("A key that was retired")[..] else {
+        panic!("the runbook has changed")
+    };
+    let import = import
+        .replace("example.com", "example.test")
+        .replace("12345", &format!("{:05}", old.first().unwrap()));
+    server.folder.wetink(&import).success();
+    assert_eq!((published(server.client()), server.ds()), (old, old_ds));
+}
+
+#[test]
+fn an_emergency_never_asks_to_remove_the_only_ds_and_its_key_cannot_come_back() {
+    let mut parent = Parent::start();
+    let server = start(&parent.as_resolver());
+    parent.secure(&server);
+    let stolen = *published(server.client()).first().unwrap();
+    keys(&server.folder, "rollover").success();
+    wait_for_phase(&server, Some("parent"));
+    assert!(!keys(&server.folder, "rollover --emergency").success().contains("remove the DS"));
+    wait_for_phase(&server, Some("parent"));
+    parent.set_ds(&server.ds());
+    wait_until("the stolen key to go", || archived(&server).contains(&stolen));
+    let import = format!("import {STORE}/archive/K{APEX}+013+{stolen:05}");
+    keys(&server.folder, &import).failure(1);
+    assert!(!published(server.client()).contains(&stolen));
+}
+
+#[test]
+fn a_combined_key_that_is_being_split_is_replaced_as_the_zsk() {
+    let mut server = Server::start(&zone_folder("", 3600), CONFIG);
+    add_settings(&mut server, "split-keys = true");
+    keys(&server.folder, "rollover algorithm").success();
+    let signer = signers(server.client(), SOA).pop_first().unwrap();
+    keys(&server.folder, "rollover --emergency").success();
+    let report = report(&server.folder);
+    assert_eq!(
+        [&report["keys"][0]["tag"], &report["keys"][0]["state"]],
+        [&serde_json::json!(signer), &"stolen".into()]
+    );
+}

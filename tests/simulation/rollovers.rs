@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
-use wetink_core::keys::{RemoteRrset, validates};
+use wetink_core::keys::RemoteRrset;
 use wetink_core::lifecycle::State;
 use wetink_core::sign::{Dnskey, SigningKey};
 
@@ -281,7 +281,10 @@ impl Run {
         let bogus = |why: &str| violated(&self.world, Invariant::Validation, why.to_owned());
         for ds in self.caches.ds.cached(now).filter(|ds| !ds.is_empty()) {
             for (published, signers) in self.caches.dnskeys.cached(now) {
-                if !validates(apex.as_name(), ds, signers) {
+                // The parent takes the DS records as wetink prints them, so each must lead to a signer.
+                let has_signer =
+                    |ds: &Vec<u8>| signers.iter().any(|key| key.ds(apex.as_name()) == *ds);
+                if !ds.iter().all(has_signer) {
                     return bogus("a cached DS leads to no key that signs a cached DNSKEY RRset");
                 }
                 let is_trusted =

@@ -14,22 +14,23 @@ const MAX_STOLEN: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RolloverError {
     /// A zone has one ZSK rollover at a time, and one of any other kind.
-    #[error(
-        "a rollover is already under way ({0}); `wetink keys list` shows what it waits for, and \
-         `wetink keys cancel {0}` takes it back"
-    )]
+    #[error("a rollover is already under way ({0}); `wetink keys list` shows what it waits for")]
     Busy(RolloverKind),
     /// The keys are the present ones.
-    #[error("there is nothing to change")]
+    #[error(
+        "there is nothing to change; if you have edited the settings, run `wetink reload` first"
+    )]
     NoChange,
     /// The parent has not been asked for anything.
-    #[error("no rollover is waiting for the parent; `wetink keys list` shows the next step")]
+    #[error(
+        "no rollover is waiting for the parent; `wetink keys list` shows the next step and its time"
+    )]
     NotWaiting,
     /// No rollover of that kind is under way.
     #[error("no such rollover is under way; `wetink keys list` shows those that are")]
     NothingToCancel,
     /// The rollover is on its way back.
-    #[error("the rollover has been cancelled already; `wetink keys list` shows what it waits for")]
+    #[error("the rollover has been cancelled already; `wetink keys rollover` would resume it")]
     AlreadyCancelled,
     /// The rollover leads away from a stolen key.
     #[error("an emergency rollover cannot be cancelled, since that would bring a stolen key back")]
@@ -107,21 +108,28 @@ impl KeyState {
 
     /// Takes back the rollover of this kind or, without one, every rollover that can be.
     pub fn cancel(&mut self, kind: Option<RolloverKind>) -> Result<(), RolloverError> {
-        let mut refusal = Some(RolloverError::NothingToCancel);
-        for rollover in self.rollovers() {
-            if kind.is_some_and(|kind| kind != rollover.kind) {
-                continue;
-            }
-            if rollover.is_emergency {
-                refusal = refusal.and(Some(RolloverError::Emergency));
-            } else if rollover.is_cancelled {
-                refusal = refusal.and(Some(RolloverError::AlreadyCancelled));
-            } else {
-                self.reverse(rollover.kind);
-                refusal = None;
-            }
+        let mut rollovers = self.rollovers();
+        rollovers.retain(|rollover| kind.is_none_or(|kind| kind == rollover.kind));
+        let reason = match rollovers.first() {
+            Some(rollover) if rollover.is_emergency => RolloverError::Emergency,
+            Some(_) => RolloverError::AlreadyCancelled,
+            None => RolloverError::NothingToCancel,
+        };
+        rollovers.retain(|rollover| !rollover.is_emergency && !rollover.is_cancelled);
+        for rollover in &rollovers {
+            self.reverse(rollover.kind, Retirement::Cancelled);
         }
-        refusal.map_or(Ok(()), Err)
+        if rollovers.is_empty() { Err(reason) } else { Ok(()) }
+    }
+
+    /// Has a cancelled rollover of this kind go forward again, and says whether there was one.
+    pub fn resume(&mut self, kind: RolloverKind) -> bool {
+        let is_cancelled = |rollover: &Rollover| rollover.kind == kind && rollover.is_cancelled;
+        let resumes = self.rollovers().iter().any(is_cancelled);
+        if resumes {
+            self.reverse(kind, Retirement::Replaced);
+        }
+        resumes
     }
 
     /// Goes on, now that the parent has what the CDS asks for.
@@ -129,12 +137,12 @@ impl KeyState {
         let awaits_parent = self.awaits_parent();
         let change = self.ds_change.as_mut().filter(|_| awaits_parent);
         let change = change.ok_or(RolloverError::NotWaiting)?;
-        let repeats = match how {
+        let needs_second_wait = match how {
             Confirmation::Seen => change.is_reversal,
             Confirmation::Trusted => false,
             Confirmation::ToBeChecked => true,
         };
-        change.stage = DsStage::Confirmed { wait: Wait::NotBegun, repeats };
+        change.stage = DsStage::Confirmed { wait: Wait::NotBegun, needs_second_wait };
         Ok(())
     }
 
@@ -151,7 +159,7 @@ impl KeyState {
         let roles = KeyRoles::of(keys);
         self.keys = keys.iter().map(|&key| ManagedKey::settled(key, &roles, now)).collect();
         self.type_change = None;
-        self.ds = roles.key_signers;
+        self.requested_ds = roles.key_signers;
         self.ds_change = None;
     }
 
@@ -164,17 +172,18 @@ impl KeyState {
         self.keys.extend(new.iter().map(|&key| ManagedKey::unused(key, now)));
     }
 
-    fn reverse(&mut self, kind: RolloverKind) {
+    /// Swaps the keys that come and those that go. The latter then go for this reason.
+    fn reverse(&mut self, kind: RolloverKind, why: Retirement) {
         if let Some(change) = self.type_change.as_mut().filter(|change| change.kind == kind) {
             std::mem::swap(&mut change.added, &mut change.removed);
-            change.is_cancelled = true;
+            change.is_cancelled = why == Retirement::Cancelled;
             return;
         }
         let types: Vec<KeyType> = self.retired(kind).map(|old| old.key.key_type()).collect();
         for key in self.keys.iter_mut().filter(|key| types.contains(&key.key.key_type())) {
             key.retirement = match key.retirement {
                 Some(_) => None,
-                None => Some(Retirement::Cancelled),
+                None => Some(why),
             };
         }
     }

@@ -20,7 +20,7 @@ pub struct OwnKeySet<'a> {
     pub extra: &'a [Dnskey],
 }
 
-/// The first way in which another server differs.
+/// A way in which another server differs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Drift {
     /// It does not publish the key with this tag.
@@ -32,26 +32,25 @@ pub enum Drift {
 }
 
 impl OwnKeySet<'_> {
-    /// How a server differs that has given these answers, if it does. Further signatures are no
+    /// Each way in which a server differs that has given these answers. Further signatures are no
     /// difference, since no validator can be the worse for them.
-    pub fn drift(&self, dnskeys: &RemoteRrset, soa: &RemoteRrset) -> Option<Drift> {
+    pub fn drift(&self, dnskeys: &RemoteRrset, soa: &RemoteRrset) -> Vec<Drift> {
         let theirs: Vec<Dnskey> = dnskeys.records.iter().filter_map(|r| Dnskey::read(r)).collect();
         if self.is_other_provider(soa) {
             return self.drift_of_provider(&theirs);
         }
         let ours = || self.published.iter().chain(self.extra.iter().filter(|_| self.is_signed()));
-        if let Some(key) = ours().find(|key| !theirs.contains(key)) {
-            return Some(Drift::LacksKey(key.tag()));
+        let lacking = ours().filter(|key| !theirs.contains(key));
+        let mut drift: Vec<Drift> = lacking.map(|key| Drift::LacksKey(key.tag())).collect();
+        let others = theirs.iter().filter(|&key| !ours().any(|own| own == key));
+        drift.extend(others.map(|key| Drift::OtherKey(key.tag())));
+        for (rtype, rrset, signers) in
+            [(Rtype::DNSKEY, dnskeys, self.key_signers), (Rtype::SOA, soa, self.data_signers)]
+        {
+            let lacking = signers.iter().filter(|key| !has_signed(key, rrset));
+            drift.extend(lacking.map(|key| Drift::LacksSignature(rtype, key.tag())));
         }
-        if let Some(key) = theirs.iter().find(|&key| !ours().any(|own| own == key)) {
-            return Some(Drift::OtherKey(key.tag()));
-        }
-        let lacks_signature = |rtype, rrset, signers: &[Dnskey]| {
-            let key = signers.iter().find(|key| !has_signed(key, rrset))?;
-            Some(Drift::LacksSignature(rtype, key.tag()))
-        };
-        lacks_signature(Rtype::DNSKEY, dnskeys, self.key_signers)
-            .or_else(|| lacks_signature(Rtype::SOA, soa, self.data_signers))
+        drift
     }
 
     /// Another provider signs with keys of its own, which this server publishes (RFC 8901 §2.1.2).
@@ -61,14 +60,14 @@ impl OwnKeySet<'_> {
 
     /// A provider needs only the keys that sign data (RFC 8901 §2.1.2). But one that publishes any
     /// of this server's KSKs is taken to follow those too.
-    fn drift_of_provider(&self, theirs: &[Dnskey]) -> Option<Drift> {
+    fn drift_of_provider(&self, theirs: &[Dnskey]) -> Vec<Drift> {
         let has_zsk = |key: &Dnskey| {
             self.data_signers.iter().any(|zsk| zsk.algorithm == key.algorithm && !zsk.is_sep())
         };
         let is_ksk = |key: &Dnskey| key.is_sep() && has_zsk(key);
         let follows_ksks = self.published.iter().any(|key| is_ksk(key) && theirs.contains(key));
-        let mut wanted = self.published.iter().filter(|key| follows_ksks || !is_ksk(key));
-        wanted.find(|key| !theirs.contains(key)).map(|key| Drift::LacksKey(key.tag()))
+        let wanted = self.published.iter().filter(|key| follows_ksks || !is_ksk(key));
+        wanted.filter(|key| !theirs.contains(key)).map(|key| Drift::LacksKey(key.tag())).collect()
     }
 
     fn is_signed(&self) -> bool {

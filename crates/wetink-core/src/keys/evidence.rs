@@ -8,9 +8,11 @@ use crate::{MAX_CACHE_TTL, UnixTime};
 
 /// How many RRsets are remembered that the parent no longer has.
 const MAX_EARLIER_SETS: usize = 16;
-/// Where a DS record's data has the digest type, and the number of SHA-1 (RFC 4034 §5.1).
+/// Where a DS record's data has the digest type, and the numbers of three (RFC 4034 §5.1).
 const DIGEST_TYPE_OFFSET: usize = 3;
 const SHA1: u8 = 1;
+const SHA256: u8 = 2;
+const SHA384: u8 = 4;
 
 /// What is known about the chain of trust from a zone's parent.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -56,10 +58,10 @@ pub enum Scope {
 
 /// Whether a DS RRset leads to one of the keys that sign the DNSKEY RRset (RFC 4035 §5.2).
 pub fn validates(apex: Name<'_>, ds: &[Vec<u8>], key_signers: &[Dnskey]) -> bool {
-    let is_sha1 = |record: &Vec<u8>| record.get(DIGEST_TYPE_OFFSET) == Some(&SHA1);
-    // Validators ignore SHA-1 digests in an RRset that has better ones (RFC 4509 §3).
-    let has_only_sha1 = ds.iter().all(is_sha1);
-    let mut used = ds.iter().filter(|record| has_only_sha1 || !is_sha1(record));
+    let digest_type = |record: &Vec<u8>| record.get(DIGEST_TYPE_OFFSET).copied();
+    // Validators ignore SHA-1 beside SHA-256 (RFC 4509 §3), and treat SHA-384 in the same way.
+    let has_sha2 = ds.iter().any(|record| matches!(digest_type(record), Some(SHA256 | SHA384)));
+    let mut used = ds.iter().filter(|record| !has_sha2 || digest_type(record) != Some(SHA1));
     used.any(|record| {
         key_signers.iter().any(|key| !key.is_revoked() && key.matches_ds(apex, record))
     })
@@ -69,8 +71,7 @@ impl DsEvidence {
     /// Takes the answers of one check.
     pub fn record(&mut self, answers: &[RemoteRrset], now: UnixTime) {
         if answers.is_empty() {
-            // Nothing vouches for the current sets any more, so they last only for their TTL.
-            return self.sets.retain(|set| set.until > now || set.records.is_empty());
+            return;
         }
         for set in self.sets.iter_mut().filter(|set| set.is_current) {
             if answers.iter().all(|answer| answer.records != set.records) {
@@ -85,6 +86,17 @@ impl DsEvidence {
         self.expire(now);
     }
 
+    /// Forgets the RRsets that no check has shown within their TTL. With `staying` keys, those that
+    /// hold another key back are kept, so that an outage of the resolvers does not end that.
+    pub fn lapse(&mut self, apex: Name<'_>, staying: Option<&[Dnskey]>, now: UnixTime) {
+        let is_kept = |set: &SeenDs| {
+            let holds_a_key = |staying| self.needed_by(apex, set, staying).next().is_some();
+            set.until > now
+                || (set.is_current && (set.records.is_empty() || staying.is_some_and(holds_a_key)))
+        };
+        self.sets = self.sets.iter().filter(|set| is_kept(set)).cloned().collect();
+    }
+
     /// Forgets the earlier RRsets that have left all caches.
     pub fn expire(&mut self, now: UnixTime) {
         self.sets.retain(|set| set.is_current || (set.until > now && !set.records.is_empty()));
@@ -97,7 +109,7 @@ impl DsEvidence {
     }
 
     /// Forgets every RRset whose TTL has passed, for a zone that has no way to check its DS.
-    pub fn expire_unchecked(&mut self, now: UnixTime) {
+    pub fn expire_without_source(&mut self, now: UnixTime) {
         self.sets.retain(|set| set.until > now && !set.records.is_empty());
     }
 
@@ -118,15 +130,13 @@ impl DsEvidence {
         staying: &'a [Dnskey],
         scope: Scope,
     ) -> impl Iterator<Item = &'a SeenDs> {
-        self.sets(scope).filter(move |set| {
-            !validates(apex, &set.records, staying) && self.guarded_by(apex, set).next().is_some()
-        })
+        self.sets(scope).filter(move |set| self.needed_by(apex, set, staying).next().is_some())
     }
 
     /// The keys that must go on signing beside the `staying` ones.
     pub fn needed(&self, apex: Name<'_>, staying: &[Dnskey], scope: Scope) -> Vec<Dnskey> {
         let mut needed = Vec::new();
-        for key in self.broken_by(apex, staying, scope).flat_map(|set| self.guarded_by(apex, set)) {
+        for key in self.sets(scope).flat_map(|set| self.needed_by(apex, set, staying)) {
             if !needed.contains(key) {
                 needed.push(key.clone());
             }
@@ -144,7 +154,7 @@ impl DsEvidence {
 
     /// Notes the keys that the zone is served with, of which the `staying` ones are to stay.
     pub fn set_signers(&mut self, signers: Signers, staying: &[Dnskey]) {
-        // A release is for one removal, and does not outlast it or its cancellation.
+        // A `--force` is forgotten once its key has gone, or is to stay again.
         self.released.retain(|key| signers.of_keys.contains(key) && !staying.contains(key));
         self.signers = if self.has_ds() { signers } else { Signers::default() };
     }
@@ -159,7 +169,7 @@ impl DsEvidence {
     /// Shortens each deadline that is further off than its TTL can explain.
     pub fn limit_deadlines(&mut self, now: UnixTime) {
         for set in &mut self.sets {
-            set.until = set.until.min(rounded_expiry(set.ttl, now));
+            set.until = set.until.min(expiry_with_slack(set.ttl, now));
         }
     }
 
@@ -167,29 +177,34 @@ impl DsEvidence {
         let ttl = answer.ttl.min(MAX_CACHE_TTL);
         let Some(set) = self.sets.iter_mut().find(|set| set.records == answer.records) else {
             let records = answer.records.clone();
-            let until = rounded_expiry(ttl, now);
+            let until = expiry_with_slack(ttl, now);
             return self.sets.push(SeenDs { records, ttl, until, is_current: true });
         };
         set.is_current = true;
         set.ttl = set.ttl.max(ttl);
         if !set.records.is_empty() && set.until <= now + u64::from(set.ttl) {
-            set.until = rounded_expiry(set.ttl, now);
+            set.until = expiry_with_slack(set.ttl, now);
         }
     }
 
-    /// The keys in service that `set` leads to, and that the operator has not released.
-    fn guarded_by<'a>(
+    /// The keys in service that `set` leads to, unless it also leads to a `staying` key of the same
+    /// algorithm. A validator may insist on each algorithm in the RRset (RFC 4035 §2.2).
+    fn needed_by<'a>(
         &'a self,
         apex: Name<'a>,
         set: &'a SeenDs,
+        staying: &'a [Dnskey],
     ) -> impl Iterator<Item = &'a Dnskey> {
+        let has_ds = move |key: &Dnskey| validates(apex, &set.records, std::slice::from_ref(key));
         self.signers.of_keys.iter().filter(move |&key| {
-            !self.released.contains(key) && validates(apex, &set.records, std::slice::from_ref(key))
+            let has_successor =
+                staying.iter().any(|new| new.algorithm == key.algorithm && has_ds(new));
+            has_ds(key) && !has_successor && !self.released.contains(key)
         })
     }
 }
 
 /// A time somewhat after the TTL has passed. It spares most checks a write to the disk.
-fn rounded_expiry(ttl: u32, now: UnixTime) -> UnixTime {
+fn expiry_with_slack(ttl: u32, now: UnixTime) -> UnixTime {
     now + u64::from(ttl) + u64::from(ttl / 4) + 1
 }

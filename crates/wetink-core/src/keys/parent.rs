@@ -31,19 +31,19 @@ impl ChainOfTrust<'_> {
 
     /// The keys that the parent depends on although it has been asked not to. While there are any,
     /// it is a mistake to say that the parent has acted.
-    pub fn still_at_parent(&self, state: &KeyState) -> Vec<Key> {
-        self.needed_beside(&state.ds, Scope::Current)
+    pub fn old_keys_the_ds_needs(&self, state: &KeyState) -> Vec<Key> {
+        self.needed_beside(&state.requested_ds, Scope::Current)
     }
 
     /// Lets a rollover go on if every source shows the DS that it waits for, and has it wait again
     /// if one shows that the parent depends on an old key. The evidence must include the `check`.
-    pub fn follow(&self, state: &mut KeyState, check: &DsCheck) {
+    pub fn apply_check(&self, state: &mut KeyState, check: &DsCheck) {
         for answer in &check.answers {
             state.saw_ds_ttl(answer.ttl);
             state.has_seen_ds |= !answer.records.is_empty();
         }
         let is_wanted = |answer: &RemoteRrset| self.is_wanted(state, &answer.records);
-        if self.still_at_parent(state).iter().any(|key| state.former_ds().contains(key)) {
+        if self.old_keys_the_ds_needs(state).iter().any(|key| state.former_ds().contains(key)) {
             state.withdraw_confirmation();
         } else if check.is_complete && check.answers.iter().all(is_wanted) {
             // This fails only if the parent has not been asked for anything.
@@ -53,7 +53,7 @@ impl ChainOfTrust<'_> {
 
     /// Whether `ds` is what the parent has been asked for.
     fn is_wanted(&self, state: &KeyState, ds: &[Vec<u8>]) -> bool {
-        if state.ds.is_empty() {
+        if state.requested_ds.is_empty() {
             // A resolver that has never shown a DS may have cached its absence from before the
             // parent had one. A reversal waits twice, which allows for that.
             let is_reversal = state.ds_change.as_ref().is_some_and(|change| change.is_reversal);
@@ -61,8 +61,9 @@ impl ChainOfTrust<'_> {
         }
         let has_ds = |key: &Key| validates(self.apex, ds, &self.dnskeys_of(&[*key]));
         // An old DS may stay, unless its algorithm is about to go (RFC 6781 §4.1.4).
-        let mut leaving = state.all_keys().into_iter().filter(|&key| state.is_leaving(key));
-        state.ds.iter().all(has_ds) && !leaving.any(|key| has_ds(&key))
+        let mut leaving =
+            state.all_keys().into_iter().filter(|&key| state.algorithm_is_leaving(key));
+        state.requested_ds.iter().all(has_ds) && !leaving.any(|key| has_ds(&key))
     }
 
     fn needed_beside(&self, staying: &[Key], scope: Scope) -> Vec<Key> {

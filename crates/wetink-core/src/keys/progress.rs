@@ -131,7 +131,7 @@ impl KeyState {
         };
         let rollover = match managed.retirement {
             Some(_) => self.replacement(self.kind_for(key)),
-            None if self.is_removed(key) => self.rollovers().first().copied(),
+            None if self.type_is_removed(key) => self.rollovers().first().copied(),
             None => None,
         };
         rollover.is_some_and(|rollover| rollover.phase >= Phase::Parent)
@@ -160,7 +160,7 @@ impl KeyState {
             let Some(deadline) = deadlines.into_iter().flatten().min() else { return changes };
             time = time.max(deadline);
             let before = state.clone();
-            state.advance(ParentView { needed, checked: time }, time);
+            state.advance(ParentView { needed, last_ds_check: time }, time);
             for key in &before.keys {
                 let change = before.change_of(key, &state);
                 changes.extend(change.map(|change| ScheduledChange { time, key: key.key, change }));
@@ -175,7 +175,7 @@ impl KeyState {
             return Some(if old.dnskey.is_served { Change::Unpublish } else { Change::Archive });
         };
         let published = (old.dnskey.is_served, new.dnskey.is_served);
-        let asked = (self.ds.contains(&key), later.ds.contains(&key));
+        let asked = (self.requested_ds.contains(&key), later.requested_ds.contains(&key));
         let signs = (old.data_signature.is_served, new.data_signature.is_served);
         match (published, asked, signs) {
             ((false, true), _, _) => Some(Change::Publish),
@@ -209,13 +209,13 @@ impl KeyState {
     fn phase_of_type_change(&self, change: &TypeChange) -> Phase {
         let is_unpublished =
             |key: &ManagedKey| self.of_algorithm(key.key.algorithm).all(|k| !k.dnskey.is_served);
-        if self.keys.iter().any(|key| self.keeps(key) && is_unpublished(key)) {
+        if self.keys.iter().any(|key| self.stays_after_rollovers(key) && is_unpublished(key)) {
             return Phase::PreSign;
         }
         if let Some(phase) = self.phase_of_ds_change() {
             return phase;
         }
-        let mut removed = self.keys.iter().filter(|key| self.is_removed(key.key));
+        let mut removed = self.keys.iter().filter(|key| self.type_is_removed(key.key));
         let signers = self.roles().data_signers;
         let awaits_its_turn =
             |key: &Key| change.added.contains(&key.key_type()) && !signers.contains(key);
@@ -230,7 +230,7 @@ impl KeyState {
 
     /// The phase that the DS puts a rollover in, until the parent has acted.
     fn phase_of_ds_change(&self) -> Option<Phase> {
-        if !self.ds_is_up_to_date() {
+        if !self.ds_goal_is_requested() {
             Some(Phase::Publish)
         } else if self.ds_stage() == Some(DsStage::Requested) {
             Some(Phase::Parent)

@@ -11,7 +11,7 @@ pub struct KeyState {
     /// A change of algorithms or of layout that is under way.
     pub type_change: Option<TypeChange>,
     /// The keys that the parent was last asked to have a DS for.
-    pub ds: Vec<Key>,
+    pub requested_ds: Vec<Key>,
     /// Present until no cache has a DS RRset from before that request.
     pub ds_change: Option<DsChange>,
     /// The latest stolen KSKs. A DS for one of them is a danger even after the key has gone.
@@ -109,7 +109,7 @@ pub enum DsStage {
         /// The wait for the earlier DS RRsets to leave the caches.
         wait: Wait,
         /// Whether this wait only lets the resolvers catch up with the parent, and another follows.
-        repeats: bool,
+        needs_second_wait: bool,
     },
 }
 
@@ -120,12 +120,12 @@ impl RecordState {
     }
 
     /// Whether every cached answer that could have the record does have it.
-    pub(super) fn is_everywhere(self) -> bool {
+    pub(super) fn is_in_all_caches(self) -> bool {
         self == Self::settled(true)
     }
 
     /// Whether no cached answer has the record.
-    pub(super) fn is_nowhere(self) -> bool {
+    pub(super) fn is_in_no_cache(self) -> bool {
         self == Self::settled(false)
     }
 
@@ -178,13 +178,13 @@ impl KeyState {
 
     /// What each key is to do now.
     pub fn roles(&self) -> KeyRoles {
-        let asks_parent = self.ds_change.is_some() && self.ds_is_up_to_date();
+        let asks_parent = self.ds_change.is_some() && self.ds_goal_is_requested();
         let cds = if !asks_parent || !self.involves_parent() {
             Cds::Absent
-        } else if self.ds.is_empty() {
+        } else if self.requested_ds.is_empty() {
             Cds::Delete
         } else {
-            Cds::Keys(self.ds.clone())
+            Cds::Keys(self.requested_ds.clone())
         };
         KeyRoles {
             published: self.keys_that(|key| key.dnskey.is_served),
@@ -197,23 +197,24 @@ impl KeyState {
     /// The roles that the keys are moving towards. An algorithm that is leaving has them too, since
     /// it needs working keys for as long as the parent takes.
     pub fn goal(&self) -> KeyRoles {
-        let has_role = |key: &ManagedKey| !self.is_removed(key.key) || self.is_leaving(key.key);
+        let has_role =
+            |key: &ManagedKey| !self.type_is_removed(key.key) || self.algorithm_is_leaving(key.key);
         KeyRoles::of(&self.keys_that(|key| key.retirement.is_none() && has_role(key)))
     }
 
     /// The keys that the parent's DS is to point to in the end.
     pub fn ds_goal(&self) -> Vec<Key> {
-        self.goal().key_signers.into_iter().filter(|&key| !self.is_leaving(key)).collect()
+        self.goal().key_signers.into_iter().filter(|&key| !self.algorithm_is_leaving(key)).collect()
     }
 
     /// Whether the zone keeps this key once all rollovers are over.
-    pub fn keeps(&self, key: &ManagedKey) -> bool {
-        key.retirement.is_none() && !self.is_removed(key.key)
+    pub fn stays_after_rollovers(&self, key: &ManagedKey) -> bool {
+        key.retirement.is_none() && !self.type_is_removed(key.key)
     }
 
     /// Whether the key's whole algorithm is leaving the zone.
-    pub fn is_leaving(&self, key: Key) -> bool {
-        !self.of_algorithm(key.algorithm).any(|other| self.keeps(other))
+    pub fn algorithm_is_leaving(&self, key: Key) -> bool {
+        !self.of_algorithm(key.algorithm).any(|other| self.stays_after_rollovers(other))
     }
 
     /// Whether the key is a ZSK, rather than a KSK or a combined key.
@@ -223,7 +224,7 @@ impl KeyState {
 
     /// Whether a rollover can go no further until the parent has changed its DS.
     pub fn awaits_parent(&self) -> bool {
-        self.ds_stage() == Some(DsStage::Requested) && self.ds_is_up_to_date()
+        self.ds_stage() == Some(DsStage::Requested) && self.ds_goal_is_requested()
     }
 
     /// How far the latest request to the parent has come, unless it is over.
@@ -237,8 +238,8 @@ impl KeyState {
     }
 
     /// Whether the parent has been asked for the [goal](Self::ds_goal).
-    pub(super) fn ds_is_up_to_date(&self) -> bool {
-        roles::same_keys(&self.ds, &self.ds_goal())
+    pub(super) fn ds_goal_is_requested(&self) -> bool {
+        roles::same_keys(&self.requested_ds, &self.ds_goal())
     }
 
     /// Whether any rollover but that of a ZSK is under way.
@@ -258,7 +259,7 @@ impl KeyState {
         if self.is_zsk(key) { RolloverKind::Zsk } else { RolloverKind::Ksk }
     }
 
-    pub(super) fn is_removed(&self, key: Key) -> bool {
+    pub(super) fn type_is_removed(&self, key: Key) -> bool {
         self.type_change.as_ref().is_some_and(|change| change.removed.contains(&key.key_type()))
     }
 

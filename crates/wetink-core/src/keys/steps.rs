@@ -15,13 +15,13 @@ pub struct ParentView<'a> {
     pub needed: &'a [Key],
     /// When the parent's DS was last looked at. A wait for the DS ends only with a look that comes
     /// after it. If there is no way to look, this is the present time.
-    pub checked: UnixTime,
+    pub last_ds_check: UnixTime,
 }
 
 impl KeyState {
     /// Ends the waits that are over, and takes every step towards the goal that is safe now.
     pub fn advance(&mut self, parent: ParentView<'_>, now: UnixTime) {
-        self.end_waits(parent.checked, now);
+        self.end_waits(parent.last_ds_check, now);
         loop {
             let before = self.clone();
             let goal = self.goal();
@@ -43,11 +43,11 @@ impl KeyState {
         let key = managed.key;
         let siblings = || self.of_algorithm(key.algorithm);
         let is_published = siblings().any(|other| other.dnskey.is_served);
-        let is_arriving = !is_published && !self.is_leaving(key);
+        let is_arriving = !is_published && !self.algorithm_is_leaving(key);
 
         // A new algorithm signs before it is published, unless the zone is unsigned anyway.
         let signs_everywhere = siblings().any(|other| {
-            goal.data_signers.contains(&other.key) && other.data_signature.is_everywhere()
+            goal.data_signers.contains(&other.key) && other.data_signature.is_in_all_caches()
         });
         let is_unsigned = self.keys.iter().all(|other| !other.dnskey.is_served);
         if is_published || (is_arriving && (signs_everywhere || is_unsigned)) {
@@ -66,7 +66,7 @@ impl KeyState {
             other.retirement == Some(Retirement::Stolen) && other.data_signature.is_served
         });
         let may_sign =
-            managed.dnskey.is_everywhere() || is_arriving || (is_published && stolen_key_signs);
+            managed.dnskey.is_in_all_caches() || is_arriving || (is_published && stolen_key_signs);
         if may_sign && goal.data_signers.contains(&key) {
             managed.data_signature.set(true);
         }
@@ -85,12 +85,12 @@ impl KeyState {
         let others = || siblings().filter(|other| other.key != key);
         let has_ds = |key: Key| self.may_have_ds(key) || needed.contains(&key);
 
-        if self.is_leaving(key) && !siblings().any(|other| has_ds(other.key)) {
+        if self.algorithm_is_leaving(key) && !siblings().any(|other| has_ds(other.key)) {
             managed.dnskey.set(false);
             managed.key_signature.set(false);
             // An algorithm signs until no cache has its keys, unless the zone is unsigned anyway.
             let is_unsigned = self.keys.iter().all(|other| !other.dnskey.is_served);
-            if is_unsigned || siblings().all(|other| other.dnskey.is_nowhere()) {
+            if is_unsigned || siblings().all(|other| other.dnskey.is_in_no_cache()) {
                 managed.data_signature.set(false);
             }
             return managed;
@@ -100,14 +100,16 @@ impl KeyState {
             managed.key_signature.set(false);
         }
         let cached_key_signs =
-            others().any(|other| other.dnskey.is_everywhere() && other.data_signature.is_served);
-        if !goal.data_signers.contains(&key) && (cached_key_signs || managed.dnskey.is_nowhere()) {
+            others().any(|other| other.dnskey.is_in_all_caches() && other.data_signature.is_served);
+        if !goal.data_signers.contains(&key)
+            && (cached_key_signs || managed.dnskey.is_in_no_cache())
+        {
             managed.data_signature.set(false);
         }
         let signs = managed.key_signature.is_served || managed.data_signature.is_served;
         let other_key_signs_everywhere =
-            others().any(|other| other.dnskey.is_served && other.data_signature.is_everywhere());
-        let data_needs_it = !managed.data_signature.is_nowhere() && !other_key_signs_everywhere;
+            others().any(|other| other.dnskey.is_served && other.data_signature.is_in_all_caches());
+        let data_needs_it = !managed.data_signature.is_in_no_cache() && !other_key_signs_everywhere;
         if !goal.published.contains(&key) && !signs && !data_needs_it {
             managed.dnskey.set(false);
         }
@@ -120,15 +122,15 @@ impl KeyState {
         let is_ready = |key: &Key| {
             let siblings = || self.of_algorithm(key.algorithm);
             let signs_keys =
-                siblings().any(|other| other.key == *key && other.key_signature.is_everywhere());
+                siblings().any(|other| other.key == *key && other.key_signature.is_in_all_caches());
             // Caches may hold the unsigned data of a zone that had no DS of this algorithm.
             let data_is_signed = siblings().any(|other| {
                 self.may_have_ds(other.key)
-                    || (other.dnskey.is_served && other.data_signature.is_everywhere())
+                    || (other.dnskey.is_served && other.data_signature.is_in_all_caches())
             });
             signs_keys && data_is_signed
         };
-        if self.ds_is_up_to_date() || !wanted.iter().all(is_ready) {
+        if self.ds_goal_is_requested() || !wanted.iter().all(is_ready) {
             return;
         }
         let is_reversal = if wanted.is_empty() {
@@ -138,7 +140,7 @@ impl KeyState {
         };
         let former = self.keys_that(|key| self.may_have_ds(key.key) && !wanted.contains(&key.key));
         self.ds_change = Some(DsChange { former, is_reversal, stage: DsStage::Requested });
-        self.ds = wanted;
+        self.requested_ds = wanted;
     }
 
     /// Forgets the keys that are out of use for good.
@@ -161,7 +163,7 @@ impl KeyState {
                 || has_arrived(key)
         });
         let ds_is_done =
-            self.ds_is_up_to_date() && !self.awaits_parent() && self.former_ds().is_empty();
+            self.ds_goal_is_requested() && !self.awaits_parent() && self.former_ds().is_empty();
         if keys_are_done && ds_is_done {
             self.keys.retain(|key| !change.removed.contains(&key.key.key_type()));
             self.type_change = None;
@@ -171,6 +173,6 @@ impl KeyState {
 
     /// Whether the parent has been asked for this key's DS, and a cache may hold it.
     fn may_have_ds(&self, key: Key) -> bool {
-        self.ds.contains(&key) || self.former_ds().contains(&key)
+        self.requested_ds.contains(&key) || self.former_ds().contains(&key)
     }
 }

@@ -1,7 +1,9 @@
 //! The waits for caches to expire. One begins only once its change is being served, so a crash can
 //! lengthen a wait but never cut one short.
 
-use super::{DsChange, DsStage, KeyState, Wait};
+use wetink_wire::Rtype;
+
+use super::{Drift, DsChange, DsStage, KeyState, Wait};
 use crate::{MAX_CACHE_TTL, UnixTime};
 
 /// The TTLs of what is being served, in seconds.
@@ -54,9 +56,20 @@ impl KeyState {
         }
     }
 
-    /// Has the waits begin anew, because a server has gone back to earlier roles.
-    pub fn reset_waits(&mut self) {
-        self.waits_mut().for_each(|wait| *wait = Wait::NotBegun);
+    /// Has those waits begin anew whose change another server turns out not to serve.
+    pub fn reset_waits(&mut self, drift: Drift) {
+        let (Drift::LacksKey(tag) | Drift::OtherKey(tag) | Drift::LacksSignature(_, tag)) = drift;
+        let Some(key) = self.all_keys().into_iter().find(|key| key.tag == tag) else { return };
+        for managed in self.keys.iter_mut().filter(|other| other.key.algorithm == key.algorithm) {
+            let record = match drift {
+                // The server signs with the key's predecessor, which must drain anew.
+                Drift::LacksSignature(Rtype::SOA, _) => &mut managed.data_signature,
+                _ if managed.key != key => continue,
+                Drift::LacksSignature(..) => &mut managed.key_signature,
+                Drift::LacksKey(_) | Drift::OtherKey(_) => &mut managed.dnskey,
+            };
+            record.wait = record.wait.and(Some(Wait::NotBegun));
+        }
     }
 
     /// Shortens each wait that is longer than one that began now would be. A stored wait can be, if
@@ -73,7 +86,8 @@ impl KeyState {
 
     /// Moves all deadlines along with a clock that has jumped, since caches did not age by that.
     pub fn clock_jumped(&mut self, seconds: i64) {
-        for wait in self.waits_mut() {
+        let any_margins = Margins { propagation: 0, parent_ds_ttl: 0 };
+        for (wait, _) in self.waits_with_fresh_ends(any_margins, 0) {
             if let Wait::Until(until) = wait {
                 *until = until.saturating_add_signed(seconds);
             }
@@ -94,18 +108,21 @@ impl KeyState {
         self.ds_wait()?.end()
     }
 
-    pub(super) fn end_waits(&mut self, ds_checked: UnixTime, now: UnixTime) {
+    pub(super) fn end_waits(&mut self, last_ds_check: UnixTime, now: UnixTime) {
         for key in &mut self.keys {
             for record in [&mut key.dnskey, &mut key.key_signature, &mut key.data_signature] {
                 record.wait.take_if(|wait| wait.end().is_some_and(|end| end <= now));
             }
         }
-        if self.ds_deadline().is_none_or(|end| end > ds_checked) {
+        if self.ds_deadline().is_none_or(|end| end > last_ds_check) {
             return;
         }
         match &mut self.ds_change {
-            Some(DsChange { stage: stage @ DsStage::Confirmed { repeats: true, .. }, .. }) => {
-                *stage = DsStage::Confirmed { wait: Wait::NotBegun, repeats: false };
+            Some(DsChange {
+                stage: stage @ DsStage::Confirmed { needs_second_wait: true, .. },
+                ..
+            }) => {
+                *stage = DsStage::Confirmed { wait: Wait::NotBegun, needs_second_wait: false };
             }
             change => *change = None,
         }
@@ -120,11 +137,6 @@ impl KeyState {
             DsStage::Confirmed { wait, .. } => Some(wait),
             DsStage::Requested => None,
         }
-    }
-
-    fn waits_mut(&mut self) -> impl Iterator<Item = &mut Wait> {
-        let no_margins = Margins { propagation: 0, parent_ds_ttl: 0 };
-        self.waits_with_fresh_ends(no_margins, 0).map(|(wait, _)| wait)
     }
 
     /// Each wait, and when it would end if it began `now`.

@@ -7,8 +7,6 @@ pub const LAG: u64 = 240;
 
 #[derive(Default)]
 pub struct Caches {
-    /// Whether a DS RRset needs a chain for each of its algorithms, or just for one.
-    pub is_strict: bool,
     /// The keys that a DS RRset points to.
     pub ds: Versions<Vec<Key>>,
     dnskeys: Versions<Dnskeys>,
@@ -59,13 +57,13 @@ impl Caches {
         self.data.stop(time);
     }
 
-    /// Judges the data as the strictest resolver does, which wants a signature of every algorithm.
+    /// Judges as the strictest resolver does, which wants a chain for every algorithm that it sees.
     pub fn validate(&self, time: u64) -> Result<(), Fault> {
         // Without a DS the zone is provably insecure, whatever else is cached.
         for ds in self.ds.cached(time).filter(|ds| !ds.is_empty()) {
             for Dnskeys { published, signers } in self.dnskeys.cached(time) {
                 let trusted = common(&common(ds, published), signers);
-                if trusted.is_empty() || (self.is_strict && !each_algorithm(ds, &trusted)) {
+                if !each_algorithm(ds, &trusted) {
                     return Err(Fault::UntrustedKeys);
                 }
                 if !self

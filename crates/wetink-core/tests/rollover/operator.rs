@@ -27,6 +27,9 @@ impl Operator {
         let all = state.all_keys();
         self.dnskeys.retain(|dnskey| all.contains(&Key::of(dnskey)));
         let kind = random.pick(&KINDS);
+        if random.below(8) == 0 && state.resume(kind) {
+            return Some(format!("resume {kind}"));
+        }
         let types_for = |keys: &[Key]| {
             let of_kind = keys.iter().filter(|&&key| state.kind_for(key) == kind);
             types_of(&of_kind.copied().collect::<Vec<_>>())

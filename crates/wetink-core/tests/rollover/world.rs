@@ -78,10 +78,8 @@ impl World {
         let time = 2_000_000_000;
         let mut operator = Operator::default();
         let state = KeyState::new(&operator.make_keys(&operator::any_types(&mut random)), time);
-        let parent = Parent::new(operator.dnskeys_of(&state.ds), random.pick(&TTLS));
+        let parent = Parent::new(operator.dnskeys_of(&state.requested_ds), random.pick(&TTLS));
         let mut caches = Caches::default();
-        // The guard lets a key go whose DS stands beside one that stays, as RFC 6840 §5.11 allows.
-        caches.is_strict = setup == Setup::WithoutResolver;
         caches.ds.serve(parent.keys(), parent.ttl, time);
         let mut world = Self {
             ttls: Ttls { data: random.pick(&TTLS), keys: random.pick(&TTLS) },
@@ -157,8 +155,10 @@ impl World {
 
     fn confirm(&mut self) {
         let how = match self.setup {
-            Setup::WithoutResolver if self.parent.has(&self.state.ds) => Confirmation::Trusted,
-            Setup::WithResolver if self.chain().still_at_parent(&self.state).is_empty() => {
+            Setup::WithoutResolver if self.parent.has(&self.state.requested_ds) => {
+                Confirmation::Trusted
+            }
+            Setup::WithResolver if self.chain().old_keys_the_ds_needs(&self.state).is_empty() => {
                 Confirmation::ToBeChecked
             }
             _ => return,
@@ -178,7 +178,7 @@ impl World {
         self.last_check = self.clock();
         self.note_signers();
         let mut state = self.state.clone();
-        self.chain().follow(&mut state, &DsCheck { answers, is_complete: true });
+        self.chain().apply_check(&mut state, &DsCheck { answers, is_complete: true });
         self.state = state;
         self.advance(0);
     }
@@ -187,16 +187,16 @@ impl World {
     fn advance(&mut self, early: u64) {
         if self.flaw == Some(Flaw::NeverWaitsTwice)
             && let Some(change) = &mut self.state.ds_change
-            && let DsStage::Confirmed { repeats, .. } = &mut change.stage
+            && let DsStage::Confirmed { needs_second_wait, .. } = &mut change.stage
         {
-            *repeats = false;
+            *needs_second_wait = false;
         }
         let now = self.clock() + early;
         self.evidence.expire(now);
         let needed = self.chain().needed(&self.state);
-        let checked = if self.setup == Setup::WithResolver { self.last_check } else { now };
+        let last_ds_check = if self.setup == Setup::WithResolver { self.last_check } else { now };
         let before = self.state.roles();
-        self.state.advance(ParentView { needed: &needed, checked }, now);
+        self.state.advance(ParentView { needed: &needed, last_ds_check }, now);
         self.note_signers();
         if self.state.roles() != before {
             self.step = Step::Store;
@@ -262,7 +262,7 @@ impl World {
 
     fn parent_acts(&mut self) -> Result<(), Fault> {
         // Nothing can be safe from a parent that carries out an order which has been taken back.
-        self.parent.request.take_if(|(wanted, _)| *wanted != self.state.ds);
+        self.parent.request.take_if(|(wanted, _)| *wanted != self.state.requested_ds);
         if let Some((wanted, _)) = self.parent.request.take_if(|(_, due)| *due <= self.time) {
             self.parent.change(self.operator.dnskeys_of(&wanted), self.random.pick(&[false, true]));
             if self.setup == Setup::WithoutResolver {
@@ -279,7 +279,7 @@ impl World {
         let wanted: Vec<Key> = match self.state.roles().cds {
             Cds::Keys(keys) => keys,
             Cds::Delete => Vec::new(),
-            Cds::Absent => self.state.ds.clone(),
+            Cds::Absent => self.state.requested_ds.clone(),
         };
         if !self.parent.has(&wanted) {
             let due = self.time + self.random.up_to(MONTH / 8);

@@ -138,11 +138,9 @@ fn check_keys(
 ) -> Result<Option<Keyring>> {
     let zone = context.zone;
     let mut guard = Guard::read(context);
-    let has_local_parent = parent != LocalParent::None;
     guard.set_local_parent(parent);
-    if has_local_parent {
-        guard.record(context, Vec::new(), context.now.monotonic);
-    }
+    // No resolver is asked, so evidence that is older than its TTL lapses.
+    guard.record(context, Vec::new(), context.now.monotonic, None);
     guard.expire(context);
     let keys = Keyring::load_guarded(context, &guard, None)?;
     let problem = match &keys {

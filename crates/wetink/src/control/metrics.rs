@@ -90,7 +90,7 @@ impl Page<'_> {
 
     fn zones(&mut self, zones: &[ZoneReport]) -> fmt::Result {
         type Reading = fn(&ZoneReport) -> Option<i64>;
-        let gauges: [(&str, &str, Reading); 9] = [
+        let gauges: [(&str, &str, Reading); 10] = [
             ("zone_up", "Whether the zone is loaded and not expired", |zone| {
                 Some(zone.is_up().into())
             }),
@@ -113,6 +113,11 @@ impl Page<'_> {
             ("key_awaits_parent", "Whether a rollover waits for the parent's DS", |zone| {
                 Some(zone.awaits_parent().into())
             }),
+            (
+                "ds_silent_resolvers",
+                "How many resolvers did not answer the last DS check",
+                |zone| Some(zone.silent_resolvers.len() as i64).filter(|&count| count > 0),
+            ),
             ("ds_mismatch", "1 if a DS matches no key, 2 if none matches", |zone| match zone.ds {
                 DsStatus::Unchecked => None,
                 DsStatus::Absent | DsStatus::Matches => Some(0),

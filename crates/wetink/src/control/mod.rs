@@ -11,3 +11,4 @@ mod status;
 pub use client::ControlClient;
 pub use controller::{Controller, ReloadRequest, Stage};
 pub use protocol::{Command, ReloadReport, Reply};
+pub use status::ZoneReport;

@@ -46,6 +46,8 @@ pub struct ZoneReport {
     /// What the operator must do.
     pub action: Option<String>,
     pub ds: DsStatus,
+    /// Those that did not answer the last check of the DS.
+    pub silent_resolvers: Vec<SocketAddr>,
     pub name_servers: Vec<NameServerReport>,
     pub error: Option<String>,
 }
@@ -122,6 +124,7 @@ impl ZoneReport {
             waiting,
             action,
             ds: ds.unwrap_or_default(),
+            silent_resolvers: data.guard.silent_resolvers(config),
             name_servers: data.name_servers.iter().map(NameServerReport::of).collect(),
             error: snapshot.problem(),
         }
@@ -204,6 +207,13 @@ impl fmt::Display for ZoneReport {
         }
         if self.ds != DsStatus::Unchecked {
             write_field(f, "DS", Some(format!("{:?}", self.ds).to_lowercase()))?;
+        }
+        for address in &self.silent_resolvers {
+            write_field(
+                f,
+                "resolver",
+                Some(format_args!("{address} gives no answer about the DS")),
+            )?;
         }
         for NameServerReport { address, detail, .. } in &self.name_servers {
             write_field(f, "server", Some(format_args!("{address} {detail}")))?;

@@ -1,7 +1,9 @@
 //! Why a change of a zone's keys waits, and what the operator must do.
 
+use std::net::SocketAddr;
+
 use serde::{Deserialize, Serialize};
-use wetink_core::keys::{Key, Scope};
+use wetink_core::keys::{Key, Rollover, Scope, validates};
 use wetink_core::sign::Dnskey;
 
 use super::name_servers::{NameServerState, NameServers};
@@ -34,6 +36,8 @@ pub enum WaitReason {
     ParentDs,
     /// A DS that the parent has replaced needs it, and caches may still hold that.
     CachedDs,
+    /// A resolver does not answer, so it cannot show that the parent has acted.
+    Resolvers,
     NameServers,
 }
 
@@ -42,6 +46,7 @@ impl WaitReason {
         match self {
             Self::ParentDs => "parent-ds",
             Self::CachedDs => "cached-ds",
+            Self::Resolvers => "resolvers",
             Self::NameServers => "name-servers",
         }
     }
@@ -49,7 +54,9 @@ impl WaitReason {
 
 impl KeySituation<'_> {
     pub fn waiting(&self) -> Vec<Waiting> {
-        self.waiting_for_ds().into_iter().chain(self.waiting_for_name_servers()).collect()
+        let reasons =
+            [self.waiting_for_ds(), self.waiting_for_resolvers(), self.waiting_for_name_servers()];
+        reasons.into_iter().flatten().collect()
     }
 
     /// What the guard holds back.
@@ -57,7 +64,7 @@ impl KeySituation<'_> {
         let held = self.held_keys(Scope::Current);
         if !held.is_empty() {
             let detail = format!(
-                "{} cannot be removed while the parent's DS points to no key that stays",
+                "{} cannot be removed, because the parent's DS depends on it",
                 name_keys(&held)
             );
             return Some(Waiting { reason: WaitReason::ParentDs, detail });
@@ -79,7 +86,9 @@ impl KeySituation<'_> {
         let ds = self.keys.compare_ds(self.zone, self.guard).status;
         let tasks = [
             self.task_at_parent(ds),
+            self.task_after_cancellation(),
             self.task_for_stolen_ds(),
+            self.task_for_resolvers(),
             self.task_for_name_servers(),
             self.task_for_own_keys(),
         ];
@@ -90,9 +99,18 @@ impl KeySituation<'_> {
     /// The change of the DS that makes it point to `keys`.
     pub(super) fn ds_change(&self, keys: &[Dnskey]) -> String {
         let records: Vec<_> = keys.iter().map(|key| ds_record(self.zone.apex(), key)).collect();
-        match &records[..] {
-            [] => "have the parent remove the DS".to_owned(),
-            records => format!("have the parent replace the DS by `{}`", records.join("` and `")),
+        let list = records.join("` and `");
+        let has_no_ds = self.keys.compare_ds(self.zone, self.guard).status == DsStatus::Absent;
+        if records.is_empty() {
+            "have the parent remove the DS".to_owned()
+        } else if has_no_ds {
+            format!("have the parent add the DS `{list}`")
+        } else if self.zone.policy.keys.extra_dnskeys.is_empty() {
+            format!("have the parent replace the DS by `{list}`")
+        } else {
+            format!(
+                "have the parent keep the other providers' DS, and replace this signer's by `{list}`"
+            )
         }
     }
 
@@ -111,10 +129,45 @@ impl KeySituation<'_> {
         needed.retain(|key| self.keys.key_signers().contains(key));
         if let Some(state) = self.keys.state().filter(|state| !state.awaits_parent()) {
             // The rollover itself still keeps these.
-            let is_kept = |key: Key| state.ds.contains(&key) || state.former_ds().contains(&key);
+            let is_kept =
+                |key: Key| state.requested_ds.contains(&key) || state.former_ds().contains(&key);
             needed.retain(|key| !is_kept(Key::of(key)));
         }
         needed
+    }
+
+    fn waiting_for_resolvers(&self) -> Option<Waiting> {
+        let silent = self.guard.silent_resolvers(self.zone);
+        if silent.is_empty() || !self.keys.awaits_parent() {
+            return None;
+        }
+        let detail = format!(
+            "the rollover cannot go on by itself while {} gives no answer about the DS",
+            list_of(&silent)
+        );
+        Some(Waiting { reason: WaitReason::Resolvers, detail })
+    }
+
+    fn task_for_resolvers(&self) -> Option<String> {
+        let silent = self.guard.silent_resolvers(self.zone);
+        let is_blind =
+            !silent.is_empty() && self.guard.evidence().sets(Scope::Current).next().is_none();
+        is_blind.then(|| {
+            format!(
+                "see why {} gives no answer about the DS; until then, nothing checks that the \
+                 parent has the DS that `wetink keys ds` prints",
+                list_of(&silent)
+            )
+        })
+    }
+
+    fn task_after_cancellation(&self) -> Option<String> {
+        let state = self.keys.state().filter(|state| state.ds_change.is_some())?;
+        let is_taken_back =
+            |rollover: &Rollover| rollover.is_cancelled && rollover.kind.involves_parent();
+        let task =
+            "take back any order for the cancelled change that the registrar may still carry out";
+        state.rollovers().iter().any(is_taken_back).then(|| task.to_owned())
     }
 
     fn waiting_for_name_servers(&self) -> Option<Waiting> {
@@ -139,16 +192,24 @@ impl KeySituation<'_> {
 
     fn task_at_parent(&self, ds: DsStatus) -> Option<String> {
         let wanted = self.keys.keys_for_parent();
+        if wanted.is_empty() && self.keys.state().is_none() && !self.keys.asks_to_delete_ds() {
+            let is_unsigned = self.keys.key_signers().is_empty() && ds != DsStatus::Mismatch;
+            return (!is_unsigned).then(|| "give the followed folder a key that signs".to_owned());
+        }
         let change = self.ds_change(&wanted);
         let is_rolling =
             self.keys.rollovers().iter().any(|rollover| rollover.kind.involves_parent());
         if ds == DsStatus::Mismatch {
-            let other = if self.keys.state().is_some() {
-                "run `wetink keys import` on the key that the DS points to"
+            let remedy = if self.keys.state().is_some() {
+                format!(
+                    "run `wetink keys import` on the key that the DS points to, which may be in `archive`, or {change}"
+                )
             } else {
-                "put the key that the DS points to back in the folder"
+                format!(
+                    "see that the followed folder is up to date and has the key that the DS points to; only if it is, {change}"
+                )
             };
-            Some(format!("the zone is bogus, because no DS matches a key; {change}, or {other}"))
+            Some(format!("the zone is bogus, because no DS matches a key; {remedy}"))
         } else if self.keys.awaits_parent() {
             Some(format!("{change}; {}", self.after_ds_change()))
         } else if !self.held_keys(Scope::Current).is_empty() {
@@ -165,11 +226,15 @@ impl KeySituation<'_> {
     /// A DS record begins with its key's tag and algorithm (RFC 4034 §5.1).
     fn task_for_stolen_ds(&self) -> Option<String> {
         let state = self.keys.state().filter(|state| !state.awaits_parent())?;
+        // A DS may go only if another leads to a key that stays.
+        let staying = self.keys.staying_signers();
+        let sets = || {
+            let current = self.guard.evidence().sets(Scope::Current).map(|set| &set.records);
+            current.filter(|set| validates(self.zone.apex(), set, &staying))
+        };
         let has_ds = |key: &&Key| {
             let start = [&key.tag.to_be_bytes()[..], &[key.algorithm]].concat();
-            let sets = self.guard.evidence().sets(Scope::Current);
-            !state.ds.contains(key)
-                && sets.flat_map(|set| &set.records).any(|ds| ds.starts_with(&start))
+            !state.ds_goal().contains(key) && sets().flatten().any(|ds| ds.starts_with(&start))
         };
         let key = state.stolen.iter().find(has_ds)?;
         Some(format!("have the parent remove the DS of the stolen key {}", key.tag))
@@ -179,13 +244,13 @@ impl KeySituation<'_> {
         self.waiting_for_name_servers()?;
         let awaited = self.name_servers?.awaited(self.keys);
         let behind = awaited.filter(|server| server.state != NameServerState::Unchecked);
-        let addresses: Vec<String> = behind.map(|server| server.address.to_string()).collect();
+        let addresses: Vec<SocketAddr> = behind.map(|server| server.address).collect();
         if addresses.is_empty() {
             return None;
         }
         Some(format!(
             "see that the keys reach {}, or take what is out of service off `name-servers`",
-            addresses.join(" and ")
+            list_of(&addresses)
         ))
     }
 
@@ -213,4 +278,8 @@ impl KeySituation<'_> {
         };
         Some(format!("{why} run `wetink keys rollover algorithm`"))
     }
+}
+
+fn list_of(addresses: &[SocketAddr]) -> String {
+    addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ")
 }

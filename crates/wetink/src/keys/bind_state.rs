@@ -21,6 +21,8 @@ pub struct BindState {
     pub key_signature: Option<bool>,
     pub data_signature: Option<bool>,
     pub ds: Option<bool>,
+    /// The tag of the key that a rollover replaces this one by.
+    pub successor: Option<u16>,
 }
 
 impl BindState {
@@ -55,6 +57,7 @@ impl BindState {
             key_signature: state("KRRSIGState")?,
             data_signature: state("ZRRSIGState")?,
             ds: state("DSState")?,
+            successor: bind::field(text, "Successor").and_then(|tag| tag.parse().ok()),
         };
         // Half a file must not pass for one without states, whose forecast would then be obeyed.
         // BIND writes the time of each record's last change before any of the states.

@@ -64,12 +64,9 @@ impl From<RolloverChoice> for RolloverKind {
 }
 
 impl KeyCommand {
-    /// Whether the command can take a key out at once, and so should go by a fresh look at the DS.
+    /// Whether what the command may do depends on the parent, so that it should go by a fresh look at the DS.
     pub fn depends_on_ds(&self) -> bool {
-        matches!(
-            self,
-            Self::Cancel { .. } | Self::Confirm { .. } | Self::Import { replace: true, .. }
-        )
+        matches!(self, Self::Cancel { .. } | Self::Confirm { .. } | Self::Import { .. })
     }
 
     /// Carries the command out on the zone's `present` keys, or else on those that are stored, and
@@ -118,14 +115,7 @@ impl KeyCommand {
             Some(Keyring::Own(own)) => Some(OwnKeys::clone(own)),
             _ => OwnKeys::load(context)?,
         };
-        let Some(mut own) = own else {
-            let (Self::Import { keys, .. } | Self::Create { keys }) = self else {
-                return Err(context.no_keys());
-            };
-            // A zone without keys validates for nobody, so there is no chain of trust to break.
-            guard.set_signers(Signers::default(), &[], false);
-            return OwnKeys::create(context, keys);
-        };
+        let Some(mut own) = own else { return self.create(context, guard) };
         let kind_or_default =
             |kind: Option<RolloverChoice>| kind.map_or(own.default_kind(), Into::into);
         let draft = match self {
@@ -144,12 +134,34 @@ impl KeyCommand {
                 if force && replace {
                     guard.release(context.zone, &guard.needed(context.zone, &[], Scope::Cached));
                 }
-                own.draft_import(context, keys, replace)?
+                if !force {
+                    own.refuse_stolen(context, &keys)?;
+                }
+                own.draft_import(context, guard, keys, replace)?
             }
             Self::Create { .. } => bail!("{} has keys already", context.zone.name),
         };
         own.commit(context, guard, draft)?;
         Ok(own)
+    }
+
+    /// Gives a zone its first own keys. It may have been served with a followed folder's, or with
+    /// some that are lost.
+    fn create(self, context: &KeyContext<'_>, guard: &mut Guard) -> Result<OwnKeys> {
+        let keys = match self {
+            Self::Import { keys, force: false, .. } => {
+                let dnskeys = keys.iter().map(|files| files.dnskey(context.zone.apex()));
+                let dnskeys = dnskeys.collect::<Result<Vec<_>>>()?;
+                let remedy = "import that key too, or add --force";
+                guard.check(context.zone, &dnskeys, Scope::Current, remedy)?;
+                keys
+            }
+            // `keys generate` is how an operator says that the old keys are lost for good.
+            Self::Import { keys, .. } | Self::Create { keys } => keys,
+            _ => return Err(context.no_keys()),
+        };
+        guard.set_signers(Signers::default(), &[], false);
+        OwnKeys::create(context, keys)
     }
 }
 
@@ -162,7 +174,7 @@ fn confirm(own: &OwnKeys, context: &KeyContext<'_>, guard: &Guard) -> Result<Dra
     }
     let how = if has_source { Confirmation::ToBeChecked } else { Confirmation::Trusted };
     draft.state.confirm_ds(how)?;
-    let needed = own.chain_of_trust(context.zone, guard).still_at_parent(&own.state);
+    let needed = own.chain_of_trust(context.zone, guard).old_keys_the_ds_needs(&own.state);
     ensure!(
         needed.is_empty(),
         "the parent's DS still points to {}, and {} would be bogus without it. Have the parent \
@@ -175,13 +187,14 @@ fn confirm(own: &OwnKeys, context: &KeyContext<'_>, guard: &Guard) -> Result<Dra
     Ok(draft)
 }
 
-/// The force lasts until the old keys are gone, or the guard would only stop them later.
+/// Releases the old keys now, so that the guard does not hold them when the wait ends.
 fn confirm_by_force(own: &OwnKeys, context: &KeyContext<'_>, guard: &mut Guard) -> Result<Draft> {
     let mut draft = own.draft();
     let confirmed = draft.state.confirm_ds(Confirmation::Trusted);
     // This also finds a key that the zone was last served with and no longer has, as after a
     // backup has been restored.
-    let mut leaving = guard.needed(context.zone, &own.dnskeys(&own.state.ds), Scope::Cached);
+    let mut leaving =
+        guard.needed(context.zone, &own.dnskeys(&own.state.requested_ds), Scope::Cached);
     for key in own.dnskeys(own.state.former_ds()) {
         if !leaving.contains(&key) {
             leaving.push(key);

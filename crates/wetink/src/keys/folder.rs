@@ -34,8 +34,8 @@ pub struct FolderKey {
     pub signing_key: Option<Arc<SigningKey>>,
     pub timing: Timing,
     state: BindState,
-    /// For a DNSKEY with the REVOKE flag: from when it stands in for the one without.
-    revoked_from: Option<UnixTime>,
+    /// Set if the file's DNSKEY lacks the REVOKE flag that this one has, and gets it at this time.
+    revoked_at: Option<UnixTime>,
 }
 
 impl KeyFolder {
@@ -111,7 +111,16 @@ impl KeyFolder {
         // withdraws one DS before it has asked for the next.
         let is_withdrawn =
             |key: &FolderKey| key.state.goal == Some(false) && key.state.ds != Some(true);
-        self.keys.iter().any(|key| key.state.ds.is_some()) && self.keys.iter().all(is_withdrawn)
+        let has_key = |tag: u16| self.keys.iter().any(|key| key.dnskey.tag() == tag);
+        let is_whole = self.keys.iter().filter_map(|key| key.state.successor).all(has_key);
+        is_whole
+            && self.keys.iter().any(|key| key.state.ds.is_some())
+            && self.keys.iter().all(is_withdrawn)
+    }
+
+    /// Whether another wetink's state says what the keys do.
+    pub fn has_owner(&self) -> bool {
+        self.owner.is_some()
     }
 
     /// The field of the key's file whose time comes next, and that time.
@@ -150,8 +159,7 @@ impl FolderKey {
             Err(_) if timing.is_deleted(now) && state.dnskey != Some(true) => return Ok(None),
             dnskey => dnskey?,
         };
-        let revoked_from = dnskey.is_revoked().then_some(0);
-        let mut key = Self { dnskey, signing_key: None, timing, state, revoked_from };
+        let mut key = Self { dnskey, signing_key: None, timing, state, revoked_at: None };
         let will_sign = match state.dnskey {
             Some(_) => state.goal != Some(false) || key.usage(now).signs(),
             None => !key.is_retired(now) && !key.is_deleted(now),
@@ -184,10 +192,10 @@ impl FolderKey {
 
     /// The key with the REVOKE flag, which BIND sets itself when the Revoke time comes.
     fn revoked_twin(&self, files: &KeyFiles) -> Option<Self> {
-        let revoked_from = self.timing.revocation().filter(|_| !self.dnskey.is_revoked())?;
+        let revoked_at = self.timing.revocation().filter(|_| !self.dnskey.is_revoked())?;
         let dnskey = Dnskey { flags: self.dnskey.flags | Dnskey::REVOKE, ..self.dnskey.clone() };
         let signing_key = files.signing_key_as(dnskey.clone()).ok();
-        Some(Self { dnskey, signing_key, revoked_from: Some(revoked_from), ..*self })
+        Some(Self { dnskey, signing_key, revoked_at: Some(revoked_at), ..*self })
     }
 
     fn is_retired(&self, now: UnixTime) -> bool {
@@ -202,9 +210,9 @@ impl FolderKey {
         let state = &self.state;
         let times = self.timing.use_at(now);
         let published = state.dnskey.unwrap_or(times.published);
-        if let Some(revoked_from) = self.revoked_from {
+        if self.dnskey.is_revoked() {
             // A revoked key signs only to prove its revocation (RFC 5011 §2.1).
-            let published = published && revoked_from <= now;
+            let published = published && self.revoked_at.is_none_or(|time| time <= now);
             return Usage { published, signs_keys: published, ..Usage::default() };
         }
         let is_ksk = state.is_ksk.unwrap_or(self.dnskey.is_sep());
@@ -224,7 +232,8 @@ impl FolderKey {
 pub fn usages_in_bind(keys: &[FolderKey], now: UnixTime) -> Vec<Usage> {
     let is_revoked = |key: &FolderKey| {
         let is_its_twin = |twin: &FolderKey| {
-            twin.revoked_from == Some(0) && twin.dnskey.public_key == key.dnskey.public_key
+            let is_in_a_file = twin.dnskey.is_revoked() && twin.revoked_at.is_none();
+            is_in_a_file && twin.dnskey.public_key == key.dnskey.public_key
         };
         key.timing.revocation().is_some_and(|time| time <= now) || keys.iter().any(is_its_twin)
     };

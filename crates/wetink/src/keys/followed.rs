@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, bail};
 use wetink_core::UnixTime;
 use wetink_core::keys::Scope;
 use wetink_core::sign::{Dnskey, SigningKey};
@@ -88,18 +88,27 @@ impl FollowedKeys {
     ) -> Result<Self> {
         let now = context.now.unix();
         let mut keys = Self { usages: folder.usages(now), folder, held: Vec::new() };
-        let is_unsigned = !keys.can_sign() && keys.may_be_unsigned(guard, earlier, now);
+        let no_key = || {
+            let zone = &context.zone.name;
+            anyhow!("{} has no key for {zone} that is published and active now", path.display())
+        };
+        // The old keys of a rollover, without the new ones, look like a zone that goes insecure.
+        let is_whole = keys.has_last_signers(guard, earlier);
+        if keys.folder.goes_insecure() && !is_whole {
+            bail!(
+                "{} has lost the files of a key that signs {}",
+                path.display(),
+                context.zone.name
+            );
+        }
+        let is_unsigned = !keys.can_sign() && is_whole && keys.is_meant_to_be_unsigned(guard, now);
         if is_unsigned {
             keys.usages.fill(Usage::default());
+        } else if !keys.can_sign() && earlier.is_some() {
+            return Err(no_key());
         }
         keys.hold(context, guard, earlier);
-        ensure!(
-            is_unsigned || keys.can_sign(),
-            "{} has no key for {} that is published and active now",
-            path.display(),
-            context.zone.name
-        );
-        Ok(keys)
+        if is_unsigned || keys.can_sign() { Ok(keys) } else { Err(no_key()) }
     }
 
     /// Whether published keys that are not revoked sign both the DNSKEY RRset and the data.
@@ -109,21 +118,27 @@ impl FollowedKeys {
         valid().any(|key| key.usage.signs_keys) && valid().any(|key| key.usage.signs_data)
     }
 
+    /// Whether the folder still has every key that the zone was last signed with. Another wetink
+    /// archives those itself, and its state leaves no doubt.
+    fn has_last_signers(&self, guard: &Guard, earlier: Option<&Self>) -> bool {
+        let is_in_folder =
+            |dnskey: &Dnskey| self.folder.keys.iter().any(|key| key.dnskey == *dnskey);
+        let has_all = match earlier {
+            Some(earlier) => earlier
+                .keys_as_the_folder_says()
+                .all(|key| !key.usage.signs() || is_in_folder(key.dnskey)),
+            None => guard.evidence().signers.of_keys.iter().all(is_in_folder),
+        };
+        has_all || self.folder.has_owner()
+    }
+
     /// Whether a folder in which no key signs means that, rather than being lost or half copied.
-    fn may_be_unsigned(&self, guard: &Guard, earlier: Option<&Self>, now: UnixTime) -> bool {
+    fn is_meant_to_be_unsigned(&self, guard: &Guard, now: UnixTime) -> bool {
         let keys = &self.folder.keys;
-        let is_in_folder = |used: UsedKey<'_>| keys.iter().any(|key| key.dnskey == *used.dnskey);
-        let mut signers = earlier
-            .into_iter()
-            .flat_map(Self::keys_as_the_folder_says)
-            .filter(|key| key.usage.signs());
-        // Another wetink archives its last keys, so they are rightly gone from its folder.
-        let is_whole = keys.is_empty() || signers.all(is_in_folder);
         // Times cannot say that the parent was asked, so the evidence must show that it has acted.
         let all_are_deleted = !keys.is_empty() && keys.iter().all(|key| key.is_deleted(now));
         let has_no_ds = !guard.evidence().sets.is_empty() && !guard.evidence().has_ds();
-        guard.was_unsigned()
-            || (is_whole && (self.folder.goes_insecure() || (all_are_deleted && has_no_ds)))
+        guard.was_unsigned() || self.folder.goes_insecure() || (all_are_deleted && has_no_ds)
     }
 
     /// Keeps the keys in service that a DS needs, and those that signed the data beside them.
@@ -140,22 +155,22 @@ impl FollowedKeys {
         let needed = guard.needed(context.zone, &self.staying_signers(), Scope::Cached);
         let mut held: Vec<HeldKey> = needed.iter().filter_map(find).collect();
         let data_signers = &guard.evidence().signers.of_data;
-        let is_companion = |zsk: &&Dnskey| {
+        let is_held_zsk = |zsk: &&Dnskey| {
             !needed.contains(zsk)
                 && held.iter().any(|ksk| ksk.key.dnskey().algorithm == zsk.algorithm)
         };
-        let mut companions: Vec<HeldKey> =
-            data_signers.iter().filter(is_companion).filter_map(find).collect();
-        for zsk in &mut companions {
+        let mut held_zsks: Vec<HeldKey> =
+            data_signers.iter().filter(is_held_zsk).filter_map(find).collect();
+        for zsk in &mut held_zsks {
             zsk.usage.signs_data = true;
         }
         for ksk in &mut held {
             let algorithm = ksk.key.dnskey().algorithm;
             ksk.usage.signs_keys = true;
             ksk.usage.signs_data |= data_signers.contains(ksk.key.dnskey())
-                || companions.iter().all(|zsk| zsk.key.dnskey().algorithm != algorithm);
+                || held_zsks.iter().all(|zsk| zsk.key.dnskey().algorithm != algorithm);
         }
-        held.append(&mut companions);
+        held.append(&mut held_zsks);
         self.held = held;
     }
 

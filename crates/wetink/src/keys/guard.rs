@@ -1,6 +1,7 @@
 //! The guard that every change of a zone's keys must pass: no key that a DS RRset in some cache
 //! depends on may stop signing. It holds the evidence for that, and keeps it on disk.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,6 +25,8 @@ pub struct Guard {
     is_dirty: bool,
     /// The monotonic time at which the last check began.
     last_check: Option<Duration>,
+    /// The resolvers that did not answer it.
+    silent_resolvers: Vec<SocketAddr>,
     local_parent: LocalParent,
     local_parent_has_changed: bool,
 }
@@ -87,6 +90,13 @@ impl Guard {
         !zone.policy.keys.resolvers.is_empty() || self.local_parent != LocalParent::None
     }
 
+    /// Those of the zone's resolvers that did not answer the last check.
+    pub fn silent_resolvers(&self, zone: &ZoneConfig) -> Vec<SocketAddr> {
+        let mut silent = self.silent_resolvers.clone();
+        silent.retain(|address| zone.policy.keys.resolvers.contains(address));
+        silent
+    }
+
     pub fn is_local_parent_loading(&self) -> bool {
         self.local_parent == LocalParent::Loading
     }
@@ -97,7 +107,7 @@ impl Guard {
     }
 
     /// When the parent's DS was last looked at. If it never can be, the present time.
-    pub fn checked(&self, context: &KeyContext<'_>) -> UnixTime {
+    pub fn last_check_time(&self, context: &KeyContext<'_>) -> UnixTime {
         if !self.has_source(context.zone) {
             return context.now.unix();
         }
@@ -106,14 +116,19 @@ impl Guard {
     }
 
     /// Takes the resolvers' answers to a check that began at the monotonic time `started`, together
-    /// with what a parent served here has now.
+    /// with what a parent served here has now. If nobody has answered, old evidence lapses, except
+    /// what holds a key back beside the `staying` ones.
     pub fn record(
         &mut self,
         context: &KeyContext<'_>,
         answers: DsAnswers,
         started: Duration,
+        staying: Option<&[Dnskey]>,
     ) -> DsCheck {
         let is_loading = self.is_local_parent_loading();
+        let resolvers = context.policy().resolvers.iter().zip(&answers);
+        self.silent_resolvers =
+            resolvers.filter(|(_, answer)| answer.is_none()).map(|(&address, _)| address).collect();
         let is_complete = answers.iter().all(Option::is_some) && !is_loading;
         let mut answers: Vec<RemoteRrset> = answers.into_iter().flatten().collect();
         if let LocalParent::Serving(ds) = &self.local_parent {
@@ -125,6 +140,11 @@ impl Guard {
             self.change(|file| file.evidence.record(&answers, context.now.unix()));
             self.last_check = self.last_check.max(Some(started));
         }
+        if !is_loading && answers.is_empty() {
+            self.change(|file| {
+                file.evidence.lapse(context.zone.apex(), staying, context.now.unix())
+            });
+        }
         DsCheck { is_complete: is_complete && !answers.is_empty(), answers }
     }
 
@@ -134,7 +154,7 @@ impl Guard {
         if self.has_source(context.zone) {
             self.change(|file| file.evidence.expire(now));
         } else {
-            self.change(|file| file.evidence.expire_unchecked(now));
+            self.change(|file| file.evidence.expire_without_source(now));
         }
     }
 

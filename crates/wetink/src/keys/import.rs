@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use wetink_core::UnixTime;
 use wetink_core::keys::Key;
 use wetink_core::sign::{Algorithm, Dnskey, KeyError};
 
@@ -11,7 +10,7 @@ use super::bind::{self, KeyFiles};
 use super::folder::{self, FolderKey};
 use super::pem::{self, BareKey};
 use super::usage::Usage;
-use super::{bind_state, store};
+use super::{Guard, KeyContext, bind_state, store};
 use crate::config::ZoneConfig;
 use crate::storage::{RealFileSystem, zone_file};
 
@@ -27,11 +26,20 @@ struct Importer<'a> {
     zone: &'a ZoneConfig,
     /// The DNSKEYs in the zone's file, which has them if the old server has signed it.
     published: Vec<Dnskey>,
+    has_several_files: bool,
 }
 
-/// The keys that are in use among `files`: BIND pairs, PEM files and PowerDNS's exports.
-pub fn read(files: &[ImportedFile], zone: &ZoneConfig, now: UnixTime) -> Result<Vec<KeyFiles>> {
-    let importer = Importer { zone, published: dnskeys_in_file(zone) };
+/// The keys among `files` that are in use, or that the parent's DS points to. With `force`, keys
+/// that are out of use are taken if there are no others.
+pub fn read(
+    files: &[ImportedFile],
+    context: &KeyContext<'_>,
+    force: bool,
+) -> Result<Vec<KeyFiles>> {
+    let zone = context.zone;
+    let now = context.now.unix();
+    let importer =
+        Importer { zone, published: dnskeys_in_file(zone), has_several_files: files.len() > 1 };
     let mut found: Vec<KeyFiles> = Vec::new();
     let mut keys: Vec<FolderKey> = Vec::new();
     let mut stems = Vec::new();
@@ -56,11 +64,23 @@ pub fn read(files: &[ImportedFile], zone: &ZoneConfig, now: UnixTime) -> Result<
     }
 
     let usages = folder::usages_in_bind(&keys, now);
+    let guard = Guard::read(context);
+    let mut reasons: Vec<Option<&str>> =
+        keys.iter().zip(usages).map(|(key, usage)| why_left_out(key, usage)).collect();
+    let none_is_active = reasons.iter().all(Option::is_some);
     // A key that was made without a schedule is meant only if no other is.
-    let only_unscheduled = keys.iter().all(|key| key.is_unscheduled());
+    let takes_all = none_is_active && (force || keys.iter().all(FolderKey::is_unscheduled));
+    for (key, reason) in keys.iter().zip(&mut reasons).filter(|(key, _)| !key.dnskey.is_revoked()) {
+        let repairs =
+            guard.evidence().is_repaired_by(zone.apex(), std::slice::from_ref(&key.dnskey));
+        if takes_all || (repairs && key.dnskey.is_sep()) {
+            *reason = None;
+        }
+    }
+
     let mut chosen: Vec<(KeyFiles, Dnskey)> = Vec::new();
-    for ((files, key), usage) in found.into_iter().zip(keys).zip(usages) {
-        if let Some(why) = why_left_out(&key, usage).filter(|_| !only_unscheduled) {
+    for ((files, key), reason) in found.into_iter().zip(keys).zip(reasons) {
+        if let Some(why) = reason {
             tracing::warn!("{} is left out, because {why}", files.stem.display());
             continue;
         }
@@ -70,7 +90,10 @@ pub fn read(files: &[ImportedFile], zone: &ZoneConfig, now: UnixTime) -> Result<
         importer.warn_if_unpublished(&files, &key.dnskey);
         chosen.push((files, key.dnskey));
     }
-    ensure!(!chosen.is_empty(), "there is no active key to import");
+    ensure!(
+        !chosen.is_empty(),
+        "there is no active key to import; --force takes one that is out of use"
+    );
     Ok(chosen.into_iter().map(|(files, _)| files).collect())
 }
 
@@ -98,7 +121,16 @@ impl Importer<'_> {
         let flags = match (file.sep, published) {
             (None, Some(key)) => key.flags,
             (Some(false), _) => Dnskey::ZONE,
-            (Some(true) | None, _) => Dnskey::ZONE | Dnskey::SEP,
+            (Some(true), _) => Dnskey::ZONE | Dnskey::SEP,
+            (None, None) => {
+                if self.has_several_files {
+                    tracing::warn!(
+                        "{} does not say its role, and is taken for a KSK; name a ZSK with --zsk",
+                        path.display()
+                    );
+                }
+                Dnskey::ZONE | Dnskey::SEP
+            }
         };
         let dnskey = Dnskey { flags, algorithm, public_key: bare.public_key };
         let files = KeyFiles::new(self.zone.apex(), &dnskey, &bare.secret);

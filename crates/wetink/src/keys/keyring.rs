@@ -48,7 +48,7 @@ impl Keyring {
         earlier: Option<&Self>,
     ) -> Result<Option<Self>> {
         let keyring = Self::load(context, guard, earlier)?;
-        // A zone that is out of service does nothing for the caches that hold an earlier DS.
+        // At a start only the current DS counts: not serving would not help caches with an older one.
         let scope = if earlier.is_some() { Scope::Cached } else { Scope::Current };
         let remedy = match (&keyring, earlier) {
             (None, _) => {
@@ -231,7 +231,7 @@ impl Keyring {
     }
 
     /// Tells the guard that the zone is served with these keys.
-    pub fn note_in(&self, guard: &mut Guard) {
+    pub fn report_signers_to(&self, guard: &mut Guard) {
         let mut of_data = self.dnskeys_that(|usage| usage.signs_data && usage.published);
         if let Some(held) = self.followed().map(|keys| &keys.held).filter(|held| !held.is_empty()) {
             // Otherwise each ZSK that the folder brings meanwhile would be held as well.
@@ -248,7 +248,7 @@ impl Keyring {
     }
 
     /// The keys that are meant to sign the DNSKEY RRset once all changes are over.
-    pub(super) fn staying_signers(&self) -> Vec<Dnskey> {
+    pub fn staying_signers(&self) -> Vec<Dnskey> {
         match self {
             Self::Own(own) => own.dnskeys(&own.state.ds_goal()),
             Self::Followed(followed) => followed.staying_signers(),
@@ -273,7 +273,7 @@ impl Keyring {
         }
     }
 
-    fn asks_to_delete_ds(&self) -> bool {
+    pub(super) fn asks_to_delete_ds(&self) -> bool {
         match self {
             Self::Own(own) => own.state.roles().cds == Cds::Delete,
             Self::Followed(followed) => followed.folder.goes_insecure(),

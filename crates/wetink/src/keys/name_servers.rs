@@ -53,23 +53,30 @@ impl NameServers {
         self.0 = zone.policy.keys.name_servers.iter().map(server).collect();
     }
 
-    /// Takes a server's answers to the questions of its [poll](Self::polls), and returns its state.
+    /// Takes a server's answers to the questions of its [poll](Self::polls), and returns how it
+    /// differs.
     pub fn record(
         &mut self,
         zone: &ZoneConfig,
         keys: &Keyring,
         address: SocketAddr,
         answers: &[Option<RemoteRrset>],
-    ) -> Option<NameServerState> {
-        let server = self.0.iter_mut().find(|server| server.address == address)?;
-        server.state = match answers {
-            [Some(dnskeys), Some(soa)] => drift(zone, keys, dnskeys, soa)
-                .map_or(NameServerState::InStep, NameServerState::Differs),
-            _ => NameServerState::Silent,
+    ) -> Vec<Drift> {
+        let Some(server) = self.0.iter_mut().find(|server| server.address == address) else {
+            return Vec::new();
+        };
+        let drift = match answers {
+            [Some(dnskeys), Some(soa)] => Some(drift(zone, keys, dnskeys, soa)),
+            _ => None,
+        };
+        server.state = match drift.as_deref() {
+            Some([]) => NameServerState::InStep,
+            Some([first, ..]) => NameServerState::Differs(*first),
+            None => NameServerState::Silent,
         };
         if server.state == NameServerState::InStep {
             server.failures = 0;
-            return Some(server.state);
+            return Vec::new();
         }
         server.failures = server.failures.saturating_add(1);
         // A silent server is logged elsewhere, once for all zones.
@@ -82,7 +89,7 @@ impl NameServers {
             };
             tracing::warn!(zone = %zone.name, "the name server {server}{effect}");
         }
-        Some(server.state)
+        drift.unwrap_or_default()
     }
 
     /// The servers that keep a wait from beginning.
@@ -126,7 +133,7 @@ fn drift(
     keys: &Keyring,
     dnskeys: &RemoteRrset,
     soa: &RemoteRrset,
-) -> Option<Drift> {
+) -> Vec<Drift> {
     let own = OwnKeySet {
         published: &keys.dnskeys_that(|usage| usage.published),
         key_signers: &keys.key_signers(),

@@ -80,8 +80,8 @@ impl OwnKeys {
         Draft { state: self.state.clone(), new: Vec::new() }
     }
 
-    /// Takes every step that is safe from `draft` on, and stores the result. Every change of the
-    /// keys' roles is made here, so that none gets past the guard.
+    /// Takes every step that is safe from `draft` on, and stores the result. Once a zone has keys,
+    /// every change of their roles is made here, so that none gets past the guard.
     pub fn commit(&mut self, context: &KeyContext<'_>, guard: &Guard, draft: Draft) -> Result<()> {
         let now = context.now.unix();
         let mut next = Self { state: draft.state, ..self.clone() };
@@ -89,7 +89,10 @@ impl OwnKeys {
             next.keys.push(files.signing_key(context.zone.apex())?);
         }
         let needed = next.chain_of_trust(context.zone, guard).needed(&next.state);
-        next.state.advance(ParentView { needed: &needed, checked: guard.checked(context) }, now);
+        next.state.advance(
+            ParentView { needed: &needed, last_ds_check: guard.last_check_time(context) },
+            now,
+        );
         let key_signers = next.dnskeys(&next.state.roles().key_signers);
         let remedy = "have the parent change its DS first, or add --force";
         guard.check(context.zone, &key_signers, Scope::Cached, remedy)?;
@@ -144,14 +147,24 @@ impl OwnKeys {
         }
     }
 
-    /// Makes new keys, and starts the rollover to them. `wanted` are the types that the settings
-    /// call for.
+    /// Makes new keys and starts the rollover to them, or resumes one that was cancelled. `wanted`
+    /// are the types that the settings call for.
     pub fn draft_rollover(
         &self,
         context: &KeyContext<'_>,
         kind: RolloverKind,
         wanted: &[KeyType],
     ) -> Result<Draft> {
+        let mut resumed = self.draft();
+        if resumed.state.resume(kind) {
+            let kept =
+                resumed.state.keys.iter().filter(|key| resumed.state.stays_after_rollovers(key));
+            let kept = types_of(&kept.map(|key| key.key).collect::<Vec<_>>());
+            let is_same = kept.len() == wanted.len() && wanted.iter().all(|one| kept.contains(one));
+            if kind != RolloverKind::Algorithm || is_same {
+                return Ok(resumed);
+            }
+        }
         self.state.check_may_start(kind)?;
         let present = types_of(&self.state.all_keys());
         let missing_from = |list: &[KeyType], types: &[KeyType]| -> Vec<KeyType> {
@@ -186,7 +199,11 @@ impl OwnKeys {
         let has_zsk = |algorithm: u8| {
             keys.iter().any(|&key| key.algorithm == algorithm && self.state.is_zsk(key))
         };
-        let is_stolen = |key: &Key| self.state.kind_for(*key) == kind || !has_zsk(key.algorithm);
+        let data_signers = self.state.roles().data_signers;
+        let is_stolen = |key: &Key| {
+            let serves_as_zsk = !has_zsk(key.algorithm) || data_signers.contains(key);
+            self.state.kind_for(*key) == kind || (kind == RolloverKind::Zsk && serves_as_zsk)
+        };
         let stolen: Vec<Key> = keys.iter().copied().filter(is_stolen).collect();
         let (new, keys) = self.generate(context, &types_of(&stolen))?;
         let mut state = self.state.clone();
@@ -221,30 +238,48 @@ impl OwnKeys {
     pub fn draft_import(
         &self,
         context: &KeyContext<'_>,
+        guard: &Guard,
         new: Vec<KeyFiles>,
         replace: bool,
     ) -> Result<Draft> {
         let now = context.now.unix();
-        let mut imported = Vec::new();
-        for files in &new {
-            let dnskey = files.dnskey(context.zone.apex())?;
-            self.refuse_same_tag(&dnskey)?;
-            imported.push(Key::of(&dnskey));
-        }
+        let apex = context.zone.apex();
+        let dnskeys = new.iter().map(|files| files.dnskey(apex)).collect::<Result<Vec<_>>>()?;
+        dnskeys.iter().try_for_each(|dnskey| self.refuse_same_tag(dnskey))?;
+        let imported: Vec<Key> = dnskeys.iter().map(Key::of).collect();
         let present = self.state.all_keys();
         let mut state = self.state.clone();
-        if replace {
+        if replace || !state.served {
+            let kept = if replace { Vec::new() } else { present };
+            state.replace(&[kept, imported].concat(), now);
+            return Ok(Draft { state, new });
+        }
+
+        let brings_algorithm =
+            imported.iter().any(|new| present.iter().all(|old| old.algorithm != new.algorithm));
+        let mut removed = if brings_algorithm { types_of(&present) } else { Vec::new() };
+        removed.retain(|&old| imported.iter().all(|new| new.key_type() != old));
+        let started = state.start(&imported, removed, now);
+        let would_wait = brings_algorithm || started.is_err();
+        if would_wait && guard.evidence().is_repaired_by(apex, &dnskeys) {
+            // The zone is bogus until these keys sign, so no wait can do it any good.
             state.replace(&imported, now);
-        } else if !state.served {
-            state.replace(&[present, imported].concat(), now);
         } else {
-            let brings_algorithm =
-                imported.iter().any(|new| present.iter().all(|old| old.algorithm != new.algorithm));
-            let mut removed = if brings_algorithm { types_of(&present) } else { Vec::new() };
-            removed.retain(|&old| imported.iter().all(|new| new.key_type() != old));
-            state.start(&imported, removed, now)?;
+            started?;
         }
         Ok(Draft { state, new })
+    }
+
+    pub fn refuse_stolen(&self, context: &KeyContext<'_>, keys: &[KeyFiles]) -> Result<()> {
+        for files in keys {
+            ensure!(
+                !self.state.stolen.contains(&Key::of(&files.dnskey(context.zone.apex())?)),
+                "{} has the tag of a key that an emergency rollover replaced as stolen; if it is \
+                 another key, add --force",
+                files.stem.display()
+            );
+        }
+        Ok(())
     }
 
     /// The rollover that the schedule calls for next, and when.
@@ -289,7 +324,9 @@ impl OwnKeys {
         let tag = dnskey.tag();
         match self.signing_key(Key::of(dnskey)) {
             Some(key) if key.dnskey() == dnskey => {
-                bail!("the zone already has a key with the tag {tag}, and it is this one")
+                bail!(
+                    "the zone already has a key with the tag {tag}, and it is this one; import only the others"
+                )
             }
             Some(_) => bail!(
                 "the zone already has a key with the tag {tag}, and this one's tag clashes with \

@@ -76,7 +76,7 @@ impl Keyring {
     ) -> Result<()> {
         let Self::Own(own) = &**self else { return Ok(()) };
         let mut state = own.state.clone();
-        own.chain_of_trust(context.zone, guard).follow(&mut state, check);
+        own.chain_of_trust(context.zone, guard).apply_check(&mut state, check);
         self.update_state(context, |stored| *stored = state)
     }
 }
@@ -92,7 +92,7 @@ impl DsFinding {
             )),
             DsStatus::Stray => Some(format!(
                 "the parent has a DS that matches none of the zone's keys ({records}); have it \
-                 removed, unless it is a spare"
+                 removed, unless it is for a spare key that is safe"
             )),
             DsStatus::Unchecked | DsStatus::Absent | DsStatus::Matches => None,
         }

@@ -5,7 +5,9 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use wetink_core::UnixTime;
-use wetink_core::keys::{Change, Key, KeyRoles, ManagedKey, Rollover, ScheduledChange, Ttls};
+use wetink_core::keys::{
+    Change, Key, KeyRoles, ManagedKey, Retirement, Rollover, ScheduledChange, Ttls,
+};
 use wetink_core::sign::{Algorithm, Dnskey};
 use wetink_wire::{Rtype, rdata};
 
@@ -77,7 +79,7 @@ impl KeySituation<'_> {
 
     fn forecast(&self, own: &OwnKeys, now: UnixTime) -> Vec<ScheduledChange> {
         let policy = &self.zone.policy.keys;
-        let needed = own.chain_of_trust(self.zone, self.guard).needed(&own.state);
+        let needed = own.chain_of_trust(self.zone, self.guard).old_keys_the_ds_needs(&own.state);
         // A stopped server's state may not have the TTL of the settings yet.
         let mut state = own.state.clone();
         state.will_serve(Ttls { data: state.data_ttl.ttl, keys: policy.dnskey_ttl }, now);
@@ -92,7 +94,9 @@ impl KeySituation<'_> {
             let key = managed.key;
             let role = role(key, if goal.published.contains(&key) { &goal } else { &all });
             let next = self.next_event(own, managed, forecast);
-            self.report_key(used.dnskey, role, state_of(used, state.is_retiring(key)), next)
+            let is_stolen = managed.retirement == Some(Retirement::Stolen);
+            let name = if is_stolen { "stolen" } else { state_of(used, state.is_retiring(key)) };
+            self.report_key(used.dnskey, role, name, next)
         };
         state.keys.iter().zip(own.used_keys()).map(report).collect()
     }
@@ -164,10 +168,13 @@ impl KeySituation<'_> {
             };
             return Some((event, Some(step.time).filter(|_| !state.has_wait_to_begin())));
         }
-        if state.awaits_parent() && (state.ds.contains(&key) || state.former_ds().contains(&key)) {
+        if state.awaits_parent()
+            && (state.requested_ds.contains(&key) || state.former_ds().contains(&key))
+        {
             return Some(("the parent's DS changes", None));
         }
-        own.scheduled(managed, &self.zone.policy.keys).map(|(_, time)| ("roll over", Some(time)))
+        let scheduled = own.scheduled(managed, &self.zone.policy.keys);
+        scheduled.filter(|_| !state.is_retiring(key)).map(|(_, time)| ("roll over", Some(time)))
     }
 }
 
@@ -217,6 +224,9 @@ impl fmt::Display for KeysReport {
             let next = next_event.as_deref().unwrap_or("nothing");
             writeln!(f, "  {tag:<5}  {role:4}  {algorithm:15}  {state:11}  {next}{when}")?;
         }
+        if self.keys.is_empty() {
+            writeln!(f, "  (none: the zone is unsigned)")?;
+        }
         for rollover in &self.rollovers {
             writeln!(f, "  Rollover: {rollover}")?;
         }
@@ -226,7 +236,7 @@ impl fmt::Display for KeysReport {
         let otherwise = if self.emergency.is_empty() { "nothing" } else { "the steps below" };
         writeln!(f, "  To do: {}", self.action.as_deref().unwrap_or(otherwise))?;
         if !self.emergency.is_empty() {
-            writeln!(f, "  Emergency, if the zone's servers all keep up:")?;
+            writeln!(f, "  Emergency; the times hold if all the zone's servers run and keep up:")?;
         }
         self.emergency.iter().try_for_each(|step| writeln!(f, "  - {step}"))
     }

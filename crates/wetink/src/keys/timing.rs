@@ -37,6 +37,10 @@ pub struct KeyUse {
     pub synced: bool,
 }
 
+impl KeyUse {
+    pub const NONE: Self = Self { published: false, active: false, synced: false };
+}
+
 impl Timing {
     pub const FIELDS: [&str; 8] = [
         "Created",

@@ -33,7 +33,7 @@ impl Usage {
             published: roles.published.contains(&key),
             signs_keys: roles.key_signers.contains(&key),
             signs_data: roles.data_signers.contains(&key),
-            in_ds: state.ds.contains(&key),
+            in_ds: state.requested_ds.contains(&key),
             in_cds: matches!(&roles.cds, Cds::Keys(asked) if asked.contains(&key)),
         }
     }

@@ -12,7 +12,7 @@ use wetink_wire::{Name, Rtype};
 
 use super::{Answer, Query, QueryKind, apex};
 
-/// The EDNS size that needs no fragments on any usual path (RFC 9715 §3.2).
+/// The EDNS size that needs no fragments on any usual path.
 const UDP_PAYLOAD: u16 = 1232;
 
 pub struct Exchange {

@@ -16,7 +16,7 @@ use crate::control::{Command, ControlClient, Reply};
 use crate::daemon::privileges;
 use crate::diagnostic::{Diagnostics, describe};
 use crate::keys::report::{KeySituation, KeysReport};
-use crate::keys::{self, Guard, KeyCommand, Keyring};
+use crate::keys::{self, Guard, KeyCommand, KeyContext, Keyring};
 use crate::zones::Environment;
 use crate::zones::preview::Preview;
 use crate::{clock, remote};
@@ -24,12 +24,12 @@ use crate::{clock, remote};
 /// Carries out a command on one zone, and prints its keys as they are afterwards.
 pub fn execute(
     source: &Source,
-    command: impl FnOnce(&ZoneConfig) -> Result<KeyCommand>,
+    command: impl FnOnce(&KeyContext<'_>) -> Result<KeyCommand>,
 ) -> Result<()> {
     let target = source.one_zone()?;
     let zone = &target.zone;
     keys::refuse_catalog(zone)?;
-    let command = command(zone)?;
+    let command = command(&Environment::real(target.state_dir.clone()).keys(zone))?;
     let is_emergency = matches!(command, KeyCommand::Emergency { .. });
     let report = match ControlClient::connect(&target.state_dir)? {
         Some(server) => send(server, zone, command)?,
@@ -64,8 +64,15 @@ pub fn generate(source: &Source) -> Result<()> {
 fn generate_for(env: &Environment, target: &OneZone) -> Result<String> {
     let zone = &target.zone;
     let load = || Keyring::load(&env.keys(zone), &Guard::default(), None);
-    if load()?.is_some() {
-        return Ok(format!("{} has keys already\n", zone.name));
+    match load()? {
+        Some(keys) if keys.key_set(&zone.policy.keys).published.is_empty() => {
+            return Ok(format!(
+                "{} was made unsigned; `wetink keys rollover algorithm` signs it\n",
+                zone.name
+            ));
+        }
+        Some(_) => return Ok(format!("{} has keys already\n", zone.name)),
+        None => {}
     }
     let command =
         KeyCommand::Create { keys: keys::generate::first_keys(zone.apex(), &zone.policy.keys)? };
@@ -108,9 +115,9 @@ fn execute_offline(env: &Environment, target: &OneZone, command: KeyCommand) -> 
     if command.depends_on_ds() && guard.has_source(zone) {
         let answers = ask(zone, &zone.policy.keys.resolvers, Rtype::DS)?;
         let context = env.keys(zone);
-        let check = guard.record(&context, answers, context.now.monotonic);
+        let check = guard.record(&context, answers, context.now.monotonic, None);
         if let Some(keys) = &mut present {
-            keys.note_in(&mut guard);
+            keys.report_signers_to(&mut guard);
             keys.follow_parent(&context, &guard, &check)?;
         }
         guard.store(&context)?;
@@ -118,7 +125,7 @@ fn execute_offline(env: &Environment, target: &OneZone, command: KeyCommand) -> 
     let context = env.keys(zone);
     guard.expire(&context);
     let keys = command.execute(present.as_deref(), &context, &mut guard)?;
-    keys.note_in(&mut guard);
+    keys.report_signers_to(&mut guard);
     guard.store(&context)?;
     let situation = KeySituation { zone, keys: &keys, guard: &guard, name_servers: None };
     Ok(situation.report(clock::unix_time()))

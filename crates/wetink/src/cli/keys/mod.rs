@@ -2,6 +2,7 @@
 
 mod change;
 
+use std::collections::HashMap;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,9 +13,10 @@ use clap::{Args, Subcommand, ValueEnum};
 use super::source::{self, Source};
 use crate::clock;
 use crate::config::{Config, ZoneConfig};
+use crate::control::{Command, ControlClient, Reply, ZoneReport};
 use crate::diagnostic::{Diagnostics, describe};
 use crate::keys::import::ImportedFile;
-use crate::keys::report::KeySituation;
+use crate::keys::report::{KeySituation, KeysReport};
 use crate::keys::{self, Guard, KeyCommand, Keyring, RolloverChoice};
 use crate::zones::Environment;
 
@@ -49,7 +51,8 @@ pub enum Keys {
         /// for the present ones
         #[arg(long)]
         replace: bool,
-        /// Replace the keys even though the parent has been seen with a DS for them
+        /// Replace the keys even though the parent has been seen with a DS for them, and take a key
+        /// that is out of use
         #[arg(long)]
         force: bool,
         #[command(flatten)]
@@ -129,20 +132,10 @@ impl Keys {
                 let report = situation.report(now);
                 report.keys.iter().try_for_each(|key| writeln!(out, "{}", key.dnskey))
             }),
-            Self::List { json: false, source } => {
-                for_each_zone(&source, |situation| write!(out, "{}", situation.report(now)))
-            }
-            Self::List { json: true, source } => {
-                let mut reports = Vec::new();
-                for_each_zone(&source, |situation| {
-                    reports.push(situation.report(now));
-                    Ok(())
-                })?;
-                Ok(writeln!(out, "{}", serde_json::to_string_pretty(&reports)?)?)
-            }
+            Self::List { json, source } => list(&source, json),
             Self::Generate(source) => change::generate(&source),
-            Self::Import { files, replace, force, source } => change::execute(&source, |zone| {
-                let keys = keys::import::read(&files.with_roles(), zone, now)?;
+            Self::Import { files, replace, force, source } => change::execute(&source, |context| {
+                let keys = keys::import::read(&files.with_roles(), context, force)?;
                 Ok(KeyCommand::Import { keys, replace, force })
             }),
             Self::Rollover { mut what, emergency, source } => {
@@ -192,6 +185,49 @@ impl Selection {
         }
         Ok(Self { zones, config })
     }
+}
+
+/// Only a running server knows what it waits for, and which keys it holds without their files.
+fn list(source: &Source, json: bool) -> Result<()> {
+    let mut waiting = waiting_zones(source);
+    let mut reports = Vec::new();
+    for_each_zone(source, |situation| {
+        let mut report = situation.report(clock::unix_time());
+        if let Some(live) = waiting.remove(&report.zone) {
+            report = KeysReport {
+                keys: live.keys,
+                waiting: live.waiting,
+                action: live.action,
+                ..report
+            };
+        }
+        if json {
+            reports.push(report);
+            return Ok(());
+        }
+        write!(io::stdout(), "{report}")
+    })?;
+    if json {
+        writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&reports)?)?;
+    }
+    Ok(())
+}
+
+/// The status of each selected zone in which something waits, if a server can be asked.
+fn waiting_zones(source: &Source) -> HashMap<String, ZoneReport> {
+    let ask = || {
+        let config = source.selection().ok()?;
+        let zone = config.zones.first().filter(|_| source.names_a_zone());
+        let command = Command::Status { zone: zone.map(|zone| zone.name.to_string()) };
+        match ControlClient::connect(&config.state_dir).ok()??.send(&command) {
+            Ok(Reply::Status(status)) => Some(status.zones),
+            _ => None,
+        }
+    };
+    let is_waiting =
+        |zone: &ZoneReport| !zone.waiting.is_empty() || !zone.silent_resolvers.is_empty();
+    let zones = ask().into_iter().flatten().filter(is_waiting);
+    zones.map(|zone| (zone.name.clone(), zone)).collect()
 }
 
 /// Reading needs no server, since every change is on disk first. A zone whose keys cannot be read

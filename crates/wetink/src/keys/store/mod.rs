@@ -113,8 +113,7 @@ impl<'a> KeyStore<'a> {
 
     /// Stores a key that the state is about to name.
     pub fn add(&self, files: &mut KeyFiles, now: UnixTime) -> Result<()> {
-        let unused = KeyUse { published: false, active: false, synced: false };
-        let stem = self.folder.join(self.set_first_times(files, unused, now)?);
+        let stem = self.folder.join(self.set_first_times(files, KeyUse::NONE, now)?);
         self.replace(&stem.with_added_extension("private"), &files.private)?;
         self.replace(&stem.with_added_extension("key"), &files.public)
     }
@@ -138,18 +137,25 @@ impl<'a> KeyStore<'a> {
             let usage = Usage::in_state(state, *key);
             let wanted =
                 KeyUse { published: usage.published, active: usage.signs(), synced: usage.in_cds };
-            let mut files = KeyFiles::read(self.fs, &self.stem(key))?;
-            let before = files.timing()?;
-            let after = before.with_use(wanted, now);
-            if after != before {
-                files.set_timing(&after);
-                self.replace(&files.stem.with_added_extension("private"), &files.private)?;
-            }
+            self.set_times(&self.stem(key), wanted, now)?;
         }
         for stem in self.stems()? {
             if keys.iter().all(|key| self.stem(key) != stem) {
+                // A stray or half-written key has no times to end, and is archived all the same.
+                let _ = self.set_times(&stem, KeyUse::NONE, now);
                 self.archive(&stem)?;
             }
+        }
+        Ok(())
+    }
+
+    fn set_times(&self, stem: &Path, wanted: KeyUse, now: UnixTime) -> Result<()> {
+        let mut files = KeyFiles::read(self.fs, stem)?;
+        let before = files.timing()?;
+        let after = before.with_use(wanted, now);
+        if after != before {
+            files.set_timing(&after);
+            self.replace(&stem.with_added_extension("private"), &files.private)?;
         }
         Ok(())
     }

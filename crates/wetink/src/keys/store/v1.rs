@@ -66,7 +66,7 @@ impl From<StateFile> for KeyState {
         let settled = |key: &Key| ManagedKey::settled(key.name(), &before, key.since);
         let mut state = Self {
             keys: stored.keys.iter().map(settled).collect(),
-            ds: before.key_signers.clone(),
+            requested_ds: before.key_signers.clone(),
             served: stored.served,
             data_ttl: tracker(stored.data_ttl),
             key_ttl: tracker(stored.key_ttl),
@@ -111,13 +111,14 @@ impl Rollover {
             !former.is_empty() || !only_in(&after.key_signers, &before.key_signers).is_empty();
         let stage = match self.phase {
             Phase::Parent => Some(DsStage::Requested),
-            Phase::Drain if ds_changes => {
-                Some(DsStage::Confirmed { wait: Wait::with_end(self.until), repeats: false })
-            }
+            Phase::Drain if ds_changes => Some(DsStage::Confirmed {
+                wait: Wait::with_end(self.until),
+                needs_second_wait: false,
+            }),
             _ => None,
         };
         state.ds_change = stage.map(|stage| DsChange { former, is_reversal: false, stage });
-        state.ds = after.key_signers;
+        state.requested_ds = after.key_signers;
     }
 
     fn apply_to_key(&self, managed: &mut ManagedKey, before: &KeyRoles, after: &KeyRoles) {

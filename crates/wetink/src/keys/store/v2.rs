@@ -105,7 +105,7 @@ impl From<&keys::KeyState> for StateFile {
             has_seen_ds: state.has_seen_ds,
             keys: convert(state.keys.clone()),
             type_change: state.type_change.clone().map(Into::into),
-            ds: convert(state.ds.clone()),
+            ds: convert(state.requested_ds.clone()),
             ds_change: state.ds_change.clone().map(Into::into),
             stolen: convert(state.stolen.clone()),
             data_ttl: state.data_ttl.into(),
@@ -120,7 +120,7 @@ impl From<StateFile> for keys::KeyState {
         Self {
             keys: convert(state.keys),
             type_change: state.type_change.map(Into::into),
-            ds: convert(state.ds),
+            requested_ds: convert(state.ds),
             ds_change: state.ds_change.map(Into::into),
             stolen: convert(state.stolen),
             served: state.served,
@@ -238,7 +238,7 @@ impl From<keys::DsChange> for DsChange {
     fn from(change: keys::DsChange) -> Self {
         let (confirmed, repeats, until) = match change.stage {
             DsStage::Requested => (false, false, None),
-            DsStage::Confirmed { wait, repeats } => (true, repeats, wait.end()),
+            DsStage::Confirmed { wait, needs_second_wait } => (true, needs_second_wait, wait.end()),
         };
         let former = convert(change.former);
         Self { reversal: change.is_reversal, confirmed, repeats, until, former }
@@ -248,7 +248,10 @@ impl From<keys::DsChange> for DsChange {
 impl From<DsChange> for keys::DsChange {
     fn from(stored: DsChange) -> Self {
         let stage = if stored.confirmed {
-            DsStage::Confirmed { wait: Wait::with_end(stored.until), repeats: stored.repeats }
+            DsStage::Confirmed {
+                wait: Wait::with_end(stored.until),
+                needs_second_wait: stored.repeats,
+            }
         } else {
             DsStage::Requested
         };

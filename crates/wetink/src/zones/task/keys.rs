@@ -9,10 +9,10 @@ use anyhow::{Result, bail};
 use tokio::sync::oneshot;
 use wetink_core::keys::{KeyState, RemoteRrset};
 use wetink_core::lifecycle::{ApexQuestion, Event, KeyStatus, PollPlan};
+use wetink_core::sign::Dnskey;
 use wetink_wire::Rtype;
 
 use super::{TaskContext, TaskOutput};
-use crate::keys::name_servers::NameServerState;
 use crate::keys::parent::DsStatus;
 use crate::keys::report::{KeyReport, KeySituation};
 use crate::keys::{DsAnswers, KeyCommand, Keyring};
@@ -68,7 +68,8 @@ pub fn compare_ds(
     started: Duration,
 ) -> TaskOutput {
     change(data, env, |data| {
-        record_ds(data, env, answers, started)?;
+        let staying = data.keys.as_deref().map(Keyring::staying_signers);
+        record_ds(data, env, answers, started, staying.as_deref())?;
         advance(data, env)?;
         log_ds(data);
         Ok(())
@@ -83,15 +84,10 @@ pub fn compare_name_server(
 ) -> TaskOutput {
     change(data, env, |data| {
         let Some(keys) = &mut data.keys else { return advance(data, env) };
-        let state = data.name_servers.record(&data.config, keys, server, answers);
-        if matches!(state, Some(NameServerState::Differs(_))) {
-            // If every wait had begun, the server was in step before, and has gone back.
-            keys.update_state(&env.keys(&data.config), |state| {
-                if !state.has_wait_to_begin() {
-                    state.reset_waits();
-                }
-            })?;
-        }
+        let drift = data.name_servers.record(&data.config, keys, server, answers);
+        keys.update_state(&env.keys(&data.config), |state| {
+            drift.into_iter().for_each(|drift| state.reset_waits(drift));
+        })?;
         advance(data, env)
     })
 }
@@ -106,7 +102,7 @@ pub fn execute(
     let mut result = None;
     let output = change(data, env, |data| {
         if let Some(answers) = ds.filter(|_| data.guard.has_source(&data.config)) {
-            record_ds(data, env, answers, env.now().monotonic)?;
+            record_ds(data, env, answers, env.now().monotonic, None)?;
         }
         let context = env.keys(&data.config);
         let executed = command.execute(data.keys.as_deref(), &context, &mut data.guard);
@@ -122,7 +118,7 @@ pub fn execute(
 /// Tells the guard which keys the zone has now, and stores all that it knows.
 pub fn store_evidence(data: &mut ZoneData, env: &Environment) -> Result<()> {
     if let Some(keys) = &data.keys {
-        keys.note_in(&mut data.guard);
+        keys.report_signers_to(&mut data.guard);
     }
     data.guard.store(&env.keys(&data.config))
 }
@@ -232,11 +228,12 @@ fn record_ds(
     env: &Environment,
     answers: DsAnswers,
     started: Duration,
+    staying: Option<&[Dnskey]>,
 ) -> Result<()> {
     let context = env.keys(&data.config);
-    let check = data.guard.record(&context, answers, started);
+    let check = data.guard.record(&context, answers, started, staying);
     let Some(keys) = &mut data.keys else { return Ok(()) };
-    keys.note_in(&mut data.guard);
+    keys.report_signers_to(&mut data.guard);
     keys.follow_parent(&context, &data.guard, &check)
 }
 
@@ -270,8 +267,13 @@ fn log_keys(situation: KeySituation<'_>, env: &Environment) {
     let describe = |key: &KeyReport| format!("{} {} {}", key.role, key.tag, key.state);
     let keys: Vec<_> = report.keys.iter().map(describe).collect();
     tracing::info!(%zone, "keys: [{}]", keys.join(", "));
-    if let Some(waiting) = situation.waiting_for_ds() {
-        tracing::warn!(%zone, "a change waits: {}", waiting.detail);
+    match situation.waiting_for_ds().map(|waiting| waiting.detail) {
+        // That is part of every rollover that involves the parent.
+        Some(why) if situation.keys.awaits_parent() => {
+            tracing::info!(%zone, "a change waits: {why}")
+        }
+        Some(why) => tracing::warn!(%zone, "a change waits: {why}"),
+        None => {}
     }
     if let Some(action) = &report.action {
         tracing::warn!(%zone, "to do: {action}");
