@@ -364,3 +364,45 @@ fn a_silent_resolver_is_named_and_a_confirmation_without_evidence_says_so() {
     });
     assert_contains(&output.success(), &[&named, "nothing checks"]);
 }
+
+#[test]
+fn evidence_that_cannot_be_stored_is_an_error_but_holds_no_rollover_up() {
+    let mut parent = Parent::start();
+    let folder =
+        zone_folder(&format!("{SHORT_WAITS}\n{}\nsplit-keys = true", parent.as_resolver()), TTL);
+    folder.write("wetink-state/ds", "not a folder");
+    let server = Server::start(&folder, CONFIG);
+    parent.secure(&server);
+    std::thread::sleep(A_WHILE);
+    assert_contains(&server.zone_error(APEX), &["wetink-state/ds"]);
+    let stolen = signers(server.client(), SOA);
+    keys(&folder, "rollover zsk --emergency").success();
+    wait_until("the stolen key to go", || archived(&server) == stolen);
+}
+
+#[test]
+fn the_end_of_a_drain_that_a_check_has_begun_is_shown() {
+    let mut parent = Parent::start();
+    let server = start(&parent.as_resolver());
+    parent.set_ds(&long_lived(&server.ds()));
+    keys(&server.folder, "rollover").success();
+    wait_for_phase(&server, Some("parent"));
+    parent.set_ds(&server.ds());
+    wait_for_phase(&server, Some("drain"));
+    wait_until("the time", || keys(&server.folder, "list").success().contains("unpublish at 2"));
+}
+
+#[test]
+fn a_ds_for_both_keys_does_not_make_it_safe_to_replace_one_at_once() {
+    let mut parent = Parent::start();
+    let folder = zone_folder(&parent.as_resolver(), TTL);
+    let other = zone_folder("", TTL);
+    let key = key_from_another_server(&folder, "example.test");
+    keys(&other, &format!("import {}", folder.path(&key).display())).success();
+    keys(&folder, "generate").success();
+    parent.set_ds(&[&folder, &other].map(|folder| keys(folder, "ds").success()).concat());
+    assert_contains(
+        &keys(&folder, &format!("import --replace {key}")).failure(1),
+        &["would be bogus"],
+    );
+}

@@ -114,8 +114,8 @@ impl World {
         }
         for _ in 0..MAX_EVENTS_TO_FINISH {
             self.event(true)?;
-            if self.state.rollovers().is_empty() {
-                assert_eq!(self.state.roles(), KeyRoles::of(&self.state.all_keys()));
+            let is_at_rest = self.state.roles() == KeyRoles::of(&self.state.all_keys());
+            if is_at_rest && self.state.rollovers().is_empty() {
                 return Ok(());
             }
         }

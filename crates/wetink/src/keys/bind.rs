@@ -156,6 +156,11 @@ impl KeyFiles {
     }
 }
 
+/// The public halves, which must all be of the zone `apex`.
+pub fn dnskeys(keys: &[KeyFiles], apex: Name<'_>) -> Result<Vec<Dnskey>> {
+    keys.iter().map(|files| files.dnskey(apex)).collect()
+}
+
 /// The name of a key's files, without their extension.
 pub fn stem(apex: Name<'_>, algorithm: u8, tag: u16) -> String {
     format!("K{}+{algorithm:03}+{tag:05}", names::file_stem(apex))

@@ -4,7 +4,7 @@ use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use wetink_core::keys::{Confirmation, DsStage, RolloverError, RolloverKind, Scope, Signers};
 
-use super::bind::KeyFiles;
+use super::bind::{self, KeyFiles};
 use super::own::{Draft, OwnKeys};
 use super::{Guard, KeyContext, Keyring, name_keys, refuse_catalog};
 
@@ -133,6 +133,8 @@ impl KeyCommand {
             Self::Import { keys, replace, force } => {
                 if force && replace {
                     guard.release(context.zone, &guard.needed(context.zone, &[], Scope::Cached));
+                } else if replace {
+                    check_may_replace(context, guard, &keys)?;
                 }
                 if !force {
                     own.refuse_stolen(context, &keys)?;
@@ -150,8 +152,7 @@ impl KeyCommand {
     fn create(self, context: &KeyContext<'_>, guard: &mut Guard) -> Result<OwnKeys> {
         let keys = match self {
             Self::Import { keys, force: false, .. } => {
-                let dnskeys = keys.iter().map(|files| files.dnskey(context.zone.apex()));
-                let dnskeys = dnskeys.collect::<Result<Vec<_>>>()?;
+                let dnskeys = bind::dnskeys(&keys, context.zone.apex())?;
                 let remedy = "import that key too, or add --force";
                 guard.check(context.zone, &dnskeys, Scope::Current, remedy)?;
                 keys
@@ -163,6 +164,21 @@ impl KeyCommand {
         guard.set_signers(Signers::default(), &[], false);
         OwnKeys::create(context, keys)
     }
+}
+
+/// A DS for the new keys does not make it safe to drop the present ones at once, since caches also
+/// hold the present DNSKEY RRset.
+fn check_may_replace(context: &KeyContext<'_>, guard: &Guard, new: &[KeyFiles]) -> Result<()> {
+    let apex = context.zone.apex();
+    if guard.evidence().is_repaired_by(apex, &bind::dnskeys(new, apex)?) {
+        return Ok(());
+    }
+    guard.check(
+        context.zone,
+        &[],
+        Scope::Cached,
+        "leave --replace out for a rollover, or add --force",
+    )
 }
 
 fn confirm(own: &OwnKeys, context: &KeyContext<'_>, guard: &Guard) -> Result<Draft> {

@@ -9,7 +9,7 @@ use wetink_core::keys::{
 };
 use wetink_core::sign::{Dnskey, SigningKey};
 
-use super::bind::KeyFiles;
+use super::bind::{self, KeyFiles};
 use super::usage::{Usage, UsedKey};
 use super::{Guard, KeyContext, generate};
 use crate::config::{KeyPolicy, ZoneConfig};
@@ -244,7 +244,7 @@ impl OwnKeys {
     ) -> Result<Draft> {
         let now = context.now.unix();
         let apex = context.zone.apex();
-        let dnskeys = new.iter().map(|files| files.dnskey(apex)).collect::<Result<Vec<_>>>()?;
+        let dnskeys = bind::dnskeys(&new, apex)?;
         dnskeys.iter().try_for_each(|dnskey| self.refuse_same_tag(dnskey))?;
         let imported: Vec<Key> = dnskeys.iter().map(Key::of).collect();
         let present = self.state.all_keys();
@@ -349,8 +349,7 @@ impl OwnKeys {
             of_type.map(|key| key.signature_len()).max().unwrap_or(0)
         };
         let files = generate::keys(apex, types, signature_len, |key| context.store().has(key))?;
-        let keys = files.iter().map(|files| Ok(Key::of(&files.dnskey(apex)?)));
-        let keys = keys.collect::<Result<_>>()?;
+        let keys = bind::dnskeys(&files, apex)?.iter().map(Key::of).collect();
         Ok((files, keys))
     }
 }

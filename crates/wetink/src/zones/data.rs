@@ -41,6 +41,8 @@ pub struct ZoneData {
     /// Whether the zone does not fit its method of denial, and so uses the absolute one.
     pub uses_fallback: bool,
     pub guard: Guard,
+    /// Why the guard's evidence is in memory alone.
+    pub evidence_error: Option<Arc<str>>,
     pub name_servers: NameServers,
     /// The [clock offset](wetink_core::lifecycle::Now::clock_offset) that the keys' deadlines
     /// were last adjusted to.
@@ -69,6 +71,7 @@ impl ZoneData {
             signer_is_stale: false,
             uses_fallback: false,
             guard: Guard::default(),
+            evidence_error: None,
             name_servers: NameServers::default(),
             clock_offset,
             members: None,

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use wetink_core::lifecycle::{Now, PeerQueues, Request, RequestClass, RequestId, Response};
-use wetink_wire::{Rtype, ZoneName};
+use wetink_wire::ZoneName;
 
 use super::data::ZoneData;
 use super::message::Effect;
@@ -118,8 +118,8 @@ impl Outgoing {
                 Response::Notified { answered }
             }
             Request::Apex(question) => {
-                // A zone's other server is asked often, and its zone's status shows the failure.
-                if (answered && question.rtype == Rtype::DS) || self.is_report_due(*peer, now) {
+                // Each zone's status shows the failure, so the log need not have them all.
+                if self.is_report_due(*peer, now) {
                     tracing::warn!(%zone, "cannot get the {} from {peer}: {failure}", question.rtype);
                 }
                 Response::Apex(None)

@@ -120,15 +120,22 @@ fn execute_offline(env: &Environment, target: &OneZone, command: KeyCommand) -> 
             keys.report_signers_to(&mut guard);
             keys.follow_parent(&context, &guard, &check)?;
         }
-        guard.store(&context)?;
+        store(&mut guard, &context);
     }
     let context = env.keys(zone);
     guard.expire(&context);
     let keys = command.execute(present.as_deref(), &context, &mut guard)?;
     keys.report_signers_to(&mut guard);
-    guard.store(&context)?;
+    store(&mut guard, &context);
     let situation = KeySituation { zone, keys: &keys, guard: &guard, name_servers: None };
     Ok(situation.report(clock::unix_time()))
+}
+
+/// A failure must not stop an emergency, or make a command that has taken effect look refused.
+fn store(guard: &mut Guard, context: &KeyContext<'_>) {
+    if let Err(error) = guard.store(context) {
+        tracing::warn!("what is known of the DS is not stored: {error:#}");
+    }
 }
 
 fn name_silent_servers(zone: &ZoneConfig) -> Result<()> {

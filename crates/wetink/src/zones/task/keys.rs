@@ -116,11 +116,12 @@ pub fn execute(
 }
 
 /// Tells the guard which keys the zone has now, and stores all that it knows.
-pub fn store_evidence(data: &mut ZoneData, env: &Environment) -> Result<()> {
+pub fn store_evidence(data: &mut ZoneData, env: &Environment) {
     if let Some(keys) = &data.keys {
         keys.report_signers_to(&mut data.guard);
     }
-    data.guard.store(&env.keys(&data.config))
+    data.evidence_error =
+        data.guard.store(&env.keys(&data.config)).err().map(|error| format!("{error:#}").into());
 }
 
 /// What the zone's timers need to know about its keys.
@@ -139,6 +140,7 @@ pub fn status(data: &ZoneData, env: &Environment, error: Option<&anyhow::Error>)
         can_sign: keys.is_some() && (data.signed.is_some() || data.content.is_none()),
         changed: false,
         error: error.map(|error| format!("{error:#}")),
+        evidence_error: data.evidence_error.as_deref().map(str::to_owned),
         next_event: deadlines.into_iter().flatten().min(),
         wait_not_started: has_wait_to_begin(data),
         // The manager sets this, since it depends on how many zones follow folders.
@@ -199,8 +201,8 @@ fn change(
     let waiting = |data: &ZoneData| data.key_situation().and_then(|keys| keys.waiting_for_ds());
     let waited = waiting(data);
     data.guard.load(&env.keys(&data.config));
-    let result = data.follow_clock(env).and_then(|()| work(data));
-    let mut result = result.and(store_evidence(data, env));
+    let mut result = data.follow_clock(env).and_then(|()| work(data));
+    store_evidence(data, env);
 
     let keys_changed = data
         .keys

@@ -155,9 +155,7 @@ impl Load {
         }
         new.restamp_journal(env);
         new.name_servers.reset(&config);
-        if let Err(error) = keys::store_evidence(&mut new, env) {
-            findings.key_error.get_or_insert(error);
-        }
+        keys::store_evidence(&mut new, env);
         Ok((new, findings))
     }
 
