@@ -183,3 +183,9 @@ fn start_bind(folder: &Folder) -> (Process, SocketAddr) {
     process.wait_for_log("all zones loaded", 1);
     (process, address)
 }
+
+#[test]
+fn a_key_of_a_private_algorithm_is_loaded_whatever_it_holds() {
+    let server = Server::with_zones(&[("example.test", "k DNSKEY 256 3 253 AwEAAQ==")]);
+    assert_contains(&server.command("dump").success(), &["256 3 253 AwEAAQ=="]);
+}

@@ -364,3 +364,19 @@ fn on_a_wildcard_address_the_reply_comes_from_the_address_that_was_asked() {
         }
     });
 }
+
+#[test]
+fn service_bindings_bring_what_a_client_would_ask_for_next() {
+    let records = "own HTTPS 1 .\nown A 192.0.2.1\nalias HTTPS 0 own\nnone HTTPS 0 .\n\
+                   none A 192.0.2.2\nloop HTTPS 0 loop";
+    let server = Server::with_zones(&[("example.test", records)]);
+    let additional = |name: &str| {
+        let response = server.client().ask(&format!("{name}.example.test."), RecordType::HTTPS);
+        let types = response.additionals.iter().map(|record| record.record_type());
+        types.filter(|&rtype| rtype != RecordType::RRSIG).collect::<Vec<_>>()
+    };
+    assert_eq!(additional("own"), [RecordType::A]);
+    assert_eq!(additional("alias"), [RecordType::HTTPS, RecordType::A]);
+    assert_eq!(additional("none"), []);
+    assert_eq!(additional("loop"), []);
+}

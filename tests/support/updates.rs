@@ -105,7 +105,11 @@ fn record(line: &str) -> Vec<u8> {
     };
     let classes = [("IN", 1), ("CH", 3), ("NONE", 254), ("ANY", 255)];
     let class = classes.iter().find(|(text, _)| text == class).unwrap().1;
-    let rtype = if *rtype == "DNAME" { 39 } else { rtype.parse::<RecordType>().unwrap().into() };
+    let rtype = match rtype.strip_prefix("TYPE") {
+        Some(number) => number.parse().unwrap(),
+        None if *rtype == "DNAME" => 39,
+        None => rtype.parse::<RecordType>().unwrap().into(),
+    };
     let [rtype, class, length] =
         [rtype, class, data.len().try_into().unwrap()].map(u16::to_be_bytes);
     [&name(owner)[..], &rtype, &class, &number(ttl), &length, &data].concat()

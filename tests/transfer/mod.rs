@@ -9,3 +9,4 @@ mod primary;
 mod secondary;
 mod stored;
 mod updates;
+mod validity;

@@ -138,6 +138,9 @@ fn a_transfer_needs_both_the_key_and_the_address_of_its_rule() {
         assert_contains(&text, &[outcome]);
         assert_eq!(text.contains("hostmaster"), outcome.starts_with("XFR"), "{text}");
     }
+    server.wait_for_log(&["an AXFR is refused", "client=127.0.0.3", "key=fleet."]);
+    server.wait_for_log(&["an AXFR is refused", "key=unknown."]);
+    assert!(!server.log().contains(WRONG_SECRET));
 }
 
 #[test]

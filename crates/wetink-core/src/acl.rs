@@ -23,7 +23,8 @@ pub struct Rule {
     pub key: Option<NameBuf>,
     /// Where it came from.
     pub networks: Vec<IpNet>,
-    /// The names that an update changes. `*.n` stands for all names below `n`.
+    /// The names that an update changes. `*.n` stands for all names below `n`, and `p.*.n` for
+    /// those of them that begin with `p`.
     pub names: Vec<NameBuf>,
     /// The types that an update changes.
     pub types: Vec<Rtype>,
@@ -47,17 +48,23 @@ impl Rule {
     }
 
     pub(crate) fn covers_name(&self, name: Name<'_>) -> bool {
-        let matches = |pattern: &NameBuf| {
-            let pattern = pattern.as_name();
-            match pattern.parent() {
-                Some(parent) if pattern.is_wildcard() => name != parent && name.is_within(parent),
-                _ => name == pattern,
-            }
-        };
-        self.names.is_empty() || self.names.iter().any(matches)
+        self.names.is_empty() || self.names.iter().any(|pattern| matches(pattern.as_name(), name))
     }
 
     pub(crate) fn covers_type(&self, rtype: Rtype) -> bool {
         self.types.is_empty() || self.types.contains(&rtype)
     }
+}
+
+fn matches(pattern: Name<'_>, name: Name<'_>) -> bool {
+    let Some(wildcard) = pattern.ancestors().find(|above| above.is_wildcard()) else {
+        return name == pattern;
+    };
+    let Some(parent) = wildcard.parent() else { return false };
+    let prefix = &pattern.wire()[..pattern.wire().len() - wildcard.wire().len()];
+    let relative = &name.wire()[..name.wire().len().saturating_sub(parent.wire().len())];
+    // In wire form, equal octets from the start of two names are equal labels.
+    let has_prefix =
+        relative.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
+    name != parent && name.is_within(parent) && has_prefix
 }

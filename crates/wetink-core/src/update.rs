@@ -4,12 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use wetink_wire::message::{Class, Message, RawRecord, Rcode, Section};
-use wetink_wire::{NameBuf, Rtype};
+use wetink_wire::{Name, NameBuf, Rtype};
 
 use crate::acl::{Requester, Rule};
 use crate::rrset;
+use crate::sign::Signer;
 use crate::transfer::read_record;
-use crate::zone::{self, Diff, Editor, Record, Soa, Zone};
+use crate::zone::{self, Diff, Editor, Record, Rrset, Soa, Zone};
+
+/// The octets of the address and the protocol that a WKS record begins with.
+const WKS_KEY_LEN: usize = 5;
 
 /// Why an update changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,12 +39,13 @@ enum Change {
 /// The zone after the update, and the difference, unless that is none.
 pub(crate) fn apply(
     zone: &Arc<Zone>,
+    signer: Option<&Signer>,
     message: &Message<'_>,
     rules: &[Rule],
     requester: &Requester,
 ) -> Result<Option<(Zone, Diff)>, UpdateError> {
     let in_section = |section| message.records().filter(move |record| record.section == section);
-    check_prerequisites(zone, message, in_section(Section::Answer))?;
+    check_prerequisites(zone, signer, message, in_section(Section::Answer))?;
     let changes = in_section(Section::Authority).map(|record| read_change(zone, message, &record));
     let changes = changes.collect::<Result<Vec<_>, _>>()?;
 
@@ -54,23 +59,85 @@ pub(crate) fn apply(
         )?;
         apply_change(change, &mut editor, zone);
     }
+    remove_orphaned_ds(&changes, &mut editor, zone);
     let finish =
         |editor: &Editor| editor.finish().or_else(|invalid| refuse(Rcode::REFUSED, invalid));
     let (new, diff) = finish(&editor)?;
     if diff.is_empty() {
         return Ok(None);
     }
-    if new.soa().serial != zone.soa().serial {
+    check_result(zone, &new, &diff)?;
+    if Soa::is_newer(new.soa().serial, zone.soa().serial) {
         return Ok(Some((new, diff)));
     }
-    // The update changed the zone but not its serial, so the server raises that (RFC 2136 §3.6).
+    // The update has not raised the serial, so the server does (RFC 2136 §3.6). Several SOA
+    // records, each newer than the last, can even add up to an older one.
     editor.set_serial(Soa::next_serial(zone.soa().serial));
     finish(&editor).map(Some)
+}
+
+/// A DS belongs to a delegation, and so goes with the last NS record and is not added without one.
+fn remove_orphaned_ds(changes: &[Change], editor: &mut Editor, zone: &Zone) {
+    for change in changes {
+        let name = match change {
+            Change::Add(record) if record.rtype() == Rtype::DS => record.owner(),
+            Change::Remove(record) if record.rtype() == Rtype::NS => record.owner(),
+            Change::RemoveRrset(name, Rtype::NS) => name.as_name(),
+            _ => continue,
+        };
+        if name == zone.apex() || !editor.types(name).contains(&Rtype::NS) {
+            editor.remove_rrset(name, Rtype::DS);
+        }
+    }
+}
+
+/// Refuses what would keep the zone from loading from its dump, or an RRset from being sent. What
+/// was wrong before the update is not held against it.
+fn check_result(old: &Zone, new: &Zone, diff: &Diff) -> Result<(), UpdateError> {
+    let mut checked = None;
+    for record in diff.added.iter() {
+        let (owner, rtype) = (record.owner(), record.rtype());
+        if checked.replace((owner.to_buf(), rtype)) == Some((owner.to_buf(), rtype)) {
+            continue;
+        }
+        if rtype.is_obsolete() {
+            return refuse(Rcode::REFUSED, format!("{rtype} is an obsolete type"));
+        }
+        if new.node(owner).and_then(|node| node.rrset(rtype)).is_some_and(zone::is_too_large) {
+            return refuse(Rcode::REFUSED, format!("{owner} {rtype} would not fit in a message"));
+        }
+    }
+    let known = unusable_name_servers(old);
+    match unusable_name_servers(new).into_iter().find(|problem| !known.contains(problem)) {
+        Some(problem) => refuse(Rcode::REFUSED, problem),
+        None => Ok(()),
+    }
+}
+
+/// What is wrong with each of the zone's own name servers that cannot be found.
+fn unusable_name_servers(zone: &Zone) -> Vec<String> {
+    let records = zone.apex_node().rrset(Rtype::NS).into_iter().flat_map(|set| set.records());
+    let hosts = records.filter_map(|rdata| Some(Name::split_from(rdata).ok()?.0));
+    let in_zone = hosts.filter(|host| host.is_within(zone.apex()));
+    let problems = in_zone.filter_map(|host| zone::check_name_server(zone, host).err());
+    problems.filter(|problem| !problem.is_missing_glue).map(|problem| problem.message).collect()
+}
+
+/// The RRsets that `owner` is served with. At the apex, the key records are among them.
+fn served_at<'z>(
+    zone: &'z Zone,
+    signer: Option<&'z Signer>,
+    owner: Name<'_>,
+) -> impl Iterator<Item = Rrset<'z>> + use<'z> {
+    let key_rrsets =
+        signer.filter(|_| owner == zone.apex()).into_iter().flat_map(Signer::key_rrsets);
+    zone.node(owner).into_iter().flat_map(|node| node.rrsets()).chain(key_rrsets)
 }
 
 /// Checks the prerequisite section (RFC 2136 §3.2).
 fn check_prerequisites(
     zone: &Zone,
+    signer: Option<&Signer>,
     message: &Message<'_>,
     records: impl Iterator<Item = RawRecord>,
 ) -> Result<(), UpdateError> {
@@ -78,7 +145,7 @@ fn check_prerequisites(
     for raw in records {
         let owner = owner_within(zone, message, &raw)?;
         let rtype = raw.rtype;
-        let mut present = zone.node(owner.as_name()).into_iter().flat_map(|node| node.rrsets());
+        let mut present = served_at(zone, signer, owner.as_name());
         let exists = present.any(|set| rtype == Rtype::ANY || set.rtype == rtype);
         let failure = match (raw.class, rtype == Rtype::ANY) {
             _ if raw.ttl != 0 => Rcode::FORMERR,
@@ -103,7 +170,7 @@ fn check_prerequisites(
         return refuse(failure, format!("a prerequisite for {owner} {rtype} does not hold"));
     }
     for ((owner, rtype), wanted) in required_rrsets {
-        let present = zone.node(owner.as_name()).and_then(|node| node.rrset(rtype));
+        let present = served_at(zone, signer, owner.as_name()).find(|set| set.rtype == rtype);
         let records = present.iter().flat_map(|set| set.records());
         if !records.map(|data| rrset::canonical(rtype, data)).eq(wanted) {
             return refuse(
@@ -193,6 +260,16 @@ fn apply_change(change: &Change, editor: &mut Editor, zone: &Zone) {
             }
             if matches!(rtype, Rtype::SOA | Rtype::CNAME | Rtype::DNAME) {
                 editor.remove_rrset(name, rtype);
+            }
+            if rtype == Rtype::WKS {
+                // One record lists all ports of an address and protocol (RFC 2136 §3.4.2.2).
+                let service =
+                    |record: &Record| record.rdata().first_chunk::<WKS_KEY_LEN>().copied();
+                for old in
+                    editor.records(name, rtype).iter().filter(|old| service(old) == service(record))
+                {
+                    editor.remove(old);
+                }
             }
             editor.add(record);
         }

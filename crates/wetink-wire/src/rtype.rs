@@ -47,6 +47,11 @@ registry! {
 }
 
 impl Rtype {
+    /// Whether no zone file may have this type any more (RFC 1035 §3.3.4 and §3.3.5).
+    pub fn is_obsolete(self) -> bool {
+        matches!(self, Self::MD | Self::MF)
+    }
+
     /// Whether the type belongs in messages only, and never in a zone (RFC 6895 §3.1).
     pub fn is_meta(self) -> bool {
         matches!(self, Self(0 | 128..=255) | Self::OPT)

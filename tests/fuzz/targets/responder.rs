@@ -57,7 +57,7 @@ fn check_zone_request(service: &Service, request: Request<'_>, mut zone_request:
     };
     let rcode = match zone_request.kind {
         ZoneRequestKind::Notify => Rcode::NOERROR,
-        ZoneRequestKind::Update => match zone_request.update(zone, &[Rule::default()]) {
+        ZoneRequestKind::Update => match zone_request.update(zone, None, &[Rule::default()]) {
             Ok(changed) => {
                 if let Some((new, diff)) = changed {
                     check_update(zone, &new, &diff);

@@ -5,7 +5,7 @@ use wetink_wire::message::{Class, ExtendedError, Flags, Message, Question, Rcode
 
 use super::reply::Reply;
 use super::zone_request::ixfr_serial;
-use super::{Outcome, Transport, ZoneRequest, ZoneRequestKind};
+use super::{Outcome, Refusal, Transport, ZoneRequest, ZoneRequestKind};
 use crate::acl::Requester;
 use crate::tsig::Session;
 use crate::zone::Zone;
@@ -32,10 +32,15 @@ impl UncheckedRequest<'_> {
     ) -> Outcome {
         let slot = match zones.enclosing(self.question.name) {
             Some((slot, at_apex)) if at_apex && self.question.class == Class::IN => slot,
-            _ => return reply.error(Rcode::NOTAUTH, Some(ExtendedError::NOT_AUTHORITATIVE), out),
+            _ => {
+                let outcome =
+                    reply.error(Rcode::NOTAUTH, Some(ExtendedError::NOT_AUTHORITATIVE), out);
+                return outcome.refused(Refusal::UnknownZone);
+            }
         };
         if !self.is_allowed(slot) {
-            return reply.error(Rcode::REFUSED, Some(ExtendedError::PROHIBITED), out);
+            let outcome = reply.error(Rcode::REFUSED, Some(ExtendedError::PROHIBITED), out);
+            return outcome.refused(Refusal::NoRule);
         }
         if self.is_malformed() {
             return reply.error(Rcode::FORMERR, None, out);

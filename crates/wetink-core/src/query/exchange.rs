@@ -6,6 +6,7 @@ use wetink_wire::message::Rcode;
 
 use super::ZoneRequest;
 use crate::UnixTime;
+use crate::tsig::TsigError;
 
 /// How a request arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,6 +98,8 @@ pub struct ResponseSummary {
     pub truncated: bool,
     /// Why the answer was withheld, if it was.
     pub withheld: Option<Withheld>,
+    /// Why the request was turned down, if an operator may need to know.
+    pub refusal: Option<Refusal>,
     /// The signatures that were made for it.
     pub fresh_signatures: usize,
     /// The signatures that it took from a cache.
@@ -110,4 +113,30 @@ pub enum Withheld {
     Shed,
     /// The client is over its rate limit.
     Slipped,
+}
+
+/// Why a signed request, a NOTIFY, an update or a transfer was turned down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    /// Its signature is not valid.
+    #[error(transparent)]
+    Tsig(TsigError),
+    /// The server has no such zone.
+    #[error("the server has no such zone")]
+    UnknownZone,
+    /// The zone's ACL does not allow it.
+    #[error("no rule allows it")]
+    NoRule,
+}
+
+impl Outcome {
+    /// The same response, marked as a refusal.
+    pub(super) fn refused(self, why: Refusal) -> Self {
+        match self {
+            Self::Responded(summary) => {
+                Self::Responded(ResponseSummary { refusal: Some(why), ..summary })
+            }
+            other => other,
+        }
+    }
 }

@@ -121,7 +121,10 @@ impl<'z> Lookup<'z, '_> {
                 return true;
             }
             self.plan.add_stored(Section::Answer, name, node, rrset);
-            if rrset.rtype == self.qtype {
+            if rrset.rtype == self.qtype && matches!(rrset.rtype, Rtype::SVCB | Rtype::HTTPS) {
+                // Records made from a wildcard would need proofs of their own.
+                self.add_service_targets(Some(name).filter(|_| missing.is_none()), rrset);
+            } else if rrset.rtype == self.qtype {
                 self.add_addresses(rrset, None);
             }
         } else if let Some(rrset) = self.prover.added_at(node).find(|set| set.rtype == self.qtype) {
@@ -199,29 +202,60 @@ impl<'z> Lookup<'z, '_> {
     fn add_addresses(&mut self, rrset: Rrset<'z>, cut: Option<Name<'_>>) {
         let offset = match rrset.rtype {
             Rtype::NS => 0,
-            Rtype::MX | Rtype::KX | Rtype::AFSDB | Rtype::RT | Rtype::SVCB | Rtype::HTTPS => 2,
+            Rtype::MX | Rtype::KX | Rtype::AFSDB | Rtype::RT => 2,
             Rtype::SRV => 6,
             _ => return,
         };
         for (nth, host) in rrset.records().filter_map(|record| name_at(record, offset)).enumerate()
         {
             let required = cut.is_some_and(|cut| host.is_within(cut));
-            if !required && nth >= MAX_HOSTS {
-                continue;
-            }
-            let Some(node) = self.zone.node(host) else { continue };
             // Glue may be sent only as the address of a name server.
-            if rrset.rtype != Rtype::NS && (node.is_occluded() || node.is_cut()) {
-                continue;
-            }
-            for addresses in node.rrsets().filter(|set| matches!(set.rtype, Rtype::A | Rtype::AAAA))
-            {
-                if required || !self.plan.has(host, addresses.rtype) {
-                    let entry = self.plan.add_stored(Section::Additional, host, node, addresses);
-                    entry.optional = !required;
-                }
+            let node =
+                if rrset.rtype == Rtype::NS { self.zone.node(host) } else { self.own_node(host) };
+            if let Some(node) = node.filter(|_| required || nth < MAX_HOSTS) {
+                self.add_addresses_of(host, node, required);
             }
         }
+    }
+
+    /// Adds what a client of the SVCB or HTTPS records at `owner` would ask for next
+    /// (RFC 9460 §4.1): the addresses of their targets, and the records that an alias leads to.
+    fn add_service_targets(&mut self, owner: Option<Name<'_>>, rrset: Rrset<'z>) {
+        for record in rrset.records().take(MAX_HOSTS) {
+            let is_alias = record.starts_with(&[0, 0]);
+            // A target of "." is the owner, or in an alias no service at all (RFC 9460 §2.5).
+            let target = match name_at(record, 2) {
+                Some(target) if target.is_root() => owner.filter(|_| !is_alias),
+                target => target,
+            };
+            let Some(target) = target else { continue };
+            let Some(node) = self.own_node(target) else { continue };
+            if let Some(next) = node.rrset(rrset.rtype)
+                && is_alias
+                && !self.plan.has(target, rrset.rtype)
+                && self.plan.entries.len() < MAX_CHAIN_LEN
+            {
+                self.plan.add_stored(Section::Additional, target, node, next).optional = true;
+                self.add_service_targets(Some(target), next);
+            }
+            if self.plan.entries.len() < MAX_CHAIN_LEN + 2 * MAX_HOSTS {
+                self.add_addresses_of(target, node, false);
+            }
+        }
+    }
+
+    fn add_addresses_of(&mut self, host: Name<'_>, node: Node<'z>, required: bool) {
+        for addresses in node.rrsets().filter(|set| matches!(set.rtype, Rtype::A | Rtype::AAAA)) {
+            if required || !self.plan.has(host, addresses.rtype) {
+                let entry = self.plan.add_stored(Section::Additional, host, node, addresses);
+                entry.optional = !required;
+            }
+        }
+    }
+
+    /// The node of a name that this zone is authoritative for.
+    fn own_node(&self, name: Name<'_>) -> Option<Node<'z>> {
+        self.zone.node(name).filter(|node| !node.is_occluded() && !node.is_cut())
     }
 }
 

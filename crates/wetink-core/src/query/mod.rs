@@ -19,7 +19,7 @@ mod zone_request;
 
 use authorize::UncheckedRequest;
 pub use cookie::CookieSecrets;
-pub use exchange::{Outcome, Request, ResponseSummary, SignPolicy, Transport, Withheld};
+pub use exchange::{Outcome, Refusal, Request, ResponseSummary, SignPolicy, Transport, Withheld};
 pub use options::Options;
 use question::Answerer;
 pub use rate_limit::RateLimit;
@@ -102,11 +102,12 @@ impl Responder {
         let mut session = match Session::accept(&message, &service.options.tsig_keys, request.now) {
             Ok(session) => session,
             Err(rejection) => {
-                let malformed = rejection.error == TsigError::Malformed;
+                let rejection_error = rejection.error;
+                let malformed = rejection_error == TsigError::Malformed;
                 let rcode = if malformed { Rcode::FORMERR } else { Rcode::NOTAUTH };
                 let outcome = reply.error(rcode, None, out);
                 rejection.append_tsig(out, request.now);
-                return outcome;
+                return outcome.refused(Refusal::Tsig(rejection_error));
             }
         };
         reply.reserve(session.as_ref().map_or(0, Session::overhead));

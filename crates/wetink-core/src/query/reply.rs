@@ -230,5 +230,12 @@ pub(super) fn to_unreadable(header: Header, out: &mut Vec<u8>) -> Outcome {
 }
 
 fn summary(rcode: Rcode, truncated: bool) -> ResponseSummary {
-    ResponseSummary { rcode, truncated, withheld: None, fresh_signatures: 0, cached_signatures: 0 }
+    ResponseSummary {
+        rcode,
+        truncated,
+        withheld: None,
+        refusal: None,
+        fresh_signatures: 0,
+        cached_signatures: 0,
+    }
 }

@@ -14,6 +14,7 @@ use super::Transport;
 use super::reply::{Reply, ReplyTemplate};
 use crate::UnixTime;
 use crate::acl::{Requester, Rule};
+use crate::sign::Signer;
 use crate::transfer::{History, read_record};
 use crate::tsig::Session;
 use crate::update::{self, UpdateError};
@@ -84,9 +85,11 @@ impl ZoneRequest {
 
     /// The response, if it is to have no records.
     pub fn reply(&mut self, rcode: Rcode, why: Option<ExtendedError>, now: UnixTime) -> Vec<u8> {
+        // In an update, the place of AA is reserved (RFC 2136 §2.2).
+        let flags = if self.kind == ZoneRequestKind::Update { Flags::default() } else { Flags::AA };
         self.message(now, |reply, out| {
             if rcode == Rcode::NOERROR {
-                reply.finish(reply.start(out), rcode, Flags::AA);
+                reply.finish(reply.start(out), rcode, flags);
             } else {
                 reply.error(rcode, why, out);
             }
@@ -97,11 +100,12 @@ impl ZoneRequest {
     pub fn update(
         &self,
         zone: &Arc<Zone>,
+        signer: Option<&Signer>,
         rules: &[Rule],
     ) -> Result<Option<(Zone, Diff)>, UpdateError> {
         let unreadable = |cause| UpdateError { rcode: Rcode::FORMERR, reason: format!("{cause}") };
         let message = Message::read(&self.octets).map_err(unreadable)?;
-        update::apply(zone, &message, rules, &self.requester)
+        update::apply(zone, signer, &message, rules, &self.requester)
     }
 
     /// For a transfer: the changes to send instead of the whole zone, if they are wanted and known.

@@ -23,7 +23,7 @@ pub use edit::{Editor, InvalidZone};
 pub(crate) use locate::{ExistingName, Location};
 pub use node::Node;
 pub use record::{Record, RecordList};
-pub(crate) use rules::{is_made_by_signing, may_join_cname};
+pub(crate) use rules::{check_name_server, is_made_by_signing, is_too_large, may_join_cname};
 pub use soa::Soa;
 pub(crate) use statistics::NameStatistics;
 pub use statistics::ZoneStatistics;

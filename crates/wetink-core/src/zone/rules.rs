@@ -10,12 +10,17 @@ use wetink_wire::{Name, Rtype};
 use super::node::PackedNode;
 use super::staging::StagedRecord;
 use super::{Location, Zone, key};
-use crate::rrset;
+use crate::rrset::{self, Rrset};
 
 /// The most problems of each severity that are listed. A large zone can repeat one mistake a
 /// million times.
 const MAX_REPORTED: usize = 1000;
 const WHOLE_ZONE: SourceLine = SourceLine { file: 0, line: 0 };
+
+/// What a message needs beside one RRset: header, question, signatures, OPT and TSIG.
+const MESSAGE_OVERHEAD: usize = 1024;
+/// The octets of a record with a compressed owner, apart from its data.
+const RECORD_OVERHEAD: usize = 12;
 
 /// Whether records of this type are the signer's own, so that those of an earlier signer must go.
 /// Key records below the apex are plain data (RFC 9615).
@@ -30,6 +35,49 @@ pub(crate) fn is_made_by_signing(rtype: Rtype, at_apex: bool) -> bool {
 /// Whether this type may share its owner with a CNAME (RFC 4035 §2.5).
 pub(crate) fn may_join_cname(rtype: Rtype) -> bool {
     matches!(rtype, Rtype::CNAME | Rtype::KEY | Rtype::SIG)
+}
+
+/// Whether no signed answer has room for the RRset.
+pub(crate) fn is_too_large(rrset: Rrset<'_>) -> bool {
+    let fits = |len: usize| len + MESSAGE_OVERHEAD <= MAX_LEN;
+    // A packed record has two octets at least, so most RRsets need not be counted.
+    !fits(rrset.packed.len() * (1 + RECORD_OVERHEAD / 2))
+        && !fits(rrset.records().map(|rdata| rdata.len() + RECORD_OVERHEAD).sum())
+}
+
+/// Why a name server inside the zone cannot be found.
+pub(crate) struct UnusableServer {
+    pub(crate) message: String,
+    remedy: &'static str,
+    /// Its address is another zone's to give, so its absence here is only a warning.
+    pub(crate) is_missing_glue: bool,
+}
+
+/// Checks that `host`, which is inside the zone, has an address.
+pub(crate) fn check_name_server(zone: &Zone, host: Name<'_>) -> Result<(), UnusableServer> {
+    const FOR_ALIAS: &str = "write the name that it leads to";
+    const FOR_ADDRESS: &str = "add an A or AAAA record for it, or name a server outside the zone";
+    let unusable = |cause: &str, remedy| {
+        let message = format!("the name server {host} {cause}");
+        Err(UnusableServer { message, remedy, is_missing_glue: false })
+    };
+    let (node, delegated) = match zone.locate(host) {
+        Location::At(found) => (Some(found.node), found.node.is_cut()),
+        Location::Below(found) if found.node.is_cut() => (zone.node(host), true),
+        Location::Below(_) => return unusable("is below a DNAME (RFC 6672 §5.1)", FOR_ALIAS),
+        Location::Missing { encloser, .. } => (zone.wildcard_below(encloser.name), false),
+    };
+    let has = |rtype| node.is_some_and(|node| node.rrset(rtype).is_some());
+    if has(Rtype::A) || has(Rtype::AAAA) {
+        Ok(())
+    } else if delegated {
+        let message = format!("missing glue: the name server {host} has no address");
+        Err(UnusableServer { message, remedy: FOR_ADDRESS, is_missing_glue: true })
+    } else if has(Rtype::CNAME) {
+        unusable("is an alias (RFC 2181 §10.3)", FOR_ALIAS)
+    } else {
+        unusable("has no address", FOR_ADDRESS)
+    }
 }
 
 /// An RRset that no zone may hold.
@@ -148,7 +196,7 @@ impl Diagnostics {
         let is_cut = !node.key().is_empty() && of_type(Rtype::NS).next().is_some();
         for set in node.rrsets() {
             let (cause, remedy) = match set.rtype {
-                _ if set.packed.len() > MAX_LEN => (
+                _ if is_too_large(set) => (
                     "is in an RRset too large for any message",
                     "spread the records over more names",
                 ),
@@ -178,38 +226,13 @@ impl Diagnostics {
         }
     }
 
-    /// Checks that a name server inside the zone can be found.
+    /// BIND refuses an unusable server in the zone's own NS records, but not in a delegation's.
     pub(super) fn check_name_server(&mut self, zone: &Zone, record: StagedRecord<'_>) {
         let Ok((host, _)) = Name::split_from(record.rdata) else { return };
-        let (node, delegated) = match zone.locate(host) {
-            Location::At(found) => (Some(found.node), found.node.is_cut()),
-            Location::Below(found) if found.node.is_cut() => (zone.node(host), true),
-            Location::Below(_) => {
-                let message = format!("the name server {host} is below a DNAME (RFC 6672 §5.1)");
-                return self.unusable_server(record, message, "write the name that it leads to");
-            }
-            Location::Missing { encloser, .. } => (zone.wildcard_below(encloser.name), false),
-        };
-        let has = |rtype| node.is_some_and(|node| node.rrset(rtype).is_some());
-        if has(Rtype::A) || has(Rtype::AAAA) {
-            return;
-        }
-        let remedy = "add an A or AAAA record for it, or name a server outside the zone";
-        if delegated {
-            let message = format!("missing glue: the name server {host} has no address");
-            self.warn(record.place, message, remedy);
-        } else if has(Rtype::CNAME) {
-            let message = format!("the name server {host} is an alias (RFC 2181 §10.3)");
-            self.unusable_server(record, message, "write the name that it leads to");
-        } else {
-            self.unusable_server(record, format!("the name server {host} has no address"), remedy);
-        }
-    }
-
-    /// BIND refuses this in the zone's own NS records, but not in those of a delegation.
-    fn unusable_server(&mut self, record: StagedRecord<'_>, message: String, hint: &'static str) {
-        let severity = if record.key.is_empty() { Severity::Error } else { Severity::Warning };
-        self.report(severity, record.place, message, hint);
+        let Err(problem) = check_name_server(zone, host) else { return };
+        let is_error = record.key.is_empty() && !problem.is_missing_glue;
+        let severity = if is_error { Severity::Error } else { Severity::Warning };
+        self.report(severity, record.place, problem.message, problem.remedy);
     }
 
     fn error(&mut self, place: SourceLine, message: String, hint: &'static str) {

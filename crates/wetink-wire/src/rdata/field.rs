@@ -73,8 +73,6 @@ pub(super) enum Field {
     },
     Base64,
     Base64OrDash,
-    /// A key that starts with the name of its algorithm (RFC 4034 §A.1.1).
-    NamedKey,
     /// An NSAP address, whose text is `0x` and hex (RFC 1706 §5).
     Nsap,
     Types,
@@ -141,7 +139,6 @@ impl Field {
             | Digest { .. }
             | Base64
             | Base64OrDash
-            | NamedKey
             | Nsap
             | Types
             | Ports
@@ -182,10 +179,6 @@ impl Field {
             Self::Digest { min, max, rule } => {
                 require((min.into()..=max.into()).contains(&octets.len()), rule)
             }
-            Self::NamedKey => require(
-                Name::split_from(octets).is_ok(),
-                "must start with the name of its private algorithm",
-            ),
             Self::HostIdentity => {
                 require(!matches!(octets, [0, ..] | [_, _, 0, 0, ..]), "has an empty tag or key")
             }

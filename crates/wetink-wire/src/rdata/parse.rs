@@ -138,7 +138,7 @@ fn parse_field(field: Field, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result
             HEX.decode([words.any()?].into_iter().chain(words), out)?
         }
         Field::Base64OrDash if words.next_if(|word| word.is("-")).is_some() => {}
-        Field::Base64 | Field::Base64OrDash | Field::NamedKey => {
+        Field::Base64 | Field::Base64OrDash => {
             BASE_64.decode([words.any()?].into_iter().chain(words), out)?;
         }
         Field::Nsap => match words.plain()? {

@@ -93,7 +93,7 @@ pub(super) fn print_field(field: Field, octets: &[u8], out: &mut String) -> fmt:
         Field::Text | Field::QuotedText => quote(octets, out)?,
         Field::Hex | Field::Digest { .. } => HEX.encode(octets, out),
         Field::Base64OrDash if octets.is_empty() => out.push('-'),
-        Field::Base64 | Field::Base64OrDash | Field::NamedKey => BASE_64.encode(octets, out),
+        Field::Base64 | Field::Base64OrDash => BASE_64.encode(octets, out),
         Field::Nsap => write!(out, "0x{}", HEXUPPER.encode(octets))?,
         Field::Types => bitmap::types(octets).try_for_each(|rtype| print_type(rtype, out))?,
         Field::Ports => bitmap::bits(octets).try_for_each(|port| write!(out, "{port} "))?,

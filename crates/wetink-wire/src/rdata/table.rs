@@ -65,7 +65,7 @@ pub(super) fn fields(rtype: Rtype) -> Fields {
         // DNSSEC: RFC 4034, 5155, 7344, 7477, 8976, 9859
         Rtype::DNSKEY | Rtype::CDNSKEY => &[
             ("flags", KeyFlags), ("protocol", Code8(KEY_PROTOCOLS)),
-            ("algorithm", Code8(ALGORITHMS)), ("key", Depends(public_key)),
+            ("algorithm", Code8(ALGORITHMS)), ("key", Base64),
         ],
         Rtype::KEY => &[
             ("flags", KeyFlags), ("protocol", Code8(KEY_PROTOCOLS)),
@@ -160,24 +160,17 @@ pub(super) fn fields(rtype: Rtype) -> Fields {
 
 // Each of these chooses a field by the octets before it.
 
-fn public_key(before: &[u8]) -> Field {
-    match before {
-        [.., 253] => NamedKey,
-        _ => Base64,
-    }
-}
-
 /// A KEY record with both "no key" flags set has no key field (RFC 2535 §3.1.2).
 fn optional_key(before: &[u8]) -> Field {
     match before {
         [0xc0..=0xff, ..] => Absent,
-        _ => public_key(before),
+        _ => Base64,
     }
 }
 
 fn flagless_key(before: &[u8]) -> Field {
     match before {
-        [0, 0, ..] => public_key(before),
+        [0, 0, ..] => Base64,
         _ => Invalid("must follow flags of 0"),
     }
 }

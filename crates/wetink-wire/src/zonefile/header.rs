@@ -111,7 +111,7 @@ fn zone_type(word: Word<'_>) -> Result<Rtype, Diagnostic> {
         rtype if rtype.is_meta() => Err(word
             .diagnostic("is a type for messages, not for zones")
             .hint("the types for private use are TYPE65280 to TYPE65534")),
-        Rtype::MD | Rtype::MF => Err(word
+        rtype if rtype.is_obsolete() => Err(word
             .diagnostic("is an obsolete type")
             .hint("use MX instead (RFC 1035 section 3.3.4)")),
         rtype => Ok(rtype),

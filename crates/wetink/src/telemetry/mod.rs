@@ -3,3 +3,4 @@
 pub mod counters;
 pub mod log;
 pub mod progress;
+pub mod refusals;

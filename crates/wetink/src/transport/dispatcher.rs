@@ -19,7 +19,7 @@ use wetink_wire::message::{Header, Rcode};
 use super::worker_handles::{Deferred, WorkerHandles};
 use crate::clock;
 use crate::telemetry::counters::ThreadCounters;
-use crate::telemetry::log;
+use crate::telemetry::{log, refusals};
 use crate::zones::{Message, TransferSource, ZonesHandle};
 
 /// Bounds the memory of requests that wait for a signature. No real question is as long, even
@@ -247,9 +247,11 @@ impl LocalDispatcher {
 
     fn record(&mut self, dispatcher: &Dispatcher, request: Request<'_>, outcome: &Outcome) {
         self.counters.outcome(outcome);
-        if let Outcome::Responded(summary) = outcome
-            && dispatcher.log_queries.load(Ordering::Relaxed)
-        {
+        let Outcome::Responded(summary) = outcome else { return };
+        if let Some(why) = summary.refusal {
+            refusals::log(request.octets, request.client, why, request.now);
+        }
+        if dispatcher.log_queries.load(Ordering::Relaxed) {
             log::query(
                 request.octets,
                 request.client,

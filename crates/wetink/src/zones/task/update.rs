@@ -45,7 +45,8 @@ fn apply(
     let zone = &request.zone;
     let client = request.requester.address;
     let key = request.requester.key.as_ref().map(tracing::field::display);
-    let (new, diff) = match request.update(&old, &context.acl.update) {
+    let signer = data.signed.as_ref().map(|signed| &*signed.signer);
+    let (new, diff) = match request.update(&old, signer, &context.acl.update) {
         Ok(Some(changed)) => changed,
         Ok(None) => return (Rcode::NOERROR, None),
         Err(UpdateError { rcode, reason }) => {
