@@ -17,6 +17,8 @@ pub enum Invariant {
     Durability,
     /// Once faults stop, every secondary has the primary's records within a bounded time.
     Convergence,
+    /// Equal serials mean equal records, once an edit has been given a new serial.
+    Consistency,
     /// A fault in one zone or peer neither changes nor delays another.
     Isolation,
     /// A zone that is out of service says why in its status.
@@ -75,6 +77,28 @@ pub fn updates_are_served(world: &World, zone: &str, names: &BTreeMap<String, bo
             format!("the acknowledged update of {name} is lost"),
         ),
         None => Ok(()),
+    }
+}
+
+/// `was_kept` says whether an edit has left that serial as it was.
+pub fn equal_serials_have_equal_records(
+    world: &World,
+    zone: &str,
+    was_kept: impl Fn(u32) -> bool,
+) -> Checked {
+    let Some(primary) = served(world, 0, zone) else { return Ok(()) };
+    let serial = primary.soa().serial;
+    let differs = |&server: &usize| {
+        served(world, server, zone)
+            .is_some_and(|copy| copy.soa().serial == serial && !copy.has_same_records(&primary))
+    };
+    match (1..world.servers.len()).find(differs) {
+        Some(server) if !was_kept(serial) => violated(
+            world,
+            Invariant::Consistency,
+            format!("{zone} has other records on server {server} under the serial {serial}"),
+        ),
+        _ => Ok(()),
     }
 }
 

@@ -53,6 +53,8 @@ struct Run {
     acknowledged: BTreeMap<&'static str, BTreeMap<String, bool>>,
     unanswered: Vec<SentUpdate>,
     files: BTreeMap<&'static str, ZoneFile>,
+    /// The serials that an edit has not raised.
+    kept_serials: Vec<(&'static str, u32)>,
     /// Whether each server's disk has a fault that concerns every zone.
     failing_disks: [bool; SERVERS],
     observers_link_is_faulty: bool,
@@ -71,6 +73,8 @@ struct SentUpdate {
 #[derive(Clone, Copy)]
 struct ZoneFile {
     serial: u32,
+    /// Counts the edits, also those that leave the serial as it is.
+    edit: u32,
     is_broken: bool,
 }
 
@@ -153,6 +157,7 @@ impl Run {
             acknowledged: BTreeMap::new(),
             unanswered: Vec::new(),
             files: BTreeMap::new(),
+            kept_serials: Vec::new(),
             failing_disks: [false; SERVERS],
             observers_link_is_faulty: false,
             last_general_fault: None,
@@ -260,16 +265,28 @@ impl Run {
         let is_broken = self.world.rng.u8(..4) == 0;
         self.world
             .note(format_args!("edit {zone}{}", if is_broken { ", with a mistake" } else { "" }));
-        self.write_file(zone, is_broken);
+        let file = self.files[zone];
+        if self.world.rng.u8(..3) > 0 {
+            return self.write_file(zone, is_broken);
+        }
+        self.world.note("the serial is forgotten");
+        self.kept_serials.push((zone, file.serial));
+        self.put_file(zone, ZoneFile { edit: file.edit + 1, is_broken, ..file });
     }
 
     fn write_file(&mut self, zone: &'static str, is_broken: bool) {
-        let serial = self.files.get(zone).map_or(100, |file| file.serial + 1);
-        self.files.insert(zone, ZoneFile { serial, is_broken });
+        let (serial, edit) =
+            self.files.get(zone).map_or((100, 0), |file| (file.serial + 1, file.edit + 1));
+        self.put_file(zone, ZoneFile { serial, edit, is_broken });
+    }
+
+    fn put_file(&mut self, zone: &'static str, file: ZoneFile) {
+        self.files.insert(zone, file);
+        let ZoneFile { serial, edit, is_broken } = file;
         let records = match zone {
             CATALOG => format!("version TXT 2\na0.zones PTR {}", MEMBERS[0]),
             _ if is_broken => "www A not-an-address".to_owned(),
-            _ => format!("edit{serial} A 192.0.2.1"),
+            _ => format!("edit{edit} A 192.0.2.1"),
         };
         let text = zone_text(zone, serial, &format!("{REFRESH} 30 1000"), &records);
         self.world.servers[PRIMARY].disk.put(&format!("{zone}zone"), &text);
@@ -424,6 +441,10 @@ impl Run {
         for (zone, names) in &self.acknowledged {
             checks::updates_are_served(&self.world, zone, names)?;
         }
+        for &zone in self.files.keys() {
+            let was_kept = |serial| self.kept_serials.contains(&(zone, serial));
+            checks::equal_serials_have_equal_records(&self.world, zone, was_kept)?;
+        }
         checks::status_explains(&mut self.world, |server, snapshot| {
             let is_keyless = server == OBSERVER && snapshot.data.config.name == zone_name(KEYLESS);
             (is_keyless && snapshot.data.is_loaded).then_some("key")
@@ -437,8 +458,10 @@ impl Run {
         for server in 0..SERVERS {
             self.set_disk_fault(server, None);
         }
-        for (zone, _) in self.files.clone().into_iter().filter(|(_, file)| file.is_broken) {
-            self.write_file(zone, false);
+        for (zone, file) in self.files.clone() {
+            if file.is_broken || self.kept_serials.contains(&(zone, file.serial)) {
+                self.write_file(zone, false);
+            }
         }
         // The jobs that have stalled come to their end first.
         self.world.run_for(Duration::from_secs(60));
@@ -462,7 +485,7 @@ impl Run {
         for (&zone, file) in &self.files {
             let snapshot = self.world.servers[PRIMARY].snapshot(zone).unwrap();
             let has_edit = |served: Arc<_>| {
-                zone == CATALOG || checks::has_name(&served, &format!("edit{}.{zone}", file.serial))
+                zone == CATALOG || checks::has_name(&served, &format!("edit{}.{zone}", file.edit))
             };
             let mut rollovers = snapshot.data.keys.iter().flat_map(|keys| keys.rollovers());
             let is_stuck = rollovers.any(|rollover| rollover.phase != Phase::Parent);

@@ -7,6 +7,7 @@ mod journal;
 mod memory;
 mod primary;
 mod secondary;
+mod serials;
 mod stored;
 mod updates;
 mod validity;

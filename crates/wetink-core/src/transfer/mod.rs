@@ -2,9 +2,11 @@
 
 mod history;
 mod receiver;
+mod serials;
 
 pub use history::History;
 pub use receiver::{Received, TransferReceiver};
+pub use serials::{SerialLog, SerialRange};
 use wetink_wire::message::{Message, RawRecord};
 use wetink_wire::rdata;
 

@@ -8,6 +8,7 @@ pub mod journal;
 mod lock;
 pub mod members;
 pub mod names;
+pub mod serials;
 mod stamp;
 mod state_dir;
 pub mod zone_file;
@@ -16,3 +17,9 @@ pub use file_system::{File, FileSystem, Metadata, RealFileSystem};
 pub use lock::StateLock;
 pub use stamp::{Stamp, Stamper};
 pub use state_dir::StateDir;
+
+/// The one field that every version of a stored TOML file has.
+#[derive(serde::Deserialize)]
+pub struct Versioned {
+    pub version: u32,
+}

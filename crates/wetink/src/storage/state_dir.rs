@@ -23,6 +23,7 @@ impl StateDir {
     pub const RUN: &str = "run";
     const KEYS: &str = "keys";
     const DS: &str = "ds";
+    const SERIALS: &str = "serials";
     const JOURNAL: &str = "journal";
     const OLD_JOURNAL: &str = "journal.redb";
     const MEMBERS: &str = "catalog-members";
@@ -33,7 +34,7 @@ impl StateDir {
 
     /// Whether a file or folder of this name is to be expected in a state folder.
     pub fn is_own_entry(name: &str) -> bool {
-        [Self::RUN, Self::KEYS, Self::DS, Self::JOURNAL, Self::MEMBERS, "lost+found"]
+        [Self::RUN, Self::KEYS, Self::DS, Self::SERIALS, Self::JOURNAL, Self::MEMBERS, "lost+found"]
             .contains(&name)
             || name.ends_with(".draft")
             || name.starts_with(Self::OLD_JOURNAL)
@@ -61,6 +62,10 @@ impl StateDir {
     /// What has been seen of the zone's DS.
     pub fn ds_path(&self, apex: Name<'_>) -> PathBuf {
         self.path.join(Self::DS).join(format!("{}.toml", names::file_name(apex)))
+    }
+
+    pub(super) fn serials_path(&self, apex: Name<'_>) -> PathBuf {
+        self.path.join(Self::SERIALS).join(format!("{}.toml", names::file_name(apex)))
     }
 
     pub(super) fn members_path(&self) -> PathBuf {

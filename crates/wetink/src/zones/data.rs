@@ -8,7 +8,8 @@ use wetink_core::catalog::Member;
 use wetink_core::denial::Denial;
 use wetink_core::keys::Ttls;
 use wetink_core::sign::Signer;
-use wetink_core::zone::Zone;
+use wetink_core::transfer::SerialLog;
+use wetink_core::zone::{Diff, Zone};
 use wetink_core::zone_table::SignedZone;
 use wetink_wire::ZoneName;
 
@@ -47,6 +48,8 @@ pub struct ZoneData {
     /// The [clock offset](wetink_core::lifecycle::Now::clock_offset) that the keys' deadlines
     /// were last adjusted to.
     pub clock_offset: i64,
+    /// Only a zone that allows transfers has this. Its latest serial may lag behind the zone's.
+    pub serials: Option<Arc<SerialLog>>,
     /// Only a catalog has these.
     pub members: Option<Arc<Members>>,
 }
@@ -74,6 +77,7 @@ impl ZoneData {
             evidence_error: None,
             name_servers: NameServers::default(),
             clock_offset,
+            serials: None,
             members: None,
         }
     }
@@ -104,6 +108,12 @@ impl ZoneData {
     /// Whether it is a primary zone with a journal of updates.
     pub fn has_stored_updates(&self) -> bool {
         self.file_state().is_some_and(|file| file.has_journal)
+    }
+
+    /// Whether `diff` brings every secondary that has its first serial to its last.
+    pub fn is_fit_for_ixfr(&self, diff: &Diff) -> bool {
+        let log_and_start = self.serials.as_ref().zip(diff.serials());
+        !log_and_start.is_some_and(|(log, (from, _))| log.is_reused(from))
     }
 
     /// Stamps the journal of updates, after this server has used it.

@@ -496,7 +496,9 @@ impl ZoneEntry {
             return;
         }
         match self.data.zone().filter(|_| !self.config.acl.transfer.is_empty()) {
-            Some(zone) => self.slot.history().push(diff, zone),
+            Some(zone) => {
+                self.slot.history().push(diff.filter(|diff| self.data.is_fit_for_ixfr(diff)), zone)
+            }
             None => *self.slot.history() = History::default(),
         }
         if let Some(zone) = old

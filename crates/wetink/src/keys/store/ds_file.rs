@@ -8,8 +8,7 @@ use wetink_core::keys::{DsEvidence, SeenDs, Signers};
 use wetink_core::sign::Dnskey;
 use wetink_wire::Name;
 
-use super::Versioned;
-use crate::storage::{StateDir, atomic};
+use crate::storage::{StateDir, Versioned, atomic};
 
 const VERSION: u32 = 1;
 

@@ -11,7 +11,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use serde::Deserialize;
 use wetink_core::UnixTime;
 use wetink_core::keys::{Key, KeyState};
 use wetink_core::sign::SigningKey;
@@ -20,16 +19,10 @@ use wetink_wire::Name;
 use super::bind::{self, KeyFiles};
 use super::timing::{KeyUse, Timing};
 use super::usage::Usage;
-use crate::storage::{FileSystem, Stamp, Stamper, StateDir, atomic};
+use crate::storage::{FileSystem, Stamp, Stamper, StateDir, Versioned, atomic};
 
 pub const STATE: &str = "state.toml";
 pub const ARCHIVE: &str = "archive";
-
-/// The one field that every version of a stored file has.
-#[derive(Deserialize)]
-struct Versioned {
-    version: u32,
-}
 
 pub struct KeyStore<'a> {
     fs: &'a dyn FileSystem,

@@ -13,7 +13,7 @@ use wetink_core::catalog;
 use wetink_core::lifecycle::{Event, KeyStatus, Settings};
 use wetink_core::zone::{Diff, Soa};
 
-use super::{TaskOutput, keys, repair};
+use super::{TaskOutput, keys, repair, serials};
 use crate::config::{ZoneConfig, ZoneFile};
 use crate::diagnostic::describe;
 use crate::storage::journal::{Damaged, JournalKind, ZoneMetadata};
@@ -153,6 +153,7 @@ impl Load {
             }
             None => new.sign_again(env)?,
         }
+        serials::note_version(&mut new, old.zone(), env);
         new.restamp_journal(env);
         new.name_servers.reset(&config);
         keys::store_evidence(&mut new, env);
@@ -275,7 +276,7 @@ impl Load {
         }
         let diff = Diff::between(old, new);
         if old.soa().serial == new.soa().serial && !diff.is_empty() {
-            tracing::warn!(zone = %new.apex(), "the serial has not changed, so no secondary will follow");
+            tracing::warn!(zone = %new.apex(), "the serial has not changed, so no secondary will follow until it is raised");
         }
         Some(diff)
     }

@@ -4,6 +4,7 @@ pub mod discard;
 mod keys;
 pub mod load;
 mod repair;
+mod serials;
 mod transfer;
 mod update;
 

@@ -9,7 +9,7 @@ use wetink_core::lifecycle::Event;
 use wetink_core::transfer::{Received, TransferReceiver};
 use wetink_core::zone::{Diff, Soa, Zone};
 
-use super::{TaskContext, TaskOutput, transfer_ended};
+use super::{TaskContext, TaskOutput, serials, transfer_ended};
 use crate::storage::journal::{Journal, JournalKind, ZoneMetadata};
 use crate::zones::Environment;
 use crate::zones::content::Content;
@@ -81,6 +81,7 @@ fn take_version(
         if data.config.is_catalog() { Some(Arc::new(catalog::members(zone)?)) } else { None };
     let journal = env.state_dir.journal(JournalKind::Copy, zone.apex());
     let now = env.now().unix();
+    let previous = data.zone().cloned();
     data.commit(env, Content { zone: zone.clone(), file: None }, || {
         // This is none if the change could not be appended, and the whole zone must be written.
         let needs_compaction = diff.and_then(|diff| {
@@ -95,6 +96,7 @@ fn take_version(
         }
     })?;
     data.members = members;
+    serials::note_version(data, previous.as_ref(), env);
     Ok(())
 }
 
