@@ -152,7 +152,7 @@ fn serve(world: &mut World, id: u64) -> Option<Vec<Vec<u8>>> {
     let client = world.servers[request.from.server].address.ip();
     // A DNSKEY RRset may not fit a datagram, and the retry over TCP is not simulated.
     let question = message::Message::read(request.exchange.request()).ok()?.question?;
-    let is_large = request.exchange.is_transfer() || question.rtype == Rtype::DNSKEY;
+    let is_large = matches!(question.rtype, Rtype::AXFR | Rtype::IXFR | Rtype::DNSKEY);
     let transport = if is_large { Transport::Tcp } else { Transport::Udp };
     let server = &mut world.servers[index];
     let (outcome, response) = server.respond(request.exchange.request(), client, transport)?;
@@ -187,7 +187,10 @@ fn receive(world: &mut World, id: u64, messages: &[Vec<u8>]) -> Option<Result<An
         };
         match step {
             Ok(Step::Continue) => {}
-            Ok(Step::RetryOverTcp) => panic!("no response here is large enough to be truncated"),
+            Ok(Step::RetryOverTcp) => {
+                world.schedule(Duration::ZERO, Event::Network(NetworkEvent::Transmit(id)));
+                return None;
+            }
             Ok(Step::Done(answer)) => return Some(Ok(answer)),
             Err(error) => return Some(Err(error.into())),
         }

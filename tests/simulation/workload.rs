@@ -397,8 +397,16 @@ impl Run {
         let served = before
             .iter()
             .filter(|snapshot| snapshot.state == State::Serving && !has_broken_file(snapshot));
+        // The start finds an edit, and that may have left the serial as it was.
+        let was_edited = |snapshot: &Snapshot| {
+            let is_its_serial = |&(zone, serial): &(&str, u32)| {
+                snapshot.data.config.name == zone_name(zone)
+                    && snapshot.data.zone().is_some_and(|zone| zone.soa().serial == serial)
+            };
+            server == PRIMARY && self.kept_serials.iter().any(is_its_serial)
+        };
         served
-            .into_iter()
+            .filter(|snapshot| !was_edited(snapshot))
             .try_for_each(|snapshot| checks::loads_again(&self.world, server, snapshot))
     }
 

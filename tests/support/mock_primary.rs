@@ -7,7 +7,8 @@ use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::{Duration, SystemTime};
 
-use hickory_proto::op::{Message, OpCode};
+use hickory_proto::op::{Edns, Message, OpCode};
+use hickory_proto::rr::rdata::opt::EdnsOption;
 use hickory_proto::rr::rdata::{NS, PTR, SOA, TXT};
 use hickory_proto::rr::{Name, RData, Record};
 use ring::hmac;
@@ -22,6 +23,21 @@ pub enum Tsig {
     Absent,
     Forged,
     Old,
+}
+
+/// How the primary differs from an ordinary one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Quirk {
+    None,
+    /// It allows only transfers.
+    RefusesQuestions,
+    /// It refuses IXFR too.
+    OnlyAxfr,
+    IgnoresUdp,
+    /// It answers FORMERR to EDNS.
+    LacksEdns,
+    /// It is a secondary, whose EXPIRE option says this.
+    ExpiresIn(u32),
 }
 
 /// The messages of a transfer.
@@ -72,6 +88,10 @@ pub struct MockPrimary {
 
 impl MockPrimary {
     pub fn start() -> Self {
+        Self::with_quirk(Quirk::None)
+    }
+
+    pub fn with_quirk(quirk: Quirk) -> Self {
         let loopback = Loopback::new();
         let offers = Arc::default();
         let address = loopback.dns();
@@ -80,7 +100,7 @@ impl MockPrimary {
         let tcp = TcpListener::bind(address).unwrap();
         let soa_queries = Arc::<AtomicUsize>::default();
         let counter = soa_queries.clone();
-        thread::spawn(move || serve(&udp, &tcp, &weak, &counter));
+        thread::spawn(move || serve(&udp, &tcp, &weak, &counter, quirk));
         Self { address, offers, soa_queries, _loopback: loopback }
     }
 
@@ -128,30 +148,41 @@ pub fn notify_until(server: &mut Server, zone: &str, text: &str) {
     server.process.wait_for_log(text, before + 1);
 }
 
-fn serve(udp: &UdpSocket, tcp: &TcpListener, offers: &Weak<Offers>, soa_queries: &AtomicUsize) {
+fn serve(
+    udp: &UdpSocket,
+    tcp: &TcpListener,
+    offers: &Weak<Offers>,
+    soa_queries: &AtomicUsize,
+    quirk: Quirk,
+) {
     udp.set_read_timeout(Some(Duration::from_millis(5))).unwrap();
     tcp.set_nonblocking(true).unwrap();
     while let Some(offers) = offers.upgrade() {
         let mut buffer = [0; 1232];
-        if let Ok((length, client)) = udp.recv_from(&mut buffer) {
-            let _ = udp.send_to(&respond(&buffer[..length], &offers)[0], client);
+        if let Ok((length, client)) = udp.recv_from(&mut buffer)
+            && quirk != Quirk::IgnoresUdp
+        {
+            let _ = udp.send_to(&respond(&buffer[..length], &offers, quirk)[0], client);
             soa_queries.fetch_add(1, Ordering::SeqCst);
         }
-        let _ = tcp.accept().and_then(|(stream, _)| transfer(stream, &offers));
+        let _ = tcp.accept().and_then(|(stream, _)| transfer(stream, &offers, quirk));
     }
 }
 
-fn transfer(mut stream: TcpStream, offers: &Offers) -> std::io::Result<()> {
+fn transfer(mut stream: TcpStream, offers: &Offers, quirk: Quirk) -> std::io::Result<()> {
     let mut length = [0; 2];
     stream.set_nonblocking(false)?;
     stream.read_exact(&mut length)?;
     let mut request = vec![0; u16::from_be_bytes(length).into()];
     stream.read_exact(&mut request)?;
-    respond(&request, offers).iter().try_for_each(|message| stream.write_all(&framed(message)))
+    respond(&request, offers, quirk)
+        .iter()
+        .try_for_each(|message| stream.write_all(&framed(message)))
 }
 
 /// RFC 8945 §4.3 and §5.3.1.
-fn respond(octets: &[u8], offers: &Offers) -> Vec<Vec<u8>> {
+fn respond(octets: &[u8], offers: &Offers, quirk: Quirk) -> Vec<Vec<u8>> {
+    const EXPIRE: u16 = 9;
     const KEY: &[u8] = b"\x05fleet\0";
     const ALGORITHM: &[u8] = b"\x0bhmac-sha256\0";
     const ANY_AND_TTL: &[u8] = &[0, 255, 0, 0, 0, 0];
@@ -159,6 +190,15 @@ fn respond(octets: &[u8], offers: &Offers) -> Vec<Vec<u8>> {
     let offers = offers.lock().unwrap();
     let question = &request.queries[0];
     let offer = offers.iter().find(|(soa, _)| soa.name == *question.name());
+    let error = match (quirk, question.query_type()) {
+        (Quirk::LacksEdns, _) if request.edns.is_some() => Some(ResponseCode::FormErr),
+        (Quirk::RefusesQuestions | Quirk::OnlyAxfr, RecordType::SOA)
+        | (Quirk::OnlyAxfr, RecordType::IXFR) => Some(ResponseCode::Refused),
+        _ => offer.is_none().then_some(ResponseCode::Refused),
+    };
+    let offer = offer.filter(|_| error.is_none());
+    let asks_expire =
+        request.edns.as_ref().is_some_and(|edns| edns.option(EXPIRE.into()).is_some());
     let script = match offer {
         Some((_, script)) if question.query_type() != RecordType::SOA => script.clone(),
         _ => vec![(Vec::from_iter(offer.map(|(soa, _)| soa.clone())), Tsig::Good)],
@@ -171,8 +211,11 @@ fn respond(octets: &[u8], offers: &Offers) -> Vec<Vec<u8>> {
         let mut message = Message::response(request.id, OpCode::Query);
         message.add_query(question.clone()).add_answers(records);
         message.metadata.authoritative = true;
-        if offer.is_none() {
-            message.metadata.response_code = ResponseCode::Refused;
+        message.metadata.response_code = error.unwrap_or(ResponseCode::NoError);
+        if let (Quirk::ExpiresIn(seconds), true) = (quirk, asks_expire) {
+            let mut edns = Edns::new();
+            edns.options_mut().insert(EdnsOption::Unknown(EXPIRE, seconds.to_be_bytes().into()));
+            message.set_edns(edns);
         }
         let mut message = message.to_vec().unwrap();
         covered.extend(&message);

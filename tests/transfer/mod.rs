@@ -5,6 +5,7 @@ mod damage;
 mod isolation;
 mod journal;
 mod memory;
+mod primaries;
 mod primary;
 mod secondary;
 mod serials;

@@ -27,7 +27,7 @@ fn serve_version(serial: u32) -> Server {
 }
 
 /// Whether a secondary with `serial` gets changes, rather than the whole zone.
-pub fn gets_changes(server: &Server, serial: u32) -> bool {
+fn gets_changes(server: &Server, serial: u32) -> bool {
     let mut request: Message = query(APEX, RecordType::IXFR);
     request.add_authority(soa(APEX, serial, 0, 0));
     server.client().tcp(&request).answers[1].record_type() == RecordType::SOA

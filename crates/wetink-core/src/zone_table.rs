@@ -1,11 +1,13 @@
 //! The zones that a server answers for.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::{ArcSwap, Guard};
 use wetink_wire::{Name, ZoneName};
 
+use crate::UnixTime;
 use crate::acl::Acl;
 use crate::denial::Denial;
 use crate::sign::Signer;
@@ -45,6 +47,8 @@ pub struct ZoneSlot {
     status: ArcSwap<ZoneStatus>,
     acl: ArcSwap<Acl>,
     history: Mutex<History>,
+    /// Zero for a primary zone.
+    refreshed: AtomicU64,
 }
 
 impl ZoneSlot {
@@ -61,6 +65,15 @@ impl ZoneSlot {
     /// The latest changes, for IXFR. The lock is never held across I/O.
     pub fn history(&self) -> MutexGuard<'_, History> {
         self.history.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Sets the time from which a secondary's expire time counts. A primary zone has none.
+    pub fn set_refreshed(&self, time: Option<UnixTime>) {
+        self.refreshed.store(time.unwrap_or(0), Ordering::Relaxed);
+    }
+
+    pub(crate) fn refreshed(&self) -> Option<UnixTime> {
+        Some(self.refreshed.load(Ordering::Relaxed)).filter(|&time| time > 0)
     }
 
     /// Replaces the rules for transfers, updates and NOTIFY.

@@ -45,6 +45,10 @@ pub enum Event {
     NotifyReceived,
     /// The operator wants a secondary to check its primaries.
     RefreshRequested,
+    /// The operator wants a secondary to take the whole zone, whatever its serial.
+    FullTransferRequested,
+    /// The operator wants NOTIFY to be sent.
+    NotifyRequested,
     /// An [`Action::Send`] has ended.
     Response(RequestId, Response),
     /// The wall clock has jumped.
@@ -173,8 +177,8 @@ pub enum Request {
     Transfer {
         /// Which one.
         primary: usize,
-        /// IXFR, or else AXFR.
-        incremental: bool,
+        /// How.
+        kind: TransferKind,
     },
     /// Send NOTIFY to this target.
     Notify(usize),
@@ -182,13 +186,42 @@ pub enum Request {
     Apex(ApexQuestion),
 }
 
+/// How a zone is taken from a primary.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TransferKind {
+    /// By IXFR.
+    Incremental,
+    /// By AXFR.
+    Full,
+    /// By AXFR, and even if its serial is not newer.
+    Forced,
+}
+
+/// What a primary says of its version.
+#[derive(Clone, Copy, Debug)]
+pub struct PrimarySerial {
+    /// Its serial.
+    pub serial: u32,
+    /// Its EXPIRE option (RFC 7314), if it has sent one.
+    pub seconds_left: Option<u32>,
+}
+
+/// A version that has been transferred and stored.
+#[derive(Clone, Copy, Debug)]
+pub struct TransferredVersion {
+    /// Its SOA.
+    pub soa: Soa,
+    /// The time from which its expire time counts.
+    pub refreshed: UnixTime,
+}
+
 /// How a [`Request`] has ended.
 #[derive(Debug)]
 pub enum Response {
     /// The primary's serial.
-    Serial(Result<u32, String>),
-    /// The SOA of the version that has been stored, or none if the primary had nothing newer.
-    Transferred(Result<Option<Soa>, String>),
+    Serial(Result<PrimarySerial, String>),
+    /// The new version, or none if the primary had nothing newer.
+    Transferred(Result<Option<TransferredVersion>, String>),
     /// A NOTIFY has ended.
     Notified {
         /// Whether the target sent any response.

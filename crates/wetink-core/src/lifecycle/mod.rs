@@ -19,7 +19,8 @@ use std::time::Duration;
 pub use errors::{Cause, Errors};
 use event::Outbox;
 pub use event::{
-    Action, ApexQuestion, Event, KeyStatus, PollPlan, Request, RequestId, Response, Settings,
+    Action, ApexQuestion, Event, KeyStatus, PollPlan, PrimarySerial, Request, RequestId, Response,
+    Settings, TransferKind, TransferredVersion,
 };
 use key_timers::KeyTimers;
 use notify::Notifier;
@@ -185,7 +186,7 @@ impl Lifecycle {
             }
             Event::Updated(soa) => {
                 self.errors.set(Cause::Storage, None, out);
-                self.set_version(soa, now);
+                self.set_version(soa, now.unix());
             }
             Event::Stored(result) => self.errors.set(Cause::Storage, result.err(), out),
             Event::KeysChecked(keys) => self.keys_checked(keys, now, out),
@@ -200,6 +201,12 @@ impl Lifecycle {
                     refresh.check_soon(false, now);
                 }
             }
+            Event::FullTransferRequested => {
+                if let Some(refresh) = &mut self.refresh {
+                    refresh.force_transfer(now);
+                }
+            }
+            Event::NotifyRequested => self.notifier.announce_again(),
             Event::Response(id, response) => self.responded(id, response, now, out),
             Event::ClockStepped => {
                 self.keys.check_soon(now);
@@ -257,15 +264,15 @@ impl Lifecycle {
         match response {
             Response::Serial(result) => {
                 let Some(refresh) = &mut self.refresh else { return };
-                if refresh.serial_received(id, result, now) {
-                    self.refreshed = now.unix();
+                if let Some(refreshed) = refresh.serial_received(id, result, now) {
+                    self.refreshed = refreshed;
                     out.push(Action::StoreRefreshTime);
                 }
             }
             Response::Transferred(result) => {
-                if let Ok(Some(soa)) = result {
+                if let Ok(Some(TransferredVersion { soa, refreshed })) = result {
                     self.errors.set(Cause::Storage, None, out);
-                    self.set_version(soa, now);
+                    self.set_version(soa, refreshed);
                 }
                 if let Some(refresh) = &mut self.refresh {
                     refresh.transfer_ended(id, result, now, out);
@@ -276,9 +283,9 @@ impl Lifecycle {
         }
     }
 
-    fn set_version(&mut self, soa: Soa, now: Now) {
+    fn set_version(&mut self, soa: Soa, refreshed: UnixTime) {
         self.soa = Some(soa);
-        self.refreshed = now.unix();
+        self.refreshed = refreshed;
     }
 
     fn keys_checked(&mut self, mut keys: KeyStatus, now: Now, out: &mut Outbox) {

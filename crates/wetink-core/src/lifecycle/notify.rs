@@ -34,6 +34,11 @@ impl Notifier {
         idle.filter_map(|target| target.due).min()
     }
 
+    /// Treats the present serial as a new one.
+    pub(super) fn announce_again(&mut self) {
+        self.announced = None;
+    }
+
     /// `served` is the serial that a secondary would get now, if the zone is in service.
     pub(super) fn run_timers(&mut self, served: Option<u32>, now: Now, out: &mut Outbox) {
         let serial_changed = served != self.announced;

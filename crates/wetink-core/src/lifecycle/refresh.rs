@@ -6,7 +6,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::event::{Outbox, Request, RequestId};
+use super::event::{Outbox, PrimarySerial, Request, RequestId, TransferKind, TransferredVersion};
 use super::time::backoff;
 use super::{Activity, Now};
 use crate::UnixTime;
@@ -29,6 +29,10 @@ pub(super) struct Refresh {
     last_check: Option<Duration>,
     /// Whether a NOTIFY has come since the last check began.
     notified: bool,
+    /// Whether the operator has asked for the whole zone since the last check began.
+    force_requested: bool,
+    /// Whether the present check takes the whole zone, whatever its serial.
+    forcing: bool,
     /// Whether a check is under way.
     checking: bool,
     /// The result of a check that has just ended.
@@ -82,7 +86,7 @@ struct Transfer {
     request: RequestId,
     primary: usize,
     serial: u32,
-    incremental: bool,
+    kind: TransferKind,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -104,6 +108,8 @@ impl Refresh {
             next_check: Some(now.monotonic),
             last_check: None,
             notified: false,
+            force_requested: false,
+            forcing: false,
             checking: false,
             result: None,
             failures: 0,
@@ -162,6 +168,11 @@ impl Refresh {
         self.notified |= after_notify;
     }
 
+    pub(super) fn force_transfer(&mut self, now: Now) {
+        self.force_requested = true;
+        self.check_soon(true, now);
+    }
+
     /// Either the clock was wrong, or the machine was suspended and the time did pass. So a jump
     /// can bring the expiry forward, but only if the primaries fail to answer a new check.
     pub(super) fn clock_stepped(&mut self, refreshed: UnixTime, now: Now) {
@@ -173,13 +184,13 @@ impl Refresh {
         self.check_soon(false, now);
     }
 
-    /// Takes a primary's answer, and says whether it confirms our copy.
+    /// Takes a primary's answer. If that gives our copy more time, returns the new refresh time.
     pub(super) fn serial_received(
         &mut self,
         id: RequestId,
-        result: Result<u32, String>,
+        result: Result<PrimarySerial, String>,
         now: Now,
-    ) -> bool {
+    ) -> Option<UnixTime> {
         let asked =
             self.primaries.iter().enumerate().find_map(|(index, primary)| match primary.state {
                 PrimaryState::Asking { request, ask_again, .. } if request == id => {
@@ -187,33 +198,41 @@ impl Refresh {
                 }
                 _ => None,
             });
-        let Some((index, ask_again)) = asked else { return false };
+        let (index, ask_again) = asked?;
         if ask_again {
             self.check_soon(true, now);
         }
-        let state = result.map_or_else(PrimaryState::Failed, |serial| self.compare(serial));
+        let seconds_left = result.as_ref().ok().and_then(|theirs| theirs.seconds_left);
+        let state = result.map_or_else(PrimaryState::Failed, |theirs| self.compare(theirs.serial));
         let confirmed = matches!(state, PrimaryState::Current);
         self.primaries[index].state = state;
-        if let Some(soa) = self.soa.filter(|_| confirmed) {
-            self.resume(soa, now.unix(), now);
+        let soa = self.soa.filter(|_| confirmed)?;
+        let refreshed = soa.refresh_time(seconds_left, now.unix());
+        // A peer with less time left than we have takes none of ours away (RFC 7314 §4).
+        if refreshed < now.unix()
+            && matches!(self.expiry, Expiry::At(time) if time >= expiry_time(soa, refreshed, now))
+        {
+            return None;
         }
-        confirmed
+        self.resume(soa, refreshed, now);
+        Some(refreshed)
     }
 
     pub(super) fn transfer_ended(
         &mut self,
         id: RequestId,
-        result: Result<Option<Soa>, String>,
+        result: Result<Option<TransferredVersion>, String>,
         now: Now,
         out: &mut Outbox,
     ) {
-        if let Ok(Some(soa)) = result {
-            self.take_version(soa, now);
+        let transfer = self.transfer.take_if(|transfer| transfer.request == id);
+        if let Ok(Some(version)) = result {
+            if transfer.as_ref().is_some_and(|transfer| transfer.kind == TransferKind::Forced) {
+                self.forcing = false;
+            }
+            self.take_version(version, now);
         }
-        let Some(transfer) = self.transfer.take_if(|transfer| transfer.request == id) else {
-            return;
-        };
-        let Transfer { primary, serial, .. } = transfer;
+        let Some(Transfer { primary, serial, kind, .. }) = transfer else { return };
         self.primaries[primary].last_transfer_failed = !matches!(result, Ok(Some(_)));
         let has_alternative =
             self.primaries.iter().any(|other| other.offers() && !other.last_transfer_failed);
@@ -224,8 +243,8 @@ impl Refresh {
                 PrimaryState::TransferFailed { serial, error }
             }
             // Our copy may differ from the one that the primary's changes start from.
-            Err(_) if transfer.incremental && !has_alternative => {
-                return self.start_transfer(primary, serial, false, out);
+            Err(_) if kind == TransferKind::Incremental && !has_alternative => {
+                return self.start_transfer(primary, serial, TransferKind::Full, out);
             }
             Err(error) => PrimaryState::TransferFailed { serial, error },
         };
@@ -261,6 +280,7 @@ impl Refresh {
 
     fn start_check(&mut self, now: Now, out: &mut Outbox) {
         let notified = std::mem::take(&mut self.notified);
+        self.forcing |= std::mem::take(&mut self.force_requested);
         self.next_check = None;
         self.last_check = Some(now.monotonic);
         self.checking = true;
@@ -283,6 +303,7 @@ impl Refresh {
     /// What a primary's serial means for our copy.
     fn compare(&self, theirs: u32) -> PrimaryState {
         match self.soa.map(|soa| soa.serial) {
+            _ if self.forcing => PrimaryState::Offers(theirs),
             Some(ours) if theirs == ours => PrimaryState::Current,
             // An expired copy is obsolete, so even an older version replaces it.
             Some(ours) if !Soa::is_newer(theirs, ours) && !self.has_expired() => {
@@ -292,8 +313,9 @@ impl Refresh {
         }
     }
 
-    fn take_version(&mut self, soa: Soa, now: Now) {
-        self.resume(soa, now.unix(), now);
+    fn take_version(&mut self, version: TransferredVersion, now: Now) {
+        let TransferredVersion { soa, refreshed } = version;
+        self.resume(soa, refreshed, now);
         for index in 0..self.primaries.len() {
             if let PrimaryState::Offers(serial) | PrimaryState::TransferFailed { serial, .. } =
                 self.primaries[index].state
@@ -311,9 +333,14 @@ impl Refresh {
             // Another primary may have confirmed an expired copy since this one answered.
             self.primaries[index].state = match self.compare(serial) {
                 PrimaryState::Offers(_) => {
-                    let incremental =
-                        self.soa.is_some_and(|ours| Soa::is_newer(serial, ours.serial));
-                    self.start_transfer(index, serial, incremental, out);
+                    let kind = match self.soa {
+                        _ if self.forcing => TransferKind::Forced,
+                        Some(ours) if Soa::is_newer(serial, ours.serial) => {
+                            TransferKind::Incremental
+                        }
+                        _ => TransferKind::Full,
+                    };
+                    self.start_transfer(index, serial, kind, out);
                     PrimaryState::NotAsked
                 }
                 state => state,
@@ -335,9 +362,15 @@ impl Refresh {
         })
     }
 
-    fn start_transfer(&mut self, primary: usize, serial: u32, incremental: bool, out: &mut Outbox) {
-        let request = out.send(Request::Transfer { primary, incremental });
-        self.transfer = Some(Transfer { request, primary, serial, incremental });
+    fn start_transfer(
+        &mut self,
+        primary: usize,
+        serial: u32,
+        kind: TransferKind,
+        out: &mut Outbox,
+    ) {
+        let request = out.send(Request::Transfer { primary, kind });
+        self.transfer = Some(Transfer { request, primary, serial, kind });
     }
 
     /// A check succeeds once a primary has our version, and fails once none is left to wait for.
@@ -359,8 +392,9 @@ impl Refresh {
         self.failures = if result.is_ok() { 0 } else { self.failures.saturating_add(1) };
         self.missed_version = missed;
         self.checking = false;
+        self.forcing = false;
         self.result = Some(result);
-        self.check_by(now.monotonic + self.pause());
+        self.check_by(now.monotonic + self.pause(now));
     }
 
     fn describe_failures(&self) -> String {
@@ -374,10 +408,18 @@ impl Refresh {
     }
 
     /// The time until the next check. It is up to a tenth shorter, so that zones drift apart.
-    fn pause(&self) -> Duration {
+    fn pause(&self, now: Now) -> Duration {
         let seconds = |seconds: u32| Duration::from_secs(seconds.max(1).into());
         let pause = match self.soa {
-            Some(soa) if self.failures == 0 => seconds(soa.refresh.min(soa.expire / 2)),
+            Some(soa) if self.failures == 0 => {
+                // A copy that comes from another secondary may have less than the whole expire time.
+                let left = match self.expiry {
+                    Expiry::At(time) => time.saturating_sub(now.monotonic).as_secs(),
+                    _ => u64::MAX,
+                };
+                let left = u32::try_from(left).unwrap_or(u32::MAX).min(soa.expire);
+                seconds(soa.refresh.min(left / 2))
+            }
             soa => backoff(self.failures, seconds(soa.map_or(DEFAULT_RETRY, |soa| soa.retry))),
         };
         pause - pause * (self.jitter % 1000) / 10_000

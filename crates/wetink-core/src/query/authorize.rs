@@ -6,6 +6,7 @@ use wetink_wire::message::{Class, ExtendedError, Flags, Message, Question, Rcode
 use super::reply::Reply;
 use super::zone_request::ixfr_serial;
 use super::{Outcome, Refusal, Transport, ZoneRequest, ZoneRequestKind};
+use crate::UnixTime;
 use crate::acl::Requester;
 use crate::tsig::Session;
 use crate::zone::Zone;
@@ -18,6 +19,7 @@ pub(super) struct UncheckedRequest<'a> {
     pub(super) message: &'a Message<'a>,
     pub(super) requester: Requester,
     pub(super) transport: Transport,
+    pub(super) now: UnixTime,
 }
 
 impl UncheckedRequest<'_> {
@@ -26,7 +28,7 @@ impl UncheckedRequest<'_> {
     pub(super) fn authorize(
         self,
         zones: &ZoneTable,
-        reply: Reply<'_>,
+        mut reply: Reply<'_>,
         session: &mut Option<Session>,
         out: &mut Vec<u8>,
     ) -> Outcome {
@@ -45,7 +47,11 @@ impl UncheckedRequest<'_> {
         if self.is_malformed() {
             return reply.error(Rcode::FORMERR, None, out);
         }
-        match (self.kind, &**slot.load()) {
+        let status = slot.load();
+        if let (ZoneRequestKind::Transfer, ZoneStatus::Serving(signed)) = (self.kind, &**status) {
+            reply.describe_zone(slot, &signed.zone, self.now);
+        }
+        match (self.kind, &**status) {
             (ZoneRequestKind::Transfer, ZoneStatus::Serving(signed))
                 if !self.transport.carries_transfers() =>
             {

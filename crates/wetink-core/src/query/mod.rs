@@ -15,6 +15,7 @@ mod render;
 mod reply;
 pub mod signing_queue;
 mod validate;
+mod zone_options;
 mod zone_request;
 
 use authorize::UncheckedRequest;
@@ -124,6 +125,7 @@ impl Responder {
                         message: &message,
                         requester,
                         transport: request.transport,
+                        now: request.now,
                     };
                     unchecked.authorize(&service.zones, reply, &mut session, out)
                 }

@@ -15,7 +15,7 @@ use crate::denial::Denial;
 use crate::query::plan::Plan;
 use crate::query::render::{RenderJob, Renderer, TooLarge};
 use crate::zone::Location;
-use crate::zone_table::{SignedZone, ZoneStatus, ZoneTable};
+use crate::zone_table::{SignedZone, ZoneSlot, ZoneStatus, ZoneTable};
 
 #[derive(Default)]
 pub(super) struct Answerer {
@@ -40,13 +40,14 @@ impl Answerer {
                 None => reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_SUPPORTED), out),
             };
         }
-        let Some(status) = zone_for(&service.zones, question) else {
+        let Some((slot, status)) = zone_for(&service.zones, question) else {
             return reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_AUTHORITATIVE), out);
         };
         let ZoneStatus::Serving(signed) = &**status else {
             return reply.unavailable(&status, out);
         };
 
+        reply.describe_zone(slot, &signed.zone, request.now);
         let Edns { dnssec_ok, compact_ok, .. } = edns.unwrap_or_default();
         let dnssec_ok = dnssec_ok && signed.signer.signs();
         reply.compact_ok = compact_ok && signed.denial == Denial::Compact;
@@ -68,7 +69,10 @@ impl Answerer {
 }
 
 /// The zone that answers `question`. A DS belongs to the parent (RFC 4035 §3.1.4.1).
-fn zone_for(zones: &ZoneTable, question: Question<'_>) -> Option<Guard<Arc<ZoneStatus>>> {
+fn zone_for<'z>(
+    zones: &'z ZoneTable,
+    question: Question<'_>,
+) -> Option<(&'z ZoneSlot, Guard<Arc<ZoneStatus>>)> {
     let (slot, at_apex) = zones.enclosing(question.name)?;
     let delegates = |signed: &SignedZone| match signed.zone.locate(question.name) {
         Location::At(found) => found.node.is_cut(),
@@ -88,10 +92,10 @@ fn zone_for(zones: &ZoneTable, question: Question<'_>) -> Option<Guard<Arc<ZoneS
             ZoneStatus::Catalog => false,
         };
         if parent_answers {
-            return Some(parent);
+            return Some((parent_slot, parent));
         }
     }
-    Some(slot.load())
+    Some((slot, slot.load()))
 }
 
 fn send(

@@ -7,8 +7,10 @@ use wetink_wire::message::{
 use wetink_wire::{Name, Rtype};
 
 use super::cookie::Cookie;
-use super::{Options, Outcome, Request, ResponseSummary, Transport, Withheld};
-use crate::zone_table::ZoneStatus;
+use super::{Options, Outcome, Request, ResponseSummary, Transport, Withheld, zone_options};
+use crate::UnixTime;
+use crate::zone::Zone;
+use crate::zone_table::{ZoneSlot, ZoneStatus};
 
 /// Responses are padded to a multiple of this many octets (RFC 8467 §4.1).
 const PADDING_BLOCK: usize = 468;
@@ -99,6 +101,13 @@ impl<'a> Reply<'a> {
             options,
             cookie,
             compact_ok: false,
+        }
+    }
+
+    /// Adds the options about the zone that answers, if the request asks for any.
+    pub(super) fn describe_zone(&mut self, slot: &ZoneSlot, zone: &Zone, now: UnixTime) {
+        if let Some(edns) = self.request.edns {
+            zone_options::write(edns, slot, zone, now, self.options);
         }
     }
 

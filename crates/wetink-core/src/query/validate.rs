@@ -1,9 +1,10 @@
 //! Rejects the requests that are malformed or unsupported, whatever zone they are for.
 
 use wetink_wire::Rtype;
-use wetink_wire::message::{Class, ExtendedError, Message, Opcode, Question, Rcode};
+use wetink_wire::message::{Class, Edns, ExtendedError, Message, Opcode, Question, Rcode};
 
 use super::cookie::Cookie;
+use super::zone_options;
 
 /// The question of a request that is to be answered, or else the response code to send.
 pub(super) fn validate<'a>(
@@ -14,7 +15,8 @@ pub(super) fn validate<'a>(
     if message.edns.is_some_and(|edns| edns.version > 0) {
         return Err((Rcode::BADVERS, None));
     }
-    if cookie == Cookie::Malformed || message.edns.is_some_and(|edns| !edns.is_whole()) {
+    let is_malformed = |edns: Edns<'_>| !edns.is_whole() || zone_options::are_malformed(edns);
+    if cookie == Cookie::Malformed || message.edns.is_some_and(is_malformed) {
         return Err((Rcode::FORMERR, None));
     }
     if !matches!(message.header.flags.opcode(), Opcode::QUERY | Opcode::NOTIFY | Opcode::UPDATE) {

@@ -5,9 +5,9 @@ mod receiver;
 mod serials;
 
 pub use history::History;
-pub use receiver::{Received, TransferReceiver};
+pub use receiver::{LeftOut, Received, TransferReceiver};
 pub use serials::{SerialLog, SerialRange};
-use wetink_wire::message::{Message, RawRecord};
+use wetink_wire::message::{Message, OptionCode, RawRecord};
 use wetink_wire::rdata;
 
 use crate::zone::{InvalidZone, Record};
@@ -29,4 +29,10 @@ pub fn read_record(message: &Message<'_>, raw: &RawRecord) -> Result<Record, Inv
     // A TTL with its top bit set counts as zero (RFC 2181 §8).
     let ttl = if raw.ttl.cast_signed() < 0 { 0 } else { raw.ttl };
     Ok(Record::new(owner.as_name(), rtype, ttl, &data))
+}
+
+/// For how many more seconds the sender of a response may serve the zone (RFC 7314 §3).
+pub fn read_expire_option(response: &Message<'_>) -> Option<u32> {
+    let data = response.edns?.option(OptionCode::EXPIRE)?;
+    Some(u32::from_be_bytes(data.try_into().ok()?))
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use wetink_wire::message::{Class, Message, Section};
-use wetink_wire::{Name, ZoneName};
+use wetink_wire::{Name, Rtype, ZoneName};
 
-use super::read_record;
+use super::{read_expire_option, read_record};
 use crate::zone::{Builder, ChangeLog, Diff, InvalidZone, Record, Soa, Zone};
 
 /// A transfer that is being received.
@@ -18,6 +18,16 @@ pub struct TransferReceiver {
     body: Body,
     done: bool,
     octets_left: u64,
+    seconds_left: Option<u32>,
+    left_out: Option<LeftOut>,
+}
+
+/// The records of a transfer that no zone may hold, but that need not spoil the rest.
+pub struct LeftOut {
+    /// What is wrong with the first.
+    pub first: String,
+    /// How many there are.
+    pub count: u64,
 }
 
 enum Body {
@@ -56,6 +66,8 @@ impl TransferReceiver {
             body: Body::Unknown,
             done: false,
             octets_left: max_octets,
+            seconds_left: None,
+            left_out: None,
         }
     }
 
@@ -64,11 +76,26 @@ impl TransferReceiver {
         self.octets_left
     }
 
+    /// The primary's EXPIRE option (RFC 7314), if it has sent one.
+    pub fn seconds_left(&self) -> Option<u32> {
+        self.seconds_left
+    }
+
+    /// What has been left out so far.
+    pub fn left_out(&self) -> Option<&LeftOut> {
+        self.left_out.as_ref()
+    }
+
     /// Takes the next message, and says whether it was the last.
     pub fn read(&mut self, message: &Message<'_>) -> Result<bool, InvalidZone> {
         if message.header.counts[Section::Answer as usize] == 0 {
-            return invalid("a message has no records");
+            if self.soa.is_none() {
+                return invalid("its first message has no records");
+            }
+            // Empty messages must not keep a transfer going for ever.
+            self.count_octets(message.octets.len())?;
         }
+        self.seconds_left = self.seconds_left.or_else(|| read_expire_option(message));
         for raw in message.records().filter(|raw| raw.section == Section::Answer) {
             let record = read_record(message, &raw)?;
             if self.done {
@@ -77,10 +104,7 @@ impl TransferReceiver {
             if raw.class != Class::IN {
                 return invalid("a record is not of class IN");
             }
-            let Some(left) = self.octets_left.checked_sub(record.octets().len() as u64) else {
-                return invalid("it is larger than `max-transfer-size`");
-            };
-            self.octets_left = left;
+            self.count_octets(record.octets().len())?;
             self.read_one(record)?;
             if self.done && matches!(self.body, Body::Unknown) {
                 break;
@@ -104,8 +128,35 @@ impl TransferReceiver {
         }
     }
 
+    fn count_octets(&mut self, octets: usize) -> Result<(), InvalidZone> {
+        let Some(left) = self.octets_left.checked_sub(octets as u64) else {
+            return invalid("it is larger than `max-transfer-size`");
+        };
+        self.octets_left = left;
+        Ok(())
+    }
+
+    /// Says whether the record is left out. BIND takes a transfer that has such records.
+    fn leave_out(&mut self, record: &Record) -> bool {
+        let (owner, rtype) = (record.owner(), record.rtype());
+        let cause = if !owner.is_within(self.apex.as_name()) {
+            "is outside the zone"
+        } else if rtype == Rtype::DS && owner == self.apex.as_name() {
+            "belongs in the parent zone"
+        } else {
+            return false;
+        };
+        let describe =
+            || LeftOut { first: format!("the {rtype} record of {owner} {cause}"), count: 0 };
+        self.left_out.get_or_insert_with(describe).count += 1;
+        true
+    }
+
     fn read_one(&mut self, record: Record) -> Result<(), InvalidZone> {
         let serial = record.serial().filter(|_| record.owner() == self.apex.as_name());
+        if self.soa.is_some() && self.leave_out(&record) {
+            return Ok(());
+        }
         let Some(opening) = &self.soa else {
             let Some(serial) = serial else {
                 return invalid("it does not start with the zone's SOA");

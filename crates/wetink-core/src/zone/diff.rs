@@ -85,7 +85,7 @@ impl Diff {
 
 impl Zone {
     /// The zone's SOA.
-    pub(crate) fn soa_record(&self) -> Record {
+    pub fn soa_record(&self) -> Record {
         let owner = self.name_of(self.apex_node());
         let soa = self.soa_rrset();
         Record::new(owner.as_name(), soa.rtype, soa.ttl, soa.first())

@@ -1,5 +1,7 @@
 //! The numbers of an SOA record (RFC 1035 §3.3.13).
 
+use crate::UnixTime;
+
 /// A zone's serial and timers, in seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Soa {
@@ -27,6 +29,16 @@ impl Soa {
     /// The serial after this one, which is never zero (RFC 2136 §7.11).
     pub fn next_serial(serial: u32) -> u32 {
         serial.wrapping_add(1).max(1)
+    }
+
+    /// The time from which `expire` counts for a copy that a peer confirms `now`. If the peer has
+    /// only `seconds_left` itself, our copy must not outlast its own (RFC 7314 §4).
+    pub fn refresh_time(self, seconds_left: Option<u32>, now: UnixTime) -> UnixTime {
+        match seconds_left.filter(|&left| left < self.expire) {
+            // Without the extra second, two secondaries could keep each other alive by rounding.
+            Some(left) => now.saturating_sub(u64::from(self.expire - left) + 1),
+            None => now,
+        }
     }
 
     /// Reads the numbers from valid SOA data.

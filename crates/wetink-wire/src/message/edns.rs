@@ -47,7 +47,8 @@ impl<'a> Edns<'a> {
         u32::from(rcode.0 >> 4) << 24 | u32::from(self.version) << 16 | dnssec_ok | compact_ok
     }
 
-    fn options(&self) -> impl Iterator<Item = (OptionCode, &'a [u8])> + use<'a> {
+    /// The code and data of each option.
+    pub fn options(&self) -> impl Iterator<Item = (OptionCode, &'a [u8])> + use<'a> {
         let mut rest = self.options;
         std::iter::from_fn(move || {
             let (&[a, b, c, d], after) = rest.split_first_chunk()?;
@@ -65,11 +66,15 @@ pub struct OptionCode(pub u16);
 impl OptionCode {
     /// The server's identity (RFC 5001).
     pub const NSID: Self = Self(3);
+    /// How long a zone's copy may still be served (RFC 7314).
+    pub const EXPIRE: Self = Self(9);
     /// A DNS cookie (RFC 7873).
     pub const COOKIE: Self = Self(10);
     /// Padding, which hides the size of an encrypted message (RFC 7830).
     pub const PADDING: Self = Self(12);
     const EXTENDED_ERROR: Self = Self(15);
+    /// The version of the zone that an answer comes from (RFC 9660).
+    pub const ZONEVERSION: Self = Self(19);
 
     /// Appends this option, whose data is `parts` joined, to a list of options.
     pub fn write(self, parts: &[&[u8]], options: &mut Vec<u8>) {

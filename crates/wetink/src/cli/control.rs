@@ -1,4 +1,4 @@
-//! The commands that only a running server can carry out: `reload`, `status` and `health`.
+//! `reload`, `status` and `health`, and how a command finds the running server.
 
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
@@ -52,7 +52,7 @@ impl Server {
         Ok(writeln!(io::stdout(), "ok")?)
     }
 
-    fn connect(self) -> Result<ControlClient> {
+    pub(super) fn connect(self) -> Result<ControlClient> {
         let state_dir = match (self.state_dir, self.config) {
             (Some(state_dir), _) => state_dir,
             (None, Some(path)) => config::state_dir_in(&path)?,

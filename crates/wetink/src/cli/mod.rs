@@ -7,6 +7,7 @@ mod discard;
 mod dump;
 mod explain;
 mod keys;
+mod refresh;
 mod serve;
 mod shorthand;
 mod source;
@@ -37,6 +38,10 @@ enum Command {
     Check(check::Check),
     /// Have the running server apply changed settings, zones, keys and certificates
     Reload(control::Reload),
+    /// Have secondary zones check their primaries now
+    Refresh(refresh::Refresh),
+    /// Send NOTIFY to the zones' secondaries now
+    Notify(refresh::Zones),
     /// Show each zone's serial, source, method of denial, keys and next event
     Status(control::Status),
     /// Succeed if the running server is alive and ready
@@ -71,6 +76,8 @@ impl Cli {
             Command::Serve(command) => command.run(),
             Command::Check(command) => command.run(),
             Command::Reload(command) => command.run(),
+            Command::Refresh(command) => command.run(),
+            Command::Notify(zones) => zones.notify(),
             Command::Status(command) => command.run(),
             Command::Health(server) => server.health(),
             Command::DiscardUpdates(command) => command.run(),

@@ -1,5 +1,6 @@
 //! The settings that can be given for one zone, or at the top of the file for all.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use wetink_core::acl::Rule;
@@ -21,6 +22,8 @@ pub struct Policy {
     pub keys: KeyPolicy,
     pub allow_transfer: Vec<Rule>,
     pub notify: Vec<Peer>,
+    /// At most one for each address family.
+    pub sources: Vec<IpAddr>,
     pub max_transfer_size: u64,
 }
 
@@ -35,6 +38,7 @@ impl Default for Policy {
             keys: KeyPolicy::default(),
             allow_transfer: Vec::new(),
             notify: Vec::new(),
+            sources: Vec::new(),
             max_transfer_size: 1 << 30,
         }
     }
@@ -68,6 +72,7 @@ impl Policy {
         self.keys.read(table);
         set(&mut self.allow_transfer, remotes::rules(table, "allow-transfer", keys, None));
         set(&mut self.notify, remotes::peers(table, "notify", keys));
+        set(&mut self.sources, remotes::sources(table));
         set(&mut self.max_transfer_size, table.parse("max-transfer-size", values::octets));
         read_lifetimes(&mut self.lifetimes, table);
         self

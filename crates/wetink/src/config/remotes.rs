@@ -1,6 +1,6 @@
 //! The settings about other servers and clients: TSIG keys, peers and ACL rules.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use wetink_core::acl::Rule;
@@ -18,6 +18,10 @@ pub struct Peer {
 }
 
 impl Peer {
+    pub fn at(address: SocketAddr) -> Self {
+        Self { address, key: None }
+    }
+
     /// NOTIFY only prompts a check, so a primary's address or its key is enough.
     pub fn notify_rules(&self) -> impl Iterator<Item = Rule> {
         let by_key =
@@ -61,6 +65,18 @@ pub(super) fn peers(
         let key = key(peer, keys);
         Some(Peer { address: address?, key })
     })
+}
+
+/// The addresses that requests are sent from.
+pub(super) fn sources(table: &mut Table<'_>) -> Option<Vec<IpAddr>> {
+    let parse = |text: &str| text.parse().map_err(|_| "expected an IP address, without a port");
+    let sources: Vec<IpAddr> = table.list("source", parse)?;
+    let ipv4 = sources.iter().filter(|source| source.is_ipv4()).count();
+    if ipv4 > 1 || sources.len() - ipv4 > 1 {
+        let hint = "give one IPv4 address, one IPv6 address, or one of each";
+        table.refuse("source", "`source` has two addresses of one family", hint);
+    }
+    Some(sources)
 }
 
 /// The rules of an ACL. If `zone` is given, they are for its updates, and can have names and types.

@@ -14,7 +14,7 @@ use crate::keys::KeyCommand;
 use crate::keys::report::KeysReport;
 use crate::telemetry::progress::Progress;
 use crate::transport::Transports;
-use crate::zones::{Message, Snapshot, ZonesHandle};
+use crate::zones::{Message, PeerCommand, Snapshot, ZonesHandle};
 use crate::{clock, remote};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,7 +91,7 @@ impl Controller {
         let mut ds = None;
         if command.depends_on_ds() {
             let config = self.zones.published().snapshot(&zone)?.data.config.clone();
-            ds = Some(remote::ask_at_once(&zone, &config.policy.keys.resolvers, Rtype::DS).await);
+            ds = Some(remote::ask_at_once(&config, &config.policy.keys.resolvers, Rtype::DS).await);
         }
         self.zones
             .ask(|reply| Message::KeyCommand { zone: zone.clone(), command, ds, reply })
@@ -99,6 +99,16 @@ impl Controller {
         let data = &self.zones.published().snapshot(&zone)?.data;
         let keys = data.key_situation().with_context(|| format!("{zone} has no keys"))?;
         Ok(keys.report(clock::unix_time()))
+    }
+
+    /// Returns how many zones it applies to, without waiting for their peers.
+    pub async fn execute_peer_command(
+        &self,
+        zone: Option<ZoneName>,
+        command: PeerCommand,
+    ) -> Result<usize> {
+        self.started().await;
+        self.zones.ask(|reply| Message::PeerCommand { zone, command, reply }).await?
     }
 
     pub async fn discard_updates(&self, zone: ZoneName) -> Result<String> {

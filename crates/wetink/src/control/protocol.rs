@@ -14,6 +14,7 @@ use super::status::StatusReport;
 use crate::keys::KeyCommand;
 use crate::keys::report::KeysReport;
 use crate::telemetry::progress::ProgressReport;
+use crate::zones::PeerCommand;
 
 const SOCKET: &str = "control.sock";
 /// A Unix socket's address has room for 107 octets.
@@ -26,6 +27,7 @@ pub enum Command {
     Reload { zone: Option<String> },
     Status { zone: Option<String> },
     Health,
+    Peers { zone: Option<String>, action: PeerCommand },
     Keys { zone: String, action: KeyCommand },
     Dump { zone: String },
     DiscardUpdates { zone: String },
@@ -42,6 +44,10 @@ pub enum Reply {
     Keys(KeysReport),
     /// What was done, for the operator.
     Discarded(String),
+    /// How many zones have begun to talk to their peers.
+    Started {
+        zones: usize,
+    },
     Done,
     /// Ready to print. It is a bare string in every version, so that a client can show it even if
     /// the server is older or newer.

@@ -87,6 +87,10 @@ impl Session {
                 controller.readiness()?;
                 Reply::Done
             }
+            Command::Peers { zone, action } => {
+                let zone = zone.as_deref().map(zone_name).transpose()?;
+                Reply::Started { zones: controller.execute_peer_command(zone, action).await? }
+            }
             Command::Keys { zone, action } => {
                 Reply::Keys(controller.execute_key_command(zone_name(&zone)?, action).await?)
             }

@@ -4,14 +4,15 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpStream, UdpSocket};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpSocket, TcpStream, UdpSocket};
 use tokio::time::timeout;
 use wetink_core::keys::RemoteRrset;
-use wetink_wire::{Rtype, ZoneName};
+use wetink_wire::Rtype;
 
-use super::{Answer, Exchange, Failure, Query, Step};
+use super::{Answer, Exchange, Failure, Query, QueryKind, Step};
 use crate::clock;
+use crate::config::{Peer, ZoneConfig};
 
 /// How many seconds to wait for the response, each time that the datagram is sent.
 const UDP_TIMEOUTS: [u64; 3] = [1, 2, 3];
@@ -19,6 +20,8 @@ const UDP_TIMEOUTS: [u64; 3] = [1, 2, 3];
 const MAX_DATAGRAM_LEN: usize = 4096;
 /// How long a command waits for a server. That allows for one lost datagram.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a primary that does not answer over UDP has to give its serial over TCP.
+const FALLBACK_TIMEOUT: Duration = Duration::from_secs(3);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long one message over TCP may take.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -56,26 +59,36 @@ impl Drop for TransferShare {
 }
 
 pub async fn send(query: Query) -> Result<Answer, Failure> {
-    let server = query.peer.address;
+    let asks_serial = matches!(query.kind, QueryKind::Soa { .. });
     let mut exchange = Exchange::new(query, clock::unix_time())?;
-    if !exchange.is_transfer()
-        && let Step::Done(answer) = over_udp(&mut exchange, server).await?
-    {
-        return Ok(answer);
+    if !exchange.is_transfer() {
+        match over_udp(&mut exchange).await {
+            Ok(Step::Done(answer)) => return Ok(answer),
+            Ok(_) => {}
+            // A primary needs only TCP, and a firewall may let nothing else through.
+            Err(failure @ (Failure::TimedOut(_) | Failure::Unreachable(_))) if asks_serial => {
+                return match timeout(FALLBACK_TIMEOUT, over_tcp(&mut exchange)).await {
+                    Ok(result @ (Ok(_) | Err(Failure::BadAnswer(_)))) => result,
+                    _ => Err(failure),
+                };
+            }
+            Err(failure) => return Err(failure),
+        }
     }
-    let answer = timeout(CONNECTION_TIMEOUT, over_tcp(&mut exchange, server)).await;
+    let answer = timeout(CONNECTION_TIMEOUT, over_tcp(&mut exchange)).await;
     answer.map_err(|_| Failure::TimedOut("it takes too long"))?
 }
 
 /// Asks all `servers` for an RRset at the zone's apex, for an operator who waits. One that has not
 /// answered within [`COMMAND_TIMEOUT`] has no result.
 pub async fn ask_at_once(
-    zone: &ZoneName,
+    zone: &ZoneConfig,
     servers: &[SocketAddr],
     rtype: Rtype,
 ) -> Vec<Option<RemoteRrset>> {
     let ask = |&server: &SocketAddr| {
-        tokio::spawn(timeout(COMMAND_TIMEOUT, send(Query::apex(zone.clone(), server, rtype))))
+        let query = Query::new(zone, Peer::at(server), QueryKind::Apex(rtype));
+        tokio::spawn(timeout(COMMAND_TIMEOUT, send(query)))
     };
     let requests: Vec<_> = servers.iter().map(ask).collect();
     let mut answers = Vec::new();
@@ -88,10 +101,12 @@ pub async fn ask_at_once(
     answers
 }
 
-async fn over_udp(exchange: &mut Exchange, server: SocketAddr) -> Result<Step, Failure> {
-    let local: IpAddr =
+async fn over_udp(exchange: &mut Exchange) -> Result<Step, Failure> {
+    let server = exchange.query().peer.address;
+    let any: IpAddr =
         if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((local, 0)).await?;
+    let source = exchange.query().source.unwrap_or(any);
+    let socket = UdpSocket::bind((source, 0)).await.map_err(|error| cannot_bind(source, &error))?;
     socket.connect(server).await?;
     for seconds in UDP_TIMEOUTS {
         socket.send(exchange.request()).await?;
@@ -114,17 +129,38 @@ async fn receive(exchange: &mut Exchange, socket: &UdpSocket) -> Result<Step, Fa
     }
 }
 
+async fn over_tcp(exchange: &mut Exchange) -> Result<Answer, Failure> {
+    loop {
+        let stream = timeout(CONNECT_TIMEOUT, connect(exchange.query())).await;
+        let stream = stream.map_err(|_| Failure::TimedOut("it does not accept a connection"))??;
+        if let Step::Done(answer) = over_stream(exchange, stream).await? {
+            return Ok(answer);
+        }
+    }
+}
+
+async fn connect(query: &Query) -> Result<TcpStream, Failure> {
+    let server = query.peer.address;
+    let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    if let Some(source) = query.source {
+        socket.bind((source, 0).into()).map_err(|error| cannot_bind(source, &error))?;
+    }
+    Ok(socket.connect(server).await?)
+}
+
+fn cannot_bind(source: IpAddr, error: &std::io::Error) -> Failure {
+    Failure::Unreachable(format!("cannot send from {source}: {error}"))
+}
+
 /// Each message comes after its length in two octets (RFC 1035 §4.2.2).
-async fn over_tcp(exchange: &mut Exchange, server: SocketAddr) -> Result<Answer, Failure> {
+async fn over_stream(
+    exchange: &mut Exchange,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+) -> Result<Step, Failure> {
     let request = exchange.request();
-    let framed = [&(request.len() as u16).to_be_bytes(), request].concat();
-    let connect = async {
-        let mut stream = TcpStream::connect(server).await?;
-        stream.write_all(&framed).await?;
-        std::io::Result::Ok(stream)
-    };
-    let stream = timeout(CONNECT_TIMEOUT, connect).await;
-    let mut stream = stream.map_err(|_| Failure::TimedOut("it does not accept a connection"))??;
+    // A new connection has room for so short a message, so this does not wait.
+    stream.write_all(&[&(request.len() as u16).to_be_bytes(), request].concat()).await?;
+    stream.flush().await?;
     let mut message = Vec::new();
     let mut share = TransferShare::default();
     loop {
@@ -136,8 +172,9 @@ async fn over_tcp(exchange: &mut Exchange, server: SocketAddr) -> Result<Answer,
             .await
             .map_err(|_| Failure::TimedOut("it has gone silent"))?;
         read.map_err(|error| Failure::Unreachable(format!("the connection was cut off: {error}")))?;
-        if let Step::Done(answer) = exchange.take_tcp_message(&message, clock::unix_time())? {
-            return Ok(answer);
+        match exchange.take_tcp_message(&message, clock::unix_time())? {
+            Step::Continue => {}
+            step => return Ok(step),
         }
         if let Some((octets, max_octets)) = exchange.transfer_size() {
             share.grow_to(octets, max_octets)?;

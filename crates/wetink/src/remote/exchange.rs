@@ -1,22 +1,19 @@
 //! One request to another server, and what its responses mean.
 
-use anyhow::{Context, Result, ensure};
-use hickory_proto::op::{self, OpCode};
-use hickory_proto::rr::rdata::SOA;
-use hickory_proto::rr::{self, RData, RecordType};
+use anyhow::{Context, Result, bail};
 use wetink_core::UnixTime;
+use wetink_core::lifecycle::PrimarySerial;
 use wetink_core::transfer::{self, TransferReceiver};
 use wetink_core::tsig::Session;
+use wetink_wire::Rtype;
 use wetink_wire::message::{Flags, Message, Rcode, Section};
-use wetink_wire::{Name, Rtype};
 
+use super::request::{self, Form};
 use super::{Answer, Query, QueryKind, apex};
-
-/// The EDNS size that needs no fragments on any usual path.
-const UDP_PAYLOAD: u16 = 1232;
 
 pub struct Exchange {
     query: Query,
+    form: Form,
     /// Signed, if the peer has a key.
     request: Vec<u8>,
     session: Option<Session>,
@@ -27,18 +24,15 @@ pub struct Exchange {
 pub enum Step {
     /// Wait for another.
     Continue,
-    /// Send the request again, over TCP.
+    /// Send the request, which may now be another, over a new TCP connection.
     RetryOverTcp,
     Done(Answer),
 }
 
 impl Exchange {
     pub fn new(query: Query, now: UnixTime) -> Result<Self> {
-        let mut request = make_request(&query)?.to_vec()?;
-        let mut session = query.peer.key.clone().map(Session::new);
-        if let Some(session) = &mut session {
-            session.sign(&mut request, now);
-        }
+        let form = Form::first(&query.kind);
+        let (request, session) = signed_request(&query, form, now)?;
         let receiver = match &query.kind {
             QueryKind::Transfer { base, max_octets } => Some(Box::new(TransferReceiver::new(
                 query.zone.as_name(),
@@ -47,7 +41,11 @@ impl Exchange {
             ))),
             _ => None,
         };
-        Ok(Self { query, request, session, receiver })
+        Ok(Self { query, form, request, session, receiver })
+    }
+
+    pub fn query(&self) -> &Query {
+        &self.query
     }
 
     pub fn request(&self) -> &[u8] {
@@ -99,11 +97,19 @@ impl Exchange {
         {
             session.verify(response, now)?;
         }
-        ensure!(rcode == Rcode::NOERROR, "it answers {rcode}");
+        if rcode != Rcode::NOERROR {
+            let is_first_message = self.transfer_size().is_none_or(|(octets, _)| octets == 0);
+            match self.form.after(rcode, &self.query.kind) {
+                Some(form) if is_first_message => self.form = form,
+                _ => bail!("it answers {rcode}"),
+            }
+            (self.request, self.session) = signed_request(&self.query, self.form, now)?;
+            return Ok(Step::RetryOverTcp);
+        }
         let apex = self.query.zone.as_name();
         let answer = match self.query.kind {
-            QueryKind::Soa => Answer::Serial(read_serial(response, apex)?),
-            QueryKind::Notify => Answer::NotifyAcknowledged,
+            QueryKind::Soa { .. } => Answer::Serial(self.read_serial(response)?),
+            QueryKind::Notify(_) => Answer::NotifyAcknowledged,
             QueryKind::Apex(rtype) => Answer::Apex(apex::read(response, apex, rtype)?),
             QueryKind::Transfer { .. } => {
                 let mut receiver =
@@ -121,45 +127,28 @@ impl Exchange {
         };
         Ok(Step::Done(answer))
     }
+
+    fn read_serial(&self, response: &Message<'_>) -> Result<PrimarySerial> {
+        // Not all primaries set AA in a transfer, and only one that has the zone sends any.
+        let is_authoritative =
+            response.header.flags.has(Flags::AA) || self.form.rtype != Rtype::SOA;
+        let serial = response
+            .records()
+            .filter(|raw| raw.section == Section::Answer)
+            .filter_map(|raw| transfer::read_record(response, &raw).ok())
+            .filter(|record| record.owner() == self.query.zone.as_name())
+            .find_map(|record| record.serial())
+            .filter(|_| is_authoritative)
+            .context("it is not authoritative for the zone")?;
+        Ok(PrimarySerial { serial, seconds_left: transfer::read_expire_option(response) })
+    }
 }
 
-fn make_request(query: &Query) -> Result<op::Message> {
-    let apex = rr::Name::from_labels(query.zone.as_name().labels())?;
-    let mut message = op::Message::query();
-    let rtype = match &query.kind {
-        QueryKind::Soa => RecordType::SOA,
-        QueryKind::Notify => {
-            message.metadata.op_code = OpCode::Notify;
-            message.metadata.authoritative = true;
-            RecordType::SOA
-        }
-        QueryKind::Apex(rtype) => {
-            message.metadata.recursion_desired = *rtype == Rtype::DS;
-            let mut edns = op::Edns::new();
-            edns.set_max_payload(UDP_PAYLOAD).set_dnssec_ok(true);
-            message.set_edns(edns);
-            rtype.0.into()
-        }
-        QueryKind::Transfer { base: None, .. } => RecordType::AXFR,
-        QueryKind::Transfer { base: Some(base), .. } => {
-            // Only the serial of this SOA matters (RFC 1995 §3).
-            let soa = SOA::new(rr::Name::root(), rr::Name::root(), base.soa().serial, 0, 0, 0, 0);
-            message.add_authority(rr::Record::from_rdata(apex.clone(), 0, RData::SOA(soa)));
-            RecordType::IXFR
-        }
-    };
-    message.add_query(op::Query::query(apex, rtype));
-    Ok(message)
-}
-
-fn read_serial(response: &Message<'_>, apex: Name<'_>) -> Result<u32> {
-    let serial = response
-        .records()
-        .filter(|raw| raw.section == Section::Answer)
-        .filter_map(|raw| transfer::read_record(response, &raw).ok())
-        .filter(|record| record.owner() == apex)
-        .find_map(|record| record.serial());
-    serial
-        .filter(|_| response.header.flags.has(Flags::AA))
-        .context("it is not authoritative for the zone")
+fn signed_request(query: &Query, form: Form, now: UnixTime) -> Result<(Vec<u8>, Option<Session>)> {
+    let mut request = request::make(query, form)?;
+    let mut session = query.peer.key.clone().map(Session::new);
+    if let Some(session) = &mut session {
+        session.sign(&mut request, now);
+    }
+    Ok((request, session))
 }

@@ -7,45 +7,50 @@
 mod apex;
 mod client;
 mod exchange;
+mod request;
 
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 pub use client::{ask_at_once, send};
 pub use exchange::{Exchange, Step};
 use wetink_core::keys::RemoteRrset;
+use wetink_core::lifecycle::PrimarySerial;
 use wetink_core::transfer::TransferReceiver;
-use wetink_core::zone::Zone;
+use wetink_core::zone::{Record, Zone};
 use wetink_wire::{Rtype, ZoneName};
 
-use crate::config::Peer;
+use crate::config::{Peer, ZoneConfig};
 
 pub struct Query {
     pub zone: ZoneName,
     pub peer: Peer,
+    /// The address to send from, unless the system is to choose.
+    pub source: Option<IpAddr>,
     pub kind: QueryKind,
 }
 
 impl Query {
-    pub fn apex(zone: ZoneName, server: SocketAddr, rtype: Rtype) -> Self {
-        Self { zone, peer: Peer { address: server, key: None }, kind: QueryKind::Apex(rtype) }
+    pub fn new(zone: &ZoneConfig, peer: Peer, kind: QueryKind) -> Self {
+        let has_family = |source: &IpAddr| source.is_ipv4() == peer.address.is_ipv4();
+        let source = zone.policy.sources.iter().copied().find(has_family);
+        Self { zone: zone.name.clone(), peer, source, kind }
     }
 }
 
 pub enum QueryKind {
-    Soa,
-    Notify,
+    /// The primary's serial. `ours` is that of our copy.
+    Soa { ours: Option<u32> },
+    /// With the zone's SOA.
+    Notify(Record),
     /// An RRset at the apex, with its signatures. The DS is asked of a resolver.
     Apex(Rtype),
     /// IXFR from `base`, or AXFR without one.
-    Transfer {
-        base: Option<Arc<Zone>>,
-        max_octets: u64,
-    },
+    Transfer { base: Option<Arc<Zone>>, max_octets: u64 },
 }
 
 pub enum Answer {
-    Serial(u32),
+    Serial(PrimarySerial),
     NotifyAcknowledged,
     Apex(RemoteRrset),
     /// It has had the last message.

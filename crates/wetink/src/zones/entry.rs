@@ -510,6 +510,7 @@ impl ZoneEntry {
     }
 
     fn publish(&self) {
+        self.publish_refresh_time();
         self.slot.publish(match (self.state(), &self.data.signed) {
             _ if self.data.config.is_catalog() => ZoneStatus::Catalog,
             (State::Serving, Some(signed)) => ZoneStatus::Serving(signed.clone()),
@@ -518,7 +519,13 @@ impl ZoneEntry {
         });
     }
 
+    fn publish_refresh_time(&self) {
+        let is_secondary = self.data.config.is_secondary();
+        self.slot.set_refreshed(is_secondary.then(|| self.lifecycle.refreshed()));
+    }
+
     fn update_snapshot(&self) {
+        self.publish_refresh_time();
         let new = snapshot_of(&self.data, &self.lifecycle);
         if !new.is_same_as(&self.snapshot.load()) {
             self.snapshot.store(Arc::new(new));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::anyhow;
+use anyhow::{Result, anyhow};
 use wetink_core::lifecycle::{Event, Now};
 use wetink_core::zone::Diff;
 use wetink_wire::ZoneName;
@@ -16,6 +16,7 @@ use super::entries::Entries;
 use super::entry::{self, LoadOptions, ZoneEntry};
 use super::message::{Effect, Job, JobClass, JobResult, Message};
 use super::outgoing::{self, Ticket};
+use super::peer_command::PeerCommand;
 use super::published::{Published, unknown_zone};
 use super::task::Task;
 use crate::keys::watcher::KeyChange;
@@ -95,6 +96,9 @@ impl Manager {
                 Some(entry) => entry.enqueue(Task::DiscardUpdates { reply }, context),
                 None => _ = reply.send(Err(anyhow!(unknown_zone(&zone)))),
             },
+            Message::PeerCommand { zone, command, reply } => {
+                let _ = reply.send(self.peer_command(zone.as_ref(), command));
+            }
             Message::KeysChanged(change) => self.keys_changed(change),
             Message::RequestEnded(ticket, result) => self.request_ended(ticket, result),
             Message::JobEnded(result) => self.job_ended(result),
@@ -150,6 +154,18 @@ impl Manager {
             }
         }
         self.context.batches.close(batch);
+    }
+
+    fn peer_command(&mut self, zone: Option<&ZoneName>, command: PeerCommand) -> Result<usize> {
+        let mut execute = |entry: &mut ZoneEntry| {
+            entry.handle(command.event_for(entry)?, &mut self.context);
+            anyhow::Ok(())
+        };
+        let Some(zone) = zone else {
+            return Ok(self.entries.iter_mut().map(execute).filter(Result::is_ok).count());
+        };
+        execute(self.entries.get_mut(zone).ok_or_else(|| anyhow!(unknown_zone(zone)))?)?;
+        Ok(1)
     }
 
     fn keys_changed(&mut self, change: KeyChange) {

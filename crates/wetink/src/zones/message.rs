@@ -14,6 +14,7 @@ use super::Environment;
 use super::batch::{BatchId, LoadRequest};
 use super::data::ZoneData;
 use super::outgoing::Ticket;
+use super::peer_command::PeerCommand;
 use super::task::TaskOutput;
 use super::task::load::Inspection;
 use crate::config::ZoneConfig;
@@ -51,6 +52,12 @@ pub enum Message {
     DiscardUpdates {
         zone: ZoneName,
         reply: oneshot::Sender<Result<String>>,
+    },
+    /// Without a zone, it is for all that it applies to. The reply says how many those are.
+    PeerCommand {
+        zone: Option<ZoneName>,
+        command: PeerCommand,
+        reply: oneshot::Sender<Result<usize>>,
     },
     KeysChanged(KeyChange),
     /// The end of an [`Effect::Send`].

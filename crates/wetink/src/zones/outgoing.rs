@@ -4,11 +4,14 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use wetink_core::lifecycle::{Now, PeerQueues, Request, RequestClass, RequestId, Response};
+use wetink_core::lifecycle::{
+    Now, PeerQueues, Request, RequestClass, RequestId, Response, TransferKind,
+};
 use wetink_wire::ZoneName;
 
 use super::data::ZoneData;
 use super::message::Effect;
+use crate::config::Peer;
 use crate::remote::{Answer, Failure, Query, QueryKind};
 
 /// A peer that does not answer is logged at most this often, however many zones have asked it.
@@ -149,10 +152,17 @@ impl Outgoing {
 impl Ticket {
     /// The zone's error for a failed transfer. A failed IXFR is only logged, since AXFR follows.
     pub fn transfer_failed(&self, cause: &str) -> String {
-        if matches!(self.request, Request::Transfer { incremental: true, .. }) {
+        if self.transfer_kind() == Some(TransferKind::Incremental) {
             tracing::info!(zone = %self.zone, "IXFR from {} failed: {cause}", self.peer);
         }
         format!("the transfer failed: {cause}")
+    }
+
+    pub fn transfer_kind(&self) -> Option<TransferKind> {
+        match self.request {
+            Request::Transfer { kind, .. } => Some(kind),
+            _ => None,
+        }
     }
 
     fn class(&self) -> RequestClass {
@@ -177,16 +187,20 @@ pub fn response_to(answer: Answer) -> Option<Response> {
 fn query_for(data: &ZoneData, request: Request) -> Option<Query> {
     let config = &data.config;
     let (peer, kind) = match request {
-        Request::Soa { primary, .. } => (config.primaries().get(primary)?.clone(), QueryKind::Soa),
-        Request::Transfer { primary, incremental } => {
-            let base = data.zone().filter(|_| incremental).cloned();
+        Request::Soa { primary, .. } => {
+            let ours = data.zone().map(|zone| zone.soa().serial);
+            (config.primaries().get(primary)?.clone(), QueryKind::Soa { ours })
+        }
+        Request::Transfer { primary, kind } => {
+            let base = data.zone().filter(|_| kind == TransferKind::Incremental).cloned();
             let max_octets = config.policy.max_transfer_size;
             (config.primaries().get(primary)?.clone(), QueryKind::Transfer { base, max_octets })
         }
-        Request::Notify(target) => (config.policy.notify.get(target)?.clone(), QueryKind::Notify),
-        Request::Apex(question) => {
-            return Some(Query::apex(config.name.clone(), question.server, question.rtype));
-        }
+        Request::Notify(target) => (
+            config.policy.notify.get(target)?.clone(),
+            QueryKind::Notify(data.zone()?.soa_record()),
+        ),
+        Request::Apex(question) => (Peer::at(question.server), QueryKind::Apex(question.rtype)),
     };
-    Some(Query { zone: config.name.clone(), peer, kind })
+    Some(Query::new(config, peer, kind))
 }

@@ -158,5 +158,5 @@ fn ask(
     rtype: Rtype,
 ) -> Result<Vec<Option<RemoteRrset>>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    Ok(runtime.block_on(remote::ask_at_once(&zone.name, servers, rtype)))
+    Ok(runtime.block_on(remote::ask_at_once(zone, servers, rtype)))
 }

@@ -228,7 +228,8 @@ impl Load {
     fn settings(&self, old: &ZoneData) -> Settings {
         let config = &self.config;
         let same_peers = old.config.primaries() == config.primaries()
-            && old.config.policy.notify == config.policy.notify;
+            && old.config.policy.notify == config.policy.notify
+            && old.config.policy.sources == config.policy.sources;
         Settings {
             primaries: config.primaries().iter().map(|primary| primary.address).collect(),
             notify_targets: config.policy.notify.len(),

@@ -17,10 +17,10 @@ use tokio::sync::oneshot;
 use wetink_core::UnixTime;
 use wetink_core::acl::Acl;
 use wetink_core::keys::RemoteRrset;
-use wetink_core::lifecycle::{Event, KeyStatus, RequestId, Response};
+use wetink_core::lifecycle::{Event, KeyStatus, RequestId, Response, TransferredVersion};
 use wetink_core::query::ZoneRequest;
 use wetink_core::transfer::TransferReceiver;
-use wetink_core::zone::{Diff, Soa};
+use wetink_core::zone::Diff;
 
 use super::Environment;
 use super::batch::LoadReport;
@@ -199,6 +199,6 @@ impl TaskOutput {
     }
 }
 
-fn transfer_ended(id: RequestId, result: Result<Option<Soa>, String>) -> TaskOutput {
+fn transfer_ended(id: RequestId, result: Result<Option<TransferredVersion>, String>) -> TaskOutput {
     TaskOutput::of(Event::Response(id, Response::Transferred(result)))
 }

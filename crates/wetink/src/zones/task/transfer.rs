@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use wetink_core::UnixTime;
 use wetink_core::catalog;
-use wetink_core::lifecycle::Event;
-use wetink_core::transfer::{Received, TransferReceiver};
+use wetink_core::lifecycle::{Event, TransferKind, TransferredVersion};
+use wetink_core::transfer::{LeftOut, Received, TransferReceiver};
 use wetink_core::zone::{Diff, Soa, Zone};
 
 use super::{TaskContext, TaskOutput, serials, transfer_ended};
@@ -26,6 +26,10 @@ pub fn store(
     let failed = |error: anyhow::Error| {
         transfer_ended(ticket.id, Err(ticket.transfer_failed(&format!("{error:#}"))))
     };
+    if let Some(LeftOut { first, count }) = receiver.left_out() {
+        tracing::warn!(zone = %ticket.zone, count, "records from {} are left out: {first}", ticket.peer);
+    }
+    let seconds_left = receiver.seconds_left();
     let (zone, diff, how) = match receiver.finish() {
         Ok(Received::UpToDate) => return transfer_ended(ticket.id, Ok(None)),
         Ok(Received::Full(zone)) => (zone, None, "AXFR"),
@@ -35,14 +39,24 @@ pub fn store(
     // The zone may have got another version since the changes were asked for.
     let present = data.zone().map(|zone| zone.soa().serial);
     let diff = diff.filter(|diff| diff.serials().map(|(from, _)| from) == present);
-    if let Err(error) = take_version(data, context, env, &zone, diff.as_ref()) {
+    let soa = zone.soa();
+    let takes_any_serial =
+        context.has_expired || ticket.transfer_kind() == Some(TransferKind::Forced);
+    if !takes_any_serial && present.is_some_and(|present| !Soa::is_newer(soa.serial, present)) {
+        return failed(anyhow!("the transfer has the serial {}, which is not newer", soa.serial));
+    }
+    let refreshed = soa.refresh_time(seconds_left, env.now().unix());
+    if let Err(error) = take_version(data, env, &zone, diff.as_ref(), refreshed) {
         return failed(error);
     }
     tracing::info!(
         zone = %zone.apex(), serial = zone.soa().serial, records = zone.statistics().records,
         "transferred by {how} from {}", ticket.peer
     );
-    TaskOutput { diff, ..transfer_ended(ticket.id, Ok(Some(zone.soa()))) }
+    TaskOutput {
+        diff,
+        ..transfer_ended(ticket.id, Ok(Some(TransferredVersion { soa, refreshed })))
+    }
 }
 
 pub fn store_refresh_time(data: &ZoneData, context: &TaskContext, env: &Environment) -> TaskOutput {
@@ -61,38 +75,31 @@ pub fn store_refresh_time(data: &ZoneData, context: &TaskContext, env: &Environm
 
 fn take_version(
     data: &mut ZoneData,
-    context: &TaskContext,
     env: &Environment,
     zone: &Arc<Zone>,
     diff: Option<&Diff>,
+    refreshed: UnixTime,
 ) -> Result<()> {
     ensure!(data.config.is_secondary(), "the zone is no longer a secondary");
     let serial = zone.soa().serial;
-    if let Some(old) = data.zone() {
-        ensure!(
-            context.has_expired || Soa::is_newer(serial, old.soa().serial),
-            "the transfer has the serial {serial}, which is not newer"
-        );
-        if diff.is_none() {
-            zone.inherit_signatures(old);
-        }
+    if let Some(old) = data.zone().filter(|_| diff.is_none()) {
+        zone.inherit_signatures(old);
     }
     let members =
         if data.config.is_catalog() { Some(Arc::new(catalog::members(zone)?)) } else { None };
     let journal = env.state_dir.journal(JournalKind::Copy, zone.apex());
-    let now = env.now().unix();
     let previous = data.zone().cloned();
     data.commit(env, Content { zone: zone.clone(), file: None }, || {
         // This is none if the change could not be appended, and the whole zone must be written.
         let needs_compaction = diff.and_then(|diff| {
             let (from, _) = diff.serials()?;
-            journal.append(from, serial, diff, now).ok()
+            journal.append(from, serial, diff, refreshed).ok()
         });
         match needs_compaction {
             Some(false) => Ok(()),
             // The change is stored already, so a failure to compact the journal can wait.
-            Some(true) => write_whole(&journal, zone, now).or(Ok(())),
-            None => write_whole(&journal, zone, now),
+            Some(true) => write_whole(&journal, zone, refreshed).or(Ok(())),
+            None => write_whole(&journal, zone, refreshed),
         }
     })?;
     data.members = members;
