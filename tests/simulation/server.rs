@@ -120,6 +120,7 @@ impl Server {
             transport,
             now,
             sign_policy: SignPolicy::Sign,
+            has_strict_tls: false,
             overloaded: false,
         };
         let mut response = Vec::new();

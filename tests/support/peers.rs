@@ -99,11 +99,11 @@ impl Program {
 
     /// Starts it. It transfers and takes updates only with `fleet`, and notifies [`SIGNER`].
     pub fn start(self, zones: &[PeerZone<'_>]) -> Peer {
-        self.start_with(zones, "")
+        self.start_with(zones, |settings| settings)
     }
 
-    /// `more` is appended to its settings.
-    pub fn start_with(self, zones: &[PeerZone<'_>], more: &str) -> Peer {
+    /// `edit` changes its settings first.
+    pub fn start_with(self, zones: &[PeerZone<'_>], edit: impl FnOnce(String) -> String) -> Peer {
         // This fails unless the network is private.
         ip("link set lo up");
         let folder = Folder::new();
@@ -117,7 +117,7 @@ impl Program {
             Self::Knot => ("knotd", "", knot(&home, port, zones), "server started"),
             Self::Nsd => ("nsd", "-d", nsd(&home, port, zones), "nsd started"),
         };
-        let settings = folder.write("settings", settings + more);
+        let settings = folder.write("settings", edit(settings));
         // Debian leaves sbin out of an ordinary user's PATH.
         let path = format!("/usr/sbin/{name}");
         let program = if Path::new(&path).exists() { &path } else { name };

@@ -10,5 +10,6 @@ mod primary;
 mod secondary;
 mod serials;
 mod stored;
+mod tls;
 mod updates;
 mod validity;

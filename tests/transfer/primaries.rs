@@ -64,11 +64,10 @@ fn records_that_bind_would_take_do_not_spoil_a_transfer() {
 #[ignore = "needs unshare, ip and Knot"]
 fn a_catalog_that_knot_generates_is_followed() {
     in_private_network(|| {
-        let _knot = Program::Knot.start_with(
-            &[(APEX, Some(&zone("example.test", "")))],
-            "    catalog-role: member\n    catalog-zone: catalog.invalid\n  \
-             - domain: catalog.invalid\n    catalog-role: generate\n    acl: fleet\n",
-        );
+        let catalog = "    catalog-role: member\n    catalog-zone: catalog.invalid\n  \
+                       - domain: catalog.invalid\n    catalog-role: generate\n    acl: fleet\n";
+        let member = zone("example.test", "");
+        let _knot = Program::Knot.start_with(&[(APEX, Some(&member))], |usual| usual + catalog);
         let _server = signer(&folder_with_tsig(&format!(
             "[[catalog]]\nname = 'catalog.invalid'\ngenerate-keys = true\nprimaries = [{}]",
             Program::Knot.setting()

@@ -23,6 +23,8 @@ pub struct Rule {
     pub key: Option<NameBuf>,
     /// Where it came from.
     pub networks: Vec<IpNet>,
+    /// Whether it must come over [strict TLS](Requester::has_strict_tls).
+    pub needs_tls: bool,
     /// The names that an update changes. `*.n` stands for all names below `n`, and `p.*.n` for
     /// those of them that begin with `p`.
     pub names: Vec<NameBuf>,
@@ -37,6 +39,8 @@ pub struct Requester {
     pub address: IpAddr,
     /// The key of its valid TSIG.
     pub key: Option<NameBuf>,
+    /// Whether the request came over TLS 1.3 with the ALPN `dot` (RFC 9103 §7.1 and §7.2).
+    pub has_strict_tls: bool,
 }
 
 impl Rule {
@@ -45,6 +49,7 @@ impl Rule {
         let contains_client = |network: &IpNet| network.contains(&requester.address);
         (self.key.is_none() || self.key == requester.key)
             && (self.networks.is_empty() || self.networks.iter().any(contains_client))
+            && (!self.needs_tls || requester.has_strict_tls)
     }
 
     pub(crate) fn covers_name(&self, name: Name<'_>) -> bool {

@@ -36,6 +36,7 @@ fn assert_no_allocation(name: &str, rcode: Rcode, fresh_signatures: usize) {
                 transport: Transport::Udp,
                 now: START + round,
                 sign_policy: SignPolicy::Defer,
+                has_strict_tls: false,
                 overloaded: false,
             };
             let mut outcome = Outcome::Ignored;
@@ -52,7 +53,9 @@ fn assert_no_allocation(name: &str, rcode: Rcode, fresh_signatures: usize) {
                 assert!(counted.count_total > 0, "the allocator does not count");
             } else if round >= WARM {
                 assert_eq!(summary.fresh_signatures, fresh_signatures, "{name}");
-                assert_eq!(counted.count_total, 0, "{name}, round {round}, with {deeper:?}");
+                // aws-lc-rs allocates a buffer for each Ed25519 signature.
+                let by_library = fresh_signatures as u64;
+                assert_eq!(counted.count_total, by_library, "{name}, round {round}, {deeper:?}");
             }
         }
     }
@@ -73,7 +76,7 @@ fn referrals_cost_no_allocation() {
 }
 
 #[test]
-fn new_missing_names_cost_no_allocation() {
+fn new_missing_names_cost_no_allocation_but_that_of_the_signature() {
     for name in ["x#", "a.b.x#"] {
         assert_no_allocation(name, Rcode::NXDOMAIN, 1);
     }

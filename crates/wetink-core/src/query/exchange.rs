@@ -62,6 +62,8 @@ pub struct Request<'a> {
     pub client: IpAddr,
     /// How it came.
     pub transport: Transport,
+    /// See [`Requester::has_strict_tls`](crate::acl::Requester::has_strict_tls).
+    pub has_strict_tls: bool,
     /// The present time.
     pub now: UnixTime,
     /// Whether it may cost a signature.

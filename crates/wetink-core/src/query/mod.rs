@@ -43,7 +43,7 @@ pub struct Service {
     pub options: Options,
 }
 
-/// Answers requests. Each thread has its own, and it does not allocate once it is warm.
+/// Answers requests. Each thread has its own. Once it is warm, only a library that signs may allocate.
 #[derive(Default)]
 pub struct Responder {
     answerer: Answerer,
@@ -118,7 +118,11 @@ impl Responder {
             Ok(question) => match ZoneRequestKind::of(&message, question) {
                 Some(kind) => {
                     let key = session.as_ref().map(|session| session.key().name().clone());
-                    let requester = Requester { address: request.client, key };
+                    let requester = Requester {
+                        address: request.client,
+                        key,
+                        has_strict_tls: request.has_strict_tls,
+                    };
                     let unchecked = UncheckedRequest {
                         kind,
                         question,

@@ -8,6 +8,7 @@ mod secrets;
 mod server;
 mod state_dir;
 mod table;
+mod tsig_file;
 pub mod values;
 mod zone;
 
@@ -22,7 +23,7 @@ use wetink_core::query::{Options, RateLimit};
 use document::Document;
 pub use keys::KeyPolicy;
 pub use policy::Policy;
-pub use remotes::Peer;
+pub use remotes::{Peer, PeerTls};
 pub use server::{Encrypted, LOG_FORMATS, LOG_LEVELS, LogConfig, LogFormat, TcpLimits};
 pub use state_dir::state_dir_in;
 use table::Table;

@@ -3,23 +3,37 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use rustls::pki_types::{CertificateDer, ServerName};
 use wetink_core::acl::Rule;
 use wetink_core::tsig::{self, TsigKey, TsigKeys};
 use wetink_wire::{Name, NameBuf, Rtype};
 
 use super::table::Table;
-use super::{secrets, values};
+use super::{server, tsig_file, values};
+
+/// The port of DNS over TLS, which transfers use too (RFC 9103 §7.3).
+const TLS_PORT: u16 = 853;
 
 /// Another server.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Peer {
     pub address: SocketAddr,
     pub key: Option<Arc<TsigKey>>,
+    /// With this, all requests to it go over TLS.
+    pub tls: Option<Arc<PeerTls>>,
+}
+
+/// What a peer's certificate is checked against.
+#[derive(PartialEq, Eq)]
+pub struct PeerTls {
+    pub name: ServerName<'static>,
+    /// Those of CAs, or its own.
+    pub trusted: Arc<[CertificateDer<'static>]>,
 }
 
 impl Peer {
     pub fn at(address: SocketAddr) -> Self {
-        Self { address, key: None }
+        Self { address, key: None, tls: None }
     }
 
     /// NOTIFY only prompts a check, so a primary's address or its key is enough.
@@ -36,19 +50,18 @@ pub(super) fn tsig_keys(top: &mut Table<'_>) -> TsigKeys {
     let keys = top.named_tables("tsig", values::zone_name, |name, table| {
         table.require(
             "secret-file",
-            "name a file with the secret in base64; `openssl rand -base64 32` makes one",
+            "name a file with the secret; `openssl rand -base64 32` or `tsig-keygen` makes one",
         );
-        let known = |text: &str| {
-            let names = tsig::ALGORITHMS.map(|(name, _)| name);
-            let found = names.into_iter().find(|name| name.eq_ignore_ascii_case(text));
-            found.ok_or_else(|| format!("expected one of {}", names.join(", ")))
-        };
-        let algorithm = table.parse("algorithm", known).unwrap_or(tsig::ALGORITHMS[0].0);
-        let key = TsigKey::new(
-            name.as_name(),
-            algorithm,
-            &table.file("secret-file", secrets::tsig_secret)?,
-        )?;
+        let setting = table.parse("algorithm", values::tsig_algorithm);
+        let file = table.file("secret-file", |path| tsig_file::read(path, &name))?;
+        if let Some((setting, in_file)) = setting.zip(file.algorithm)
+            && setting != in_file
+        {
+            let message = format!("the key's file says that it is for {in_file}");
+            table.refuse("algorithm", &message, "remove `algorithm`");
+        }
+        let algorithm = file.algorithm.or(setting).unwrap_or(tsig::ALGORITHMS[0].0);
+        let key = TsigKey::new(name.as_name(), algorithm, &file.secret)?;
         Some((name, Arc::new(key)))
     });
     keys.into_iter().collect()
@@ -61,10 +74,26 @@ pub(super) fn peers(
 ) -> Option<Vec<Peer>> {
     table.tables_or_short(setting, "address", |peer| {
         peer.require("address", "add the server's address, such as `address = \"192.0.2.1\"`");
-        let address = peer.parse("address", values::socket_address);
+        let tls = peer_tls(peer).map(Arc::new);
+        let address = match tls {
+            Some(_) => peer.parse("address", |text| values::address_or_port(text, TLS_PORT)),
+            None => peer.parse("address", values::socket_address),
+        };
         let key = key(peer, keys);
-        Some(Peer { address: address?, key })
+        Some(Peer { address: address?, key, tls })
     })
+}
+
+fn peer_tls(peer: &mut Table<'_>) -> Option<PeerTls> {
+    if peer.has("tls-name") || peer.has("ca-file") {
+        peer.require("tls-name", "add the name in the server's certificate");
+        peer.require("ca-file", "add a PEM file with that certificate, or with its CA's");
+    }
+    let name = peer.parse("tls-name", |text| {
+        ServerName::try_from(text.to_owned()).map_err(|_| "expected a host name or an IP address")
+    });
+    let trusted = peer.file("ca-file", server::certificates);
+    Some(PeerTls { name: name?, trusted: trusted?.into() })
 }
 
 /// The addresses that requests are sent from.
@@ -93,6 +122,7 @@ pub(super) fn rules(
         let key = key(table, keys).map(|key| key.name().clone());
         let mut rule =
             Rule { key, networks: condition(table, "address", values::network), ..Rule::default() };
+        rule.needs_tls = table.get("tls").unwrap_or(false);
         if let Some(apex) = zone {
             rule.names = condition(table, "names", |text| name_in(text, apex));
             rule.types = condition(table, "types", data_type);

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use anyhow::{Context, Result, ensure};
-use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
+use data_encoding::HEXLOWER_PERMISSIVE;
 use ring::rand::{SystemRandom, generate};
 use wetink_core::query::CookieSecrets;
 use zeroize::Zeroizing;
@@ -33,13 +33,7 @@ pub fn cookie_secrets(path: &Path) -> Result<CookieSecrets> {
     Ok(CookieSecrets(secrets))
 }
 
-pub fn tsig_secret(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    let secret =
-        BASE64.decode(read(path)?.trim().as_bytes()).ok().filter(|secret| !secret.is_empty());
-    secret.map(Zeroizing::new).context("it must hold the secret alone, in base64")
-}
-
-fn read(path: &Path) -> Result<Zeroizing<String>> {
+pub(super) fn read(path: &Path) -> Result<Zeroizing<String>> {
     let text = Zeroizing::new(std::fs::read_to_string(path)?);
     Ok(text.trim_start_matches('\u{feff}').to_owned().into())
 }

@@ -52,7 +52,7 @@ impl Encrypted {
         table.require("certificate", "name a PEM file with the certificate and its chain");
         table.require("key", "name a PEM file with the certificate's private key");
         if let (Some(chain), Some(key)) =
-            (table.file("certificate", chain), table.file("key", private_key))
+            (table.file("certificate", certificates), table.file("key", private_key))
         {
             let pair = any_supported_type(&key).map(|key| CertifiedKey::new(chain, key));
             match pair.and_then(|pair| pair.keys_match().map(|()| pair)) {
@@ -74,7 +74,7 @@ impl Encrypted {
     }
 }
 
-fn chain(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     let chain =
         CertificateDer::pem_slice_iter(&std::fs::read(path)?).collect::<Result<Vec<_>, _>>();
     chain.ok().filter(|chain| !chain.is_empty()).context("it holds no certificate in PEM form")

@@ -81,6 +81,12 @@ pub fn algorithm(text: &str) -> Result<u8, String> {
     by_number.map_or_else(|| NAMES.parse(text), Ok).map(|algorithm| algorithm as u8)
 }
 
+pub fn tsig_algorithm(text: &str) -> Result<&'static str, String> {
+    let names = wetink_core::tsig::ALGORITHMS.map(|(name, _)| name);
+    let found = names.into_iter().find(|name| name.eq_ignore_ascii_case(text));
+    found.ok_or_else(|| format!("expected one of {}", names.join(", ")))
+}
+
 /// A network, or one address.
 pub fn network(text: &str) -> Result<IpNet, &'static str> {
     let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));

@@ -1,4 +1,4 @@
-//! Carries an [`Exchange`] over UDP and TCP.
+//! Carries an [`Exchange`] over UDP, TCP and TLS.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,9 +10,9 @@ use tokio::time::timeout;
 use wetink_core::keys::RemoteRrset;
 use wetink_wire::Rtype;
 
-use super::{Answer, Exchange, Failure, Query, QueryKind, Step};
+use super::{Answer, Exchange, Failure, Query, QueryKind, Step, tls};
 use crate::clock;
-use crate::config::{Peer, ZoneConfig};
+use crate::config::{Peer, PeerTls, ZoneConfig};
 
 /// How many seconds to wait for the response, each time that the datagram is sent.
 const UDP_TIMEOUTS: [u64; 3] = [1, 2, 3];
@@ -61,7 +61,7 @@ impl Drop for TransferShare {
 pub async fn send(query: Query) -> Result<Answer, Failure> {
     let asks_serial = matches!(query.kind, QueryKind::Soa { .. });
     let mut exchange = Exchange::new(query, clock::unix_time())?;
-    if !exchange.is_transfer() {
+    if !exchange.is_transfer() && exchange.query().peer.tls.is_none() {
         match over_udp(&mut exchange).await {
             Ok(Step::Done(answer)) => return Ok(answer),
             Ok(_) => {}
@@ -133,10 +133,26 @@ async fn over_tcp(exchange: &mut Exchange) -> Result<Answer, Failure> {
     loop {
         let stream = timeout(CONNECT_TIMEOUT, connect(exchange.query())).await;
         let stream = stream.map_err(|_| Failure::TimedOut("it does not accept a connection"))??;
-        if let Step::Done(answer) = over_stream(exchange, stream).await? {
+        let step = match exchange.query().peer.tls.clone() {
+            // A TLS session is large, and other requests should not pay for its size.
+            Some(peer) => Box::pin(over_tls(exchange, stream, &peer)).await?,
+            None => over_stream(exchange, stream).await?,
+        };
+        if let Step::Done(answer) = step {
             return Ok(answer);
         }
     }
+}
+
+async fn over_tls(
+    exchange: &mut Exchange,
+    stream: TcpStream,
+    peer: &PeerTls,
+) -> Result<Step, Failure> {
+    let stream = timeout(CONNECT_TIMEOUT, tls::handshake(stream, peer)).await;
+    let stream =
+        stream.map_err(|_| Failure::TimedOut("it does not finish the TLS handshake"))??;
+    over_stream(exchange, stream).await
 }
 
 async fn connect(query: &Query) -> Result<TcpStream, Failure> {

@@ -8,6 +8,7 @@ mod apex;
 mod client;
 mod exchange;
 mod request;
+mod tls;
 
 use std::net::IpAddr;
 use std::sync::Arc;

@@ -50,6 +50,13 @@ pub struct Dispatcher {
 pub struct Client {
     pub address: IpAddr,
     pub transport: Transport,
+    pub has_strict_tls: bool,
+}
+
+impl Client {
+    pub fn new(address: IpAddr, transport: Transport) -> Self {
+        Self { address, transport, has_strict_tls: false }
+    }
 }
 
 /// What has become of a request that came over a connection.
@@ -103,6 +110,7 @@ impl Dispatcher {
             octets,
             client: client.address,
             transport: client.transport,
+            has_strict_tls: client.has_strict_tls,
             now: clock::unix_time(),
             sign_policy: if octets.len() <= MAX_DEFERRED_LEN {
                 SignPolicy::Defer
@@ -264,5 +272,5 @@ impl LocalDispatcher {
 }
 
 fn client_of(request: &ZoneRequest) -> Client {
-    Client { address: request.requester.address, transport: request.transport }
+    Client::new(request.requester.address, request.transport)
 }

@@ -58,11 +58,11 @@ impl RequestHandler for Handler {
 impl Handler {
     async fn answer(&self, request: &Request) -> Result<Response> {
         let client = match request.protocol() {
-            Protocol::Https => Client {
-                address: self.relay.client(request.src()).context("not relayed")?,
-                transport: Transport::Https,
-            },
-            _ => Client { address: request.src().ip().to_canonical(), transport: Transport::Quic },
+            Protocol::Https => Client::new(
+                self.relay.client(request.src()).context("not relayed")?,
+                Transport::Https,
+            ),
+            _ => Client::new(request.src().ip().to_canonical(), Transport::Quic),
         };
         let (deferred_to, mut signed) = mpsc::unbounded_channel();
         let mut octets = Vec::new();

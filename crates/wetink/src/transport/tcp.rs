@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::ProtocolVersion;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::{self, UnboundedSender};
@@ -44,11 +45,15 @@ async fn serve(
     connection: &Connection,
 ) -> io::Result<()> {
     let Some(tls) = tls else {
-        let client = Client { address, transport: Transport::Tcp };
+        let client = Client::new(address, Transport::Tcp);
         return Session::new(stream, client, transports, connection).run().await;
     };
     let stream = timeout(transports.limits().idle_timeout, tls.accept(stream)).await??;
-    let client = Client { address, transport: Transport::Tls };
+    let (_, session) = stream.get_ref();
+    // The listener offers no protocol but `dot`.
+    let has_strict_tls = session.protocol_version() == Some(ProtocolVersion::TLSv1_3)
+        && session.alpn_protocol().is_some();
+    let client = Client { address, transport: Transport::Tls, has_strict_tls };
     // A TLS session is large, and plain connections should not pay for its size.
     Box::pin(Session::new(stream, client, transports, connection).run()).await
 }

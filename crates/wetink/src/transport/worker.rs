@@ -291,6 +291,7 @@ impl ResponseSender<'_> {
             transport,
             now: self.now,
             sign_policy,
+            has_strict_tls: false,
             overloaded: self.overloaded,
         }
     }

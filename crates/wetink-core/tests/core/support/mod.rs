@@ -175,6 +175,7 @@ impl Server {
         let request = Request {
             octets: &query,
             client: self.client,
+            has_strict_tls: false,
             overloaded: self.overloaded,
             transport: self.transport,
             now: self.now,
