@@ -4,6 +4,7 @@ mod catalog;
 mod damage;
 mod isolation;
 mod journal;
+mod like_bind;
 mod memory;
 mod primaries;
 mod primary;

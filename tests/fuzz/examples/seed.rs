@@ -2,8 +2,11 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 
 use wetink_core::query::Responder;
+use wetink_core::tsig::{Session, TsigKey};
+use wetink_core::zone::Zone;
 use wetink_fuzz::{server, text};
 use wetink_wire::message::{
     Case, Class, Edns, Flags, OptionCode, Question, Rcode, Section, Writer,
@@ -43,6 +46,9 @@ fn main() {
         save("zone_file", text.as_bytes());
     }
     let example: NameBuf = "example.".parse().unwrap();
+    let zone = server::build(&example, server::EVERY_TYPE);
+    let key_name: NameBuf = "key.".parse().unwrap();
+    let key = Arc::new(TsigKey::new(key_name.as_name(), "hmac-sha256", b"another secret").unwrap());
     let every_type = format!("{}{}", server::EVERY_TYPE, SIGNED.join("\n"));
     text::read_valid(&every_type, example.as_name(), |record| {
         let data = rdata::display(record.rtype, record.rdata);
@@ -61,6 +67,16 @@ fn main() {
         save("message", &out);
         for request in zone_requests(example.as_name(), record) {
             save("responder", &[&[2, TCP], &request[..]].concat());
+            let records = &request[12 + example.as_name().wire().len() + 4..];
+            save("update", &[&[0, request[7], request[9]], records].concat());
+            let mut signed = request.clone();
+            Session::new(key.clone()).sign(&mut signed, 1_800_000_000);
+            for message in [request, signed] {
+                save("tsig", &[&[0, 20, 1], &message[..]].concat());
+            }
+        }
+        for input in transfers(&zone, record) {
+            save("transfer", &input);
         }
     });
 
@@ -114,6 +130,31 @@ fn zone_requests(apex: Name<'_>, record: Record<'_>) -> [Vec<u8>; 5] {
         update(Section::Authority, Class::NONE, 0, rdata),
         update(Section::Authority, Class::ANY, 0, &[]),
         query(apex, Rtype::AXFR, Class::IN),
+    ]
+}
+
+/// An AXFR with the record, and an IXFR that removes it and one that adds it.
+fn transfers(zone: &Zone, record: Record<'_>) -> [Vec<u8>; 3] {
+    let old_soa = zone.soa_record();
+    let mut new_rdata = old_soa.rdata().to_vec();
+    let serial_start = new_rdata.len() - 20;
+    new_rdata[serial_start] += 1;
+    let old = Record { owner: zone.apex(), rtype: Rtype::SOA, rdata: old_soa.rdata(), ..record };
+    let new = Record { rdata: &new_rdata, ..old };
+    let ns = Record { rtype: Rtype::NS, rdata: Name::ROOT.wire(), ..old };
+    let stream = |incremental: bool, records: &[Record<'_>]| {
+        let mut out = Vec::new();
+        let mut writer = Writer::new(&mut out, None, Case::Keep);
+        for &Record { owner, rtype, ttl, rdata, .. } in records {
+            writer.record(Section::Answer, owner, rtype, Class::IN, ttl, rdata);
+        }
+        writer.finish(1, Flags::QR);
+        [&[incremental.into()][..], &(out.len() as u16).to_be_bytes(), &out].concat()
+    };
+    [
+        stream(false, &[new, ns, record, new]),
+        stream(true, &[new, old, record, new, new]),
+        stream(true, &[new, old, new, record, new]),
     ]
 }
 

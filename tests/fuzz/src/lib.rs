@@ -2,3 +2,4 @@
 
 pub mod server;
 pub mod text;
+pub mod zone;

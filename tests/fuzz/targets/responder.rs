@@ -13,8 +13,9 @@ use wetink_core::query::{
     Outcome, Request, Responder, ResponseSummary, Service, SignPolicy, Transport, ZoneRequest,
     ZoneRequestKind,
 };
-use wetink_core::zone::{Builder, Diff, Record, Soa, Zone};
+use wetink_core::zone::Zone;
 use wetink_fuzz::server;
+use wetink_fuzz::zone::check_update;
 use wetink_wire::message::{self, Flags, Header, Message, Rcode, Section};
 use wetink_wire::{Rtype, rdata};
 
@@ -78,22 +79,6 @@ fn check_zone_request(service: &Service, request: Request<'_>, mut zone_request:
     };
     let reply = zone_request.reply(rcode, None, request.now);
     check_envelope(service, request, &Message::read(&reply).unwrap());
-}
-
-/// The new version can be stored, and is what its records would make.
-fn check_update(old: &Zone, new: &Zone, diff: &Diff) {
-    assert!(diff.serials().is_some_and(|(from, to)| Soa::is_newer(to, from)));
-    assert_eq!(diff.len(), Diff::between(old, new).len());
-    let mut builder = Builder::new(new.apex());
-    for record in new.records() {
-        builder.add_record(&Record::take(&mut record.octets()).unwrap());
-    }
-    let built = builder.finish_secondary().unwrap();
-    assert!(built.records().eq(new.records()));
-    assert_eq!(
-        (built.statistics(), built.nodes().count()),
-        (new.statistics(), new.nodes().count())
-    );
 }
 
 fn check_envelope(service: &Service, request: Request<'_>, response: &Message<'_>) {

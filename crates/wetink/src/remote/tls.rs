@@ -25,6 +25,7 @@ pub async fn handshake(stream: TcpStream, peer: &PeerTls) -> Result<TlsStream<Tc
 }
 
 fn client_config(peer: &PeerTls) -> Result<ClientConfig> {
+    #[expect(deprecated, reason = "the TLS listeners use ring too, by way of hickory-server")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(peer.trusted.iter().cloned());
