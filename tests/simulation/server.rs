@@ -120,7 +120,7 @@ impl Server {
             transport,
             now,
             sign_policy: SignPolicy::Sign,
-            has_strict_tls: false,
+            is_tls13_with_alpn: false,
             overloaded: false,
         };
         let mut response = Vec::new();

@@ -34,8 +34,8 @@ pub enum Quirk {
     /// It refuses IXFR too.
     OnlyAxfr,
     IgnoresUdp,
-    /// It answers FORMERR to EDNS.
-    LacksEdns,
+    /// It answers EDNS with this error.
+    LacksEdns(ResponseCode),
     /// It is a secondary, whose EXPIRE option says this.
     ExpiresIn(u32),
 }
@@ -191,7 +191,7 @@ fn respond(octets: &[u8], offers: &Offers, quirk: Quirk) -> Vec<Vec<u8>> {
     let question = &request.queries[0];
     let offer = offers.iter().find(|(soa, _)| soa.name == *question.name());
     let error = match (quirk, question.query_type()) {
-        (Quirk::LacksEdns, _) if request.edns.is_some() => Some(ResponseCode::FormErr),
+        (Quirk::LacksEdns(error), _) if request.edns.is_some() => Some(error),
         (Quirk::RefusesQuestions | Quirk::OnlyAxfr, RecordType::SOA)
         | (Quirk::OnlyAxfr, RecordType::IXFR) => Some(ResponseCode::Refused),
         _ => offer.is_none().then_some(ResponseCode::Refused),
@@ -212,6 +212,9 @@ fn respond(octets: &[u8], offers: &Offers, quirk: Quirk) -> Vec<Vec<u8>> {
         message.add_query(question.clone()).add_answers(records);
         message.metadata.authoritative = true;
         message.metadata.response_code = error.unwrap_or(ResponseCode::NoError);
+        if error == Some(ResponseCode::BADVERS) {
+            message.set_edns(Edns::new());
+        }
         if let (Quirk::ExpiresIn(seconds), true) = (quirk, asks_expire) {
             let mut edns = Edns::new();
             edns.options_mut().insert(EdnsOption::Unknown(EXPIRE, seconds.to_be_bytes().into()));

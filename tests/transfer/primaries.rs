@@ -7,6 +7,7 @@ use hickory_proto::op::{Message, OpCode};
 use hickory_proto::rr::rdata::NULL;
 use hickory_proto::rr::{RData, Record};
 
+use crate::support::ResponseCode::{BADVERS, FormErr, ServFail};
 use crate::support::mock_primary::{MockPrimary, Quirk, Tsig, name, notify, ns, soa, txt};
 use crate::support::peers::{Program, SIGNER, folder_with_tsig, signer, wait_for_serial};
 use crate::support::updates::{CONFIG, zone_folder};
@@ -33,7 +34,10 @@ fn wait_for_text(server: &Server, text: &str) {
 
 #[test]
 fn a_primary_need_not_answer_questions_or_know_edns() {
-    for quirk in [Quirk::RefusesQuestions, Quirk::OnlyAxfr, Quirk::IgnoresUdp, Quirk::LacksEdns] {
+    let about_edns = [FormErr, ServFail, BADVERS].map(Quirk::LacksEdns);
+    for quirk in
+        [Quirk::RefusesQuestions, Quirk::OnlyAxfr, Quirk::IgnoresUdp].into_iter().chain(about_edns)
+    {
         let primary = MockPrimary::with_quirk(quirk);
         offer(&primary, 1, "first");
         let server = follow(&primary);
@@ -218,7 +222,7 @@ fn a_copy_of_a_copy_inherits_its_expiry_and_keeps_it_across_a_restart() {
 #[test]
 #[ignore = "needs dig"]
 fn a_primary_zone_tells_its_expire_time_and_its_version() {
-    let folder = Folder::with_zones("", &[("example.test", "")]);
+    let folder = Folder::with_zones("", &[("example.test", "child NS ns.invalid.")]);
     let server = Server::start(&folder, CONFIG);
     let soa = server.client().lookup(APEX, RecordType::SOA).remove(0);
     assert_eq!(seconds_left(server.address, "SOA").to_string(), soa.split(' ').nth(5).unwrap());
@@ -230,6 +234,7 @@ fn a_primary_zone_tells_its_expire_time_and_its_version() {
     }
     for (question, status) in [
         ("example.test", "NOERROR"),
+        ("child.example.test SOA +expire", "NOERROR"),
         ("other.test +ednsopt=19 +expire", "REFUSED"),
         ("example.test +ednsopt=19:00", "FORMERR"),
         ("example.test +ednsopt=19 +ednsopt=19", "FORMERR"),
@@ -238,4 +243,11 @@ fn a_primary_zone_tells_its_expire_time_and_its_version() {
         assert_contains(&text, &[status]);
         assert!(!text.contains("OPT=19") && !text.contains("EXPIRE"), "{text}");
     }
+}
+
+#[test]
+fn a_primary_whose_own_copy_has_expired_counts_as_failing() {
+    let primary = MockPrimary::with_quirk(Quirk::ExpiresIn(0));
+    offer(&primary, 1, "first");
+    follow(&primary).wait_for_log(&["its own copy has expired"]);
 }

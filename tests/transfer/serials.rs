@@ -4,8 +4,10 @@ use hickory_proto::op::Message;
 
 use crate::support::mock_primary::soa;
 use crate::support::peers::{Program, SIGNER, assert_same_zone, folder_with_tsig, signer};
-use crate::support::updates::{CONFIG, zone_folder};
-use crate::support::{Folder, RecordType, Server, in_private_network, peers, query, zone};
+use crate::support::updates::{CONFIG, change, zone_folder};
+use crate::support::{
+    Folder, RecordType, Server, assert_contains, in_private_network, peers, query, zone,
+};
 
 const APEX: &str = "example.test.";
 
@@ -108,4 +110,49 @@ fn bind_gets_an_edit_once_the_serial_is_raised() {
         peers::wait_for_serial(bind.address, APEX, 2);
         assert_same_zone(APEX, [SIGNER, bind.address]);
     });
+}
+
+#[test]
+fn a_lost_log_of_serials_does_not_hide_an_edit() {
+    let mut server = serve_version(1);
+    server.stop();
+    std::fs::remove_dir_all(server.folder.path("wetink-state/serials")).unwrap();
+    write_version(&server.folder, 1, "edited");
+    server.start_again();
+    reload_version(&mut server, 2, "edited");
+    assert!(!gets_changes(&server, 1));
+}
+
+#[test]
+fn the_serials_of_lost_updates_are_not_trusted() {
+    let rules = "allow-transfer = ['127.0.0.0/8']\nallow-update = ['127.0.0.0/8']";
+    let mut server = Server::start(&zone_folder(rules, ""), CONFIG);
+    let add_five = |server: &Server, text: &str| {
+        for n in 0..5 {
+            change(server, &[&format!("host{n} 60 IN TXT {text}")]);
+        }
+    };
+    add_five(&server, "first");
+    server.restart();
+    add_five(&server, "second");
+    assert!(gets_changes(&server, 6));
+
+    server.stop();
+    std::fs::remove_dir_all(server.folder.path("wetink-state/journal")).unwrap();
+    server.start_again();
+    server.wait_for_log(&["the serial has gone back"]);
+    for text in ["third", "fourth", "fifth"] {
+        add_five(&server, text);
+    }
+    assert!(!gets_changes(&server, 11));
+}
+
+#[test]
+fn the_operator_is_told_of_a_forgotten_serial() {
+    let mut server = serve_version(1);
+    write_version(&server.folder, 1, "edited");
+    assert_contains(&server.command("reload").success(), &["the serial has not changed"]);
+    write_version(&server.folder, 1, "again");
+    server.restart();
+    server.wait_for_log(&["the serial has not changed"]);
 }

@@ -141,3 +141,11 @@ fn refusals_are_logged_at_a_bounded_rate() {
     assert_contains(&log, &["an AXFR is refused: no rule allows it", "an UPDATE is refused"]);
     assert!(log.matches("is refused").count() <= 60, "{log}");
 }
+
+#[test]
+fn a_key_that_would_fail_a_transfer_to_bind_is_not_added() {
+    let server = open_server("");
+    let unnamed = "k 60 IN DNSKEY # 010003fd03010001";
+    assert_eq!(update(&server, &[], &[unnamed]), ResponseCode::FormErr);
+    change(&server, &["k 60 IN DNSKEY # 010003fd01610001"]);
+}

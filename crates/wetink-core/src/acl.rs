@@ -23,7 +23,7 @@ pub struct Rule {
     pub key: Option<NameBuf>,
     /// Where it came from.
     pub networks: Vec<IpNet>,
-    /// Whether it must come over [strict TLS](Requester::has_strict_tls).
+    /// Whether it must come over [TLS 1.3 with ALPN](Requester::is_tls13_with_alpn).
     pub needs_tls: bool,
     /// The names that an update changes. `*.n` stands for all names below `n`, and `p.*.n` for
     /// those of them that begin with `p`.
@@ -40,7 +40,7 @@ pub struct Requester {
     /// The key of its valid TSIG.
     pub key: Option<NameBuf>,
     /// Whether the request came over TLS 1.3 with the ALPN `dot` (RFC 9103 §7.1 and §7.2).
-    pub has_strict_tls: bool,
+    pub is_tls13_with_alpn: bool,
 }
 
 impl Rule {
@@ -49,7 +49,7 @@ impl Rule {
         let contains_client = |network: &IpNet| network.contains(&requester.address);
         (self.key.is_none() || self.key == requester.key)
             && (self.networks.is_empty() || self.networks.iter().any(contains_client))
-            && (!self.needs_tls || requester.has_strict_tls)
+            && (!self.needs_tls || requester.is_tls13_with_alpn)
     }
 
     pub(crate) fn covers_name(&self, name: Name<'_>) -> bool {

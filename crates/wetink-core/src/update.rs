@@ -97,6 +97,11 @@ fn check_result(old: &Zone, new: &Zone, diff: &Diff) -> Result<(), UpdateError> 
     let mut checked = None;
     for record in diff.added.iter() {
         let (owner, rtype) = (record.owner(), record.rtype());
+        if lacks_algorithm_name(&record) {
+            let reason =
+                format!("{owner} {rtype} does not start with its private algorithm's name");
+            return refuse(Rcode::FORMERR, reason);
+        }
         if checked.replace((owner.to_buf(), rtype)) == Some((owner.to_buf(), rtype)) {
             continue;
         }
@@ -111,6 +116,19 @@ fn check_result(old: &Zone, new: &Zone, diff: &Diff) -> Result<(), UpdateError> 
     match unusable_name_servers(new).into_iter().find(|problem| !known.contains(problem)) {
         Some(problem) => refuse(Rcode::REFUSED, problem),
         None => Ok(()),
+    }
+}
+
+/// BIND loads such a key from a file, but fails a transfer that has one (RFC 4034 §A.1.1).
+fn lacks_algorithm_name(record: &Record) -> bool {
+    const PRIVATEDNS: u8 = 253;
+    let is_key =
+        matches!(record.rtype(), Rtype::KEY | Rtype::DNSKEY | Rtype::CDNSKEY | Rtype::RKEY);
+    match record.rdata() {
+        [_, _, _, PRIVATEDNS, key @ ..] => {
+            is_key && !key.is_empty() && Name::split_from(key).is_err()
+        }
+        _ => false,
     }
 }
 

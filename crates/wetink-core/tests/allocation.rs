@@ -36,7 +36,7 @@ fn assert_no_allocation(name: &str, rcode: Rcode, fresh_signatures: usize) {
                 transport: Transport::Udp,
                 now: START + round,
                 sign_policy: SignPolicy::Defer,
-                has_strict_tls: false,
+                is_tls13_with_alpn: false,
                 overloaded: false,
             };
             let mut outcome = Outcome::Ignored;

@@ -203,7 +203,7 @@ pub struct PrimarySerial {
     /// Its serial.
     pub serial: u32,
     /// Its EXPIRE option (RFC 7314), if it has sent one.
-    pub seconds_left: Option<u32>,
+    pub expire_option: Option<u32>,
 }
 
 /// A version that has been transferred and stored.

@@ -29,7 +29,7 @@ pub(super) struct Refresh {
     last_check: Option<Duration>,
     /// Whether a NOTIFY has come since the last check began.
     notified: bool,
-    /// Whether the operator has asked for the whole zone since the last check began.
+    /// Whether the operator has asked for the whole zone, and no check has taken that up yet.
     force_requested: bool,
     /// Whether the present check takes the whole zone, whatever its serial.
     forcing: bool,
@@ -202,12 +202,19 @@ impl Refresh {
         if ask_again {
             self.check_soon(true, now);
         }
-        let seconds_left = result.as_ref().ok().and_then(|theirs| theirs.seconds_left);
-        let state = result.map_or_else(PrimaryState::Failed, |theirs| self.compare(theirs.serial));
+        let expire_option = result.as_ref().ok().and_then(|theirs| theirs.expire_option);
+        let can_expire = self.expiry != Expiry::Never && self.soa.is_some_and(|soa| soa.expire > 0);
+        let state = match result {
+            Err(error) => PrimaryState::Failed(error),
+            Ok(_) if can_expire && expire_option == Some(0) => {
+                PrimaryState::Failed("its own copy has expired".to_owned())
+            }
+            Ok(theirs) => self.compare(theirs.serial),
+        };
         let confirmed = matches!(state, PrimaryState::Current);
         self.primaries[index].state = state;
         let soa = self.soa.filter(|_| confirmed)?;
-        let refreshed = soa.refresh_time(seconds_left, now.unix());
+        let refreshed = soa.refresh_time(expire_option, now.unix());
         // A peer with less time left than we have takes none of ours away (RFC 7314 §4).
         if refreshed < now.unix()
             && matches!(self.expiry, Expiry::At(time) if time >= expiry_time(soa, refreshed, now))
@@ -233,6 +240,9 @@ impl Refresh {
             self.take_version(version, now);
         }
         let Some(Transfer { primary, serial, kind, .. }) = transfer else { return };
+        if self.force_requested {
+            self.check_soon(true, now);
+        }
         self.primaries[primary].last_transfer_failed = !matches!(result, Ok(Some(_)));
         let has_alternative =
             self.primaries.iter().any(|other| other.offers() && !other.last_transfer_failed);
@@ -280,7 +290,10 @@ impl Refresh {
 
     fn start_check(&mut self, now: Now, out: &mut Outbox) {
         let notified = std::mem::take(&mut self.notified);
-        self.forcing |= std::mem::take(&mut self.force_requested);
+        // A transfer that is under way may be of an older version than the operator means.
+        if self.transfer.is_none() {
+            self.forcing |= std::mem::take(&mut self.force_requested);
+        }
         self.next_check = None;
         self.last_check = Some(now.monotonic);
         self.checking = true;
@@ -307,7 +320,9 @@ impl Refresh {
             Some(ours) if theirs == ours => PrimaryState::Current,
             // An expired copy is obsolete, so even an older version replaces it.
             Some(ours) if !Soa::is_newer(theirs, ours) && !self.has_expired() => {
-                PrimaryState::Failed(format!("its serial {theirs} is behind {ours}"))
+                PrimaryState::Failed(format!(
+                    "its serial {theirs} is behind {ours}; if it was put back, run `wetink refresh --full`"
+                ))
             }
             _ => PrimaryState::Offers(theirs),
         }

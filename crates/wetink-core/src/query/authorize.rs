@@ -49,7 +49,8 @@ impl UncheckedRequest<'_> {
         }
         let status = slot.load();
         if let (ZoneRequestKind::Transfer, ZoneStatus::Serving(signed)) = (self.kind, &**status) {
-            reply.describe_zone(slot, &signed.zone, self.now);
+            reply.add_zone_version(&signed.zone);
+            reply.add_expire(slot, &signed.zone, self.now);
         }
         match (self.kind, &**status) {
             (ZoneRequestKind::Transfer, ZoneStatus::Serving(signed))

@@ -62,8 +62,8 @@ pub struct Request<'a> {
     pub client: IpAddr,
     /// How it came.
     pub transport: Transport,
-    /// See [`Requester::has_strict_tls`](crate::acl::Requester::has_strict_tls).
-    pub has_strict_tls: bool,
+    /// See [`Requester::is_tls13_with_alpn`](crate::acl::Requester::is_tls13_with_alpn).
+    pub is_tls13_with_alpn: bool,
     /// The present time.
     pub now: UnixTime,
     /// Whether it may cost a signature.

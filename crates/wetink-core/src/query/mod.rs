@@ -121,7 +121,7 @@ impl Responder {
                     let requester = Requester {
                         address: request.client,
                         key,
-                        has_strict_tls: request.has_strict_tls,
+                        is_tls13_with_alpn: request.is_tls13_with_alpn,
                     };
                     let unchecked = UncheckedRequest {
                         kind,

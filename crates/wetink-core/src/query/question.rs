@@ -47,7 +47,6 @@ impl Answerer {
             return reply.unavailable(&status, out);
         };
 
-        reply.describe_zone(slot, &signed.zone, request.now);
         let Edns { dnssec_ok, compact_ok, .. } = edns.unwrap_or_default();
         let dnssec_ok = dnssec_ok && signed.signer.signs();
         reply.compact_ok = compact_ok && signed.denial == Denial::Compact;
@@ -61,6 +60,11 @@ impl Answerer {
 
         let mut plan = std::mem::take(&mut self.spare_plan).recycle();
         lookup::lookup(Prover { signed, query }, question.name, &mut plan);
+        reply.add_zone_version(&signed.zone);
+        // In a referral, the option would be taken for the child zone's (RFC 7314 §3.3).
+        if plan.authoritative {
+            reply.add_expire(slot, &signed.zone, request.now);
+        }
         let job = RenderJob { plan: &plan, signed, dnssec: dnssec_ok, now: request.now };
         let outcome = send(&mut self.renderer, job, request, reply, out);
         self.spare_plan = plan.recycle();

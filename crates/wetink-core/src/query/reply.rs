@@ -104,11 +104,22 @@ impl<'a> Reply<'a> {
         }
     }
 
-    /// Adds the options about the zone that answers, if the request asks for any.
-    pub(super) fn describe_zone(&mut self, slot: &ZoneSlot, zone: &Zone, now: UnixTime) {
-        if let Some(edns) = self.request.edns {
-            zone_options::write(edns, slot, zone, now, self.options);
+    /// Adds the EXPIRE option, if the request has it.
+    pub(super) fn add_expire(&mut self, slot: &ZoneSlot, zone: &Zone, now: UnixTime) {
+        if self.is_asked_for(OptionCode::EXPIRE) {
+            zone_options::write_expire(slot, zone, now, self.options);
         }
+    }
+
+    /// Adds the ZONEVERSION option, if the request has it.
+    pub(super) fn add_zone_version(&mut self, zone: &Zone) {
+        if self.is_asked_for(OptionCode::ZONEVERSION) {
+            zone_options::write_zone_version(zone, self.options);
+        }
+    }
+
+    fn is_asked_for(&self, code: OptionCode) -> bool {
+        self.request.edns.is_some_and(|edns| edns.option(code).is_some())
     }
 
     pub(super) fn to_template(&self) -> ReplyTemplate {

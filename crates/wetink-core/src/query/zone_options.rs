@@ -16,22 +16,14 @@ pub(super) fn are_malformed(edns: Edns<'_>) -> bool {
     versions.next().is_some_and(|(_, data)| !data.is_empty()) || versions.next().is_some()
 }
 
-/// Appends those that the request has asked for to `options`.
-pub(super) fn write(
-    request: Edns<'_>,
-    slot: &ZoneSlot,
-    zone: &Zone,
-    now: UnixTime,
-    options: &mut Vec<u8>,
-) {
-    if request.option(OptionCode::EXPIRE).is_some() {
-        let age = slot.refreshed().map_or(0, |refreshed| now.saturating_sub(refreshed));
-        let left = zone.soa().expire.saturating_sub(age.try_into().unwrap_or(u32::MAX));
-        OptionCode::EXPIRE.write(&[&left.to_be_bytes()], options);
-    }
-    if request.option(OptionCode::ZONEVERSION).is_some() {
-        let labels = zone.apex().labels().count() as u8;
-        let serial = zone.soa().serial.to_be_bytes();
-        OptionCode::ZONEVERSION.write(&[&[labels, SOA_SERIAL], &serial], options);
-    }
+pub(super) fn write_expire(slot: &ZoneSlot, zone: &Zone, now: UnixTime, options: &mut Vec<u8>) {
+    let age = slot.refreshed().map_or(0, |refreshed| now.saturating_sub(refreshed));
+    let left = zone.soa().expire.saturating_sub(age.try_into().unwrap_or(u32::MAX));
+    OptionCode::EXPIRE.write(&[&left.to_be_bytes()], options);
+}
+
+pub(super) fn write_zone_version(zone: &Zone, options: &mut Vec<u8>) {
+    let labels = zone.apex().labels().count() as u8;
+    let serial = zone.soa().serial.to_be_bytes();
+    OptionCode::ZONEVERSION.write(&[&[labels, SOA_SERIAL], &serial], options);
 }

@@ -18,7 +18,7 @@ pub struct TransferReceiver {
     body: Body,
     done: bool,
     octets_left: u64,
-    seconds_left: Option<u32>,
+    expire_option: Option<u32>,
     left_out: Option<LeftOut>,
 }
 
@@ -66,7 +66,7 @@ impl TransferReceiver {
             body: Body::Unknown,
             done: false,
             octets_left: max_octets,
-            seconds_left: None,
+            expire_option: None,
             left_out: None,
         }
     }
@@ -77,8 +77,14 @@ impl TransferReceiver {
     }
 
     /// The primary's EXPIRE option (RFC 7314), if it has sent one.
-    pub fn seconds_left(&self) -> Option<u32> {
-        self.seconds_left
+    pub fn expire_option(&self) -> Option<u32> {
+        self.expire_option
+    }
+
+    /// Takes the seconds that the transfer has lasted off the EXPIRE option of its first message.
+    pub fn set_duration(&mut self, seconds: u64) {
+        let seconds = seconds.try_into().unwrap_or(u32::MAX);
+        self.expire_option = self.expire_option.map(|expire| expire.saturating_sub(seconds));
     }
 
     /// What has been left out so far.
@@ -95,7 +101,7 @@ impl TransferReceiver {
             // Empty messages must not keep a transfer going for ever.
             self.count_octets(message.octets.len())?;
         }
-        self.seconds_left = self.seconds_left.or_else(|| read_expire_option(message));
+        self.expire_option = self.expire_option.or_else(|| read_expire_option(message));
         for raw in message.records().filter(|raw| raw.section == Section::Answer) {
             let record = read_record(message, &raw)?;
             if self.done {

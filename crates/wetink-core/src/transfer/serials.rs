@@ -5,8 +5,10 @@
 
 use crate::zone::Soa;
 
-/// Each range takes a mistake of the operator's, so a zone seldom has more than one.
-const MAX_REUSED_RANGES: usize = 16;
+/// With more ranges than this, the oldest two become one, with the serials between them.
+const MAX_SERVED_RANGES: usize = 16;
+/// With more than this, the oldest is forgotten. The serial must go back often for that.
+const MAX_REUSED_RANGES: usize = 64;
 
 /// The serials from `first` to `last`, which may wrap around (RFC 1982).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,16 +32,23 @@ impl SerialRange {
 /// The serials that a zone's secondaries may hold.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SerialLog {
-    /// Those served since the serial last went back.
-    pub served: SerialRange,
-    /// Those that may stand for more than one version.
+    /// The range that ends with the latest serial.
+    pub current: SerialRange,
+    /// The ranges before that, since the serial last went back. Serials were skipped between them.
+    pub earlier: Vec<SerialRange>,
+    /// The serials that may stand for more than one version.
     pub reused: Vec<SerialRange>,
 }
 
 impl SerialLog {
     /// For a zone whose first version has this serial.
     pub fn new(serial: u32) -> Self {
-        Self { served: SerialRange::only(serial), reused: Vec::new() }
+        Self { current: SerialRange::only(serial), earlier: Vec::new(), reused: Vec::new() }
+    }
+
+    /// The serial of the latest version.
+    pub fn latest(&self) -> u32 {
+        self.current.last
     }
 
     /// Whether a secondary with this serial may have other records than we had with it.
@@ -47,43 +56,51 @@ impl SerialLog {
         self.reused.iter().any(|range| range.contains(serial))
     }
 
-    /// Notes that the zone has got as far as `serial`, each version with a serial of its own.
-    pub fn advance_to(&mut self, serial: u32) {
-        if Soa::is_newer(serial, self.served.last) {
-            self.served.last = serial;
+    /// Notes that any serial from the latest one up to `serial` may have been served.
+    pub fn extend_to(&mut self, serial: u32) {
+        if Soa::is_newer(serial, self.latest()) {
+            self.current.last = serial;
         }
     }
 
-    /// Notes a version whose records differ from those of the latest one.
+    /// Notes the version that directly follows the latest one, and may have other records.
     pub fn add_version(&mut self, serial: u32) {
-        if Soa::is_newer(serial, self.served.last) {
-            self.served.last = serial;
-        } else if serial == self.served.last {
-            self.distrust_latest();
-        } else {
-            let earlier = std::mem::replace(&mut self.served, SerialRange::only(serial));
-            self.add_reused(earlier);
+        if serial == self.latest() {
+            return self.mark_latest_as_reused();
+        }
+        if serial == Soa::next_serial(self.latest()) {
+            return self.extend_to(serial);
+        }
+        let has_gone_back = !Soa::is_newer(serial, self.latest());
+        self.earlier.push(std::mem::replace(&mut self.current, SerialRange::only(serial)));
+        if has_gone_back {
+            self.reused.append(&mut self.earlier);
+            self.limit_reused();
+        } else if self.earlier.len() > MAX_SERVED_RANGES {
+            let oldest = self.earlier.remove(0);
+            self.earlier[0].first = oldest.first;
         }
     }
 
     /// Notes that the latest serial may have been served with other records.
-    pub fn distrust_latest(&mut self) {
-        if !self.is_reused(self.served.last) {
-            self.add_reused(SerialRange::only(self.served.last));
+    pub fn mark_latest_as_reused(&mut self) {
+        let latest = self.latest();
+        if self.is_reused(latest) {
+            return;
         }
+        // A serial that has been passed matters again only if the serial goes back, which marks
+        // it anew.
+        let served = || self.earlier.iter().chain([&self.current]);
+        let is_passed = |old: &SerialRange| {
+            served().any(|range| range.contains(old.first) && range.contains(old.last))
+        };
+        self.reused.retain(|old| !is_passed(old));
+        self.reused.push(SerialRange::only(latest));
+        self.limit_reused();
     }
 
-    fn add_reused(&mut self, range: SerialRange) {
-        // A range that has been passed matters again only if the serial goes back, and then
-        // `served` covers it.
-        let served = self.served;
-        self.reused.retain(|old| {
-            !(served.contains(old.first) && served.contains(old.last) && old.last != served.last)
-        });
-        if self.reused.len() >= MAX_REUSED_RANGES {
-            self.reused.remove(0);
-        }
-        self.reused.push(range);
+    fn limit_reused(&mut self) {
+        self.reused.drain(..self.reused.len().saturating_sub(MAX_REUSED_RANGES));
     }
 }
 
@@ -104,18 +121,24 @@ mod tests {
         let all = [1, 2, 3, 4, 5, 6];
         assert_eq!(reused_after(&[1, 2, 4], &all), []);
         assert_eq!(reused_after(&[1, 2, 2, 3], &all), [2]);
-        assert_eq!(reused_after(&[2, 3, 5, 3], &all), [2, 3, 4, 5]);
+        assert_eq!(reused_after(&[2, 3, 5, 3], &all), [2, 3, 5]);
         assert_eq!(reused_after(&[1, 1, 2, 3, 3, 1], &all), [1, 2, 3]);
     }
 
     #[test]
-    fn starting_again_from_a_low_serial_spoils_only_the_high_ones() {
-        let versions = [2026010100, 2026010105, 1, 2, 2, 3];
-        assert_eq!(reused_after(&versions, &[1, 2, 3, 2026010103]), [2, 2026010103]);
+    fn correcting_a_mistyped_serial_spoils_only_those_that_were_served() {
+        let versions = [2026010100, 2036010100, 2026010101, 2026010102];
+        assert_eq!(reused_after(&versions, &versions), [2026010100, 2036010100]);
+    }
+
+    #[test]
+    fn no_served_serial_is_forgotten_however_many_were_skipped() {
+        let served: Vec<u32> = (1..100).map(|day| 100 * day).collect();
+        assert_eq!(reused_after(&[&served[..], &[1]].concat(), &served), served);
     }
 
     #[test]
     fn a_range_may_wrap_around() {
-        assert_eq!(reused_after(&[u32::MAX, 1, 0], &[u32::MAX, 0, 1, 2]), [u32::MAX, 0, 1]);
+        assert_eq!(reused_after(&[u32::MAX, 1, 2, 1], &[u32::MAX, 1, 2, 3]), [u32::MAX, 1, 2]);
     }
 }

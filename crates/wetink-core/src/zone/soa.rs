@@ -32,9 +32,9 @@ impl Soa {
     }
 
     /// The time from which `expire` counts for a copy that a peer confirms `now`. If the peer has
-    /// only `seconds_left` itself, our copy must not outlast its own (RFC 7314 §4).
-    pub fn refresh_time(self, seconds_left: Option<u32>, now: UnixTime) -> UnixTime {
-        match seconds_left.filter(|&left| left < self.expire) {
+    /// only `expire_option` itself, our copy must not outlast its own (RFC 7314 §4).
+    pub fn refresh_time(self, expire_option: Option<u32>, now: UnixTime) -> UnixTime {
+        match expire_option.filter(|&left| left < self.expire) {
             // Without the extra second, two secondaries could keep each other alive by rounding.
             Some(left) => now.saturating_sub(u64::from(self.expire - left) + 1),
             None => now,

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Class, Edns, Header, Section};
+use super::{Class, Edns, Header, Rcode, Section};
 use crate::{Name, NameBuf, NameError, Rtype};
 
 /// Why a message cannot be read.
@@ -59,6 +59,8 @@ pub struct Message<'a> {
     pub edns: Option<Edns<'a>>,
     /// Its TSIG record, which is the last (RFC 8945 §5.1).
     pub tsig: Option<RawRecord>,
+    /// The upper bits of the response code, which are in the OPT record (RFC 6891 §6.1.3).
+    extended_rcode: u8,
     records_start: usize,
 }
 
@@ -79,7 +81,15 @@ impl<'a> Message<'a> {
             _ => return Err(Malformed("it has more than one question")),
         };
         let records_start = octets.len() - rest.len();
-        let mut message = Self { octets, header, question, edns: None, tsig: None, records_start };
+        let mut message = Self {
+            octets,
+            header,
+            question,
+            edns: None,
+            tsig: None,
+            extended_rcode: 0,
+            records_start,
+        };
         let mut end = records_start;
         for section in sections(header) {
             let record = read_record(octets, end, section)?;
@@ -100,6 +110,11 @@ impl<'a> Message<'a> {
         })
     }
 
+    /// Its whole response code.
+    pub fn rcode(&self) -> Rcode {
+        Rcode(u16::from(self.extended_rcode) << 4 | self.header.flags.rcode().0)
+    }
+
     /// The owner of one of this message's records.
     pub fn owner(&self, record: &RawRecord) -> Result<NameBuf, Malformed> {
         Ok(NameBuf::decompress(self.octets, record.start)?.0)
@@ -113,6 +128,7 @@ impl<'a> Message<'a> {
             // There is at most one OPT. It is in the additional section, and its owner is the root
             // (RFC 6891 §6.1.1).
             Rtype::OPT if additional && self.edns.is_none() && self.octets[record.start] == 0 => {
+                self.extended_rcode = record.ttl.to_be_bytes()[0];
                 self.edns =
                     Some(Edns::read(record.class.0, record.ttl, &self.octets[record.rdata]));
             }

@@ -47,6 +47,9 @@ impl Zones {
         let Reply::Started { zones } = self.server.connect()?.send(&command)? else {
             return Err(ControlClient::unexpected_reply());
         };
+        if zones == 0 {
+            return Ok(writeln!(io::stdout(), "{doing} 0 zones: the command applies to none")?);
+        }
         let noun = if zones == 1 { "zone" } else { "zones" };
         Ok(writeln!(io::stdout(), "{doing} {zones} {noun}; the server's log shows any failure")?)
     }

@@ -27,7 +27,7 @@ pub struct Peer {
 #[derive(PartialEq, Eq)]
 pub struct PeerTls {
     pub name: ServerName<'static>,
-    /// Those of CAs, or its own.
+    /// The certificates of the CAs that may issue its certificate, or that certificate itself.
     pub trusted: Arc<[CertificateDer<'static>]>,
 }
 

@@ -26,7 +26,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long one message over TCP may take.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long all of them may take, so that a primary that trickles cannot go on for ever.
-const CONNECTION_TIMEOUT: Duration = Duration::from_secs(3600);
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(3600);
+/// How long any other request may take over TCP or TLS, in all its forms.
+const TCP_QUERY_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A transfer up to this size goes on however large the others are.
 const SMALL_TRANSFER_LEN: u64 = 16 << 20;
@@ -75,8 +77,15 @@ pub async fn send(query: Query) -> Result<Answer, Failure> {
             Err(failure) => return Err(failure),
         }
     }
-    let answer = timeout(CONNECTION_TIMEOUT, over_tcp(&mut exchange)).await;
-    answer.map_err(|_| Failure::TimedOut("it takes too long"))?
+    let limit = if exchange.is_transfer() { TRANSFER_TIMEOUT } else { TCP_QUERY_TIMEOUT };
+    let result = timeout(limit, over_tcp(&mut exchange)).await;
+    match (result.unwrap_or(Err(Failure::TimedOut("it takes too long"))), exchange.earlier_error())
+    {
+        (Err(failure @ (Failure::TimedOut(_) | Failure::Unreachable(_))), Some(rcode)) => {
+            Err(Failure::BadAnswer(format!("it answers {rcode}, and then over TCP: {failure}")))
+        }
+        (result, _) => result,
+    }
 }
 
 /// Asks all `servers` for an RRset at the zone's apex, for an operator who waits. One that has not

@@ -17,6 +17,9 @@ pub struct Exchange {
     /// Signed, if the peer has a key.
     request: Vec<u8>,
     session: Option<Session>,
+    started: UnixTime,
+    /// The error that made the request change its form.
+    earlier_error: Option<Rcode>,
     receiver: Option<Box<TransferReceiver>>,
 }
 
@@ -24,7 +27,7 @@ pub struct Exchange {
 pub enum Step {
     /// Wait for another.
     Continue,
-    /// Send the request, which may now be another, over a new TCP connection.
+    /// Send [`Exchange::request`] over a new TCP connection. After an error it has another form.
     RetryOverTcp,
     Done(Answer),
 }
@@ -41,11 +44,15 @@ impl Exchange {
             ))),
             _ => None,
         };
-        Ok(Self { query, form, request, session, receiver })
+        Ok(Self { query, form, request, session, started: now, earlier_error: None, receiver })
     }
 
     pub fn query(&self) -> &Query {
         &self.query
+    }
+
+    pub fn earlier_error(&self) -> Option<Rcode> {
+        self.earlier_error
     }
 
     pub fn request(&self) -> &[u8] {
@@ -90,7 +97,7 @@ impl Exchange {
     }
 
     fn take(&mut self, response: &Message<'_>, now: UnixTime) -> Result<Step> {
-        let rcode = response.header.flags.rcode();
+        let rcode = response.rcode();
         // The TSIG of an error may say more than its code does, so it is checked first.
         if let Some(session) = &mut self.session
             && (rcode == Rcode::NOERROR || response.tsig.is_some())
@@ -103,6 +110,7 @@ impl Exchange {
                 Some(form) if is_first_message => self.form = form,
                 _ => bail!("it answers {rcode}"),
             }
+            self.earlier_error = Some(rcode);
             (self.request, self.session) = signed_request(&self.query, self.form, now)?;
             return Ok(Step::RetryOverTcp);
         }
@@ -122,6 +130,7 @@ impl Exchange {
                 if let Some(session) = &self.session {
                     session.close()?;
                 }
+                receiver.set_duration(now.saturating_sub(self.started));
                 Answer::Transfer(receiver)
             }
         };
@@ -140,7 +149,7 @@ impl Exchange {
             .find_map(|record| record.serial())
             .filter(|_| is_authoritative)
             .context("it is not authoritative for the zone")?;
-        Ok(PrimarySerial { serial, seconds_left: transfer::read_expire_option(response) })
+        Ok(PrimarySerial { serial, expire_option: transfer::read_expire_option(response) })
     }
 }
 

@@ -35,8 +35,10 @@ impl Form {
 
     /// The form to try after an error. There are at most four in all.
     pub fn after(self, rcode: Rcode, kind: &QueryKind) -> Option<Self> {
-        // This is how a server without EDNS answers (RFC 6891 §7).
-        if self.asks_expire && matches!(rcode, Rcode::FORMERR | Rcode::NOTIMP) {
+        // A server without EDNS should answer FORMERR (RFC 6891 §7), but the others are seen too.
+        let may_dislike_edns =
+            matches!(rcode, Rcode::FORMERR | Rcode::NOTIMP | Rcode::SERVFAIL | Rcode::BADVERS);
+        if self.asks_expire && may_dislike_edns {
             return Some(Self { asks_expire: false, ..self });
         }
         // A primary may allow transfers but no questions. A transfer begins with the SOA too.

@@ -1,8 +1,9 @@
-//! TLS to another server, as zone transfers need it (RFC 9103 §7.1, §7.2 and §9.3.1).
+//! TLS to another server, as zone transfers need it (RFC 9103 §7.1, §7.2 and §9.3.2).
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
@@ -12,15 +13,26 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
+use super::Failure;
 use crate::config::PeerTls;
 
 const ALPN: &[u8] = b"dot";
 
-pub async fn handshake(stream: TcpStream, peer: &PeerTls) -> Result<TlsStream<TcpStream>> {
+pub async fn handshake(stream: TcpStream, peer: &PeerTls) -> Result<TlsStream<TcpStream>, Failure> {
     let connector = TlsConnector::from(Arc::new(client_config(peer)?));
-    let stream = connector.connect(peer.name.clone(), stream).await.context("TLS has failed")?;
+    let stream = connector.connect(peer.name.clone(), stream).await.map_err(|error| {
+        let message = format!("TLS has failed: {error}");
+        // A connection that is cut off is worth another try, unlike a wrong certificate.
+        match error.kind() {
+            ErrorKind::InvalidData => Failure::BadAnswer(message),
+            _ => Failure::Unreachable(message),
+        }
+    })?;
     let (_, connection) = stream.get_ref();
-    ensure!(connection.alpn_protocol() == Some(ALPN), "it does not agree to the ALPN `dot`");
+    if connection.alpn_protocol() != Some(ALPN) {
+        let message = "it does not agree to the ALPN `dot`, which RFC 9103 requires; upgrade it";
+        return Err(Failure::BadAnswer(message.to_owned()));
+    }
     Ok(stream)
 }
 

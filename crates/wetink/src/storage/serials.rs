@@ -1,7 +1,7 @@
 //! The serials that a zone has served, in `<state-dir>/serials/<zone>.toml`. `docs/state.md` has
 //! the format.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 use wetink_core::transfer::{SerialLog, SerialRange};
@@ -15,8 +15,9 @@ const VERSION: u32 = 1;
 #[derive(Clone, PartialEq, Eq)]
 pub struct SerialsFile {
     pub log: SerialLog,
-    /// That of the version with the latest serial.
-    pub fingerprint: Fingerprint,
+    /// That of the version with the latest serial, if it came from a load. Without one, updates or
+    /// transfers may have taken the zone further.
+    pub fingerprint: Option<Fingerprint>,
 }
 
 /// Version 1. This type is the stored format, and must not change.
@@ -24,9 +25,10 @@ pub struct SerialsFile {
 #[serde(deny_unknown_fields)]
 struct FileV1 {
     version: u32,
-    served: [u32; 2],
+    fingerprint: Option<String>,
+    served: Vec<[u32; 2]>,
+    /// This comes last, so that a file that is cut off lacks it.
     reused: Vec<[u32; 2]>,
-    fingerprint: String,
 }
 
 pub fn read(state_dir: &StateDir, apex: Name<'_>) -> Result<Option<SerialsFile>> {
@@ -43,22 +45,28 @@ pub fn write(state_dir: &StateDir, apex: Name<'_>, file: &SerialsFile) -> Result
 }
 
 fn parse(text: &str) -> Result<SerialsFile> {
-    let Versioned { version } = toml::from_str(text)?;
+    let damaged = |error: toml::de::Error| anyhow!("it is damaged: {}", error.message());
+    let Versioned { version } = toml::from_str(text).map_err(damaged)?;
     ensure!(version == VERSION, "it has version {version}, which needs a newer wetink");
-    let FileV1 { served, reused, fingerprint, .. } = toml::from_str(text)?;
+    let FileV1 { served, reused, fingerprint, .. } = toml::from_str(text).map_err(damaged)?;
     let range = |[first, last]: [u32; 2]| SerialRange { first, last };
-    let log = SerialLog { served: range(served), reused: reused.into_iter().map(range).collect() };
-    let fingerprint = HEXLOWER.decode(fingerprint.as_bytes())?.try_into().ok();
-    Ok(SerialsFile { log, fingerprint: fingerprint.context("its fingerprint is damaged")? })
+    let mut earlier: Vec<_> = served.into_iter().map(range).collect();
+    let current = earlier.pop().context("it has no serial")?;
+    let log = SerialLog { current, earlier, reused: reused.into_iter().map(range).collect() };
+    let decode = |text: String| {
+        let octets = HEXLOWER.decode(text.as_bytes()).ok();
+        octets.and_then(|octets| octets.try_into().ok()).context("its fingerprint is damaged")
+    };
+    Ok(SerialsFile { log, fingerprint: fingerprint.map(decode).transpose()? })
 }
 
 fn print(SerialsFile { log, fingerprint }: &SerialsFile) -> Result<String> {
     let pair = |range: &SerialRange| [range.first, range.last];
     Ok(toml::to_string(&FileV1 {
         version: VERSION,
-        served: pair(&log.served),
+        served: log.earlier.iter().chain([&log.current]).map(pair).collect(),
         reused: log.reused.iter().map(pair).collect(),
-        fingerprint: HEXLOWER.encode(fingerprint),
+        fingerprint: fingerprint.map(|fingerprint| HEXLOWER.encode(&fingerprint)),
     })?)
 }
 
@@ -71,7 +79,7 @@ mod tests {
     #[test]
     fn version_1_still_opens() {
         let file = parse(SAMPLE).unwrap();
-        assert_eq!(file.log.served, SerialRange { first: 1, last: 8 });
+        assert_eq!(file.log.current, SerialRange { first: 5, last: 8 });
         assert_eq!([6, 7, 8].map(|serial| file.log.is_reused(serial)), [false, true, false]);
         assert_eq!(print(&file).unwrap(), SAMPLE);
     }

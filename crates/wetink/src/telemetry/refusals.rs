@@ -1,11 +1,11 @@
 //! Logs the requests that are turned down for their TSIG or by an ACL. Anyone can send those, so
 //! the lines are rationed.
 
-use std::net::IpAddr;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use wetink_core::UnixTime;
-use wetink_core::query::Refusal;
+use wetink_core::query::{Refusal, Request};
 use wetink_wire::Rtype;
 use wetink_wire::message::{Message, Opcode};
 
@@ -13,39 +13,37 @@ use wetink_wire::message::{Message, Opcode};
 const MAX_LINES: u32 = 20;
 const PERIOD: u64 = 10;
 
-static BUDGET: Mutex<Budget> = Mutex::new(Budget { period: 0, lines: 0, left_out: 0 });
+static BUDGET: Mutex<Budget> = Mutex::new(Budget { period: 0, lines: 0 });
+/// How many refusals have had no line since the last that had one.
+static LEFT_OUT: AtomicU64 = AtomicU64::new(0);
 
 struct Budget {
     period: u64,
     lines: u32,
-    /// How many refusals have had no line since the last that had one.
-    left_out: u64,
 }
 
 impl Budget {
-    /// If a line may be written now, how many were left out before it.
-    fn take(&mut self, now: UnixTime) -> Option<u64> {
+    /// Counts a line, if one may be written now.
+    fn take(&mut self, now: UnixTime) -> bool {
         if self.period != now / PERIOD {
-            self.period = now / PERIOD;
-            self.lines = 0;
+            *self = Self { period: now / PERIOD, lines: 0 };
         }
-        if self.lines == MAX_LINES {
-            self.left_out += 1;
-            return None;
-        }
-        self.lines += 1;
-        Some(std::mem::take(&mut self.left_out))
+        let has_room = self.lines < MAX_LINES;
+        self.lines += u32::from(has_room);
+        has_room
     }
 }
 
 /// Names print as ASCII with escapes, so a client cannot forge a line.
 #[cold]
-pub fn log(request: &[u8], client: IpAddr, why: Refusal, now: UnixTime) {
+pub fn log(request: Request<'_>, why: Refusal) {
+    let Request { octets, client, transport, now, .. } = request;
     // A worker must never wait for another, so a refusal that meets one goes without a line.
-    let Some(left_out) = BUDGET.try_lock().ok().and_then(|mut budget| budget.take(now)) else {
+    if !BUDGET.try_lock().is_ok_and(|mut budget| budget.take(now)) {
+        LEFT_OUT.fetch_add(1, Ordering::Relaxed);
         return;
-    };
-    let Ok(message) = Message::read(request) else { return };
+    }
+    let Ok(message) = Message::read(octets) else { return };
     let what = match (message.header.flags.opcode(), message.question.map(|q| q.rtype)) {
         (Opcode::UPDATE, _) => "an UPDATE",
         (Opcode::NOTIFY, _) => "a NOTIFY",
@@ -56,6 +54,6 @@ pub fn log(request: &[u8], client: IpAddr, why: Refusal, now: UnixTime) {
     let name = message.question.map(|question| tracing::field::display(question.name));
     let key = message.tsig.as_ref().and_then(|tsig| message.owner(tsig).ok());
     let key = key.map(tracing::field::display);
-    let left_out = Some(left_out).filter(|&count| count > 0);
-    tracing::warn!(%client, name, key, left_out, "{what} is refused: {why}");
+    let left_out = Some(LEFT_OUT.swap(0, Ordering::Relaxed)).filter(|&count| count > 0);
+    tracing::warn!(%client, transport = %transport.name(), name, key, left_out, "{what} is refused: {why}");
 }

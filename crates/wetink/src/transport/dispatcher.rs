@@ -50,12 +50,12 @@ pub struct Dispatcher {
 pub struct Client {
     pub address: IpAddr,
     pub transport: Transport,
-    pub has_strict_tls: bool,
+    pub is_tls13_with_alpn: bool,
 }
 
 impl Client {
     pub fn new(address: IpAddr, transport: Transport) -> Self {
-        Self { address, transport, has_strict_tls: false }
+        Self { address, transport, is_tls13_with_alpn: false }
     }
 }
 
@@ -110,7 +110,7 @@ impl Dispatcher {
             octets,
             client: client.address,
             transport: client.transport,
-            has_strict_tls: client.has_strict_tls,
+            is_tls13_with_alpn: client.is_tls13_with_alpn,
             now: clock::unix_time(),
             sign_policy: if octets.len() <= MAX_DEFERRED_LEN {
                 SignPolicy::Defer
@@ -257,7 +257,7 @@ impl LocalDispatcher {
         self.counters.outcome(outcome);
         let Outcome::Responded(summary) = outcome else { return };
         if let Some(why) = summary.refusal {
-            refusals::log(request.octets, request.client, why, request.now);
+            refusals::log(request, why);
         }
         if dispatcher.log_queries.load(Ordering::Relaxed) {
             log::query(

@@ -51,9 +51,9 @@ async fn serve(
     let stream = timeout(transports.limits().idle_timeout, tls.accept(stream)).await??;
     let (_, session) = stream.get_ref();
     // The listener offers no protocol but `dot`.
-    let has_strict_tls = session.protocol_version() == Some(ProtocolVersion::TLSv1_3)
+    let is_tls13_with_alpn = session.protocol_version() == Some(ProtocolVersion::TLSv1_3)
         && session.alpn_protocol().is_some();
-    let client = Client { address, transport: Transport::Tls, has_strict_tls };
+    let client = Client { address, transport: Transport::Tls, is_tls13_with_alpn };
     // A TLS session is large, and plain connections should not pay for its size.
     Box::pin(Session::new(stream, client, transports, connection).run()).await
 }

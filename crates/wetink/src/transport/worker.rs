@@ -291,7 +291,7 @@ impl ResponseSender<'_> {
             transport,
             now: self.now,
             sign_policy,
-            has_strict_tls: false,
+            is_tls13_with_alpn: false,
             overloaded: self.overloaded,
         }
     }

@@ -8,7 +8,6 @@ use wetink_core::catalog::Member;
 use wetink_core::denial::Denial;
 use wetink_core::keys::Ttls;
 use wetink_core::sign::Signer;
-use wetink_core::transfer::SerialLog;
 use wetink_core::zone::{Diff, Zone};
 use wetink_core::zone_table::SignedZone;
 use wetink_wire::ZoneName;
@@ -21,6 +20,7 @@ use crate::keys::report::KeySituation;
 use crate::keys::{Guard, Keyring};
 use crate::storage::Stamp;
 use crate::storage::journal::JournalKind;
+use crate::storage::serials::SerialsFile;
 
 pub type Members = BTreeMap<ZoneName, Member>;
 
@@ -49,7 +49,7 @@ pub struct ZoneData {
     /// were last adjusted to.
     pub clock_offset: i64,
     /// Only a zone that allows transfers has this. Its latest serial may lag behind the zone's.
-    pub serials: Option<Arc<SerialLog>>,
+    pub serials: Option<Arc<SerialsFile>>,
     /// Only a catalog has these.
     pub members: Option<Arc<Members>>,
 }
@@ -110,10 +110,10 @@ impl ZoneData {
         self.file_state().is_some_and(|file| file.has_journal)
     }
 
-    /// Whether `diff` brings every secondary that has its first serial to its last.
-    pub fn is_fit_for_ixfr(&self, diff: &Diff) -> bool {
-        let log_and_start = self.serials.as_ref().zip(diff.serials());
-        !log_and_start.is_some_and(|(log, (from, _))| log.is_reused(from))
+    /// Whether a secondary with the first serial of `diff` may lack the version that it changes.
+    pub fn starts_at_reused_serial(&self, diff: &Diff) -> bool {
+        let Some((from, _)) = diff.serials() else { return false };
+        self.serials.as_ref().is_some_and(|file| file.log.is_reused(from))
     }
 
     /// Stamps the journal of updates, after this server has used it.

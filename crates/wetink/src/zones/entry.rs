@@ -497,7 +497,8 @@ impl ZoneEntry {
         }
         match self.data.zone().filter(|_| !self.config.acl.transfer.is_empty()) {
             Some(zone) => {
-                self.slot.history().push(diff.filter(|diff| self.data.is_fit_for_ixfr(diff)), zone)
+                let diff = diff.filter(|diff| !self.data.starts_at_reused_serial(diff));
+                self.slot.history().push(diff, zone);
             }
             None => *self.slot.history() = History::default(),
         }

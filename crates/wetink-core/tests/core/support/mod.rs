@@ -175,7 +175,7 @@ impl Server {
         let request = Request {
             octets: &query,
             client: self.client,
-            has_strict_tls: false,
+            is_tls13_with_alpn: false,
             overloaded: self.overloaded,
             transport: self.transport,
             now: self.now,

@@ -11,7 +11,7 @@ use anyhow::Result;
 use wetink_core::UnixTime;
 use wetink_core::catalog;
 use wetink_core::lifecycle::{Event, KeyStatus, Settings};
-use wetink_core::zone::{Diff, Soa};
+use wetink_core::zone::Diff;
 
 use super::{TaskOutput, keys, repair, serials};
 use crate::config::{ZoneConfig, ZoneFile};
@@ -144,6 +144,9 @@ impl Load {
             Err(error) => findings.key_error = Some(error),
         }
 
+        // Serving the zone sets this mark, so it is read first.
+        let key_state = new.keys.as_ref().and_then(|keys| keys.state());
+        let was_served = !old.is_loaded && key_state.is_some_and(|state| state.served);
         match merged {
             Some(merged) => {
                 if merged.was_edited || !old.has_stored_updates() {
@@ -153,7 +156,8 @@ impl Load {
             }
             None => new.sign_again(env)?,
         }
-        serials::note_version(&mut new, old.zone(), env);
+        let warning = serials::note_load(&mut new, old.zone(), was_served, env);
+        findings.notes.extend(warning.map(|warning| format!("{}: {warning}", config.name)));
         new.restamp_journal(env);
         new.name_servers.reset(&config);
         keys::store_evidence(&mut new, env);
@@ -250,11 +254,6 @@ impl Load {
             return false;
         }
         let zone = &self.config.name;
-        if let Some((old, new)) = old.zone().zip(new.zone())
-            && Soa::is_newer(old.soa().serial, new.soa().serial)
-        {
-            tracing::warn!(%zone, "the serial has gone back from {} to {}, so no secondary will follow", old.soa().serial, new.soa().serial);
-        }
         let Some(signed) = &new.signed else { return true };
         if files_changed || self.log_each_zone {
             let serial = signed.zone.soa().serial;
@@ -272,14 +271,8 @@ impl Load {
     /// The change that the load has made, if any secondary may ask for it.
     fn diff_for_ixfr(&self, old: &ZoneData, new: &ZoneData) -> Option<Diff> {
         let (old, new) = old.zone().zip(new.zone())?;
-        if self.config.acl.transfer.is_empty() || Arc::ptr_eq(old, new) {
-            return None;
-        }
-        let diff = Diff::between(old, new);
-        if old.soa().serial == new.soa().serial && !diff.is_empty() {
-            tracing::warn!(zone = %new.apex(), "the serial has not changed, so no secondary will follow until it is raised");
-        }
-        Some(diff)
+        let is_wanted = !self.config.acl.transfer.is_empty() && !Arc::ptr_eq(old, new);
+        is_wanted.then(|| Diff::between(old, new))
     }
 }
 

@@ -29,7 +29,7 @@ pub fn store(
     if let Some(LeftOut { first, count }) = receiver.left_out() {
         tracing::warn!(zone = %ticket.zone, count, "records from {} are left out: {first}", ticket.peer);
     }
-    let seconds_left = receiver.seconds_left();
+    let expire_option = receiver.expire_option();
     let (zone, diff, how) = match receiver.finish() {
         Ok(Received::UpToDate) => return transfer_ended(ticket.id, Ok(None)),
         Ok(Received::Full(zone)) => (zone, None, "AXFR"),
@@ -45,7 +45,7 @@ pub fn store(
     if !takes_any_serial && present.is_some_and(|present| !Soa::is_newer(soa.serial, present)) {
         return failed(anyhow!("the transfer has the serial {}, which is not newer", soa.serial));
     }
-    let refreshed = soa.refresh_time(seconds_left, env.now().unix());
+    let refreshed = soa.refresh_time(expire_option, env.now().unix());
     if let Err(error) = take_version(data, env, &zone, diff.as_ref(), refreshed) {
         return failed(error);
     }
@@ -103,7 +103,7 @@ fn take_version(
         }
     })?;
     data.members = members;
-    serials::note_version(data, previous.as_ref(), env);
+    serials::note_change(data, previous.as_deref(), env);
     Ok(())
 }
 

@@ -10,7 +10,7 @@ use wetink_core::update::UpdateError;
 use wetink_core::zone::{Diff, Zone};
 use wetink_wire::message::{ExtendedError, Rcode};
 
-use super::{TaskContext, TaskOutput, repair};
+use super::{TaskContext, TaskOutput, repair, serials};
 use crate::storage::journal::{JournalKind, ZoneMetadata};
 use crate::zones::Environment;
 use crate::zones::content::{self, Content};
@@ -106,6 +106,7 @@ fn store(data: &mut ZoneData, env: &Environment, old: &Zone, new: Zone, diff: &D
         }
         Ok(())
     })?;
+    serials::note_change(data, Some(old), env);
     // Without a new stamp, the next update verifies the whole journal.
     if is_verified {
         data.restamp_journal(env);
