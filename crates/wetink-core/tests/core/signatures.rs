@@ -51,13 +51,15 @@ fn only_a_signature_that_the_question_calls_for_is_deferred() {
 }
 
 #[test]
-fn a_signature_is_renewed_while_it_still_outlasts_the_largest_ttl() {
+fn a_signature_is_renewed_while_it_still_outlasts_the_largest_ttl_up_to_a_week() {
     let mut server = Server::new("host A 192.0.2.1\nslow 30d TXT t");
     let mut made = 0;
     for day in 0..60 {
         server.now = START + day * DAY;
         made += fresh_signatures(&mut server, "host", Rtype::A);
-        assert!(expiration(&mut server, "host", Rtype::A) > server.now + 30 * DAY);
+        // No cache is taken to keep the record for over a week, and a quarter is added to that.
+        let left = expiration(&mut server, "host", Rtype::A) - server.now;
+        assert!((7 * DAY * 5 / 4..16 * DAY).contains(&left), "{left}");
     }
     assert!((9..=10).contains(&made), "{made}");
 }
