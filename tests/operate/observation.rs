@@ -135,7 +135,7 @@ fn the_query_log_keeps_a_name_with_a_newline_on_one_line() {
 
 #[test]
 #[ignore = "needs unshare and ip"]
-fn a_flood_is_counted_and_adds_one_line_to_the_log() {
+fn a_flood_is_counted_and_adds_few_lines_to_the_log() {
     in_private_network(|| {
         // Loopback addresses have no rate limit.
         ip("address add 192.0.2.1/32 dev lo");
@@ -149,12 +149,16 @@ fn a_flood_is_counted_and_adds_one_line_to_the_log() {
             socket.send_to(&request, address).unwrap();
             socket.send_to(&request[..count % request.len()], address).unwrap();
         }
-        for _ in 0..20 {
+        for _ in 0..100 {
             monitored.server.client().tcp(&query("one.test.", AXFR));
         }
         monitored.server.process.wait_for_log("turned away", 1);
         assert!(monitored.http.metric(r#"rate_limited_total{action="dropped"}"#) > 0.0);
         let logged = monitored.server.log().split_off(before);
-        assert_eq!(logged.lines().count(), 1, "{logged}");
+        let (refusals, others): (Vec<_>, Vec<_>) =
+            logged.lines().partition(|line| line.contains("an AXFR is refused"));
+        assert_eq!(others.len(), 1, "{logged}");
+        // Twenty are logged in each ten seconds, and the requests may straddle two such periods.
+        assert!((1..=40).contains(&refusals.len()), "{logged}");
     });
 }
