@@ -29,6 +29,16 @@ fn long_lived(ds: &str) -> String {
     ds.replace(" IN ", " 3600 IN ")
 }
 
+/// Serves a followed folder with one key, which `parent` has the DS of. Also returns the key's stem.
+fn follow_secured_key(parent: &mut Parent) -> (Folder, Server, String) {
+    let folder =
+        zone_folder(&format!("{SHORT_WAITS}\n{}\nkeys = 'keys'", parent.as_resolver()), TTL);
+    let key = dnssec_keygen(&folder, "-a ED25519 -f KSK");
+    let server = Server::start(&folder, CONFIG);
+    parent.secure(&server);
+    (folder, server, key)
+}
+
 #[test]
 fn a_mistaken_confirmation_is_refused_unless_it_is_forced() {
     let (_parent, server, old) = awaiting_parent("");
@@ -245,11 +255,7 @@ fn a_followed_folder_cannot_take_away_a_key_that_the_ds_needs() {
 #[ignore = "needs dnssec-keygen and dnssec-settime"]
 fn force_lets_a_followed_folder_have_its_way() {
     let mut parent = Parent::start();
-    let folder =
-        zone_folder(&format!("{SHORT_WAITS}\n{}\nkeys = 'keys'", parent.as_resolver()), TTL);
-    let old = dnssec_keygen(&folder, "-a ED25519 -f KSK");
-    let server = Server::start(&folder, CONFIG);
-    parent.secure(&server);
+    let (folder, server, old) = follow_secured_key(&mut parent);
     let new = dnssec_keygen(&folder, "-a ED25519 -f KSK");
     folder.run("dnssec-settime", &format!("-I now -D now {old}")).success();
     server.wait_for_log(&["a change waits"]);
@@ -290,11 +296,7 @@ fn an_algorithm_stays_while_the_parent_has_its_ds_beside_the_new_one() {
 #[ignore = "needs dnssec-keygen and dnssec-settime"]
 fn a_held_key_outlasts_an_outage_of_the_resolver_and_is_listed_without_its_files() {
     let mut parent = Parent::start();
-    let folder =
-        zone_folder(&format!("{SHORT_WAITS}\n{}\nkeys = 'keys'", parent.as_resolver()), TTL);
-    let old = dnssec_keygen(&folder, "-a ED25519 -f KSK");
-    let server = Server::start(&folder, CONFIG);
-    parent.secure(&server);
+    let (folder, server, old) = follow_secured_key(&mut parent);
     dnssec_keygen(&folder, "-a ED25519 -f KSK");
     wait_until("the new key", || published(server.client()).len() == 2);
     for extension in ["key", "private"] {

@@ -94,7 +94,8 @@ fn remove_orphaned_ds(changes: &[Change], editor: &mut Editor, zone: &Zone) {
 /// Refuses what would keep the zone from loading from its dump, or an RRset from being sent. What
 /// was wrong before the update is not held against it.
 fn check_result(old: &Zone, new: &Zone, diff: &Diff) -> Result<(), UpdateError> {
-    let mut checked = None;
+    // An RRset is measured once, however many of its records are new.
+    let mut last_rrset = None;
     for record in diff.added.iter() {
         let (owner, rtype) = (record.owner(), record.rtype());
         if lacks_algorithm_name(&record) {
@@ -102,9 +103,11 @@ fn check_result(old: &Zone, new: &Zone, diff: &Diff) -> Result<(), UpdateError> 
                 format!("{owner} {rtype} does not start with its private algorithm's name");
             return refuse(Rcode::FORMERR, reason);
         }
-        if checked.replace((owner.to_buf(), rtype)) == Some((owner.to_buf(), rtype)) {
+        let rrset = Some((owner.to_buf(), rtype));
+        if rrset == last_rrset {
             continue;
         }
+        last_rrset = rrset;
         if rtype.is_obsolete() {
             return refuse(Rcode::REFUSED, format!("{rtype} is an obsolete type"));
         }
@@ -112,8 +115,12 @@ fn check_result(old: &Zone, new: &Zone, diff: &Diff) -> Result<(), UpdateError> 
             return refuse(Rcode::REFUSED, format!("{owner} {rtype} would not fit in a message"));
         }
     }
+    let problems = unusable_name_servers(new);
+    if problems.is_empty() {
+        return Ok(());
+    }
     let known = unusable_name_servers(old);
-    match unusable_name_servers(new).into_iter().find(|problem| !known.contains(problem)) {
+    match problems.into_iter().find(|problem| !known.contains(problem)) {
         Some(problem) => refuse(Rcode::REFUSED, problem),
         None => Ok(()),
     }

@@ -172,7 +172,7 @@ impl KeyState {
     }
 
     /// Whether the parent has been asked for this key's DS, and a cache may hold it.
-    fn may_have_ds(&self, key: Key) -> bool {
+    pub fn may_have_ds(&self, key: Key) -> bool {
         self.requested_ds.contains(&key) || self.former_ds().contains(&key)
     }
 }

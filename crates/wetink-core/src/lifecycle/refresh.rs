@@ -214,7 +214,7 @@ impl Refresh {
         let confirmed = matches!(state, PrimaryState::Current);
         self.primaries[index].state = state;
         let soa = self.soa.filter(|_| confirmed)?;
-        let refreshed = soa.refresh_time(expire_option, now.unix());
+        let refreshed = soa.expire_timer_start(expire_option, now.unix());
         // A peer with less time left than we have takes none of ours away (RFC 7314 §4).
         if refreshed < now.unix()
             && matches!(self.expiry, Expiry::At(time) if time >= expiry_time(soa, refreshed, now))

@@ -43,7 +43,8 @@ pub struct Service {
     pub options: Options,
 }
 
-/// Answers requests. Each thread has its own. Once it is warm, only a library that signs may allocate.
+/// Answers requests. Each thread has its own. Once it is warm it does not allocate, though the
+/// signing library may.
 #[derive(Default)]
 pub struct Responder {
     answerer: Answerer,

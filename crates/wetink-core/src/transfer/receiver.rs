@@ -82,7 +82,7 @@ impl TransferReceiver {
     }
 
     /// Takes the seconds that the transfer has lasted off the EXPIRE option of its first message.
-    pub fn set_duration(&mut self, seconds: u64) {
+    pub fn reduce_expire_option(&mut self, seconds: u64) {
         let seconds = seconds.try_into().unwrap_or(u32::MAX);
         self.expire_option = self.expire_option.map(|expire| expire.saturating_sub(seconds));
     }

@@ -31,9 +31,9 @@ impl Soa {
         serial.wrapping_add(1).max(1)
     }
 
-    /// The time from which `expire` counts for a copy that a peer confirms `now`. If the peer has
-    /// only `expire_option` itself, our copy must not outlast its own (RFC 7314 §4).
-    pub fn refresh_time(self, expire_option: Option<u32>, now: UnixTime) -> UnixTime {
+    /// When the expire timer starts for a copy that a primary confirms `now`. If the primary's
+    /// EXPIRE option is less than `expire`, the timer starts that much earlier (RFC 7314 §4).
+    pub fn expire_timer_start(self, expire_option: Option<u32>, now: UnixTime) -> UnixTime {
         match expire_option.filter(|&left| left < self.expire) {
             // Without the extra second, two secondaries could keep each other alive by rounding.
             Some(left) => now.saturating_sub(u64::from(self.expire - left) + 1),

@@ -129,9 +129,7 @@ impl KeySituation<'_> {
         needed.retain(|key| self.keys.key_signers().contains(key));
         if let Some(state) = self.keys.state().filter(|state| !state.awaits_parent()) {
             // The rollover itself still keeps these.
-            let is_kept =
-                |key: Key| state.requested_ds.contains(&key) || state.former_ds().contains(&key);
-            needed.retain(|key| !is_kept(Key::of(key)));
+            needed.retain(|key| !state.may_have_ds(Key::of(key)));
         }
         needed
     }

@@ -64,7 +64,7 @@ impl From<RolloverChoice> for RolloverKind {
 }
 
 impl KeyCommand {
-    /// Whether what the command may do depends on the parent, so that it should go by a fresh look at the DS.
+    /// Whether the command needs a fresh check of the parent's DS first.
     pub fn depends_on_ds(&self) -> bool {
         matches!(self, Self::Cancel { .. } | Self::Confirm { .. } | Self::Import { .. })
     }

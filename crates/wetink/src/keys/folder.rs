@@ -1,4 +1,4 @@
-//! What a folder of keys that something else looks after says about a zone. It is never written to.
+//! Reads a zone's keys from a folder that BIND or another wetink manages. It is never written to.
 //!
 //! Another wetink's key state says exactly what each key does. Without one, the files mean what
 //! they mean to BIND: a key's `.state` file decides, or else the times in its `.private` file.

@@ -168,9 +168,7 @@ impl KeySituation<'_> {
             };
             return Some((event, Some(step.time).filter(|_| !state.has_wait_to_begin())));
         }
-        if state.awaits_parent()
-            && (state.requested_ds.contains(&key) || state.former_ds().contains(&key))
-        {
+        if state.awaits_parent() && state.may_have_ds(key) {
             return Some(("the parent's DS changes", None));
         }
         let scheduled = own.scheduled(managed, &self.zone.policy.keys);

@@ -130,7 +130,7 @@ impl Exchange {
                 if let Some(session) = &self.session {
                     session.close()?;
                 }
-                receiver.set_duration(now.saturating_sub(self.started));
+                receiver.reduce_expire_option(now.saturating_sub(self.started));
                 Answer::Transfer(receiver)
             }
         };

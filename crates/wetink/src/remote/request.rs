@@ -13,7 +13,8 @@ use super::{Query, QueryKind};
 /// The EDNS size that needs no fragments on any usual path.
 const UDP_PAYLOAD: u16 = 1232;
 
-/// How a query is put. If the peer turns one form down, another may work.
+/// The QTYPE and the EDNS that a query is sent with. If the peer answers one form with an error,
+/// another may work.
 #[derive(Clone, Copy)]
 pub struct Form {
     pub rtype: Rtype,
@@ -67,7 +68,7 @@ pub fn make(query: &Query, form: Form) -> Result<Vec<u8>> {
         QueryKind::Notify(soa) => {
             message.metadata.op_code = OpCode::Notify;
             message.metadata.authoritative = true;
-            // It spares a secondary that is up to date a check (RFC 1996 §3.7).
+            // With the SOA, a secondary that is up to date can skip its check (RFC 1996 §3.7).
             let rdata = NULL::with(soa.rdata().to_vec());
             let data = RData::Unknown { code: RecordType::SOA, rdata };
             message.add_answer(rr::Record::from_rdata(apex.clone(), soa.ttl(), data));

@@ -53,6 +53,12 @@ pub fn replace(
     replaced
 }
 
+/// Like [`replace`], for a text file whose folder may not exist yet.
+pub fn replace_text(fs: &dyn FileSystem, path: &Path, text: &str) -> Result<()> {
+    create_dir(fs, parent(path))?;
+    replace(fs, path, |file| file.write_all(text.as_bytes()))
+}
+
 pub fn rename(fs: &dyn FileSystem, from: &Path, to: &Path) -> Result<()> {
     fs.rename(from, to)
         .with_context(|| format!("cannot move {} to {}", from.display(), to.display()))?;

@@ -38,10 +38,7 @@ pub fn read(state_dir: &StateDir, apex: Name<'_>) -> Result<Option<SerialsFile>>
 }
 
 pub fn write(state_dir: &StateDir, apex: Name<'_>, file: &SerialsFile) -> Result<()> {
-    let path = state_dir.serials_path(apex);
-    let text = print(file)?;
-    atomic::create_dir(state_dir.fs(), atomic::parent(&path))?;
-    atomic::replace(state_dir.fs(), &path, |file| file.write_all(text.as_bytes()))
+    atomic::replace_text(state_dir.fs(), &state_dir.serials_path(apex), &print(file)?)
 }
 
 fn parse(text: &str) -> Result<SerialsFile> {

@@ -1,5 +1,5 @@
 //! Logs the requests that are turned down for their TSIG or by an ACL. Anyone can send those, so
-//! the lines are rationed.
+//! the log is rate-limited.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};

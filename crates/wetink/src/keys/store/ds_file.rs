@@ -56,10 +56,7 @@ pub fn read(state_dir: &StateDir, apex: Name<'_>) -> Result<DsFile> {
 }
 
 pub fn write(state_dir: &StateDir, apex: Name<'_>, file: &DsFile) -> Result<()> {
-    let path = state_dir.ds_path(apex);
-    let text = print(file)?;
-    atomic::create_dir(state_dir.fs(), atomic::parent(&path))?;
-    atomic::replace(state_dir.fs(), &path, |file| file.write_all(text.as_bytes()))
+    atomic::replace_text(state_dir.fs(), &state_dir.ds_path(apex), &print(file)?)
 }
 
 fn parse(text: &str) -> Result<DsFile> {

@@ -45,7 +45,7 @@ pub fn store(
     if !takes_any_serial && present.is_some_and(|present| !Soa::is_newer(soa.serial, present)) {
         return failed(anyhow!("the transfer has the serial {}, which is not newer", soa.serial));
     }
-    let refreshed = soa.refresh_time(expire_option, env.now().unix());
+    let refreshed = soa.expire_timer_start(expire_option, env.now().unix());
     if let Err(error) = take_version(data, env, &zone, diff.as_ref(), refreshed) {
         return failed(error);
     }
