@@ -12,5 +12,6 @@ mod name_servers;
 mod named;
 mod rollovers;
 mod runbooks;
+mod secondaries;
 mod state;
 mod upgrade;

@@ -164,16 +164,19 @@ fn serve(world: &mut World, id: u64) -> Option<Vec<Vec<u8>>> {
     let Outcome::ZoneRequest(mut request) = outcome else { return Some(vec![response]) };
     let now = server.clock.now().unix();
     let process = server.process.as_mut()?;
-    if request.kind == ZoneRequestKind::Transfer {
-        let source = process.zones.transfer_source(&request)?;
-        return Some(
-            request.transfer(&source.zone, source.diffs.as_deref(), move || now).collect(),
-        );
+    let messages = if request.kind == ZoneRequestKind::Transfer {
+        match process.zones.transfer_source(&request) {
+            Ok(source) => request.transfer(&source, move || now).collect(),
+            Err(_) => vec![request.reply(Rcode::SERVFAIL, None, now)],
+        }
+    } else {
+        assert!(process.zones.notify(request.zone.clone()));
+        vec![request.reply(Rcode::NOERROR, None, now)]
+    };
+    if let Ok(message) = process.inbox.try_recv() {
+        world.handle(index, message);
     }
-    assert!(process.zones.notify(request.zone.clone()));
-    let message = process.inbox.try_recv().ok()?;
-    world.handle(index, message);
-    Some(vec![request.reply(Rcode::NOERROR, None, now)])
+    Some(messages)
 }
 
 fn receive(world: &mut World, id: u64, messages: &[Vec<u8>]) -> Option<Result<Answer, Failure>> {

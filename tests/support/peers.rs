@@ -88,6 +88,8 @@ pub enum Program {
 pub type PeerZone<'a> = (&'a str, Option<&'a str>);
 
 impl Program {
+    pub const ALL: [Self; 3] = [Self::Bind, Self::Knot, Self::Nsd];
+
     pub fn address(self) -> SocketAddr {
         local(5301 + self as u16)
     }
@@ -178,7 +180,7 @@ fn knot(home: &str, port: u16, zones: &[PeerZone<'_>]) -> String {
     settings
 }
 
-/// NSD is used only as a primary.
+/// NSD takes no updates.
 fn nsd(home: &str, port: u16, zones: &[PeerZone<'_>]) -> String {
     let mut settings = format!(
         r#"server:
@@ -189,6 +191,7 @@ fn nsd(home: &str, port: u16, zones: &[PeerZone<'_>]) -> String {
             zonesdir: "{home}"
             xfrdir: "{home}"
             xfrdfile: "xfrd"
+            xfrd-reload-timeout: 0
             zonelistfile: "list"
         remote-control:
             control-enable: no
@@ -198,10 +201,14 @@ fn nsd(home: &str, port: u16, zones: &[PeerZone<'_>]) -> String {
             secret: "{SECRET}"
         "#
     );
-    for (index, (name, _)) in zones.iter().enumerate() {
+    for (index, (name, file)) in zones.iter().enumerate() {
         settings += &format!(
             "zone:\n name: {name}\n zonefile: {index}.db\n provide-xfr: 127.0.0.1 fleet\n"
         );
+        if file.is_none() {
+            let signer = format!("127.0.0.1@{} fleet", SIGNER.port());
+            settings += &format!(" request-xfr: {signer}\n allow-notify: 127.0.0.1 fleet\n");
+        }
     }
     settings
 }

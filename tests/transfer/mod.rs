@@ -10,6 +10,8 @@ mod primaries;
 mod primary;
 mod secondary;
 mod serials;
+mod served_serial;
+mod signed;
 mod stored;
 mod tls;
 mod updates;

@@ -16,6 +16,13 @@ pub struct Acl {
     pub notify: Vec<Rule>,
 }
 
+impl Acl {
+    /// Whether any client gets the zone with its signatures.
+    pub fn has_signed_transfers(&self) -> bool {
+        self.transfer.iter().any(|rule| rule.signed)
+    }
+}
+
 /// Allows the requests that meet all of its conditions. An empty list is no condition.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Rule {
@@ -25,6 +32,8 @@ pub struct Rule {
     pub networks: Vec<IpNet>,
     /// Whether it must come over [TLS 1.3 with ALPN](Requester::is_tls13_with_alpn).
     pub needs_tls: bool,
+    /// Whether a transfer that it allows has the zone's signatures. This is no condition.
+    pub signed: bool,
     /// The names that an update changes. `*.n` stands for all names below `n`, and `p.*.n` for
     /// those of them that begin with `p`.
     pub names: Vec<NameBuf>,

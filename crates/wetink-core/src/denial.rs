@@ -6,12 +6,8 @@ use dns_adjacent::Space;
 pub use dns_adjacent::{Alphabet, Depth};
 use wetink_wire::{Name, NameBuf};
 
+use crate::nsec3;
 use crate::zone::{NameStatistics, Zone, ZoneStatistics};
-
-/// The length of an NSEC3 hash in base 32.
-pub(crate) const NSEC3_LABEL_LEN: usize = 32;
-/// A longer apex has no room for a hash below it (RFC 5155 §10.1).
-const MAX_NSEC3_APEX_LEN: usize = Name::MAX_LEN - 1 - NSEC3_LABEL_LEN;
 
 /// The `denial` setting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -117,7 +113,7 @@ impl DenialSettings {
             Method::TwoLabel => space(Depth::Two),
             Method::Absolute => space(Depth::Any),
             Method::Compact => return Ok(Denial::Compact),
-            Method::Nsec3 if apex_len <= MAX_NSEC3_APEX_LEN => return Ok(Denial::Nsec3),
+            Method::Nsec3 if apex_len <= nsec3::MAX_APEX_LEN => return Ok(Denial::Nsec3),
             Method::Nsec3 => {
                 let reason = "is too long to have NSEC3 hashes below it".to_owned();
                 return Err(MethodMismatch { name: Box::new(zone.apex().to_buf()), reason });

@@ -14,6 +14,8 @@ pub mod catalog;
 pub mod denial;
 pub mod keys;
 pub mod lifecycle;
+mod nsec3;
+pub mod presigned;
 pub mod query;
 mod rrset;
 pub mod sign;

@@ -39,14 +39,12 @@ enum Change {
 /// The zone after the update, and the difference, unless that is none.
 pub(crate) fn apply(
     zone: &Arc<Zone>,
-    signer: Option<&Signer>,
     message: &Message<'_>,
     rules: &[Rule],
     requester: &Requester,
 ) -> Result<Option<(Zone, Diff)>, UpdateError> {
-    let in_section = |section| message.records().filter(move |record| record.section == section);
-    check_prerequisites(zone, signer, message, in_section(Section::Answer))?;
-    let changes = in_section(Section::Authority).map(|record| read_change(zone, message, &record));
+    let records = message.records().filter(|record| record.section == Section::Authority);
+    let changes = records.map(|record| read_change(zone, message, &record));
     let changes = changes.collect::<Result<Vec<_>, _>>()?;
 
     let mut editor = Editor::new(zone.clone());
@@ -160,14 +158,13 @@ fn served_at<'z>(
 }
 
 /// Checks the prerequisite section (RFC 2136 §3.2).
-fn check_prerequisites(
+pub(crate) fn check_prerequisites(
     zone: &Zone,
     signer: Option<&Signer>,
     message: &Message<'_>,
-    records: impl Iterator<Item = RawRecord>,
 ) -> Result<(), UpdateError> {
     let mut required_rrsets = BTreeMap::<_, BTreeSet<Vec<u8>>>::new();
-    for raw in records {
+    for raw in message.records().filter(|record| record.section == Section::Answer) {
         let owner = owner_within(zone, message, &raw)?;
         let rtype = raw.rtype;
         let mut present = served_at(zone, signer, owner.as_name());

@@ -10,8 +10,9 @@ use wetink_wire::{Name, ZoneName};
 use crate::UnixTime;
 use crate::acl::Acl;
 use crate::denial::Denial;
+use crate::presigned::PresignedZone;
 use crate::sign::Signer;
-use crate::transfer::History;
+use crate::transfer::Histories;
 use crate::zone::Zone;
 
 /// A zone in service: its data, its signer and its method of denial.
@@ -25,6 +26,9 @@ pub struct SignedZone {
     pub denial: Denial,
     /// The longest prefix of a label that one span may cover under overload, if any may.
     pub coarse_prefix: Option<u8>,
+    /// What signed transfers send, if there are any and the first signing is done. It has the same
+    /// data, but keeps the earlier keys until it has been signed with the present ones.
+    pub presigned: Option<Arc<PresignedZone>>,
 }
 
 /// Whether a zone is in service, and if not, why not.
@@ -46,7 +50,7 @@ pub enum ZoneStatus {
 pub struct ZoneSlot {
     status: ArcSwap<ZoneStatus>,
     acl: ArcSwap<Acl>,
-    history: Mutex<History>,
+    histories: Mutex<Histories>,
     /// Zero for a primary zone.
     refreshed: AtomicU64,
 }
@@ -63,8 +67,8 @@ impl ZoneSlot {
     }
 
     /// The latest changes, for IXFR. The lock is never held across I/O.
-    pub fn history(&self) -> MutexGuard<'_, History> {
-        self.history.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn histories(&self) -> MutexGuard<'_, Histories> {
+        self.histories.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Sets the time from which a secondary's expire time counts. A primary zone has none.

@@ -3,6 +3,7 @@
 //! A module uses only those that come after it here: `cli`, `daemon`, `control`, `transport`,
 //! `zones`, `keys`, `remote`, `storage`, `telemetry`, `config`, and then the small ones.
 
+mod background;
 mod cli;
 mod clock;
 mod config;

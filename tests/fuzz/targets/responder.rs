@@ -8,6 +8,7 @@ use std::cell::RefCell;
 use std::sync::{Arc, LazyLock};
 
 use libfuzzer_sys::fuzz_target;
+use wetink_core::transfer::TransferSource;
 use wetink_core::acl::Rule;
 use wetink_core::query::{
     Outcome, Request, Responder, ResponseSummary, Service, SignPolicy, Transport, ZoneRequest,
@@ -69,7 +70,8 @@ fn check_zone_request(service: &Service, request: Request<'_>, mut zone_request:
         },
         ZoneRequestKind::Transfer => {
             let mut sent = 0;
-            for message in zone_request.transfer(zone, None, || 0) {
+            let source = TransferSource { zone: zone.clone(), presigned: None, diffs: None };
+            for message in zone_request.transfer(&source, || 0) {
                 let message = Message::read(&message).unwrap();
                 sent +=
                     message.records().filter(|record| record.section == Section::Answer).count();

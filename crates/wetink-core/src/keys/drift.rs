@@ -54,7 +54,7 @@ impl OwnKeySet<'_> {
     }
 
     /// Another provider signs with keys of its own, which this server publishes (RFC 8901 §2.1.2).
-    fn is_other_provider(&self, soa: &RemoteRrset) -> bool {
+    pub fn is_other_provider(&self, soa: &RemoteRrset) -> bool {
         self.extra.iter().any(|key| has_signed(key, soa) && !self.published.contains(key))
     }
 

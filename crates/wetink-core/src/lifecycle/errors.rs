@@ -16,11 +16,13 @@ pub enum Cause {
     Refresh,
     /// Writing to its journal.
     Storage,
+    /// Signing it for transfers.
+    Signing,
 }
 
 /// A zone's errors, by cause.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Errors([Option<Arc<str>>; 4]);
+pub struct Errors([Option<Arc<str>>; 5]);
 
 impl Errors {
     /// The error for one cause.

@@ -1,11 +1,12 @@
 //! What a zone's state machine is told, and what it asks for.
 
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use wetink_wire::Rtype;
 
-use super::{Cause, State};
+use super::{Cause, SecondarySoa, State};
 use crate::UnixTime;
 use crate::keys::RemoteRrset;
 use crate::zone::Soa;
@@ -37,6 +38,18 @@ pub enum Event {
     Stored(Result<(), String>),
     /// The keys have been looked at or changed.
     KeysChecked(KeyStatus),
+    /// The zone has, or no longer has, a served serial. This comes before the event that has caused
+    /// it.
+    SigningChanged(Option<SigningStatus>),
+    /// An [`Action::Sign`] has ended.
+    Signed(Result<(), String>),
+    /// A secondary has this serial from another signer, and ours is not above it.
+    ForeignSerialSeen(u32),
+    /// A transfer to a secondary has begun.
+    TransferStarted {
+        /// The address of that secondary, if it is a name server that the settings do not list.
+        name_server: Option<SocketAddr>,
+    },
     /// A followed key folder has changed.
     KeyFilesChanged,
     /// The zone's parent is served here too, and its DS for the zone has changed.
@@ -62,6 +75,7 @@ impl Event {
     pub(super) fn changes_answers(&self) -> bool {
         match self {
             Self::Loaded { .. } | Self::Updated(_) => true,
+            Self::SigningChanged(_) | Self::Signed(Ok(())) => true,
             Self::Response(_, Response::Transferred(Ok(Some(_)))) => true,
             Self::KeysChecked(keys) => keys.changed,
             _ => false,
@@ -78,8 +92,21 @@ pub struct Settings {
     pub notify_targets: usize,
     /// Whether either of those lists differs from that of the last load, or there was none.
     pub peers_changed: bool,
+    /// The servers whose serials are checked.
+    pub secondaries: Vec<SocketAddr>,
     /// A catalog has no keys, is not served, and does not expire.
     pub is_catalog: bool,
+}
+
+/// The state of a zone that has signed transfers, or has had them and keeps their serial.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SigningStatus {
+    /// The serial that queries and transfers show, in the place of the zone's own.
+    pub served_serial: u32,
+    /// Whether there is no signed version to transfer yet.
+    pub awaits_first_signing: bool,
+    /// With signed transfers: the times at which there is nothing to sign.
+    pub fresh_period: Option<Range<UnixTime>>,
 }
 
 /// What a zone's keys need next.
@@ -97,6 +124,8 @@ pub struct KeyStatus {
     pub next_event: Option<UnixTime>,
     /// Whether a rollover's phase must be seen in service before its wait can begin.
     pub wait_not_started: bool,
+    /// Whether that also depends on the signed transfers.
+    pub awaits_secondaries: bool,
     /// For a followed folder: how often to look at it, in case no change event arrives.
     pub poll_interval: Option<Duration>,
     /// How the parent's DS is checked, if it can be.
@@ -141,6 +170,15 @@ pub enum Action {
     Load,
     /// Store the time of the latest refresh with the copy, and report [`Event::Stored`].
     StoreRefreshTime,
+    /// Bring the signatures for transfers up to date, and report [`Event::Signed`].
+    Sign,
+    /// Raise the served serial.
+    RaiseSerial {
+        /// A secondary's serial.
+        above: u32,
+    },
+    /// Log that this secondary serves the signed zone without signatures.
+    WarnOfUnsignedAnswers(SocketAddr),
     /// Do what is due for the keys, and report [`Event::KeysChecked`].
     CheckKeys,
     /// Compare the parent's DS with the keys, and report [`Event::KeysChecked`].
@@ -182,6 +220,8 @@ pub enum Request {
     },
     /// Send NOTIFY to this target.
     Notify(usize),
+    /// Ask a secondary for its SOA.
+    SecondarySoa(SocketAddr),
     /// Ask about the zone's keys or its DS.
     Apex(ApexQuestion),
 }
@@ -227,6 +267,8 @@ pub enum Response {
         /// Whether the target sent any response.
         answered: bool,
     },
+    /// What the secondary has, unless asking it failed.
+    SecondarySoa(Option<SecondarySoa>),
     /// What the server has, unless asking it failed.
     Apex(Option<RemoteRrset>),
 }

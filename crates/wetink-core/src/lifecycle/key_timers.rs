@@ -17,6 +17,7 @@ const MIN_PAUSE: Duration = Duration::from_millis(50);
 pub(super) struct KeyTimers {
     can_sign: bool,
     wait_not_started: bool,
+    awaits_secondaries: bool,
     next_check: Option<Duration>,
     /// How many checks in a row have failed.
     failures: u32,
@@ -28,6 +29,10 @@ pub(super) struct KeyTimers {
 impl KeyTimers {
     pub(super) fn can_sign(&self) -> bool {
         self.can_sign
+    }
+
+    pub(super) fn awaits_secondaries(&self) -> bool {
+        self.awaits_secondaries
     }
 
     pub(super) fn next_deadline(&self) -> Option<Duration> {
@@ -42,6 +47,7 @@ impl KeyTimers {
     pub(super) fn checked(&mut self, keys: KeyStatus, failed: bool, jitter: u32, now: Now) {
         self.can_sign = keys.can_sign;
         self.wait_not_started = keys.wait_not_started && !failed;
+        self.awaits_secondaries = keys.awaits_secondaries;
         self.failures = if failed { self.failures.saturating_add(1) } else { 0 };
 
         let retry = failed.then(|| now.monotonic + backoff(self.failures, MAX_RETRY_PAUSE));

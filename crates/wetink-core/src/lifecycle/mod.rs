@@ -12,6 +12,8 @@ mod peers;
 mod poll;
 mod refresh;
 mod scheduler;
+mod secondaries;
+mod signing;
 mod time;
 
 use std::time::Duration;
@@ -20,13 +22,16 @@ pub use errors::{Cause, Errors};
 use event::Outbox;
 pub use event::{
     Action, ApexQuestion, Event, KeyStatus, PollPlan, PrimarySerial, Request, RequestId, Response,
-    Settings, TransferKind, TransferredVersion,
+    Settings, SigningStatus, TransferKind, TransferredVersion,
 };
 use key_timers::KeyTimers;
 use notify::Notifier;
 pub use peers::{PeerQueues, RequestClass};
 use refresh::Refresh;
 pub use scheduler::Scheduler;
+use secondaries::Secondaries;
+pub use secondaries::{Secondary, SecondarySoa, SerialOrigin};
+use signing::Signing;
 pub use time::Now;
 
 use crate::UnixTime;
@@ -75,6 +80,9 @@ pub struct Lifecycle {
     /// Only a secondary has this.
     refresh: Option<Box<Refresh>>,
     notifier: Notifier,
+    secondaries: Secondaries,
+    /// Only a zone with a served serial has this.
+    signing: Option<Box<Signing>>,
     keys: KeyTimers,
     is_catalog: bool,
     /// Spreads this zone's timers apart from those of other zones.
@@ -94,6 +102,8 @@ impl Lifecycle {
             load_retry: None,
             refresh: None,
             notifier: Notifier::default(),
+            secondaries: Secondaries::default(),
+            signing: None,
             keys: KeyTimers::default(),
             is_catalog: false,
             jitter,
@@ -121,13 +131,28 @@ impl Lifecycle {
         self.refreshed
     }
 
+    /// What is known of the servers whose serials are checked.
+    pub fn secondaries(&self) -> Vec<Secondary> {
+        self.secondaries.list()
+    }
+
+    /// What the last [`Event::SigningChanged`] has said.
+    pub fn signing_status(&self) -> Option<&SigningStatus> {
+        self.signing.as_deref().map(Signing::status)
+    }
+
     /// The [monotonic time](Now::monotonic) at which the zone needs an [`Event::Timer`].
     pub fn next_deadline(&self) -> Option<Duration> {
         let refresh = self.refresh.as_ref().and_then(|refresh| refresh.next_deadline());
-        [refresh, self.load_retry, self.notifier.next_deadline(), self.keys.next_deadline()]
-            .into_iter()
-            .flatten()
-            .min()
+        let deadlines = [
+            refresh,
+            self.load_retry,
+            self.notifier.next_deadline(),
+            self.secondaries.next_deadline(),
+            self.signing.as_deref().and_then(Signing::next_deadline),
+            self.keys.next_deadline(),
+        ];
+        deadlines.into_iter().flatten().min()
     }
 
     /// Takes one event, and returns what is to be done, in order.
@@ -157,7 +182,12 @@ impl Lifecycle {
         // These come after the publication: a secondary must find the version that it is told
         // of, and a rollover's wait must not begin before its phase is served.
         let served_serial = self.served_serial();
-        self.notifier.run_timers(served_serial, now, &mut out);
+        let delays_notify = self.signing.as_deref().is_some_and(Signing::delays_notify);
+        self.notifier.run_timers(served_serial.filter(|_| !delays_notify), now, &mut out);
+        self.secondaries.run_timers(served_serial, now, &mut out);
+        if let Some(signing) = &mut self.signing {
+            signing.run_timers(now, &mut out);
+        }
         self.keys.run_timers(served_serial.is_some(), now, &mut out);
 
         let actions;
@@ -190,6 +220,16 @@ impl Lifecycle {
             }
             Event::Stored(result) => self.errors.set(Cause::Storage, result.err(), out),
             Event::KeysChecked(keys) => self.keys_checked(keys, now, out),
+            Event::SigningChanged(status) => self.signing_changed(status, out),
+            Event::Signed(result) => self.signed(result, now, out),
+            Event::ForeignSerialSeen(serial) => {
+                if let Some(signing) = &mut self.signing {
+                    signing.foreign_serial_seen(serial);
+                }
+            }
+            Event::TransferStarted { name_server } => {
+                self.secondaries.transfer_started(name_server, now)
+            }
             Event::KeyFilesChanged | Event::ParentChanged => self.keys.check_soon(now),
             Event::NotifyReceived => {
                 if let Some(refresh) = &mut self.refresh {
@@ -206,7 +246,10 @@ impl Lifecycle {
                     refresh.force_transfer(now);
                 }
             }
-            Event::NotifyRequested => self.notifier.announce_again(),
+            Event::NotifyRequested => {
+                self.notifier.announce_again();
+                self.secondaries.ask_all_soon(now);
+            }
             Event::Response(id, response) => self.responded(id, response, now, out),
             Event::ClockStepped => {
                 self.keys.check_soon(now);
@@ -231,6 +274,7 @@ impl Lifecycle {
         if settings.peers_changed {
             self.notifier = Notifier::new(settings.notify_targets);
         }
+        self.secondaries.set_addresses(&settings.secondaries, now);
         if let Some(time) = stored_refresh_time {
             // A time in the future shows only that the clock has been put back since.
             self.refreshed = time.min(now.unix());
@@ -280,6 +324,31 @@ impl Lifecycle {
             }
             Response::Notified { answered } => self.notifier.responded(id, answered, now),
             Response::Apex(answer) => self.keys.answered(id, &answer, out),
+            Response::SecondarySoa(soa) => {
+                let in_rollover = self.keys.awaits_secondaries();
+                if self.secondaries.answered(id, soa, in_rollover, now, out) && in_rollover {
+                    self.keys.check_soon(now);
+                }
+            }
+        }
+    }
+
+    fn signing_changed(&mut self, status: Option<SigningStatus>, out: &mut Outbox) {
+        if status.as_ref().is_none_or(|status| status.fresh_period.is_none()) {
+            self.errors.set(Cause::Signing, None, out);
+        }
+        match (&mut self.signing, status) {
+            (Some(signing), Some(status)) => signing.set_status(status),
+            (signing, status) => *signing = status.map(|status| Box::new(Signing::new(status))),
+        }
+    }
+
+    fn signed(&mut self, result: Result<(), String>, now: Now, out: &mut Outbox) {
+        let Some(signing) = &mut self.signing else { return };
+        signing.ended(result.is_err(), now);
+        self.errors.set(Cause::Signing, result.err(), out);
+        if self.keys.awaits_secondaries() {
+            self.keys.check_soon(now);
         }
     }
 
@@ -307,9 +376,7 @@ impl Lifecycle {
 
     /// The serial that queries get, if they are answered.
     fn served_serial(&self) -> Option<u32> {
-        match self.soa {
-            Some(soa) if self.state == State::Serving && !self.is_catalog => Some(soa.serial),
-            _ => None,
-        }
+        let soa = self.soa.filter(|_| self.state == State::Serving && !self.is_catalog)?;
+        Some(self.signing_status().map_or(soa.serial, |status| status.served_serial))
     }
 }

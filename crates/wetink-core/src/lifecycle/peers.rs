@@ -17,19 +17,22 @@ pub enum RequestClass {
     Query,
     /// An SOA query that a NOTIFY has prompted. It does not wait behind routine ones.
     QueryAfterNotify,
+    /// A check of a secondary's serial. One that ignores these still gets its NOTIFY.
+    SecondarySoa,
     /// AXFR or IXFR.
     Transfer,
 }
 
 impl RequestClass {
     /// All of them.
-    pub const ALL: [Self; 3] = [Self::Query, Self::QueryAfterNotify, Self::Transfer];
+    pub const ALL: [Self; 4] =
+        [Self::Query, Self::QueryAfterNotify, Self::SecondarySoa, Self::Transfer];
 
     /// How many may be under way to one peer that is not silent.
     fn max_per_peer(self) -> usize {
         match self {
             Self::Query => 32,
-            Self::QueryAfterNotify => 16,
+            Self::QueryAfterNotify | Self::SecondarySoa => 16,
             Self::Transfer => 8,
         }
     }
@@ -38,7 +41,7 @@ impl RequestClass {
     fn busy_total(self) -> usize {
         match self {
             Self::Query => 128,
-            Self::QueryAfterNotify => 64,
+            Self::QueryAfterNotify | Self::SecondarySoa => 64,
             Self::Transfer => 32,
         }
     }

@@ -7,10 +7,10 @@ use super::reply::Reply;
 use super::zone_request::ixfr_serial;
 use super::{Outcome, Refusal, Transport, ZoneRequest, ZoneRequestKind};
 use crate::UnixTime;
-use crate::acl::Requester;
+use crate::acl::{Acl, Requester, Rule};
 use crate::tsig::Session;
 use crate::zone::Zone;
-use crate::zone_table::{ZoneSlot, ZoneStatus, ZoneTable};
+use crate::zone_table::{ZoneStatus, ZoneTable};
 
 /// A zone request that has not been checked against the ACL yet.
 pub(super) struct UncheckedRequest<'a> {
@@ -40,7 +40,8 @@ impl UncheckedRequest<'_> {
                 return outcome.refused(Refusal::UnknownZone);
             }
         };
-        if !self.is_allowed(slot) {
+        let acl = slot.acl();
+        if self.matching_rules(&acl).next().is_none() {
             let outcome = reply.error(Rcode::REFUSED, Some(ExtendedError::PROHIBITED), out);
             return outcome.refused(Refusal::NoRule);
         }
@@ -59,7 +60,9 @@ impl UncheckedRequest<'_> {
                 self.answer_in_one_message(&signed.zone, reply, out)
             }
             (ZoneRequestKind::Notify, _) | (_, ZoneStatus::Serving(_)) => {
+                let signed = self.matching_rules(&acl).any(|rule| rule.signed);
                 Outcome::ZoneRequest(Box::new(ZoneRequest {
+                    signed,
                     kind: self.kind,
                     zone: self.question.name.into(),
                     requester: self.requester,
@@ -73,14 +76,13 @@ impl UncheckedRequest<'_> {
         }
     }
 
-    fn is_allowed(&self, slot: &ZoneSlot) -> bool {
-        let acl = slot.acl();
+    fn matching_rules<'r>(&'r self, acl: &'r Acl) -> impl Iterator<Item = &'r Rule> {
         let rules = match self.kind {
             ZoneRequestKind::Notify => &acl.notify,
             ZoneRequestKind::Update => &acl.update,
             ZoneRequestKind::Transfer => &acl.transfer,
         };
-        rules.iter().any(|rule| rule.matches(&self.requester))
+        rules.iter().filter(|rule| rule.matches(&self.requester))
     }
 
     fn is_malformed(&self) -> bool {

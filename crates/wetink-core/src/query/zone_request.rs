@@ -14,11 +14,11 @@ use super::Transport;
 use super::reply::{Reply, ReplyTemplate};
 use crate::UnixTime;
 use crate::acl::{Requester, Rule};
-use crate::sign::Signer;
-use crate::transfer::{History, read_record};
+use crate::transfer::{TransferClient, TransferSource, read_record};
 use crate::tsig::Session;
 use crate::update::{self, UpdateError};
-use crate::zone::{Diff, Record, Soa, Zone};
+use crate::zone::{Diff, Record, Zone};
+use crate::zone_table::SignedZone;
 
 /// The target size of a transfer's messages. Compression pointers reach no further than this.
 const TRANSFER_MESSAGE_LEN: usize = 16 << 10;
@@ -66,6 +66,8 @@ pub struct ZoneRequest {
     pub requester: Requester,
     /// How it arrived.
     pub transport: Transport,
+    /// For a transfer: whether any rule that allows it has `signed = true`.
+    pub(super) signed: bool,
     pub(super) octets: Vec<u8>,
     pub(super) template: ReplyTemplate,
     pub(super) session: Option<Session>,
@@ -96,48 +98,37 @@ impl ZoneRequest {
         })
     }
 
-    /// For an update: the zone after it, and the difference, unless that is none.
+    /// For an update: the zone after it, and the difference, unless that is none. The
+    /// prerequisites are tested against what is `served`, which may have another serial.
     pub fn update(
         &self,
         zone: &Arc<Zone>,
-        signer: Option<&Signer>,
+        served: Option<&SignedZone>,
         rules: &[Rule],
     ) -> Result<Option<(Zone, Diff)>, UpdateError> {
         let unreadable = |cause| UpdateError { rcode: Rcode::FORMERR, reason: format!("{cause}") };
         let message = Message::read(&self.octets).map_err(unreadable)?;
-        update::apply(zone, signer, &message, rules, &self.requester)
+        let visible = served.map_or(zone, |served| &served.zone);
+        update::check_prerequisites(visible, served.map(|served| &*served.signer), &message)?;
+        update::apply(zone, &message, rules, &self.requester)
     }
 
-    /// For a transfer: the changes to send instead of the whole zone, if they are wanted and known.
-    pub fn diffs(&self, zone: &Zone, history: &History) -> Option<Vec<Arc<Diff>>> {
-        let message = Message::read(&self.octets).ok()?;
-        let client_serial = ixfr_serial(&message)?;
-        let serial = zone.soa().serial;
-        if Soa::is_newer(serial, client_serial) {
-            history.diffs(client_serial, serial)
-        } else {
-            Some(Vec::new())
+    /// For a transfer: who asks for it, and what they have.
+    pub fn transfer_client(&self) -> TransferClient {
+        TransferClient {
+            address: self.requester.address,
+            signed: self.signed,
+            serial: Message::read(&self.octets).ok().as_ref().and_then(ixfr_serial),
         }
     }
 
     /// For a transfer: its messages, made one at a time at the time that `clock` gives.
     pub fn transfer<'a>(
         &'a mut self,
-        zone: &'a Zone,
-        steps: Option<&'a [Arc<Diff>]>,
+        source: &'a TransferSource,
         clock: impl Fn() -> UnixTime + Send + 'a,
     ) -> impl Iterator<Item = Vec<u8>> + Send {
-        let soa = || [zone.soa_record()].into_iter();
-        let records: Box<dyn Iterator<Item = Record> + Send> = match steps {
-            None => Box::new(zone.records().chain(soa())),
-            Some([]) => Box::new(soa()),
-            Some(steps) => {
-                let changes =
-                    steps.iter().flat_map(|diff| diff.removed.iter().chain(diff.added.iter()));
-                Box::new(soa().chain(changes).chain(soa()))
-            }
-        };
-        let mut records = records.peekable();
+        let mut records = source.records().peekable();
         let mut failed = false;
         std::iter::from_fn(move || {
             if failed || records.peek().is_none() {

@@ -8,7 +8,7 @@ const COARSE_VALIDITY: u32 = 600;
 /// This is well inside what serial arithmetic can compare (RFC 4034 §3.1.5).
 const MAX_VALIDITY: u64 = 1 << 30;
 /// Threads read the clock at different moments. Any larger step back is a jump.
-const CLOCK_SLACK: u64 = 2;
+pub(crate) const CLOCK_SLACK: u64 = 2;
 
 /// A zone's signature timing, in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -48,6 +48,26 @@ pub(crate) struct ValidityWindow {
 }
 
 impl Lifetimes {
+    /// The most of an SOA's expire time that a signature is lengthened by. Whoever has one can
+    /// replay it for as long as it is valid.
+    pub const MAX_COVERED_EXPIRE: u32 = 180 * DAY;
+
+    /// How long a signature is valid that goes to secondaries. One of them may get it just before
+    /// its renewal, and then serve it for the SOA's `expire` time (RFC 6781 §4.4.1).
+    pub fn validity_for_secondaries(&self, ttl: u32, expire: u32) -> u64 {
+        self.window_for_secondaries(ttl, expire, 0).expiration.into()
+    }
+
+    pub(crate) fn window_for_secondaries(
+        &self,
+        ttl: u32,
+        expire: u32,
+        now: UnixTime,
+    ) -> ValidityWindow {
+        let time_in_service = self.renewal.saturating_add(expire.min(Self::MAX_COVERED_EXPIRE));
+        Self { renewal: time_in_service, ..*self }.window(SignatureKind::Data, ttl, now)
+    }
+
     /// The times of a signature made `now` that resolvers may cache for `ttl`. Its validity grows
     /// if necessary, so that one sent just before its renewal still outlasts that TTL, or
     /// [`MAX_CACHE_TTL`] if that is less.

@@ -13,7 +13,7 @@ pub(crate) use backend::SigningFailed;
 pub use dnskey::{Algorithm, Dnskey};
 pub use key::{KeyError, SigningKey};
 pub use lifetime::Lifetimes;
-pub(crate) use lifetime::{Freshness, SignatureKind, ValidityWindow};
+pub(crate) use lifetime::{CLOCK_SLACK, Freshness, SignatureKind, ValidityWindow};
 pub(crate) use node_cache::{NodeCache, Slot};
 pub use secret::Secret;
 pub(crate) use signer::SigningInput;

@@ -92,8 +92,23 @@ impl Signer {
         Self { apex, keys, key_records, lifetimes, id: id.finish() }
     }
 
-    pub(crate) fn signs(&self) -> bool {
+    /// Whether the zone is signed at all.
+    pub fn signs(&self) -> bool {
         !self.keys.data_signers.is_empty()
+    }
+
+    /// Whether both publish the same key records, and make the same signatures.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.id == other.id && self.key_rrsets().eq(other.key_rrsets())
+    }
+
+    /// Whether both make the same signatures of everything but the key records.
+    pub(crate) fn signs_data_like(&self, other: &Self) -> bool {
+        self.lifetimes == other.lifetimes && self.data_signers().eq(other.data_signers())
+    }
+
+    fn data_signers(&self) -> impl Iterator<Item = &Dnskey> {
+        self.keys.data_signers.iter().map(|key| key.dnskey())
     }
 
     /// An identifier that is equal for all signers whose signatures can stand in for each other.

@@ -1,21 +1,122 @@
 //! A zone's latest changes, for incremental transfers.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::zone::{Diff, Soa, Zone};
+use crate::zone::{Diff, Soa};
+
+/// With more clients than this, the one whose last transfer is oldest is forgotten.
+const MAX_REMEMBERED_CLIENTS: usize = 1024;
+
+/// Who asks for a transfer.
+#[derive(Clone, Copy, Debug)]
+pub struct TransferClient {
+    /// Its address.
+    pub address: IpAddr,
+    /// Whether it gets the zone with its signatures.
+    pub signed: bool,
+    /// The serial that it asks for the changes since. AXFR has none.
+    pub serial: Option<u32>,
+}
+
+/// A zone's history for each kind of transfer. Both kinds have the same serials.
+#[derive(Default)]
+pub struct Histories {
+    unsigned: History,
+    /// Only a zone with signed transfers has this.
+    signed: Option<Box<SignedHistory>>,
+}
+
+#[derive(Default)]
+struct SignedHistory {
+    history: History,
+    /// The last transfer of each kind to each address, with the serial that it sent.
+    last_transfers: VecDeque<TransferClient>,
+}
+
+impl Histories {
+    /// No history yet, for a zone with or without signed transfers.
+    pub fn new(has_signed_transfers: bool) -> Self {
+        Self { unsigned: History::default(), signed: has_signed_transfers.then(Box::default) }
+    }
+
+    /// Whether it was made for a zone with signed transfers.
+    pub fn has_signed_transfers(&self) -> bool {
+        self.signed.is_some()
+    }
+
+    /// Notes the change that led to the present version, if it is known. Changes of up to
+    /// `max_len` records in all are kept.
+    pub fn push_unsigned(&mut self, diff: Option<Diff>, max_len: usize) {
+        self.unsigned.push(diff, max_len);
+    }
+
+    /// The same for the signed version.
+    pub fn push_signed(&mut self, diff: Option<Diff>, max_len: usize) {
+        if let Some(signed) = &mut self.signed {
+            signed.history.push(diff, max_len);
+        }
+    }
+
+    /// Notes that `client` is brought to `serial`. Returns the changes that do that, or none if it
+    /// needs the whole zone.
+    pub fn start_transfer(
+        &mut self,
+        client: TransferClient,
+        serial: u32,
+    ) -> Option<Vec<Arc<Diff>>> {
+        let Some(signed) = &mut self.signed else {
+            return self.unsigned.diffs(client.serial?, serial);
+        };
+        let history = if client.signed { &signed.history } else { &self.unsigned };
+        let from = client.serial.filter(|_| !signed.holds_other_kind(client));
+        let diffs = from.and_then(|from| history.diffs(from, serial));
+        if diffs.as_ref().is_none_or(|diffs| !diffs.is_empty()) {
+            signed.note_transfer(TransferClient { serial: Some(serial), ..client });
+        }
+        diffs
+    }
+
+    /// Whether `serial`, the present one of a zone with signed transfers, has gone to any client.
+    pub fn has_sent(&self, serial: u32) -> bool {
+        let mut transfers = self.signed.iter().flat_map(|signed| &signed.last_transfers);
+        transfers.any(|transfer| transfer.serial == Some(serial))
+    }
+}
+
+impl SignedHistory {
+    /// Whether the client has its serial from a transfer of the other kind. If none to its own
+    /// address had that serial, it is judged by those to all addresses.
+    fn holds_other_kind(&self, client: TransferClient) -> bool {
+        let mut transfers: Vec<&TransferClient> =
+            self.last_transfers.iter().filter(|sent| sent.serial == client.serial).collect();
+        if transfers.iter().any(|sent| sent.address == client.address) {
+            transfers.retain(|sent| sent.address == client.address);
+        }
+        !transfers.is_empty() && transfers.iter().all(|sent| sent.signed != client.signed)
+    }
+
+    fn note_transfer(&mut self, transfer: TransferClient) {
+        self.last_transfers
+            .retain(|sent| sent.address != transfer.address || sent.signed != transfer.signed);
+        if self.last_transfers.len() == MAX_REMEMBERED_CLIENTS {
+            self.last_transfers.pop_front();
+        }
+        self.last_transfers.push_back(transfer);
+    }
+}
 
 /// An unbroken chain of differences that ends at the zone's present version.
 #[derive(Default)]
-pub struct History {
+struct History {
     diffs: VecDeque<Arc<Diff>>,
     records: usize,
 }
 
 impl History {
-    /// Notes the change that led to `zone`. Without one, or without a higher serial, no secondary
-    /// can get there step by step.
-    pub fn push(&mut self, diff: Option<Diff>, zone: &Zone) {
+    /// Without a change, or without a higher serial, no secondary can follow step by step.
+    fn push(&mut self, diff: Option<Diff>, max_len: usize) {
         match diff {
             Some(diff) if diff.is_empty() => {}
             Some(diff) if diff.serials().is_some_and(|(old, new)| Soa::is_newer(new, old)) => {
@@ -24,13 +125,17 @@ impl History {
             }
             _ => *self = Self::default(),
         }
-        while self.records > zone.max_diff_len() {
+        while self.records > max_len {
             self.records -= self.diffs.pop_front().map_or(self.records, |oldest| oldest.len());
         }
     }
 
-    /// The steps from one serial to another, if they are all known.
-    pub fn diffs(&self, from: u32, to: u32) -> Option<Vec<Arc<Diff>>> {
+    /// The steps from one serial to another, if they are all known. A client that is not behind
+    /// needs none (RFC 1995 §2).
+    fn diffs(&self, from: u32, to: u32) -> Option<Vec<Arc<Diff>>> {
+        if !Soa::is_newer(to, from) {
+            return Some(Vec::new());
+        }
         let first = self
             .diffs
             .iter()

@@ -3,10 +3,12 @@
 mod history;
 mod receiver;
 mod serials;
+mod source;
 
-pub use history::History;
+pub use history::{Histories, TransferClient};
 pub use receiver::{LeftOut, Received, TransferReceiver};
 pub use serials::{SerialLog, SerialRange};
+pub use source::TransferSource;
 use wetink_wire::message::{Message, OptionCode, RawRecord};
 use wetink_wire::rdata;
 

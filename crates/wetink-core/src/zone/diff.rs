@@ -17,14 +17,11 @@ pub struct Diff {
 }
 
 impl Diff {
-    /// Compares two whole zones.
+    /// Compares two versions. That takes no time for the parts that they share.
     pub fn between(older: &Zone, newer: &Zone) -> Self {
         let mut diff = Self::default();
-        for old in older.nodes() {
-            diff.compare(older, Some(old), newer.index.get(old.octets.key()));
-        }
-        for new in newer.nodes().filter(|new| older.index.get(new.octets.key()).is_none()) {
-            diff.compare(newer, None, Some(new));
+        for NodeChange { old, new } in newer.changes_since(older) {
+            diff.compare(newer, old, new);
         }
         diff
     }
@@ -83,7 +80,32 @@ impl Diff {
     }
 }
 
+/// A name that differs between two versions of a zone. At least one of them has it.
+pub(crate) struct NodeChange<'z> {
+    pub(crate) old: Option<Node<'z>>,
+    pub(crate) new: Option<Node<'z>>,
+}
+
 impl Zone {
+    /// The names that have come, gone or changed since `older`, in canonical order. Empty
+    /// non-terminals count, and so do names that have become or stopped being occluded.
+    pub(crate) fn changes_since<'z>(
+        &'z self,
+        older: &'z Self,
+    ) -> impl Iterator<Item = NodeChange<'z>> {
+        let mut old_nodes = older.index.unshared_nodes(&self.index).peekable();
+        let mut new_nodes = self.index.unshared_nodes(&older.index).peekable();
+        let pairs = std::iter::from_fn(move || {
+            let next_nodes = old_nodes.peek().into_iter().chain(new_nodes.peek());
+            let key = next_nodes.map(|node| node.octets.key()).min()?;
+            let old = old_nodes.next_if(|node| node.octets.key() == key);
+            let new = new_nodes.next_if(|node| node.octets.key() == key);
+            Some(NodeChange { old, new })
+        });
+        let octets = |node: Option<Node<'z>>| node.map(|node| node.octets.0);
+        pairs.filter(move |pair| octets(pair.old) != octets(pair.new))
+    }
+
     /// The zone's SOA.
     pub fn soa_record(&self) -> Record {
         let owner = self.name_of(self.apex_node());
@@ -93,12 +115,15 @@ impl Zone {
 
     /// All records, the SOA first.
     pub fn records(&self) -> impl Iterator<Item = Record> {
-        let others = self.nodes().flat_map(|node| {
-            let owner = self.name_of(node);
-            let sets = node.rrsets().filter(|set| set.rtype != Rtype::SOA);
-            let each = sets.flat_map(|set| set.records().map(move |data| (set, data)));
-            each.map(move |(set, data)| Record::new(owner.as_name(), set.rtype, set.ttl, data))
-        });
+        let others = self.nodes().flat_map(|node| self.records_at(node));
         [self.soa_record()].into_iter().chain(others)
+    }
+
+    /// The records of one node, apart from the SOA.
+    pub(crate) fn records_at<'z>(&'z self, node: Node<'z>) -> impl Iterator<Item = Record> {
+        let owner = self.name_of(node);
+        let sets = node.rrsets().filter(|set| set.rtype != Rtype::SOA);
+        let each = sets.flat_map(|set| set.records().map(move |data| (set, data)));
+        each.map(move |(set, data)| Record::new(owner.as_name(), set.rtype, set.ttl, data))
     }
 }

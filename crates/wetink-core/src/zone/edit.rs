@@ -16,6 +16,15 @@ use crate::rrset;
 #[error("{0}")]
 pub struct InvalidZone(pub String);
 
+impl Zone {
+    /// This version with another serial.
+    pub fn with_serial(self: &Arc<Self>, serial: u32) -> Result<Self, InvalidZone> {
+        let mut editor = Editor::new(self.clone());
+        editor.set_serial(serial);
+        editor.finish().map(|(zone, _)| zone)
+    }
+}
+
 /// Changes to a zone that take effect together or not at all.
 pub struct Editor {
     base: Arc<Zone>,

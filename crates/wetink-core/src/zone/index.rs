@@ -144,6 +144,20 @@ impl Index {
         builder.finish()
     }
 
+    /// The nodes of the leaves that `other` does not share, in order.
+    pub(super) fn unshared_nodes<'z>(&'z self, other: &'z Self) -> impl Iterator<Item = Node<'z>> {
+        let mut others = other.leaves.iter().peekable();
+        let is_unshared = move |leaf: &&Arc<Leaf>| {
+            let is_before = |other: &&Arc<Leaf>| {
+                !Arc::ptr_eq(other, leaf) && other.packed(0).key() < leaf.packed(0).key()
+            };
+            while others.next_if(is_before).is_some() {}
+            others.next_if(|other| Arc::ptr_eq(other, leaf)).is_none()
+        };
+        let leaves = self.leaves.iter().filter(is_unshared);
+        leaves.flat_map(|leaf| (0..leaf.len()).map(|at| leaf.node(at)))
+    }
+
     /// The nodes of the leaves whose statistics pass `test`.
     pub(super) fn in_leaves(
         &self,

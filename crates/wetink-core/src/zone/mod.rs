@@ -19,6 +19,7 @@ pub use crate::rrset::Rrset;
 pub use build::{BuildResult, Builder};
 pub use change_log::{ChangeLog, Merged};
 pub use diff::Diff;
+pub(crate) use diff::NodeChange;
 pub use edit::{Editor, InvalidZone};
 pub(crate) use locate::{ExistingName, Location};
 pub use node::Node;

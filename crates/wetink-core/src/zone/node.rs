@@ -62,6 +62,11 @@ impl<'z> Node<'z> {
         self.rrsets()
             .filter(move |set| !self.is_cut() || matches!(set.rtype, Rtype::NS | Rtype::DS))
     }
+
+    /// The RRsets that are signed. At a delegation that is only the DS (RFC 4035 §2.2).
+    pub(crate) fn authoritative_rrsets(self) -> impl Iterator<Item = Rrset<'z>> {
+        self.rrsets().filter(move |set| !self.is_cut() || set.rtype == Rtype::DS)
+    }
 }
 
 /// The octets of a node.

@@ -6,6 +6,7 @@ mod change_log;
 mod denials;
 mod edits;
 mod overload;
+mod presigned;
 mod random;
 mod signatures;
 mod sizes;

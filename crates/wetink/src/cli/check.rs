@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use wetink_core::denial::{DenialSettings, Method};
+use wetink_core::presigned::PresignedZone;
 use wetink_core::zone_table::SignedZone;
 use wetink_wire::ZoneName;
 
@@ -108,7 +109,14 @@ fn check(
     if keys.is_none() && zone.role == Role::Listed {
         context.check_may_generate()?;
     }
+    if zone.has_signed_transfers() {
+        PresignedZone::check_apex(zone.apex())
+            .with_context(|| format!("{} cannot have signed transfers", zone.name))?;
+    }
     let preview = Preview::load(env, zone, progress);
+    let records = preview.as_ref().ok().and_then(|preview| preview.zone.as_deref());
+    let risks = advice::risks_of_signed_transfers(zone, records);
+    findings.problems.extend(risks.iter().map(|risk| format!("warning: {risk}")));
     if zone.is_secondary() {
         if let Err(error) = preview {
             findings.problems.push(format!("warning: {error:#}; a start transfers the zone again"));

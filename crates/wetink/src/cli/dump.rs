@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use clap::Args;
+use wetink_core::zone::Record;
 
 use super::source::{OneZone, Source};
 use crate::control::{Command, ControlClient, Reply};
+use crate::keys::refuse_catalog;
 use crate::zones::Environment;
 use crate::zones::preview::Preview;
 
@@ -15,25 +17,38 @@ use crate::zones::preview::Preview;
 pub struct Dump {
     #[command(flatten)]
     source: Source,
+    /// Print it with its keys, signatures and NSEC3 chain, as a signed transfer has it
+    #[arg(long)]
+    signed: bool,
 }
 
 impl Dump {
     pub fn run(self) -> Result<()> {
         let OneZone { zone, state_dir, .. } = self.source.one_zone()?;
+        if self.signed {
+            refuse_catalog(&zone)?;
+        }
         let mut out = BufWriter::new(io::stdout().lock());
         if let Some(mut server) = ControlClient::connect(&state_dir)? {
-            let mut reply = server.send(&Command::Dump { zone: zone.name.to_string() })?;
+            let zone = zone.name.to_string();
+            let command =
+                if self.signed { Command::DumpSigned { zone } } else { Command::Dump { zone } };
+            let mut reply = server.send(&command)?;
             while let Reply::Records(lines) = reply {
                 out.write_all(lines.as_bytes())?;
                 reply = server.next_reply()?;
             }
         } else {
-            let preview = Preview::load(&Environment::real(state_dir), &zone, &Arc::default())?;
+            let env = Environment::real(state_dir);
+            let preview = Preview::load(&env, &zone, &Arc::default())?;
             for warning in &preview.warnings {
                 writeln!(io::stderr(), "{warning}\n")?;
             }
-            for record in preview.require_zone(&zone)?.records() {
-                writeln!(out, "{record}")?;
+            let print = |record: Record| writeln!(out, "{record}");
+            if self.signed {
+                preview.presign(&env, &zone)?.records().try_for_each(print)?;
+            } else {
+                preview.require_zone(&zone)?.records().try_for_each(print)?;
             }
         }
         Ok(out.flush()?)

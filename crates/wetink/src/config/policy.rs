@@ -8,9 +8,10 @@ use wetink_core::denial::{DenialSettings, Method};
 use wetink_core::sign::Lifetimes;
 use wetink_core::tsig::TsigKeys;
 
+use super::remotes::NotifyTarget;
 use super::table::Table;
 use super::values::Overload;
-use super::{KeyPolicy, Peer, remotes, set, values};
+use super::{KeyPolicy, remotes, set, values};
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Policy {
@@ -21,7 +22,7 @@ pub struct Policy {
     pub lifetimes: Lifetimes,
     pub keys: KeyPolicy,
     pub allow_transfer: Vec<Rule>,
-    pub notify: Vec<Peer>,
+    pub notify: Vec<NotifyTarget>,
     /// At most one for each address family.
     pub sources: Vec<IpAddr>,
     pub max_transfer_size: u64,
@@ -70,8 +71,8 @@ impl Policy {
             table.refuse("denial", "the denial settings conflict", why);
         }
         self.keys.read(table);
-        set(&mut self.allow_transfer, remotes::rules(table, "allow-transfer", keys, None));
-        set(&mut self.notify, remotes::peers(table, "notify", keys));
+        set(&mut self.allow_transfer, remotes::transfer_rules(table, keys));
+        set(&mut self.notify, remotes::notify_targets(table, keys));
         set(&mut self.sources, remotes::sources(table));
         set(&mut self.max_transfer_size, table.parse("max-transfer-size", values::octets));
         read_lifetimes(&mut self.lifetimes, table);

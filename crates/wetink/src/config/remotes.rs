@@ -23,6 +23,15 @@ pub struct Peer {
     pub tls: Option<Arc<PeerTls>>,
 }
 
+/// A server in `notify`.
+#[derive(Clone, PartialEq, Eq)]
+pub struct NotifyTarget {
+    pub peer: Peer,
+    /// Whether it is asked for its SOA. Some providers take NOTIFY at an address that answers no
+    /// questions.
+    pub checks_serial: bool,
+}
+
 /// What a peer's certificate is checked against.
 #[derive(PartialEq, Eq)]
 pub struct PeerTls {
@@ -67,21 +76,26 @@ pub(super) fn tsig_keys(top: &mut Table<'_>) -> TsigKeys {
     keys.into_iter().collect()
 }
 
-pub(super) fn peers(
-    table: &mut Table<'_>,
-    setting: &'static str,
-    keys: &TsigKeys,
-) -> Option<Vec<Peer>> {
-    table.tables_or_short(setting, "address", |peer| {
-        peer.require("address", "add the server's address, such as `address = \"192.0.2.1\"`");
-        let tls = peer_tls(peer).map(Arc::new);
-        let address = match tls {
-            Some(_) => peer.parse("address", |text| values::address_or_port(text, TLS_PORT)),
-            None => peer.parse("address", values::socket_address),
-        };
-        let key = key(peer, keys);
-        Some(Peer { address: address?, key, tls })
+pub(super) fn primaries(table: &mut Table<'_>, keys: &TsigKeys) -> Option<Vec<Peer>> {
+    table.tables_or_short("primaries", "address", |table| peer(table, keys))
+}
+
+pub(super) fn notify_targets(table: &mut Table<'_>, keys: &TsigKeys) -> Option<Vec<NotifyTarget>> {
+    table.tables_or_short("notify", "address", |table| {
+        let checks_serial = table.get("check-serial").unwrap_or(true);
+        Some(NotifyTarget { peer: peer(table, keys)?, checks_serial })
     })
+}
+
+fn peer(table: &mut Table<'_>, keys: &TsigKeys) -> Option<Peer> {
+    table.require("address", "add the server's address, such as `address = \"192.0.2.1\"`");
+    let tls = peer_tls(table).map(Arc::new);
+    let address = match tls {
+        Some(_) => table.parse("address", |text| values::address_or_port(text, TLS_PORT)),
+        None => table.parse("address", values::socket_address),
+    };
+    let key = key(table, keys);
+    Some(Peer { address: address?, key, tls })
 }
 
 fn peer_tls(peer: &mut Table<'_>) -> Option<PeerTls> {
@@ -108,27 +122,40 @@ pub(super) fn sources(table: &mut Table<'_>) -> Option<Vec<IpAddr>> {
     Some(sources)
 }
 
-/// The rules of an ACL. If `zone` is given, they are for its updates, and can have names and types.
-pub(super) fn rules(
-    table: &mut Table<'_>,
-    setting: &'static str,
-    keys: &TsigKeys,
-    zone: Option<Name<'_>>,
-) -> Option<Vec<Rule>> {
-    table.tables_or_short(setting, "address", |table| {
-        if !table.has("tsig") {
-            table.require("address", "a rule needs `tsig`, `address` or both");
-        }
-        let key = key(table, keys).map(|key| key.name().clone());
-        let mut rule =
-            Rule { key, networks: condition(table, "address", values::network), ..Rule::default() };
-        rule.needs_tls = table.get("tls").unwrap_or(false);
-        if let Some(apex) = zone {
-            rule.names = condition(table, "names", |text| name_in(text, apex));
-            rule.types = condition(table, "types", data_type);
-        }
-        Some(rule)
+pub(super) fn transfer_rules(table: &mut Table<'_>, keys: &TsigKeys) -> Option<Vec<Rule>> {
+    table.tables_or_short("allow-transfer", "address", |table| {
+        let rule = client_rule(table, keys);
+        Some(Rule { signed: table.get("signed").unwrap_or(false), ..rule })
     })
+}
+
+pub(super) fn notify_rules(table: &mut Table<'_>, keys: &TsigKeys) -> Option<Vec<Rule>> {
+    table.tables_or_short("allow-notify", "address", |table| Some(client_rule(table, keys)))
+}
+
+pub(super) fn update_rules(
+    table: &mut Table<'_>,
+    keys: &TsigKeys,
+    apex: Name<'_>,
+) -> Option<Vec<Rule>> {
+    table.tables_or_short("allow-update", "address", |table| {
+        let rule = client_rule(table, keys);
+        let names = condition(table, "names", |text| name_in(text, apex));
+        Some(Rule { names, types: condition(table, "types", data_type), ..rule })
+    })
+}
+
+/// The conditions that every kind of rule can have.
+fn client_rule(table: &mut Table<'_>, keys: &TsigKeys) -> Rule {
+    if !table.has("tsig") {
+        table.require("address", "a rule needs `tsig`, `address` or both");
+    }
+    Rule {
+        key: key(table, keys).map(|key| key.name().clone()),
+        networks: condition(table, "address", values::network),
+        needs_tls: table.get("tls").unwrap_or(false),
+        ..Rule::default()
+    }
 }
 
 /// One condition of a rule. An empty list is refused, since it looks as if it allowed nothing but

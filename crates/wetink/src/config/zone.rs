@@ -1,5 +1,6 @@
 //! The settings of one zone.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -74,11 +75,11 @@ impl ZoneConfig {
         let policy = defaults.clone().read(table, keys);
         let apex = name.as_ref().map_or(Name::ROOT, NameBuf::as_name);
         let path = table.path("file");
-        let primaries = remotes::peers(table, "primaries", keys);
+        let primaries = remotes::primaries(table, keys);
         let mut acl = Acl {
             transfer: policy.allow_transfer.clone(),
-            update: remotes::rules(table, "allow-update", keys, Some(apex)).unwrap_or_default(),
-            notify: remotes::rules(table, "allow-notify", keys, None).unwrap_or_default(),
+            update: remotes::update_rules(table, keys, apex).unwrap_or_default(),
+            notify: remotes::notify_rules(table, keys).unwrap_or_default(),
         };
         let source = if table.has("primaries") || role == Role::Catalog {
             check_secondary(table);
@@ -148,6 +149,27 @@ impl ZoneConfig {
 
     pub fn is_member(&self) -> bool {
         matches!(self.role, Role::Member(_))
+    }
+
+    /// A catalog has no keys, so its rules are only for its members.
+    pub fn has_signed_transfers(&self) -> bool {
+        self.acl.has_signed_transfers() && !self.is_catalog()
+    }
+
+    /// The servers whose serials are checked: those in `notify` and, with signed transfers, those
+    /// in `name-servers`.
+    pub fn secondaries(&self) -> Vec<SocketAddr> {
+        let notified = self.policy.notify.iter().filter(|target| target.checks_serial);
+        let mut addresses: Vec<SocketAddr> = notified.map(|target| target.peer.address).collect();
+        if self.has_signed_transfers() {
+            let is_new = |address: &&SocketAddr| self.notify_target(**address).is_none();
+            addresses.extend(self.policy.keys.name_servers.iter().filter(is_new));
+        }
+        addresses
+    }
+
+    pub fn notify_target(&self, address: SocketAddr) -> Option<&Peer> {
+        self.policy.notify.iter().map(|target| &target.peer).find(|peer| peer.address == address)
     }
 
     /// The folder of keys that the zone follows, if it has none of its own.

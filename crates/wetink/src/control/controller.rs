@@ -2,10 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::sleep;
+use wetink_core::lifecycle::Cause;
+use wetink_core::presigned::{PresignedZone, SigningContext};
 use wetink_core::zone::Zone;
+use wetink_core::zone_table::SignedZone;
 use wetink_wire::{Rtype, ZoneName};
 
 use super::ReloadReport;
@@ -15,7 +20,11 @@ use crate::keys::report::KeysReport;
 use crate::telemetry::progress::Progress;
 use crate::transport::Transports;
 use crate::zones::{Message, PeerCommand, Snapshot, ZonesHandle};
-use crate::{clock, remote};
+use crate::{background, clock, remote};
+
+/// How long `dump --signed` waits for a zone that is being signed, and how often it looks.
+const SIGNING_TIMEOUT: Duration = Duration::from_secs(3600);
+const SIGNING_POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
@@ -126,10 +135,32 @@ impl Controller {
     pub async fn loaded_zone(&self, zone: &ZoneName) -> Result<Arc<Zone>> {
         self.started().await;
         let snapshot = self.zones.published().snapshot(zone)?;
-        snapshot.data.zone().cloned().with_context(|| {
-            let problem = snapshot.problem().unwrap_or_default();
-            format!("{zone} is not loaded: {}", problem.trim_start_matches("error: "))
-        })
+        snapshot.data.zone().cloned().with_context(|| not_loaded(&snapshot))
+    }
+
+    /// What a signed transfer gets, once that has the present keys. A zone without signed transfers
+    /// is signed for the occasion.
+    pub async fn presigned_zone(&self, zone: &ZoneName) -> Result<Arc<PresignedZone>> {
+        self.started().await;
+        let deadline = Instant::now() + SIGNING_TIMEOUT;
+        loop {
+            let snapshot = self.zones.published().snapshot(zone)?;
+            let data = &snapshot.data;
+            let signed = data.signed.clone().with_context(|| not_loaded(&snapshot))?;
+            if !data.config.has_signed_transfers() {
+                return sign_in_background(signed).await;
+            }
+            if let Some(presigned) =
+                signed.presigned.filter(|_| data.is_presigned_with_present_keys())
+            {
+                return Ok(presigned);
+            }
+            if let Some(error) = snapshot.errors.get(Cause::Signing) {
+                bail!("{error}");
+            }
+            ensure!(Instant::now() < deadline, "{zone} is still being signed");
+            sleep(SIGNING_POLL).await;
+        }
     }
 
     async fn started(&self) {
@@ -148,4 +179,22 @@ impl Controller {
             zones,
         }
     }
+}
+
+fn not_loaded(snapshot: &Snapshot) -> String {
+    let problem = snapshot.problem().unwrap_or_default();
+    format!(
+        "{} is not loaded: {}",
+        snapshot.data.config.name,
+        problem.trim_start_matches("error: ")
+    )
+}
+
+async fn sign_in_background(signed: SignedZone) -> Result<Arc<PresignedZone>> {
+    let (reply, result) = oneshot::channel();
+    let context = SigningContext { now: clock::unix_time(), threads: background::cores() };
+    background::spawn(move || {
+        _ = reply.send(PresignedZone::sign(signed.zone, signed.signer, context))
+    })?;
+    Ok(Arc::new(result.await?.context("the zone cannot be signed as a whole")?))
 }

@@ -9,7 +9,7 @@ use prometheus_client::registry::Registry;
 use wetink_core::query::Transport;
 use wetink_wire::message::Rcode;
 
-use super::status::{DriftState, StatusReport, ZoneReport};
+use super::status::{DriftState, SecondaryReport, StatusReport, ZoneReport};
 use crate::keys::parent::DsStatus;
 use crate::telemetry::counters::{LATENCY_BOUNDS, total};
 use crate::telemetry::log;
@@ -51,7 +51,8 @@ impl Collector for Scrape {
         )?;
         page.zones(&self.0.zones)?;
         page.key_changes(&self.0.zones)?;
-        page.name_servers(&self.0.zones)
+        page.name_servers(&self.0.zones)?;
+        page.secondaries(&self.0.zones)
     }
 }
 
@@ -161,6 +162,33 @@ impl Page<'_> {
                 };
                 let labels = [("zone", zone.name.clone()), ("server", server.address.to_string())];
                 metric.encode_family(&labels)?.encode_gauge(&value)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn secondaries(&mut self, zones: &[ZoneReport]) -> fmt::Result {
+        type Reading = fn(&SecondaryReport) -> Option<i64>;
+        let gauges: [(&str, &str, Reading); 3] = [
+            ("secondary_serial", "The last serial that a secondary has shown", |secondary| {
+                secondary.serial.map(i64::from)
+            }),
+            ("secondary_lag_seconds", "For how long it has lacked a served serial", |secondary| {
+                Some(secondary.lag.cast_signed())
+            }),
+            ("secondary_unsigned", "Whether it answers without signatures", |secondary| {
+                secondary.serial.map(|_| secondary.lacks_signatures.into())
+            }),
+        ];
+        for (name, help, read) in gauges {
+            let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for zone in zones {
+                for secondary in &zone.secondaries {
+                    let Some(value) = read(secondary) else { continue };
+                    let labels =
+                        [("zone", zone.name.clone()), ("server", secondary.address.to_string())];
+                    metric.encode_family(&labels)?.encode_gauge(&value)?;
+                }
             }
         }
         Ok(())

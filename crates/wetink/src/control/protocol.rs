@@ -30,6 +30,7 @@ pub enum Command {
     Peers { zone: Option<String>, action: PeerCommand },
     Keys { zone: String, action: KeyCommand },
     Dump { zone: String },
+    DumpSigned { zone: String },
     DiscardUpdates { zone: String },
 }
 

@@ -12,6 +12,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
+use wetink_core::zone::Record;
 use wetink_wire::{NameBuf, ZoneName};
 use zeroize::Zeroizing;
 
@@ -94,7 +95,14 @@ impl Session {
             Command::Keys { zone, action } => {
                 Reply::Keys(controller.execute_key_command(zone_name(&zone)?, action).await?)
             }
-            Command::Dump { zone } => self.dump(&zone_name(&zone)?).await?,
+            Command::Dump { zone } => {
+                let zone = controller.loaded_zone(&zone_name(&zone)?).await?;
+                self.dump(zone.records()).await?
+            }
+            Command::DumpSigned { zone } => {
+                let zone = controller.presigned_zone(&zone_name(&zone)?).await?;
+                self.dump(zone.records()).await?
+            }
             Command::DiscardUpdates { zone } => {
                 Reply::Discarded(controller.discard_updates(zone_name(&zone)?).await?)
             }
@@ -122,9 +130,8 @@ impl Session {
         }
     }
 
-    async fn dump(&mut self, zone: &ZoneName) -> Result<Reply> {
-        let zone = self.controller.loaded_zone(zone).await?;
-        let mut records = zone.records().peekable();
+    async fn dump(&mut self, records: impl Iterator<Item = Record>) -> Result<Reply> {
+        let mut records = records.peekable();
         while records.peek().is_some() {
             let lines =
                 records.by_ref().take(RECORDS_PER_REPLY).map(|record| format!("{record}\n"));

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use wetink_core::UnixTime;
 use wetink_core::keys::Phase;
-use wetink_core::lifecycle::{Activity, State};
+use wetink_core::lifecycle::{Activity, Secondary, State};
 
 use crate::clock;
 use crate::config::{Role, ZoneConfig};
@@ -31,7 +31,11 @@ pub struct ZoneReport {
     /// What a secondary is doing with its primaries, unless it is idle.
     pub activity: Option<String>,
     pub source: String,
+    /// The one that queries get.
     pub serial: Option<u32>,
+    /// That of its file or primary, if it has a served serial.
+    pub source_serial: Option<u32>,
+    pub signed_transfers: Option<SignedTransfersState>,
     pub records: Option<u64>,
     /// Seconds since it was loaded, changed or confirmed by a primary.
     pub age: Option<u64>,
@@ -49,7 +53,29 @@ pub struct ZoneReport {
     /// Those that did not answer the last check of the DS.
     pub silent_resolvers: Vec<SocketAddr>,
     pub name_servers: Vec<NameServerReport>,
+    pub secondaries: Vec<SecondaryReport>,
     pub error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SignedTransfersState {
+    Ready,
+    /// There are none until the first signing is done.
+    Signing,
+    /// They have the earlier keys until the zone has been signed with the present ones.
+    Resigning,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SecondaryReport {
+    pub address: SocketAddr,
+    /// The last that it has shown.
+    pub serial: Option<u32>,
+    /// The seconds for which a serial has been served that it is not known to have.
+    pub lag: u64,
+    pub lacks_signatures: bool,
+    pub detail: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,7 +138,9 @@ impl ZoneReport {
             state,
             activity: activity.map(str::to_owned),
             source: source(config),
-            serial: soa.map(|soa| soa.serial),
+            serial: data.served_zone().map(|zone| zone.soa().serial),
+            source_serial: soa.filter(|_| data.served.is_some()).map(|soa| soa.serial),
+            signed_transfers: SignedTransfersState::of(snapshot),
             records: data.zone().map(|zone| zone.statistics().records),
             age: soa.map(|_| now.saturating_sub(snapshot.refreshed)),
             expires: expires.map(clock::timestamp),
@@ -126,6 +154,11 @@ impl ZoneReport {
             ds: ds.unwrap_or_default(),
             silent_resolvers: data.guard.silent_resolvers(config),
             name_servers: data.name_servers.iter().map(NameServerReport::of).collect(),
+            secondaries: snapshot
+                .secondaries
+                .iter()
+                .map(|secondary| SecondaryReport::of(secondary, now))
+                .collect(),
             error: snapshot.problem(),
         }
     }
@@ -136,6 +169,47 @@ impl ZoneReport {
 
     pub fn awaits_parent(&self) -> bool {
         self.rollovers.iter().any(|rollover| rollover.phase == Phase::Parent.name())
+    }
+}
+
+impl SignedTransfersState {
+    fn of(snapshot: &Snapshot) -> Option<Self> {
+        let data = &snapshot.data;
+        if snapshot.state != State::Serving || !data.config.has_signed_transfers() {
+            return None;
+        }
+        Some(match data.presigned() {
+            Some(_) if data.is_presigned_with_present_keys() => Self::Ready,
+            Some(_) => Self::Resigning,
+            None => Self::Signing,
+        })
+    }
+
+    fn description(self) -> &'static str {
+        match self {
+            Self::Ready => "transfers are ready",
+            Self::Signing => "transfers begin once the zone has been signed",
+            Self::Resigning => {
+                "transfers have the earlier keys until the zone has been signed again"
+            }
+        }
+    }
+}
+
+impl SecondaryReport {
+    fn of(secondary: &Secondary, now: UnixTime) -> Self {
+        // The time is in whole seconds, and one that is behind must not have a lag of zero.
+        let lag = secondary.behind_since.map_or(0, |since| now.saturating_sub(since).max(1));
+        let lacks_signatures = secondary.soa.is_some_and(|soa| soa.lacks_signatures);
+        let mut detail = secondary.to_string();
+        if lag > 0 && secondary.soa.is_some() {
+            detail += &format!("; it has been behind for {lag} s");
+        }
+        if lacks_signatures {
+            detail += "; IT ANSWERS WITHOUT SIGNATURES, and needs a rule with `signed = true`";
+        }
+        let serial = secondary.soa.map(|soa| soa.serial);
+        Self { address: secondary.address, serial, lag, lacks_signatures, detail }
     }
 }
 
@@ -192,7 +266,10 @@ impl fmt::Display for ZoneReport {
         };
         writeln!(f, "{} {state}", self.name)?;
         write_field(f, "serial", self.serial)?;
-        write_field(f, "source", Some(&self.source))?;
+        let source_serial = self.source_serial.map(|serial| format!(", with the serial {serial}"));
+        let source = format!("{}{}", self.source, source_serial.unwrap_or_default());
+        write_field(f, "source", Some(source))?;
+        write_field(f, "signed", self.signed_transfers.map(SignedTransfersState::description))?;
         write_field(f, "now", self.activity.as_ref())?;
         write_field(f, "expires", self.expires)?;
         write_field(f, "denial", self.denial.as_ref())?;
@@ -217,6 +294,9 @@ impl fmt::Display for ZoneReport {
         }
         for NameServerReport { address, detail, .. } in &self.name_servers {
             write_field(f, "server", Some(format_args!("{address} {detail}")))?;
+        }
+        for SecondaryReport { address, detail, .. } in &self.secondaries {
+            write_field(f, "copy", Some(format_args!("{address} {detail}")))?;
         }
         for waiting in &self.waiting {
             write_field(f, "waiting", Some(&waiting.detail))?;

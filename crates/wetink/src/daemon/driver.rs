@@ -114,11 +114,11 @@ impl Effects {
                         watcher.set_folders(folders);
                     }
                 }
-                Effect::Free(zone) => {
+                Effect::Free(data) => {
                     self.has_freed_memory = true;
                     self.runtime.spawn(async move {
                         sleep(FREE_DELAY).await;
-                        tokio::task::spawn_blocking(move || drop(zone));
+                        tokio::task::spawn_blocking(move || drop(data));
                     });
                 }
             }

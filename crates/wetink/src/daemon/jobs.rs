@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
+use crate::background;
 use crate::mutex::lock;
 use crate::telemetry::progress;
 use crate::zones::{Environment, Job, JobClass, ZonesHandle};
@@ -30,6 +31,7 @@ pub struct JobRunner {
 }
 
 struct JobQueue {
+    class: JobClass,
     state: Mutex<QueueState>,
     env: Arc<Environment>,
     zones: ZonesHandle,
@@ -46,8 +48,9 @@ struct QueueState {
 
 impl JobRunner {
     pub fn new(env: Arc<Environment>, zones: ZonesHandle, stop: CancellationToken) -> Self {
-        let new_queue = |_| {
+        let new_queue = |class| {
             Arc::new(JobQueue {
+                class,
                 state: Mutex::default(),
                 env: env.clone(),
                 zones: zones.clone(),
@@ -65,7 +68,7 @@ impl JobRunner {
         } else {
             state.waiting.push_back(job);
         }
-        if state.threads < THREADS {
+        if state.threads < threads_of(queue.class) {
             self.start_thread(queue, &mut state);
         }
     }
@@ -91,7 +94,7 @@ impl JobRunner {
                     if busy == 0 { state.threads } else { THREADS.saturating_sub(busy) }
                 }
                 JobClass::Inspection => 0,
-                _ if idle_time >= STALL_TIME => THREADS,
+                _ if idle_time >= STALL_TIME => threads_of(class),
                 _ => 0,
             };
             for _ in 0..wanted.min(state.waiting.len()).min(MAX_THREADS - state.threads) {
@@ -104,15 +107,30 @@ impl JobRunner {
         state.threads += 1;
         state.last_move = Some(Instant::now());
         let queue = queue.clone();
-        self.runtime.spawn_blocking(move || {
-            while let Some(job) = queue.take_job() {
-                queue.zones.blocking_send(job.run(&queue.env));
-            }
-        });
+        if queue.class != JobClass::Signing {
+            self.runtime.spawn_blocking(move || queue.run_jobs());
+            return;
+        }
+        if background::spawn(move || queue.run_jobs()).is_err() {
+            // The queue then stalls, which leads here again.
+            state.threads -= 1;
+        }
     }
 }
 
+/// Each signing job uses all cores if it is large, and never waits. A second one keeps small zones
+/// from waiting for it.
+fn threads_of(class: JobClass) -> usize {
+    if class == JobClass::Signing { 2 } else { THREADS }
+}
+
 impl JobQueue {
+    fn run_jobs(&self) {
+        while let Some(job) = self.take_job() {
+            self.zones.blocking_send(job.run(&self.env));
+        }
+    }
+
     /// The calling thread must end if there is none.
     fn take_job(&self) -> Option<Job> {
         let mut state = lock(&self.state);

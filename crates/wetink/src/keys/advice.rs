@@ -4,10 +4,12 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 use wetink_core::keys::{Key, Rollover, Scope, validates};
+use wetink_core::lifecycle::Secondary;
 use wetink_core::sign::Dnskey;
 
 use super::name_servers::{NameServerState, NameServers};
 use super::parent::DsStatus;
+use super::signed_transfers::SignedTransfers;
 use super::{Guard, Keyring, ds_record, name_keys};
 use crate::clock;
 use crate::config::ZoneConfig;
@@ -20,6 +22,7 @@ pub struct KeySituation<'a> {
     pub guard: &'a Guard,
     /// Only a running server knows these.
     pub name_servers: Option<&'a NameServers>,
+    pub signed_transfers: Option<SignedTransfers<'a>>,
 }
 
 /// What holds a change up, other than the time that caches take.
@@ -39,6 +42,8 @@ pub enum WaitReason {
     /// A resolver does not answer, so it cannot show that the parent has acted.
     Resolvers,
     NameServers,
+    /// The signed transfers do not have the keys yet, or a secondary has not taken them.
+    Secondaries,
 }
 
 impl WaitReason {
@@ -48,14 +53,19 @@ impl WaitReason {
             Self::CachedDs => "cached-ds",
             Self::Resolvers => "resolvers",
             Self::NameServers => "name-servers",
+            Self::Secondaries => "secondaries",
         }
     }
 }
 
 impl KeySituation<'_> {
     pub fn waiting(&self) -> Vec<Waiting> {
-        let reasons =
-            [self.waiting_for_ds(), self.waiting_for_resolvers(), self.waiting_for_name_servers()];
+        let reasons = [
+            self.waiting_for_ds(),
+            self.waiting_for_resolvers(),
+            self.waiting_for_name_servers(),
+            self.waiting_for_secondaries(),
+        ];
         reasons.into_iter().flatten().collect()
     }
 
@@ -90,6 +100,7 @@ impl KeySituation<'_> {
             self.task_for_stolen_ds(),
             self.task_for_resolvers(),
             self.task_for_name_servers(),
+            self.task_for_secondaries(),
             self.task_for_own_keys(),
         ];
         let tasks: Vec<String> = tasks.into_iter().flatten().collect();
@@ -169,8 +180,7 @@ impl KeySituation<'_> {
     }
 
     fn waiting_for_name_servers(&self) -> Option<Waiting> {
-        let state = self.keys.state()?;
-        if !state.has_wait_to_begin() || state.rollovers().is_empty() {
+        if !self.rollover_has_wait_to_begin() {
             return None;
         }
         let servers: Vec<String> = match self.name_servers {
@@ -186,6 +196,50 @@ impl KeySituation<'_> {
             servers.join("; ")
         );
         Some(Waiting { reason: WaitReason::NameServers, detail })
+    }
+
+    fn waiting_for_secondaries(&self) -> Option<Waiting> {
+        if !self.rollover_has_wait_to_begin() || !self.zone.has_signed_transfers() {
+            return None;
+        }
+        let cause = match self.signed_transfers {
+            Some(transfers @ SignedTransfers { phase_serial: Some(serial), .. }) => {
+                let awaited = transfers.awaited(self.zone, self.keys);
+                if awaited.is_empty() {
+                    return None;
+                }
+                let describe = |secondary: &Secondary| format!("{} {secondary}", secondary.address);
+                let states: Vec<String> = awaited.iter().map(describe).collect();
+                format!("they are in the serial {serial}; {}", states.join("; "))
+            }
+            Some(_) => "the zone is being signed with them".to_owned(),
+            None => "`wetink status` shows which have not".to_owned(),
+        };
+        let detail =
+            format!("the wait for the caches begins once all secondaries have these keys; {cause}");
+        Some(Waiting { reason: WaitReason::Secondaries, detail })
+    }
+
+    fn rollover_has_wait_to_begin(&self) -> bool {
+        self.keys
+            .state()
+            .is_some_and(|state| state.has_wait_to_begin() && !state.rollovers().is_empty())
+    }
+
+    /// One that is merely behind may be in the middle of its transfer.
+    fn task_for_secondaries(&self) -> Option<String> {
+        self.waiting_for_secondaries()?;
+        let awaited = self.signed_transfers?.awaited(self.zone, self.keys);
+        let silent = awaited.iter().filter(|secondary| secondary.is_silent);
+        let addresses: Vec<SocketAddr> = silent.map(|secondary| secondary.address).collect();
+        if addresses.is_empty() {
+            return None;
+        }
+        Some(format!(
+            "see that {} answers for the zone, or take what is out of service off `notify` and \
+             `name-servers`; an address that only takes NOTIFY needs `check-serial = false`",
+            list_of(&addresses)
+        ))
     }
 
     fn task_at_parent(&self, ds: DsStatus) -> Option<String> {

@@ -42,7 +42,7 @@ pub fn steps(
     if !ksk_is_stolen {
         let removal =
             forecast.iter().filter(|step| is_stolen(step.key)).map(|step| step.time).max();
-        let expiry = removal.unwrap_or(now) + u64::from(policy.lifetimes.validity);
+        let expiry = removal.unwrap_or(now) + dnskey_signature_validity(situation);
         steps.push(format!(
             "Until {}: the thief can replay the signed DNSKEY RRset that has the stolen key. To end \
              that sooner, or if the KSK may be stolen too, run `wetink keys rollover ksk --emergency`.",
@@ -71,4 +71,14 @@ pub fn steps(
         ));
     }
     steps
+}
+
+fn dnskey_signature_validity(situation: &KeySituation<'_>) -> u64 {
+    let policy = &situation.zone.policy;
+    if !situation.zone.has_signed_transfers() {
+        return policy.lifetimes.validity.into();
+    }
+    // Only a running server knows the SOA.
+    let expire = situation.signed_transfers.map_or(u32::MAX, |transfers| transfers.soa.expire);
+    policy.lifetimes.validity_for_secondaries(policy.keys.dnskey_ttl, expire)
 }

@@ -17,6 +17,7 @@ mod own;
 pub mod parent;
 mod pem;
 pub mod report;
+pub mod signed_transfers;
 mod store;
 mod timing;
 mod usage;

@@ -66,7 +66,9 @@ impl NameServers {
             return Vec::new();
         };
         let drift = match answers {
-            [Some(dnskeys), Some(soa)] => Some(drift(zone, keys, dnskeys, soa)),
+            [Some(dnskeys), Some(soa)] => {
+                Some(keys.with_own_key_set(zone, |own| own.drift(dnskeys, soa)))
+            }
             _ => None,
         };
         server.state = match drift.as_deref() {
@@ -128,19 +130,24 @@ fn is_awaited(server: &NameServer, keys: &Keyring) -> bool {
     }
 }
 
-fn drift(
-    zone: &ZoneConfig,
-    keys: &Keyring,
-    dnskeys: &RemoteRrset,
-    soa: &RemoteRrset,
-) -> Vec<Drift> {
-    let own = OwnKeySet {
-        published: &keys.dnskeys_that(|usage| usage.published),
-        key_signers: &keys.key_signers(),
-        data_signers: &keys.dnskeys_that(|usage| usage.signs_data),
-        extra: &zone.policy.keys.extra_dnskeys,
-    };
-    own.drift(dnskeys, soa)
+impl Keyring {
+    /// Whether a server that has given this SOA signs with keys of its own.
+    pub fn is_other_provider(&self, zone: &ZoneConfig, soa: &RemoteRrset) -> bool {
+        self.with_own_key_set(zone, |own| own.is_other_provider(soa))
+    }
+
+    fn with_own_key_set<T>(
+        &self,
+        zone: &ZoneConfig,
+        compare: impl FnOnce(OwnKeySet<'_>) -> T,
+    ) -> T {
+        compare(OwnKeySet {
+            published: &self.dnskeys_that(|usage| usage.published),
+            key_signers: &self.key_signers(),
+            data_signers: &self.dnskeys_that(|usage| usage.signs_data),
+            extra: &zone.policy.keys.extra_dnskeys,
+        })
+    }
 }
 
 impl fmt::Display for NameServer {

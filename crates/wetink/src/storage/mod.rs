@@ -9,6 +9,7 @@ mod lock;
 pub mod members;
 pub mod names;
 pub mod serials;
+pub mod served_serial;
 mod stamp;
 mod state_dir;
 pub mod zone_file;

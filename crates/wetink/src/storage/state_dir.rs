@@ -24,6 +24,7 @@ impl StateDir {
     const KEYS: &str = "keys";
     const DS: &str = "ds";
     const SERIALS: &str = "serials";
+    const SERVED_SERIALS: &str = "served-serials";
     const JOURNAL: &str = "journal";
     const OLD_JOURNAL: &str = "journal.redb";
     const MEMBERS: &str = "catalog-members";
@@ -34,8 +35,10 @@ impl StateDir {
 
     /// Whether a file or folder of this name is to be expected in a state folder.
     pub fn is_own_entry(name: &str) -> bool {
-        [Self::RUN, Self::KEYS, Self::DS, Self::SERIALS, Self::JOURNAL, Self::MEMBERS, "lost+found"]
-            .contains(&name)
+        let folders =
+            [Self::RUN, Self::KEYS, Self::DS, Self::SERIALS, Self::SERVED_SERIALS, Self::JOURNAL];
+        folders.contains(&name)
+            || [Self::MEMBERS, "lost+found"].contains(&name)
             || name.ends_with(".draft")
             || name.starts_with(Self::OLD_JOURNAL)
     }
@@ -66,6 +69,10 @@ impl StateDir {
 
     pub(super) fn serials_path(&self, apex: Name<'_>) -> PathBuf {
         self.path.join(Self::SERIALS).join(format!("{}.toml", names::file_name(apex)))
+    }
+
+    pub(super) fn served_serial_path(&self, apex: Name<'_>) -> PathBuf {
+        self.path.join(Self::SERVED_SERIALS).join(format!("{}.toml", names::file_name(apex)))
     }
 
     pub(super) fn members_path(&self) -> PathBuf {

@@ -14,19 +14,24 @@ use tokio::sync::mpsc::UnboundedSender;
 use wetink_core::query::{
     Outcome, Request, Responder, Service, SignPolicy, Transport, ZoneRequest, ZoneRequestKind,
 };
-use wetink_wire::message::{Header, Rcode};
+use wetink_core::transfer::TransferSource;
+use wetink_wire::message::{ExtendedError, Header, Rcode};
 
 use super::worker_handles::{Deferred, WorkerHandles};
 use crate::clock;
 use crate::telemetry::counters::ThreadCounters;
 use crate::telemetry::{log, refusals};
-use crate::zones::{Message, TransferSource, ZonesHandle};
+use crate::zones::{Message, NoTransfer, ZonesHandle};
 
 /// Bounds the memory of requests that wait for a signature. No real question is as long, even
 /// with padding.
 pub const MAX_DEFERRED_LEN: usize = 1500;
 /// An update that is not stored within this time gets no response.
 const UPDATE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a signed transfer waits for the zone's first signing, and how often it looks. Knot
+/// and dig give up after five seconds.
+const FIRST_SIGNING_TIMEOUT: Duration = Duration::from_secs(4);
+const FIRST_SIGNING_POLL: Duration = Duration::from_millis(20);
 /// The memory of the UDP updates that wait, and what each is taken to need besides its octets.
 const MAX_UDP_UPDATE_MEMORY: usize = 32 << 20;
 const UDP_UPDATE_OVERHEAD: usize = 2048;
@@ -175,14 +180,25 @@ impl Dispatcher {
     }
 
     /// Starts a transfer of the zone's present version, or else returns the error response.
-    pub fn transfer(&self, mut request: Box<ZoneRequest>) -> Result<Transfer, Vec<u8>> {
-        let source = self.zones.transfer_source(&request);
-        let rcode = if source.is_some() { Rcode::NOERROR } else { Rcode::SERVFAIL };
+    pub async fn transfer(&self, mut request: Box<ZoneRequest>) -> Result<Transfer, Vec<u8>> {
+        let deadline = Instant::now() + FIRST_SIGNING_TIMEOUT;
+        let source = loop {
+            match self.zones.transfer_source(&request) {
+                Err(NoTransfer::NotSignedYet) if Instant::now() < deadline => {
+                    tokio::time::sleep(FIRST_SIGNING_POLL).await;
+                }
+                source => break source,
+            }
+        };
+        let rcode = if source.is_ok() { Rcode::NOERROR } else { Rcode::SERVFAIL };
         self.record_rcode(client_of(&request), request.octets(), rcode);
-        match source {
-            Some(source) => Ok(Transfer { request, source }),
-            None => Err(request.reply(rcode, None, clock::unix_time())),
-        }
+        let why = match source {
+            Ok(source) => return Ok(Transfer { request, source }),
+            Err(NoTransfer::OutOfService) => "the zone is not loaded",
+            Err(NoTransfer::NotSignedYet) => "the zone is not signed yet",
+        };
+        let why = ExtendedError::NOT_READY.with_text(why);
+        Err(request.reply(rcode, Some(why), clock::unix_time()))
     }
 
     /// A NOTIFY that the manager has no room for gets no response, so the primary sends it again.
@@ -213,8 +229,7 @@ impl Dispatcher {
 
 impl Transfer {
     pub fn messages(&mut self) -> impl Iterator<Item = Vec<u8>> + Send {
-        let TransferSource { zone, diffs } = &self.source;
-        self.request.transfer(zone, diffs.as_deref(), clock::unix_time)
+        self.request.transfer(&self.source, clock::unix_time)
     }
 }
 

@@ -157,7 +157,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
 
     /// Streams one version of a zone, however it changes meanwhile.
     async fn transfer(&mut self, request: Box<ZoneRequest>) -> io::Result<()> {
-        match self.transports.dispatcher.transfer(request) {
+        match self.transports.dispatcher.transfer(request).await {
             Ok(mut transfer) => {
                 for message in transfer.messages() {
                     put_message(&mut self.outgoing, &message);

@@ -1,9 +1,13 @@
-//! Compares the methods of denial for a zone.
+//! What an operator should know about a zone's settings: which methods of denial it fits, and what
+//! may go wrong at its secondaries.
 
 use wetink_core::denial::{Alphabet, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_core::query::explain::typical_denial;
+use wetink_core::sign::Lifetimes;
+use wetink_core::zone::Zone;
 use wetink_core::zone_table::SignedZone;
 
+use crate::config::ZoneConfig;
 use crate::config::values::{METHODS, UNDERSCORES};
 
 /// A method that the zone fits.
@@ -68,6 +72,31 @@ pub fn oversized_denials(signed: &SignedZone, max_udp_size: u16) -> Option<Strin
         signed.zone.apex(),
         method.unwrap_or_default(),
     ))
+}
+
+/// Warnings with their remedies. A secondary zone may have no records yet.
+pub fn risks_of_signed_transfers(config: &ZoneConfig, zone: Option<&Zone>) -> Vec<String> {
+    let mut risks = Vec::new();
+    if !config.has_signed_transfers() {
+        return risks;
+    }
+    let name = &config.name;
+    if config.secondaries().is_empty() {
+        risks.push(format!(
+            "no rollover of {name} waits for the secondaries that take it signed; list them in \
+             `notify` or `name-servers`"
+        ));
+    }
+    let lifetimes = &config.policy.lifetimes;
+    let covered =
+        Lifetimes::MAX_COVERED_EXPIRE.max(lifetimes.validity.saturating_sub(lifetimes.renewal));
+    if let Some(expire) = zone.map(|zone| zone.soa().expire).filter(|&expire| expire > covered) {
+        risks.push(format!(
+            "a secondary of {name} that is cut off would serve expired signatures; lower the SOA's \
+             expire time from {expire} seconds to at most {covered}"
+        ));
+    }
+    risks
 }
 
 fn flags(settings: DenialSettings) -> String {

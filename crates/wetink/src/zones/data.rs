@@ -7,6 +7,8 @@ use anyhow::Result;
 use wetink_core::catalog::Member;
 use wetink_core::denial::Denial;
 use wetink_core::keys::Ttls;
+use wetink_core::lifecycle::{Secondary, SigningStatus};
+use wetink_core::presigned::PresignedZone;
 use wetink_core::sign::Signer;
 use wetink_core::zone::{Diff, Zone};
 use wetink_core::zone_table::SignedZone;
@@ -14,13 +16,15 @@ use wetink_wire::ZoneName;
 
 use super::Environment;
 use super::content::{Content, FileState};
+use super::served::ServedVersion;
 use crate::config::ZoneConfig;
 use crate::keys::name_servers::NameServers;
 use crate::keys::report::KeySituation;
+use crate::keys::signed_transfers::SignedTransfers;
 use crate::keys::{Guard, Keyring};
-use crate::storage::Stamp;
 use crate::storage::journal::JournalKind;
 use crate::storage::serials::SerialsFile;
+use crate::storage::{Stamp, served_serial};
 
 pub type Members = BTreeMap<ZoneName, Member>;
 
@@ -37,6 +41,10 @@ pub struct ZoneData {
     pub had_keys: bool,
     /// The content joined with the keys, if there are both.
     pub signed: Option<SignedZone>,
+    /// Only a zone that has or has had signed transfers has this. `signed` is made from it.
+    pub served: Option<Arc<ServedVersion>>,
+    /// With signed transfers: what was known of the secondaries when the last task began.
+    pub secondaries: Box<[Secondary]>,
     /// Whether the keys have changed since `signed` was made.
     pub signer_is_stale: bool,
     /// Whether the zone does not fit its method of denial, and so uses the absolute one.
@@ -48,7 +56,8 @@ pub struct ZoneData {
     /// The [clock offset](wetink_core::lifecycle::Now::clock_offset) that the keys' deadlines
     /// were last adjusted to.
     pub clock_offset: i64,
-    /// Only a zone that allows transfers has this. Its latest serial may lag behind the zone's.
+    /// Only a zone that allows transfers, and has no served serial, has this. Its latest serial may
+    /// lag behind the zone's.
     pub serials: Option<Arc<SerialsFile>>,
     /// Only a catalog has these.
     pub members: Option<Arc<Members>>,
@@ -59,6 +68,7 @@ pub struct ZoneData {
 struct Prepared {
     /// None if the zone lacks records or keys.
     signed: Option<SignedZone>,
+    served: Option<Arc<ServedVersion>>,
     uses_fallback: bool,
 }
 
@@ -71,6 +81,8 @@ impl ZoneData {
             keys: None,
             had_keys: false,
             signed: None,
+            served: None,
+            secondaries: Box::default(),
             signer_is_stale: false,
             uses_fallback: false,
             guard: Guard::default(),
@@ -86,6 +98,36 @@ impl ZoneData {
         self.content.as_ref().map(|content| &content.zone)
     }
 
+    /// The records with the serial that queries and transfers show.
+    pub fn served_zone(&self) -> Option<&Arc<Zone>> {
+        self.signed.as_ref().map(|signed| &signed.zone).or(self.zone())
+    }
+
+    pub fn presigned(&self) -> Option<&Arc<PresignedZone>> {
+        self.signed.as_ref()?.presigned.as_ref()
+    }
+
+    /// Whether signed transfers have the keys that queries are answered with.
+    pub fn is_presigned_with_present_keys(&self) -> bool {
+        let both = self.presigned().zip(self.signed.as_ref());
+        both.is_some_and(|(presigned, signed)| presigned.signer().is_same_as(&signed.signer))
+    }
+
+    /// What the zone's timers need to know, if it has a served serial.
+    pub fn signing_status(&self) -> Option<SigningStatus> {
+        let served = self.served.as_ref().filter(|_| self.signed.is_some())?;
+        let has_signed_transfers = self.config.has_signed_transfers();
+        let fresh_period = match self.presigned() {
+            Some(presigned) if self.is_presigned_with_present_keys() => presigned.fresh_period(),
+            _ => 0..0,
+        };
+        Some(SigningStatus {
+            served_serial: served.serial(),
+            awaits_first_signing: has_signed_transfers && served.presigned.is_none(),
+            fresh_period: has_signed_transfers.then_some(fresh_period),
+        })
+    }
+
     /// Only a zone that has keys has this.
     pub fn key_situation(&self) -> Option<KeySituation<'_>> {
         Some(KeySituation {
@@ -93,6 +135,16 @@ impl ZoneData {
             keys: self.keys.as_ref()?,
             guard: &self.guard,
             name_servers: Some(&self.name_servers),
+            signed_transfers: self.signed_transfers(),
+        })
+    }
+
+    pub fn signed_transfers(&self) -> Option<SignedTransfers<'_>> {
+        let served = self.served.as_ref().filter(|_| self.config.has_signed_transfers())?;
+        Some(SignedTransfers {
+            phase_serial: self.is_presigned_with_present_keys().then_some(served.phase_serial),
+            soa: self.zone()?.soa(),
+            secondaries: &self.secondaries,
         })
     }
 
@@ -160,6 +212,15 @@ impl ZoneData {
         Ok(())
     }
 
+    /// Takes a version that differs from the present one only in its serial and its signatures.
+    pub fn set_served(&mut self, served: ServedVersion) {
+        if let Some(signed) = &mut self.signed {
+            signed.zone = served.zone.clone();
+            signed.presigned.clone_from(&served.presigned);
+        }
+        self.served = Some(Arc::new(served));
+    }
+
     /// Moves the keys' deadlines along with any jump of the clock, since caches did not age by it.
     pub fn follow_clock(&mut self, env: &Environment) -> Result<()> {
         let context = env.keys(&self.config);
@@ -198,14 +259,27 @@ impl ZoneData {
                 Denial::ABSOLUTE
             }
         };
-        Ok(Prepared {
-            signed: Some(signed_zone(config, zone.clone(), keys, denial)),
-            uses_fallback,
-        })
+        let mut signed = signed_zone(config, zone.clone(), keys, denial);
+        let served = match &self.served {
+            Some(served) => served.follow(env, config, zone)?,
+            None => {
+                let shown = self.signed.as_ref().map(|signed| signed.zone.soa().serial);
+                ServedVersion::first(env, config, zone, shown)?.map(Arc::new)
+            }
+        };
+        if let Some(served) = &served {
+            signed.zone = served.zone.clone();
+            signed.presigned.clone_from(&served.presigned);
+        }
+        Ok(Prepared { signed: Some(signed), served, uses_fallback })
     }
 
     fn set_signed(&mut self, env: &Environment, prepared: Prepared) {
-        let Prepared { signed, uses_fallback } = prepared;
+        let Prepared { signed, served, uses_fallback } = prepared;
+        if signed.is_some() && self.served.is_some() && served.is_none() {
+            served_serial::remove(&env.state_dir, self.config.apex());
+        }
+        self.served = served;
         if self.uses_fallback && !uses_fallback {
             env.state_dir.clear_fallback_mark(self.config.apex());
         }
@@ -223,7 +297,8 @@ pub fn signed_zone(
 ) -> SignedZone {
     let policy = &config.policy;
     let signer = Signer::new(config.apex(), keys.key_set(&policy.keys), policy.lifetimes);
-    SignedZone { zone, signer: Arc::new(signer), denial, coarse_prefix: policy.coarse_prefix() }
+    let coarse_prefix = policy.coarse_prefix();
+    SignedZone { zone, signer: Arc::new(signer), denial, coarse_prefix, presigned: None }
 }
 
 /// Refuses a zone file that does not fit its method of denial, unless it has been served so

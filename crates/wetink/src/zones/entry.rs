@@ -10,10 +10,12 @@ use anyhow::anyhow;
 use arc_swap::ArcSwap;
 use tokio::sync::oneshot;
 use wetink_core::keys::RemoteRrset;
-use wetink_core::lifecycle::{Action, Cause, Event, Lifecycle, State};
+use wetink_core::lifecycle::{
+    Action, Cause, Event, Lifecycle, Request, Response, SerialOrigin, State,
+};
 use wetink_core::query::ZoneRequest;
-use wetink_core::transfer::History;
-use wetink_core::zone::Diff;
+use wetink_core::transfer::TransferClient;
+use wetink_core::zone::Soa;
 use wetink_core::zone_table::{ZoneSlot, ZoneStatus};
 use wetink_wire::Name;
 use wetink_wire::message::{ExtendedError, Rcode};
@@ -21,12 +23,16 @@ use wetink_wire::message::{ExtendedError, Rcode};
 use super::batch::{BatchId, LoadReport};
 use super::context::{Context, Timer};
 use super::data::ZoneData;
+use super::diffs::Diffs;
 use super::message::{Effect, Job, JobClass, JobResult};
+use super::outgoing::{self, Ticket};
 use super::published::{Snapshot, SnapshotSlot};
+use super::secondaries;
 use super::task::load::{self, Inspection, Load};
-use super::task::{Reply, RunningTask, Task, TaskContext, TaskOutput};
+use super::task::{Reply, RunningTask, Task, TaskContext, TaskOutput, sign};
 use crate::config::ZoneConfig;
 use crate::keys::LocalParent;
+use crate::remote::Answer;
 use crate::telemetry::progress::{Progress, Wait};
 
 /// With this many tasks waiting, an update is refused.
@@ -203,7 +209,7 @@ impl ZoneEntry {
         self.lifecycle = new_lifecycle(&self.config);
         self.set_data(
             ZoneData::new(self.config.clone(), context.now.clock_offset()),
-            None,
+            Diffs::default(),
             context,
         );
         self.publish();
@@ -336,9 +342,13 @@ impl ZoneEntry {
         }
         let (data, output) = result
             .unwrap_or_else(|| (ZoneData::clone(&self.data), task.output_after_panic(&self.data)));
-        let TaskOutput { event, diff, load_report, reply } = output;
+        let TaskOutput { event, diffs, load_report, reply } = output;
         if generation == self.generation {
-            self.set_data(data, diff, context);
+            self.set_data(data, diffs, context);
+            let signing = self.data.signing_status();
+            if signing.as_ref() != self.lifecycle.signing_status() {
+                self.apply(Event::SigningChanged(signing), context);
+            }
             if let Some(event) = event {
                 self.apply(event, context);
             }
@@ -354,6 +364,38 @@ impl ZoneEntry {
             (None, _) => {}
         }
         self.start_next_and_reschedule(context);
+    }
+
+    /// Takes the answer to any request but a transfer.
+    pub fn answered(&mut self, ticket: &Ticket, answer: Answer, context: &mut Context) {
+        let response = match (ticket.request, answer) {
+            (Request::SecondarySoa(_), Answer::Apex(rrset)) => {
+                let soa = secondaries::read_soa(&self.data, &self.slot.histories(), &rrset);
+                if let Some(soa) = soa.filter(|soa| soa.origin == SerialOrigin::Foreign) {
+                    self.apply(Event::ForeignSerialSeen(soa.serial), context);
+                }
+                Some(Response::SecondarySoa(soa))
+            }
+            (_, answer) => outgoing::response_to(answer),
+        };
+        if let Some(response) = response {
+            self.handle(Event::Response(ticket.id, response), context);
+        }
+    }
+
+    pub fn transfer_started(&mut self, client: TransferClient, context: &mut Context) {
+        let ours = self.data.served_zone().map(|zone| zone.soa().serial);
+        let event = match client.serial.zip(ours) {
+            Some((theirs, ours)) if client.signed && Soa::is_newer(theirs, ours) => {
+                Event::ForeignSerialSeen(theirs)
+            }
+            _ if client.signed => Event::TransferStarted { name_server: None },
+            _ => {
+                let name_server = secondaries::unlisted_name_server(&self.data, client.address);
+                Event::TransferStarted { name_server }
+            }
+        };
+        self.handle(event, context);
     }
 
     pub fn handle(&mut self, event: Event, context: &mut Context) {
@@ -401,6 +443,15 @@ impl ZoneEntry {
                     self.load(options, context);
                 }
                 Action::StoreRefreshTime => self.enqueue_once(Task::StoreRefreshTime),
+                Action::Sign => self.start_signing(context),
+                Action::RaiseSerial { above } => {
+                    self.queue.push_back(Queued::Task(Task::RaiseSerial { above }))
+                }
+                Action::WarnOfUnsignedAnswers(address) => tracing::warn!(
+                    zone = %self.config.name,
+                    "the secondary {address} answers without signatures, so the zone is bogus for \
+                     validators that ask it; give it a rule with `signed = true`"
+                ),
                 Action::CheckKeys => self.enqueue_once(Task::CheckKeys),
                 Action::CompareDs { answers, started } => {
                     self.enqueue_once(Task::CompareDs { answers, started })
@@ -440,6 +491,7 @@ impl ZoneEntry {
             has_expired: self.state() == State::Expired,
             refreshed: self.lifecycle.refreshed(),
             local_parent: self.local_parent.clone(),
+            secondaries: self.lifecycle.secondaries(),
         };
         let data = self.data.clone();
         context.effects.push(Effect::Run(Job::new(task.class(), move |env| {
@@ -450,6 +502,20 @@ impl ZoneEntry {
             };
             let result = catch_unwind(AssertUnwindSafe(run)).ok();
             JobResult::Task { zone: data.config.name.clone(), result }
+        })));
+    }
+
+    fn start_signing(&self, context: &mut Context) {
+        let data = self.data.clone();
+        let generation = self.generation;
+        context.effects.push(Effect::Run(Job::new(JobClass::Signing, move |env| {
+            let result = catch_unwind(AssertUnwindSafe(|| sign::make_signatures(&data, env)));
+            let result = result.unwrap_or_else(|_| Err(anyhow!("an internal error")));
+            JobResult::Signatures {
+                zone: data.config.name.clone(),
+                generation,
+                result: result.into(),
+            }
         })));
     }
 
@@ -487,26 +553,21 @@ impl ZoneEntry {
         }
     }
 
-    /// Takes the result of a task. `diff` leads to its version, if that is a new one.
-    fn set_data(&mut self, data: ZoneData, diff: Option<Diff>, context: &mut Context) {
+    /// Takes the result of a task. `diffs` lead to its version, if that is a new one.
+    fn set_data(&mut self, data: ZoneData, diffs: Diffs, context: &mut Context) {
         let old = std::mem::replace(&mut self.data, Arc::new(data));
-        // After a small change the versions share nearly all of their memory.
-        let is_small_change = diff.is_some() && self.pending_load.is_none();
-        if old.zone().map(Arc::as_ptr) == self.data.zone().map(Arc::as_ptr) {
+        if old.served_zone().map(Arc::as_ptr) == self.data.served_zone().map(Arc::as_ptr) {
             return;
         }
-        match self.data.zone().filter(|_| !self.config.acl.transfer.is_empty()) {
-            Some(zone) => {
-                let diff = diff.filter(|diff| !self.data.starts_at_reused_serial(diff));
-                self.slot.history().push(diff, zone);
-            }
-            None => *self.slot.history() = History::default(),
-        }
-        if let Some(zone) = old
-            .zone()
-            .filter(|zone| !is_small_change && zone.statistics().records > MAX_RECORDS_TO_FREE)
-        {
-            context.effects.push(Effect::Free(zone.clone()));
+        // After a small change the versions share nearly all of their memory.
+        let is_small_change = diffs.unsigned.is_some()
+            && (diffs.signed.is_some() || old.presigned().is_none())
+            && self.pending_load.is_none();
+        diffs.add_to(&mut self.slot.histories(), &self.data);
+        let is_large =
+            old.zone().is_some_and(|zone| zone.statistics().records > MAX_RECORDS_TO_FREE);
+        if is_large && !is_small_change {
+            context.effects.push(Effect::Free(old));
         }
     }
 
@@ -554,7 +615,7 @@ impl ZoneEntry {
             Cause::Load => tracing::error!(%zone, "the zone could not be loaded\n{error}"),
             Cause::Keys => tracing::error!(%zone, "cannot bring the keys up to date: {error}"),
             Cause::Refresh => tracing::warn!(%zone, "cannot refresh the zone: {error}"),
-            Cause::Storage => tracing::error!(%zone, "{error}"),
+            Cause::Storage | Cause::Signing => tracing::error!(%zone, "{error}"),
         }
     }
 }
@@ -583,5 +644,6 @@ fn snapshot_of(data: &Arc<ZoneData>, lifecycle: &Lifecycle) -> Snapshot {
         activity: lifecycle.activity(),
         errors: lifecycle.errors().clone(),
         refreshed: lifecycle.refreshed(),
+        secondaries: lifecycle.secondaries().into(),
     }
 }

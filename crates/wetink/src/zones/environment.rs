@@ -4,7 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use wetink_core::lifecycle::Now;
+use wetink_core::presigned::SigningContext;
 
+use crate::background;
 use crate::clock::{Clock, SystemClock};
 use crate::config::ZoneConfig;
 use crate::keys::{KeyContext, Listings};
@@ -28,6 +30,10 @@ impl Environment {
 
     pub fn now(&self) -> Now {
         self.clock.now()
+    }
+
+    pub fn signing(&self) -> SigningContext {
+        SigningContext { now: self.now().unix(), threads: background::cores() }
     }
 
     pub fn keys<'a>(&'a self, zone: &'a ZoneConfig) -> KeyContext<'a> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use tokio::sync::{mpsc, oneshot};
 use wetink_core::query::ZoneRequest;
-use wetink_core::zone::{Diff, Zone};
+use wetink_core::transfer::TransferSource;
 use wetink_core::zone_table::ZoneStatus;
 use wetink_wire::ZoneName;
 
@@ -21,10 +21,12 @@ pub struct ZonesHandle {
     messages: mpsc::Sender<Message>,
 }
 
-/// What a transfer sends: one version of a zone, or the changes that lead to it.
-pub struct TransferSource {
-    pub zone: Arc<Zone>,
-    pub diffs: Option<Vec<Arc<Diff>>>,
+/// Why a transfer that is allowed cannot begin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NoTransfer {
+    OutOfService,
+    /// The zone's first signing is not done.
+    NotSignedYet,
 }
 
 impl ZonesHandle {
@@ -63,20 +65,30 @@ impl ZonesHandle {
         self.messages.try_send(Message::Notify(zone)).is_ok()
     }
 
-    /// Finds what to send for a transfer request, unless the zone has just gone out of service.
-    pub fn transfer_source(&self, request: &ZoneRequest) -> Option<TransferSource> {
+    /// Finds what to send for a transfer request.
+    pub fn transfer_source(&self, request: &ZoneRequest) -> Result<TransferSource, NoTransfer> {
         let service = self.published.service();
-        let slot = service.zones.get(&request.zone)?;
-        let ZoneStatus::Serving(signed) = &**slot.load() else { return None };
-        let diffs = request.diffs(&signed.zone, &slot.history());
+        let slot = service.zones.get(&request.zone).ok_or(NoTransfer::OutOfService)?;
+        let status = slot.load();
+        let ZoneStatus::Serving(signed) = &**status else { return Err(NoTransfer::OutOfService) };
+        let client = request.transfer_client();
+        let presigned = signed.presigned.clone().filter(|_| client.signed);
+        if client.signed && presigned.is_none() {
+            return Err(NoTransfer::NotSignedYet);
+        }
+        let serial = signed.zone.soa().serial;
+        let diffs = slot.histories().start_transfer(client, serial);
         // A client that is up to date gets only the SOA, which is not worth a line.
         if diffs.as_ref().is_none_or(|diffs| !diffs.is_empty()) {
+            let kind = if client.signed { "signed " } else { "" };
             let how = if diffs.is_some() { "IXFR" } else { "AXFR" };
-            tracing::info!(
-                zone = %request.zone, serial = signed.zone.soa().serial,
-                "sending {how} to {}", request.requester.address
-            );
+            tracing::info!(zone = %request.zone, serial, "sending {kind}{how} to {}", client.address);
         }
-        Some(TransferSource { zone: signed.zone.clone(), diffs })
+        if client.serial != Some(serial) {
+            // If there is no room for this, the client's next request makes up for it.
+            let zone = request.zone.clone();
+            let _ = self.messages.try_send(Message::TransferStarted { zone, client });
+        }
+        Ok(TransferSource { zone: signed.zone.clone(), presigned, diffs })
     }
 }

@@ -15,7 +15,7 @@ use super::context::{Context, Timer};
 use super::entries::Entries;
 use super::entry::{self, LoadOptions, ZoneEntry};
 use super::message::{Effect, Job, JobClass, JobResult, Message};
-use super::outgoing::{self, Ticket};
+use super::outgoing::Ticket;
 use super::peer_command::PeerCommand;
 use super::published::{Published, unknown_zone};
 use super::task::Task;
@@ -84,6 +84,11 @@ impl Manager {
             Message::Reload { zone, request } => self.reload(&zone, request),
             Message::StopWaiting(batch) => self.stop_waiting(batch),
             Message::Notify(zone) => self.send_event(&zone, Event::NotifyReceived),
+            Message::TransferStarted { zone, client } => {
+                if let Some(entry) = self.entries.get_mut(&zone) {
+                    entry.transfer_started(client, context);
+                }
+            }
             Message::Update { request, reply } => match self.entries.get_mut(&request.zone) {
                 Some(entry) => entry.update(request, reply, context),
                 None => entry::refuse(*request, reply, Rcode::NOTAUTH, None, context),
@@ -192,10 +197,8 @@ impl Manager {
             },
             Ok(answer) => {
                 context.outgoing.end(&ticket, false, &mut context.effects);
-                if let Some(entry) = entry_for(&mut self.entries, &ticket)
-                    && let Some(response) = outgoing::response_to(answer)
-                {
-                    entry.handle(Event::Response(ticket.id, response), context);
+                if let Some(entry) = entry_for(&mut self.entries, &ticket) {
+                    entry.answered(&ticket, answer, context);
                 }
             }
             Err(failure) => {
@@ -226,7 +229,7 @@ impl Manager {
                     let (data, output) = &**result;
                     let is_new =
                         data.zone().map(Arc::as_ptr) != entry.data().zone().map(Arc::as_ptr);
-                    is_new && output.diff.as_ref().is_none_or(Diff::touches_delegations)
+                    is_new && output.diffs.unsigned.as_ref().is_none_or(Diff::touches_delegations)
                 });
                 entry.task_ended(result.map(|result| *result), &mut self.context);
                 let is_catalog = entry.config().is_catalog() && !entry.is_removed();
@@ -238,6 +241,12 @@ impl Manager {
                 if is_catalog && has_changed {
                     self.entries.follow_catalogs(&batches, &mut self.context);
                     self.remove_old_copies();
+                }
+            }
+            JobResult::Signatures { zone, generation, result } => {
+                let entry = self.entries.get_mut(&zone);
+                if let Some(entry) = entry.filter(|entry| entry.generation() == generation) {
+                    entry.enqueue(Task::TakeSignatures(result), &mut self.context);
                 }
             }
             JobResult::MembersStored(Ok(())) => self.is_storing_members = false,

@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tokio::sync::oneshot;
+use wetink_core::presigned::PresignedZone;
 use wetink_core::query::{Options, ZoneRequest};
-use wetink_core::zone::Zone;
+use wetink_core::transfer::TransferClient;
 use wetink_wire::ZoneName;
 
 use super::Environment;
@@ -37,6 +38,10 @@ pub enum Message {
     /// Has a start or reload reply now. The zones that are not done go on loading.
     StopWaiting(BatchId),
     Notify(ZoneName),
+    TransferStarted {
+        zone: ZoneName,
+        client: TransferClient,
+    },
     /// The reply is the response for the client.
     Update {
         request: Box<ZoneRequest>,
@@ -77,6 +82,11 @@ pub enum JobResult {
         zone: ZoneName,
         result: Option<Box<(ZoneData, TaskOutput)>>,
     },
+    Signatures {
+        zone: ZoneName,
+        generation: u64,
+        result: Box<Result<PresignedZone>>,
+    },
     MembersStored(Result<()>),
     OldCopiesRemoved,
 }
@@ -89,7 +99,7 @@ pub enum Effect {
     /// Report changes in these key folders, and no others, with [`Message::KeysChanged`].
     Watch(BTreeSet<PathBuf>),
     /// Free a large version that has been replaced, on a thread that has time for that.
-    Free(Arc<Zone>),
+    Free(Arc<ZoneData>),
 }
 
 /// Work that may wait for a disk.
@@ -113,11 +123,19 @@ pub enum JobClass {
     Transfer,
     /// Prompted by a key timer.
     Keys,
+    /// Signs for transfers, at low priority, and so is never a zone's task.
+    Signing,
 }
 
 impl JobClass {
-    pub const ALL: [Self; 5] =
-        [Self::Interactive, Self::Inspection, Self::Load, Self::Transfer, Self::Keys];
+    pub const ALL: [Self; 6] = [
+        Self::Interactive,
+        Self::Inspection,
+        Self::Load,
+        Self::Transfer,
+        Self::Keys,
+        Self::Signing,
+    ];
 }
 
 impl Job {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use wetink_core::lifecycle::{
     Now, PeerQueues, Request, RequestClass, RequestId, Response, TransferKind,
 };
-use wetink_wire::ZoneName;
+use wetink_wire::{Rtype, ZoneName};
 
 use super::data::ZoneData;
 use super::message::Effect;
@@ -120,6 +120,8 @@ impl Outgoing {
                 }
                 Response::Notified { answered }
             }
+            // The zone's status shows it.
+            Request::SecondarySoa(_) => Response::SecondarySoa(None),
             Request::Apex(question) => {
                 // Each zone's status shows the failure, so the log need not have them all.
                 if self.is_report_due(*peer, now) {
@@ -169,6 +171,7 @@ impl Ticket {
         match self.request {
             Request::Transfer { .. } => RequestClass::Transfer,
             Request::Soa { after_notify: true, .. } => RequestClass::QueryAfterNotify,
+            Request::SecondarySoa(_) => RequestClass::SecondarySoa,
             _ => RequestClass::Query,
         }
     }
@@ -197,9 +200,13 @@ fn query_for(data: &ZoneData, request: Request) -> Option<Query> {
             (config.primaries().get(primary)?.clone(), QueryKind::Transfer { base, max_octets })
         }
         Request::Notify(target) => (
-            config.policy.notify.get(target)?.clone(),
-            QueryKind::Notify(data.zone()?.soa_record()),
+            config.policy.notify.get(target)?.peer.clone(),
+            QueryKind::Notify(data.served_zone()?.soa_record()),
         ),
+        Request::SecondarySoa(address) => {
+            let peer = config.notify_target(address).cloned().unwrap_or(Peer::at(address));
+            (peer, QueryKind::Apex(Rtype::SOA))
+        }
         Request::Apex(question) => (Peer::at(question.server), QueryKind::Apex(question.rtype)),
     };
     Some(Query::new(config, peer, kind))

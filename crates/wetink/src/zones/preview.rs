@@ -5,12 +5,13 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use wetink_core::denial::Denial;
 use wetink_core::keys::RemoteRrset;
+use wetink_core::presigned::PresignedZone;
 use wetink_core::zone::Zone;
 use wetink_core::zone_table::SignedZone;
 
-use super::{Environment, content, data};
+use super::{Environment, content, data, served};
 use crate::config::ZoneConfig;
-use crate::keys::{Keyring, LocalParent};
+use crate::keys::{Guard, Keyring, LocalParent};
 use crate::telemetry::progress::Progress;
 
 pub struct Preview {
@@ -64,6 +65,20 @@ impl Preview {
             Denial::ABSOLUTE
         });
         Ok(data::signed_zone(config, zone, keys, denial))
+    }
+
+    /// The zone with all of its signatures, and the serial that a start would give it.
+    pub fn presign(&self, env: &Environment, config: &ZoneConfig) -> Result<PresignedZone> {
+        let mut zone = self.require_zone(config)?.clone();
+        let context = env.keys(config);
+        let keys = Keyring::load_guarded(&context, &Guard::read(&context), None)?;
+        let keys = keys.ok_or_else(|| context.no_keys())?;
+        if let Some(serial) = served::first_serial(env, config, &zone, None)? {
+            zone = Arc::new(zone.with_serial(serial)?);
+        }
+        let signed = data::signed_zone(config, zone, &keys, Denial::ABSOLUTE);
+        PresignedZone::sign(signed.zone, signed.signer, env.signing())
+            .context("the zone cannot be signed as a whole")
     }
 
     /// What this zone is to a zone below it.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use arc_swap::{ArcSwap, Guard};
 use wetink_core::UnixTime;
-use wetink_core::lifecycle::{Activity, Errors, State};
+use wetink_core::lifecycle::{Activity, Errors, Secondary, State};
 use wetink_core::query::Service;
 use wetink_wire::ZoneName;
 
@@ -20,6 +20,7 @@ pub struct Snapshot {
     pub errors: Errors,
     /// When it was last loaded, changed or confirmed by a primary.
     pub refreshed: UnixTime,
+    pub secondaries: Box<[Secondary]>,
 }
 
 pub(super) type SnapshotSlot = Arc<ArcSwap<Snapshot>>;
@@ -76,6 +77,7 @@ impl Snapshot {
             && self.activity == other.activity
             && self.errors == other.errors
             && self.refreshed == other.refreshed
+            && self.secondaries == other.secondaries
     }
 
     /// The zone's errors or, if it is out of service without one, the reason for that.

@@ -13,6 +13,7 @@ pub(crate) use span::Span;
 use wetink_wire::message::Section;
 use wetink_wire::{Name, Rtype, rdata};
 
+use crate::nsec3::NSEC3PARAM;
 use crate::query::plan::{CacheLocation, Entry, Plan};
 use crate::sign::Slot;
 use crate::zone::{ExistingName, Node, Rrset};
@@ -168,7 +169,7 @@ impl<'z> Prover<'z> {
         if node.is_apex() && self.signed.signer.signs() {
             added.extend(self.signed.signer.key_rrsets());
             if self.signed.denial == Denial::Nsec3 {
-                added.push(nsec3::NSEC3PARAM);
+                added.push(NSEC3PARAM);
             }
             added.sort_unstable_by_key(|rrset| rrset.rtype);
         }

@@ -7,7 +7,7 @@ mod model;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use generate::Random;
+pub use generate::Random;
 use model::{Expected, Model};
 use wetink_core::denial::{Alphabet, Denial, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_wire::message::Rcode;

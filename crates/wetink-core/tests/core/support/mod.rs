@@ -77,7 +77,7 @@ fn public_key(apex: &Domain) -> Vec<u8> {
 }
 
 #[allow(clippy::needless_update, reason = "the tests set only the fields that they care about")]
-fn signed(zone: Zone, denial: Denial, lifetimes: Lifetimes) -> SignedZone {
+pub fn signed(zone: Zone, denial: Denial, lifetimes: Lifetimes) -> SignedZone {
     let apex = Domain::from_wire(zone.apex().wire());
     let flags = Dnskey::ZONE | Dnskey::SEP;
     let algorithm = Algorithm::Ed25519 as u8;
@@ -92,7 +92,7 @@ fn signed(zone: Zone, denial: Denial, lifetimes: Lifetimes) -> SignedZone {
         ..Default::default()
     };
     let signer = Arc::new(Signer::new(zone.apex(), keys, lifetimes));
-    SignedZone { zone: Arc::new(zone), signer, denial, coarse_prefix: Some(3) }
+    SignedZone { zone: Arc::new(zone), signer, denial, coarse_prefix: Some(3), presigned: None }
 }
 
 /// A server and its one client. The public fields apply from the next call on.

@@ -127,7 +127,13 @@ fn execute_offline(env: &Environment, target: &OneZone, command: KeyCommand) -> 
     let keys = command.execute(present.as_deref(), &context, &mut guard)?;
     keys.report_signers_to(&mut guard);
     store(&mut guard, &context);
-    let situation = KeySituation { zone, keys: &keys, guard: &guard, name_servers: None };
+    let situation = KeySituation {
+        zone,
+        keys: &keys,
+        guard: &guard,
+        name_servers: None,
+        signed_transfers: None,
+    };
     Ok(situation.report(clock::unix_time()))
 }
 

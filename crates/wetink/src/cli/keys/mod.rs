@@ -243,7 +243,13 @@ fn for_each_zone(
         let context = env.keys(zone);
         let guard = &Guard::read(&context);
         match Keyring::load(&context, guard, None) {
-            Ok(Some(keys)) => show(KeySituation { zone, keys: &keys, guard, name_servers: None })?,
+            Ok(Some(keys)) => show(KeySituation {
+                zone,
+                keys: &keys,
+                guard,
+                name_servers: None,
+                signed_transfers: None,
+            })?,
             Ok(None) => errors.push(describe(&context.no_keys())),
             Err(error) => errors.push(describe(&error)),
         }

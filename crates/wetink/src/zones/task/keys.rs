@@ -143,6 +143,8 @@ pub fn status(data: &ZoneData, env: &Environment, error: Option<&anyhow::Error>)
         evidence_error: data.evidence_error.as_deref().map(str::to_owned),
         next_event: deadlines.into_iter().flatten().min(),
         wait_not_started: has_wait_to_begin(data),
+        awaits_secondaries: config.has_signed_transfers()
+            && keys.and_then(Keyring::state).is_some_and(KeyState::has_wait_to_begin),
         // The manager sets this, since it depends on how many zones follow folders.
         poll_interval: None,
         ds_poll: ds_poll(data),
@@ -188,6 +190,9 @@ fn has_wait_to_begin(data: &ZoneData) -> bool {
     data.keys.as_deref().is_some_and(|keys| {
         keys.state().is_some_and(KeyState::has_wait_to_begin)
             && data.name_servers.awaited(keys).next().is_none()
+            && data
+                .signed_transfers()
+                .is_none_or(|transfers| transfers.have_reached_secondaries(&data.config, keys))
     })
 }
 

@@ -21,6 +21,7 @@ use crate::telemetry::progress::Progress;
 use crate::zones::batch::LoadReport;
 use crate::zones::content::{self, ParsedFile, WithUpdates};
 use crate::zones::data::{self, ZoneData};
+use crate::zones::diffs::Diffs;
 use crate::zones::message::JobClass;
 use crate::zones::{Environment, advice};
 
@@ -117,7 +118,11 @@ impl Load {
             notes: findings.notes,
         };
         let diff = self.diff_for_ixfr(&old, data);
-        TaskOutput { event: Some(event), diff, load_report: Some(report), reply: None }
+        TaskOutput {
+            diffs: Diffs::unsigned(diff),
+            load_report: Some(report),
+            ..TaskOutput::of(event)
+        }
     }
 
     fn load(&mut self, old: &mut ZoneData, env: &Environment) -> Result<(ZoneData, Findings)> {
@@ -238,6 +243,7 @@ impl Load {
             primaries: config.primaries().iter().map(|primary| primary.address).collect(),
             notify_targets: config.policy.notify.len(),
             peers_changed: !old.is_loaded || !same_peers,
+            secondaries: config.secondaries(),
             is_catalog: config.is_catalog(),
         }
     }
@@ -261,15 +267,20 @@ impl Load {
             tracing::info!(%zone, serial, records, denial = %signed.denial, "loaded");
         }
         let action = new.key_situation().and_then(|situation| situation.action());
-        for advice in advice::oversized_denials(signed, self.max_udp_size).into_iter().chain(action)
-        {
+        let oversized = advice::oversized_denials(signed, self.max_udp_size);
+        let transfers = advice::risks_of_signed_transfers(&self.config, Some(&signed.zone));
+        for advice in oversized.into_iter().chain(transfers).chain(action) {
             tracing::warn!(%zone, "{advice}");
         }
         true
     }
 
-    /// The change that the load has made, if any secondary may ask for it.
+    /// The change that the load has made, if any secondary may ask for it under the zone's own
+    /// serial.
     fn diff_for_ixfr(&self, old: &ZoneData, new: &ZoneData) -> Option<Diff> {
+        if new.served.is_some() {
+            return None;
+        }
         let (old, new) = old.zone().zip(new.zone())?;
         let is_wanted = !self.config.acl.transfer.is_empty() && !Arc::ptr_eq(old, new);
         is_wanted.then(|| Diff::between(old, new))

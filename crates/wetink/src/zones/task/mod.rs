@@ -5,6 +5,7 @@ mod keys;
 pub mod load;
 mod repair;
 mod serials;
+pub mod sign;
 mod transfer;
 mod update;
 
@@ -12,19 +13,22 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use tokio::sync::oneshot;
 use wetink_core::UnixTime;
 use wetink_core::acl::Acl;
 use wetink_core::keys::RemoteRrset;
-use wetink_core::lifecycle::{Event, KeyStatus, RequestId, Response, TransferredVersion};
+use wetink_core::lifecycle::{
+    Event, KeyStatus, RequestId, Response, Secondary, TransferredVersion,
+};
+use wetink_core::presigned::PresignedZone;
 use wetink_core::query::ZoneRequest;
 use wetink_core::transfer::TransferReceiver;
-use wetink_core::zone::Diff;
 
 use super::Environment;
 use super::batch::LoadReport;
 use super::data::ZoneData;
+use super::diffs::Diffs;
 use super::message::JobClass;
 use super::outgoing::Ticket;
 use crate::keys::{DsAnswers, KeyCommand, LocalParent};
@@ -45,6 +49,10 @@ pub enum Task {
     RemoveCopy,
     DiscardUpdates {
         reply: oneshot::Sender<Result<String>>,
+    },
+    TakeSignatures(Box<Result<PresignedZone>>),
+    RaiseSerial {
+        above: u32,
     },
     CheckKeys,
     CompareDs {
@@ -72,6 +80,7 @@ pub struct TaskContext {
     /// When a primary last confirmed the zone.
     pub refreshed: UnixTime,
     pub local_parent: LocalParent,
+    pub secondaries: Vec<Secondary>,
 }
 
 /// Sends a task's result to whoever waits for it.
@@ -82,8 +91,7 @@ pub type Reply = Box<dyn FnOnce() + Send>;
 pub struct TaskOutput {
     /// For the zone's state machine.
     pub event: Option<Event>,
-    /// The change that leads to a new version, if it is known and worth keeping for IXFR.
-    pub diff: Option<Diff>,
+    pub diffs: Diffs,
     pub load_report: Option<LoadReport>,
     /// Is called once the result is published, so a client that has its reply sees the change.
     pub reply: Option<Reply>,
@@ -95,6 +103,7 @@ pub enum RunningTask {
     StoreTransfer(Box<Ticket>),
     RemoveCopy,
     Keys,
+    TakeSignatures,
     Other,
 }
 
@@ -108,9 +117,11 @@ impl Task {
             Self::StoreTransfer { .. } | Self::StoreRefreshTime | Self::RemoveCopy => {
                 JobClass::Transfer
             }
-            Self::CheckKeys | Self::CompareDs { .. } | Self::CompareNameServer { .. } => {
-                JobClass::Keys
-            }
+            Self::TakeSignatures(_)
+            | Self::RaiseSerial { .. }
+            | Self::CheckKeys
+            | Self::CompareDs { .. }
+            | Self::CompareNameServer { .. } => JobClass::Keys,
         }
     }
 
@@ -134,14 +145,28 @@ impl Task {
             | Self::CompareDs { .. }
             | Self::CompareNameServer { .. }
             | Self::KeyCommand { .. } => RunningTask::Keys,
-            Self::Update { .. } | Self::StoreRefreshTime | Self::DiscardUpdates { .. } => {
-                RunningTask::Other
-            }
+            Self::TakeSignatures(_) => RunningTask::TakeSignatures,
+            Self::Update { .. }
+            | Self::StoreRefreshTime
+            | Self::DiscardUpdates { .. }
+            | Self::RaiseSerial { .. } => RunningTask::Other,
         }
     }
 
     pub fn run(self, data: &mut ZoneData, context: &TaskContext, env: &Environment) -> TaskOutput {
         data.guard.set_local_parent(context.local_parent.clone());
+        if data.config.has_signed_transfers() {
+            data.secondaries = context.secondaries.as_slice().into();
+        }
+        let before = data.served.clone();
+        let mut output = self.change(data, context, env);
+        if before.as_ref().map(Arc::as_ptr) != data.served.as_ref().map(Arc::as_ptr) {
+            output.diffs = Diffs::between(before.as_deref(), data.served.as_deref());
+        }
+        output
+    }
+
+    fn change(self, data: &mut ZoneData, context: &TaskContext, env: &Environment) -> TaskOutput {
         match self {
             Self::Load(load) => load.run(data, env),
             Self::Update { request, reply } => update::run(data, context, env, *request, reply),
@@ -158,6 +183,11 @@ impl Task {
                 TaskOutput::default()
             }
             Self::DiscardUpdates { reply } => discard::run(data, env, reply),
+            Self::TakeSignatures(signatures) => sign::take_signatures(data, env, *signatures),
+            Self::RaiseSerial { above } => {
+                sign::raise_serial(data, env, above);
+                TaskOutput::default()
+            }
             Self::CheckKeys => keys::check(data, context, env),
             Self::CompareDs { answers, started } => keys::compare_ds(data, env, answers, started),
             Self::CompareNameServer { server, answers } => {
@@ -183,6 +213,7 @@ impl RunningTask {
                 };
                 TaskOutput::of(Event::KeysChecked(status))
             }
+            Self::TakeSignatures => sign::ended(Err(anyhow!(error()))),
             Self::RemoveCopy | Self::Other => TaskOutput::of(Event::Stored(Err(error()))),
         }
     }

@@ -1,5 +1,6 @@
 //! Keeps the log of a zone's serials, so that no IXFR starts from one that has had two versions.
-//! It is stored, because a zone file can be edited while the server is stopped.
+//! It is stored, because a zone file can be edited while the server is stopped. A served serial
+//! never has two versions, and needs no log.
 
 use std::sync::Arc;
 
@@ -21,7 +22,8 @@ pub fn note_load(
     was_served: bool,
     env: &Environment,
 ) -> Option<String> {
-    let Some(zone) = data.zone().cloned().filter(|_| !data.config.acl.transfer.is_empty()) else {
+    let needs_log = !data.config.acl.transfer.is_empty() && data.served.is_none();
+    let Some(zone) = data.zone().cloned().filter(|_| needs_log) else {
         data.serials = None;
         return None;
     };
@@ -55,8 +57,8 @@ pub fn note_load(
 
 /// Notes the version that an update or a transfer has put in the place of `previous`.
 pub fn note_change(data: &mut ZoneData, previous: Option<&Zone>, env: &Environment) {
-    let Some(((file, previous), zone)) = data.serials.as_ref().zip(previous).zip(data.zone())
-    else {
+    let file = data.serials.as_ref().filter(|_| data.served.is_none());
+    let Some(((file, previous), zone)) = file.zip(previous).zip(data.zone()) else {
         note_load(data, None, false, env);
         return;
     };

@@ -14,6 +14,7 @@ use crate::storage::journal::{Journal, JournalKind, ZoneMetadata};
 use crate::zones::Environment;
 use crate::zones::content::Content;
 use crate::zones::data::ZoneData;
+use crate::zones::diffs::Diffs;
 use crate::zones::outgoing::Ticket;
 
 pub fn store(
@@ -54,7 +55,7 @@ pub fn store(
         "transferred by {how} from {}", ticket.peer
     );
     TaskOutput {
-        diff,
+        diffs: Diffs::unsigned(diff),
         ..transfer_ended(ticket.id, Ok(Some(TransferredVersion { soa, refreshed })))
     }
 }

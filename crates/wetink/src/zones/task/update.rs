@@ -15,6 +15,7 @@ use crate::storage::journal::{JournalKind, ZoneMetadata};
 use crate::zones::Environment;
 use crate::zones::content::{self, Content};
 use crate::zones::data::ZoneData;
+use crate::zones::diffs::Diffs;
 
 pub fn run(
     data: &mut ZoneData,
@@ -45,8 +46,7 @@ fn apply(
     let zone = &request.zone;
     let client = request.requester.address;
     let key = request.requester.key.as_ref().map(tracing::field::display);
-    let signer = data.signed.as_ref().map(|signed| &*signed.signer);
-    let (new, diff) = match request.update(&old, signer, &context.acl.update) {
+    let (new, diff) = match request.update(&old, data.signed.as_ref(), &context.acl.update) {
         Ok(Some(changed)) => changed,
         Ok(None) => return (Rcode::NOERROR, None),
         Err(UpdateError { rcode, reason }) => {
@@ -66,9 +66,10 @@ fn apply(
     // The SOA is in both lists.
     let removed = diff.removed.len() - 1;
     let added = diff.added.len() - 1;
-    tracing::info!(%zone, %client, key, serial = soa.serial, removed, added, "updated");
+    let serial = data.served_zone().map(|zone| zone.soa().serial);
+    tracing::info!(%zone, %client, key, serial, removed, added, "updated");
     output.event = Some(Event::Updated(soa));
-    output.diff = Some(diff);
+    output.diffs = Diffs::unsigned(Some(diff));
     (Rcode::NOERROR, None)
 }
 

@@ -1,0 +1,175 @@
+//! The version that a zone with signed transfers shows to the world.
+//!
+//! New signatures need a new serial too, so such a zone has a served serial beside the one of its
+//! file or primary. No served serial is shown before it is stored, and each is given to one
+//! version only.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use wetink_core::presigned::PresignedZone;
+use wetink_core::zone::{Soa, Zone};
+
+use super::Environment;
+use crate::config::ZoneConfig;
+use crate::storage::served_serial;
+
+/// How far the stored serial is put ahead, so that few changes wait for it to be written. A
+/// restart skips those that were not used.
+const RESERVED_SERIALS: u32 = 100;
+
+#[derive(Clone)]
+pub struct ServedVersion {
+    /// The records with the served serial.
+    pub zone: Arc<Zone>,
+    /// The same with signatures, if there are signed transfers and the first signing is done.
+    pub presigned: Option<Arc<PresignedZone>>,
+    /// A secondary with this serial or a later one has the keys of `presigned` throughout.
+    pub phase_serial: u32,
+    /// The records with their own serial, and the settings, that this was made from.
+    source: Arc<Zone>,
+    config: Arc<ZoneConfig>,
+    /// No serial above this has been served.
+    stored_serial: u32,
+}
+
+impl ServedVersion {
+    /// For a zone that has no served serial in memory, and may need none. `shown` is the serial
+    /// that queries get now, if the zone is in service.
+    pub fn first(
+        env: &Environment,
+        config: &Arc<ZoneConfig>,
+        source: &Arc<Zone>,
+        shown: Option<u32>,
+    ) -> Result<Option<Self>> {
+        if shown.is_some() && !config.has_signed_transfers() {
+            return Ok(None);
+        }
+        let Some(serial) = first_serial(env, config, source, shown)? else { return Ok(None) };
+        store(env, config, serial)?;
+        Ok(Some(Self {
+            zone: Arc::new(source.with_serial(serial)?),
+            presigned: None,
+            phase_serial: serial,
+            source: source.clone(),
+            config: config.clone(),
+            stored_serial: serial,
+        }))
+    }
+
+    pub fn serial(&self) -> u32 {
+        self.zone.soa().serial
+    }
+
+    /// The version for these records and settings, unless the zone can go back to its own serial.
+    pub fn follow(
+        self: &Arc<Self>,
+        env: &Environment,
+        config: &Arc<ZoneConfig>,
+        source: &Arc<Zone>,
+    ) -> Result<Option<Arc<Self>>> {
+        // With other rules, a secondary may be due the other kind of transfer.
+        if Arc::ptr_eq(&self.source, source) && self.config.acl.transfer == config.acl.transfer {
+            return Ok(Some(self.clone()));
+        }
+        let Some(serial) = next_serial(config, source, Some(self.serial())) else {
+            return Ok(None);
+        };
+        let next = Self {
+            source: source.clone(),
+            config: config.clone(),
+            presigned: self.presigned.clone().filter(|_| config.has_signed_transfers()),
+            ..Self::clone(self)
+        };
+        Ok(Some(Arc::new(next.with_serial(env, serial)?)))
+    }
+
+    /// The version with new signatures, which may have been made for earlier records.
+    pub fn with_signatures(&self, env: &Environment, presigned: PresignedZone) -> Result<Self> {
+        let Some(earlier) = &self.presigned else {
+            // No signed transfer has had this serial yet.
+            let presigned = presigned.with_zone(self.zone.clone(), env.signing())?;
+            let presigned = Some(Arc::new(presigned));
+            return Ok(Self { presigned, phase_serial: self.serial(), ..self.clone() });
+        };
+        let serial = Soa::next_serial(self.serial());
+        let has_same_keys = presigned.signer().is_same_as(earlier.signer());
+        let phase_serial = if has_same_keys { self.phase_serial } else { serial };
+        Self { presigned: Some(Arc::new(presigned)), phase_serial, ..self.clone() }
+            .with_serial(env, serial)
+    }
+
+    /// The version that a secondary will transfer which has `foreign_serial` from another signer.
+    pub fn above(&self, env: &Environment, foreign_serial: u32) -> Result<Self> {
+        let serial = Soa::next_serial(foreign_serial);
+        // That secondary must not pass for one that has our keys.
+        Self { phase_serial: serial, ..self.clone() }.with_serial(env, serial)
+    }
+
+    /// Gives the source this serial, and brings the signatures up to date with it.
+    fn with_serial(mut self, env: &Environment, serial: u32) -> Result<Self> {
+        if !self.is_reserved(serial) {
+            self.stored_serial = serial.wrapping_add(RESERVED_SERIALS);
+            store(env, &self.config, self.stored_serial)?;
+        }
+        self.zone = Arc::new(self.source.with_serial(serial)?);
+        if let Some(presigned) = &mut self.presigned {
+            *presigned = Arc::new(presigned.with_zone(self.zone.clone(), env.signing())?);
+        }
+        Ok(self)
+    }
+
+    fn is_reserved(&self, serial: u32) -> bool {
+        self.stored_serial.wrapping_sub(serial) <= RESERVED_SERIALS
+    }
+}
+
+/// The served serial that a start would give the zone, if it needs one. Nothing is written.
+pub fn first_serial(
+    env: &Environment,
+    config: &ZoneConfig,
+    source: &Zone,
+    shown: Option<u32>,
+) -> Result<Option<u32>> {
+    let previous = match served_serial::read(&env.state_dir, config.apex()) {
+        Ok(stored) => stored.into_iter().chain(shown).reduce(later),
+        Err(error) if is_read_error(&error) => return Err(error),
+        Err(error) => {
+            tracing::warn!(
+                zone = %config.name,
+                "{error:#}; the served serial may go back until a secondary has shown a higher one"
+            );
+            shown
+        }
+    };
+    Ok(next_serial(config, source, previous))
+}
+
+/// The served serial after `previous`. Without signed transfers there is one only for as long as
+/// the zone's own would be a step back.
+fn next_serial(config: &ZoneConfig, source: &Zone, previous: Option<u32>) -> Option<u32> {
+    let own = source.soa().serial;
+    if !config.has_signed_transfers() {
+        return previous.filter(|&previous| !Soa::is_newer(own, previous)).map(Soa::next_serial);
+    }
+    let above_own = Soa::next_serial(own);
+    match previous {
+        Some(previous) if !Soa::is_newer(above_own, previous) => Some(Soa::next_serial(previous)),
+        _ => Some(above_own),
+    }
+}
+
+fn later(serial: u32, other: u32) -> u32 {
+    if Soa::is_newer(other, serial) { other } else { serial }
+}
+
+/// Whether the file may be sound, and only reading it has failed.
+fn is_read_error(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() != ErrorKind::InvalidData)
+}
+
+fn store(env: &Environment, config: &ZoneConfig, serial: u32) -> Result<()> {
+    served_serial::write(&env.state_dir, config.apex(), serial)
+        .with_context(|| format!("cannot store the served serial of {}", config.name))
+}

@@ -1,0 +1,215 @@
+//! What a signed transfer holds, as other people's programs judge it.
+
+use std::collections::BTreeSet;
+
+use crate::support::peers::{
+    EVERY_TYPE, Program, SIGNER, assert_same_zone, folder_with_tsig, signed_dig, signer,
+    wait_for_serial,
+};
+use crate::support::updates::{self, CONFIG, FROM_LOOPBACK, ZONE, change, serial, zone_folder};
+use crate::support::{
+    Folder, Http, RecordType, Server, assert_contains, dig, in_private_network, peers, wait_until,
+    zone,
+};
+
+pub const SIGNED_RULE: &str = "allow-transfer = [{ address = '127.0.0.0/8', signed = true }]";
+/// Empty non-terminals, wildcards, delegations with and without a DS, glue, and occluded names.
+const AWKWARD: &str = "www A 192.0.2.1\nA.B.Deep TXT a\n*.wild TXT b\nx.*.empty TXT c\n\
+    plain NS ns.plain\nns.plain A 192.0.2.2\nplain TXT hidden\nx.plain.below NS ns.invalid.\n\
+    secure NS ns.invalid.\nsecure DS 1 13 2 \
+    0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef\n\
+    moved DNAME example.invalid.\nalias CNAME WWW";
+
+/// Has the checkers of BIND, ldns and Knot verify a zone file.
+#[track_caller]
+fn assert_verifies(apex: &str, text: &str) {
+    let folder = Folder::new();
+    folder.write("signed", text);
+    folder.run("dnssec-verify", &format!("-z -o {apex} signed")).success();
+    folder.run("ldns-verify-zone", "signed").success();
+    let report = folder.run("kzonecheck", &format!("-v --dnssec on -o {apex} signed")).success();
+    assert_contains(&report, &["No semantic error found"]);
+}
+
+fn axfr(server: &Server, apex: &str) -> String {
+    dig(server.address, &format!("{apex} AXFR +noall +answer +onesoa +nosplit"))
+}
+
+/// The records of a zone file, as BIND writes them.
+fn canonical(text: &str) -> BTreeSet<String> {
+    let folder = Folder::new();
+    folder.write("zone", text);
+    let printed =
+        folder.run("named-compilezone", &format!("-q -i none -o - {ZONE} zone")).success();
+    printed.lines().map(str::to_owned).collect()
+}
+
+fn count(text: &str, rtype: &str) -> usize {
+    text.lines().filter(|line| line.split_whitespace().nth(3) == Some(rtype)).count()
+}
+
+#[test]
+#[ignore = "needs dig and the checkers of BIND, ldns and Knot"]
+fn a_transfer_verifies_with_each_kind_of_key_and_after_updates() {
+    let layouts =
+        ["", "split-keys = true\nalgorithm = 'ED25519'\npublish-cds = 'always'\ndenial = 'compact'"];
+    for keys in layouts {
+        let folder = zone_folder(&format!("{SIGNED_RULE}\n{FROM_LOOPBACK}\n{keys}"), AWKWARD);
+        let server = Server::start(&folder, CONFIG);
+        let first = axfr(&server, ZONE);
+        assert_verifies(ZONE, &first);
+        assert_contains(&first, &["NSEC3PARAM 1 0 0 -"]);
+        assert_eq!(count(&first, "CDS"), usize::from(!keys.is_empty()));
+
+        change(&server, &["deep 60 IN NS ns.invalid.", "plain 0 ANY NS", "q.r.s 60 IN TXT new"]);
+        change(&server, &["*.wild 0 ANY ANY", "www 60 IN A 192.0.2.9"]);
+        let last = axfr(&server, ZONE);
+        assert_verifies(ZONE, &last);
+        let dump = server.command("dump --signed").success();
+        assert_eq!(canonical(&dump), canonical(&last));
+        // Its own denials are still minimal ones.
+        let denial = dig(server.address, &format!("+dnssec missing.{ZONE}"));
+        assert_eq!((count(&denial, "NSEC") > 0, count(&denial, "NSEC3")), (true, 0));
+    }
+}
+
+#[test]
+#[ignore = "needs the checkers of BIND, ldns and Knot"]
+fn dump_signed_needs_neither_a_rule_nor_a_server_but_needs_keys() {
+    let folder = zone_folder("", AWKWARD);
+    let dump = || folder.wetink(&format!("dump --signed {CONFIG}"));
+    assert_contains(&dump().failure(1), &["has no keys"]);
+    let mut server = Server::start(&folder, CONFIG);
+    assert_verifies(ZONE, &dump().success());
+    server.stop();
+    let before = folder.files_in("wetink-state");
+    assert_verifies(ZONE, &dump().success());
+    assert!(folder.files_in("wetink-state") == before);
+}
+
+#[test]
+#[ignore = "needs dig"]
+fn each_client_gets_its_kind_and_the_whole_zone_after_a_serial_of_the_other() {
+    let rules = "allow-transfer = ['127.0.0.0/8', { tsig = 'fleet', signed = true }]";
+    let folder = folder_with_tsig("");
+    folder.add_zone(ZONE, AWKWARD, &format!("{rules}\n{FROM_LOOPBACK}"));
+    let server = Server::start(&folder, CONFIG);
+    let transfer = |signed: bool, kind: &str| {
+        let args = format!("{ZONE} {kind} +noall +answer");
+        let text =
+            if signed { signed_dig(server.address, &args) } else { dig(server.address, &args) };
+        assert_eq!(count(&text, "RRSIG") > 0, signed, "{text}");
+        assert_contains(&text, &[&format!("hostmaster.{ZONE}. {} ", serial(&server))]);
+        text
+    };
+    for (first, second) in [(false, true), (true, false), (true, true), (false, false)] {
+        transfer(first, "AXFR");
+        let old = serial(&server);
+        change(&server, &[&format!("n{old} 60 IN TXT text")]);
+        let is_whole = count(&transfer(second, &format!("IXFR={old}")), "SOA") == 2;
+        assert_eq!(is_whole, first != second);
+        change(&server, &[&format!("m{old} 60 IN TXT text")]);
+    }
+}
+
+#[test]
+#[ignore = "needs named, nsd and knotd, and a network namespace"]
+fn it_signs_between_a_hidden_primary_and_secondaries_without_keys() {
+    in_private_network(|| {
+        let primary = Program::Bind.start(&[("types.test", Some(EVERY_TYPE))]);
+        let secondaries = [Program::Knot, Program::Nsd];
+        let folder = folder_with_tsig(&format!(
+            "[[zone]]\nname = 'types.test'\nprimaries = [{}]\ngenerate-keys = true\n\
+             allow-transfer = [{{ tsig = 'fleet', signed = true }}]\nnotify = [{}]",
+            Program::Bind.setting(),
+            secondaries.map(Program::setting).join(", "),
+        ));
+        let _secondaries = secondaries.map(|program| program.start(&[("types.test", None)]));
+        let server = signer(&folder);
+        let status = || server.zone_status("types.test");
+        wait_until("the first transfer", || status()["state"] == "serving");
+        let source = status()["source_serial"].as_u64().unwrap() as u32;
+        for step in 1..=2 {
+            for program in secondaries {
+                wait_for_serial(program.address(), "types.test.", source + step);
+                assert_same_zone("types.test", [SIGNER, program.address()]);
+            }
+            peers::update(
+                primary.address,
+                "types.test",
+                &format!("add n{step}.types.test 60 TXT a"),
+            );
+        }
+        server.wait_for_log(&["transferred by IXFR", "sending signed IXFR"]);
+        assert!(status()["error"].is_null());
+    });
+}
+
+#[test]
+#[ignore = "needs knotd and a network namespace"]
+fn a_secondary_shows_its_serial_its_lag_and_its_lack_of_signatures() {
+    in_private_network(|| {
+        let http = Http::new();
+        let folder = folder_with_tsig(&http.settings());
+        let settings = format!("notify = [{}]\n{FROM_LOOPBACK}", Program::Knot.setting());
+        folder.add_zone(ZONE, "", &format!("{settings}\nallow-transfer = [{{ tsig = 'fleet' }}]"));
+        let mut knot = Program::Knot.start(&[(ZONE, None)]);
+        let mut server = signer(&folder);
+        let labels = format!("{{zone=\"{ZONE}.\",server=\"{}\"}}", knot.address);
+        let metric = |name: &str| http.metric(&format!("secondary_{name}{labels}"));
+        server.wait_for_log(&["answers without signatures", "signed = true"]);
+        assert_eq!(["serial", "lag_seconds", "unsigned"].map(metric), [1.0, 0.0, 1.0]);
+
+        let signed = folder.read("wetink.toml").replace("[{ tsig =", "[{ signed = true, tsig =");
+        folder.write("wetink.toml", signed);
+        server.reload().unwrap();
+        wait_until("signed answers", || metric("unsigned") == 0.0);
+        assert_same_zone(ZONE, [SIGNER, knot.address]);
+
+        knot.process.signal(crate::support::Signal::SIGKILL);
+        change(&server, &["new 60 IN TXT text"]);
+        wait_until("a lag", || metric("lag_seconds") >= 2.0);
+        let status = server.command("status").success();
+        assert_contains(&status, &["last had the serial 2; it has been behind", "serial   3"]);
+    });
+}
+
+#[test]
+#[ignore = "needs knotd and a network namespace"]
+fn a_name_server_that_is_in_no_setting_is_checked_after_an_unsigned_transfer() {
+    in_private_network(|| {
+        let folder = folder_with_tsig("");
+        folder.add_zone(ZONE, "@ NS ns\nns A 127.0.0.1", "allow-transfer = [{ tsig = 'fleet' }]");
+        let server = signer(&folder);
+        let on_port_53 = |settings: String| settings.replace("@5302", "@53");
+        let _knot = Program::Knot.start_with(&[(ZONE, None)], on_port_53);
+        server.wait_for_log(&["the secondary 127.0.0.1:53 answers without signatures"]);
+    });
+}
+
+#[test]
+fn check_names_what_would_go_wrong_with_signed_transfers() {
+    let folder = zone_folder(SIGNED_RULE, "");
+    folder.write("example.test.zone", zone(ZONE, "").replace("2w", "52w"));
+    let warnings = folder.wetink(&format!("check {CONFIG}")).stderr_after(0);
+    assert_contains(&warnings, &["expired signatures", "no rollover of example.test. waits"]);
+
+    let long = format!("{0}.{0}.{0}.{1}", "x".repeat(63), "y".repeat(29));
+    let folder = Folder::with_zones(SIGNED_RULE, &[(&long, "")]);
+    assert_contains(&folder.wetink(&format!("check {CONFIG}")).failure(1), &["too long"]);
+
+    let folder = zone_folder("allow-update = [{ address = '127.0.0.1', signed = true }]", "");
+    assert_contains(&folder.wetink(&format!("check {CONFIG}")).failure(1), &["`signed`"]);
+}
+
+#[test]
+fn a_prerequisite_is_tested_against_the_served_serial() {
+    let folder = zone_folder(&format!("{SIGNED_RULE}\n{FROM_LOOPBACK}"), "");
+    let server = Server::start(&folder, CONFIG);
+    change(&server, &["@ 3600 IN SOA 10"]);
+    assert_eq!(server.client().lookup(ZONE, RecordType::SOA)[0].split(' ').nth(2), Some("11"));
+    let codes = [10, 11].map(|serial| {
+        updates::update(&server, &[&format!("@ 0 IN SOA {serial}")], &["new 60 IN TXT text"])
+    });
+    assert_eq!(codes.map(|code| code == crate::support::ResponseCode::NoError), [false, true]);
+}
