@@ -5,6 +5,7 @@ mod load;
 mod page;
 mod scale;
 mod server;
+mod signing;
 mod soak;
 mod speed;
 mod zones;
@@ -13,8 +14,9 @@ use std::process::ExitCode;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-const PARTS: [&str; 4] = ["speed", "scale", "zones", "soak"];
-const USAGE: &str = "usage: tests/bench/run [--quick] [--write] [speed] [scale] [zones] [soak]";
+const PARTS: [&str; 5] = ["speed", "scale", "signing", "zones", "soak"];
+const USAGE: &str =
+    "usage: tests/bench/run [--quick] [--write] [speed] [scale] [signing] [zones] [soak]";
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -58,6 +60,7 @@ fn run(arguments: &[&str]) -> Result<()> {
                 speed.tables()?
             }
             "scale" => scale::measure(quick)?,
+            "signing" => signing::measure(quick)?,
             "zones" => zones::measure(quick)?,
             _ => soak::measure(quick)?,
         };

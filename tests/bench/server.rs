@@ -1,4 +1,4 @@
-//! Configures and runs each server: on core 0, with one worker and ECDSA P-256.
+//! Configures and runs each server: by default on core 0, with one worker and ECDSA P-256.
 
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
@@ -94,6 +94,8 @@ pub struct Setup {
     folder: TempDir,
     port: u16,
     arguments: &'static str,
+    /// It runs on this many cores, from core 0.
+    cores: usize,
 }
 
 impl Setup {
@@ -143,6 +145,33 @@ impl Setup {
         Ok(setup)
     }
 
+    /// Configures wetink or Knot to sign the whole zone with NSEC3, and to take updates. Knot
+    /// stores nothing, which only helps it.
+    pub fn with_signed_transfers(kind: Kind, zone: &Path, cores: usize) -> Result<Self> {
+        let mut setup = Self { cores, ..Self::empty(kind)? };
+        let zone = zone.display();
+        if kind.is_wetink() {
+            let settings = format!(
+                "[[zone]]\nname = '{ORIGIN}'\nfile = '{zone}'\nallow-update = ['127.0.0.1']\n\
+                 allow-transfer = [{{ address = '127.0.0.1', signed = true }}]\n"
+            );
+            setup.write("wetink.toml", setup.wetink_server() + &settings)?;
+            setup.arguments = "serve --config wetink.toml";
+        } else {
+            let settings = format!(
+                "acl:\n  - id: local\n    address: 127.0.0.1\n    action: [transfer, update]\n\
+                 policy:\n  - id: nsec3\n    single-type-signing: on\n    nsec3: on\n    \
+                 nsec3-iterations: 0\n    nsec3-salt-length: 0\n    signing-threads: {cores}\n\
+                 zone:\n  - domain: {ORIGIN}\n    file: {zone}\n    acl: local\n    \
+                 dnssec-signing: on\n    dnssec-policy: nsec3\n    zonefile-sync: -1\n    \
+                 journal-content: none\n"
+            );
+            setup.write("knot.conf", setup.knot_server() + &settings)?;
+            setup.arguments = "--config knot.conf";
+        }
+        Ok(setup)
+    }
+
     /// The command that controls a running wetink or Knot.
     pub fn control(&self, arguments: &[&str]) -> Command {
         let mut command;
@@ -169,14 +198,14 @@ impl Setup {
 
     /// Returns once the server gives a signed answer for `name`.
     pub fn start(&self, name: &str) -> Result<Server> {
-        self.start_until(|| load::answers(self.port, name))
+        self.start_until(|port| load::answers(port, name))
     }
 
     /// Returns once the server has an address for each of `names`.
     pub fn start_with_addresses(&self, mut names: Vec<String>) -> Result<Server> {
-        self.start_until(|| {
+        self.start_until(|port| {
             while let Some(name) = names.last() {
-                if !load::has_address(self.port, name)? {
+                if !load::has_address(port, name)? {
                     return Ok(false);
                 }
                 names.pop();
@@ -185,12 +214,13 @@ impl Setup {
         })
     }
 
-    fn start_until(&self, mut is_ready: impl FnMut() -> Result<bool>) -> Result<Server> {
+    /// Returns once `is_ready` holds for the server's port.
+    pub fn start_until(&self, mut is_ready: impl FnMut(u16) -> Result<bool>) -> Result<Server> {
         let log = self.folder.path().join("log");
         let output = File::create(log)?;
         let started = Instant::now();
         let child = Command::new("taskset")
-            .args(["-c", "0"])
+            .args(["-c", &format!("0-{}", self.cores - 1)])
             .arg(self.kind.program())
             .args(self.arguments.split(' '))
             .current_dir(&self.folder)
@@ -199,7 +229,7 @@ impl Setup {
             .process_group(0)
             .spawn()?;
         let mut server = Server { child, port: self.port, start_time: Duration::ZERO };
-        while !is_ready()? {
+        while !is_ready(self.port)? {
             if server.child.try_wait()?.is_some() || started.elapsed() > START_LIMIT {
                 let log = self.log()?;
                 return Err(format!("{} did not start:\n{log}", self.kind.name()).into());
@@ -217,6 +247,7 @@ impl Setup {
             folder: TempDir::new()?,
             port: NEXT_PORT.fetch_add(1, Ordering::Relaxed),
             arguments: "",
+            cores: 1,
         })
     }
 
