@@ -15,6 +15,7 @@ mod network;
 mod rollovers;
 mod scenarios;
 mod server;
+mod signed_transfers;
 mod workload;
 mod world;
 
@@ -27,6 +28,7 @@ use world::PlantedFault;
 
 const SEEDS: Range<u64> = 0..300;
 const ROLLOVER_SEEDS: Range<u64> = 0..60;
+const SIGNED_TRANSFER_SEEDS: Range<u64> = 0..60;
 
 type Workload = fn(u64, Option<PlantedFault>) -> Checked;
 
@@ -44,6 +46,11 @@ fn random_runs_keep_every_invariant() {
 #[test]
 fn random_runs_with_a_careless_operator_are_never_bogus() {
     run_all(rollovers::run, seeds(ROLLOVER_SEEDS));
+}
+
+#[test]
+fn random_runs_with_signed_transfers_give_each_serial_one_content() {
+    run_all(signed_transfers::run, seeds(SIGNED_TRANSFER_SEEDS));
 }
 
 fn run_all(run: Workload, seeds: Range<u64>) {
@@ -97,4 +104,11 @@ fn a_careless_operator_is_noticed_without_either_setting() {
             ROLLOVER_SEEDS.filter_map(|seed| rollovers::run(seed, Some(fault)).err());
         assert!(violations.any(|found| found.invariant == Invariant::Validation), "{fault:?}");
     }
+}
+
+#[test]
+fn a_served_serial_that_is_not_synced_is_noticed() {
+    let run = |seed| signed_transfers::run(seed, Some(PlantedFault::SyncDoesNothing)).err();
+    let mut violations = SIGNED_TRANSFER_SEEDS.filter_map(run);
+    assert!(violations.any(|violation| violation.invariant == Invariant::Consistency));
 }

@@ -264,7 +264,7 @@ impl World {
     }
 }
 
-fn query(name: &str, rtype: RecordType) -> op::Message {
+pub fn query(name: &str, rtype: RecordType) -> op::Message {
     let mut message = op::Message::query();
     message.add_query(op::Query::query(Name::from_ascii(name).unwrap(), rtype));
     message

@@ -51,8 +51,10 @@ fn count(text: &str, rtype: &str) -> usize {
 #[test]
 #[ignore = "needs dig and the checkers of BIND, ldns and Knot"]
 fn a_transfer_verifies_with_each_kind_of_key_and_after_updates() {
-    let layouts =
-        ["", "split-keys = true\nalgorithm = 'ED25519'\npublish-cds = 'always'\ndenial = 'compact'"];
+    let layouts = [
+        "",
+        "split-keys = true\nalgorithm = 'ED25519'\npublish-cds = 'always'\ndenial = 'compact'",
+    ];
     for keys in layouts {
         let folder = zone_folder(&format!("{SIGNED_RULE}\n{FROM_LOOPBACK}\n{keys}"), AWKWARD);
         let server = Server::start(&folder, CONFIG);
@@ -78,7 +80,7 @@ fn a_transfer_verifies_with_each_kind_of_key_and_after_updates() {
 fn dump_signed_needs_neither_a_rule_nor_a_server_but_needs_keys() {
     let folder = zone_folder("", AWKWARD);
     let dump = || folder.wetink(&format!("dump --signed {CONFIG}"));
-    assert_contains(&dump().failure(1), &["has no keys"]);
+    assert_contains(&dump().failure(1), &["has no key in"]);
     let mut server = Server::start(&folder, CONFIG);
     assert_verifies(ZONE, &dump().success());
     server.stop();
@@ -116,29 +118,25 @@ fn each_client_gets_its_kind_and_the_whole_zone_after_a_serial_of_the_other() {
 #[ignore = "needs named, nsd and knotd, and a network namespace"]
 fn it_signs_between_a_hidden_primary_and_secondaries_without_keys() {
     in_private_network(|| {
-        let primary = Program::Bind.start(&[("types.test", Some(EVERY_TYPE))]);
+        let primary = Program::Bind.start(&[("example", Some(EVERY_TYPE))]);
         let secondaries = [Program::Knot, Program::Nsd];
         let folder = folder_with_tsig(&format!(
-            "[[zone]]\nname = 'types.test'\nprimaries = [{}]\ngenerate-keys = true\n\
+            "[[zone]]\nname = 'example'\nprimaries = [{}]\ngenerate-keys = true\n\
              allow-transfer = [{{ tsig = 'fleet', signed = true }}]\nnotify = [{}]",
             Program::Bind.setting(),
             secondaries.map(Program::setting).join(", "),
         ));
-        let _secondaries = secondaries.map(|program| program.start(&[("types.test", None)]));
+        let _secondaries = secondaries.map(|program| program.start(&[("example", None)]));
         let server = signer(&folder);
-        let status = || server.zone_status("types.test");
+        let status = || server.zone_status("example");
         wait_until("the first transfer", || status()["state"] == "serving");
         let source = status()["source_serial"].as_u64().unwrap() as u32;
         for step in 1..=2 {
             for program in secondaries {
-                wait_for_serial(program.address(), "types.test.", source + step);
-                assert_same_zone("types.test", [SIGNER, program.address()]);
+                wait_for_serial(program.address(), "example.", source + step);
+                assert_same_zone("example", [SIGNER, program.address()]);
             }
-            peers::update(
-                primary.address,
-                "types.test",
-                &format!("add n{step}.types.test 60 TXT a"),
-            );
+            peers::update(primary.address, "example", &format!("add n{step}.example 60 TXT a"));
         }
         server.wait_for_log(&["transferred by IXFR", "sending signed IXFR"]);
         assert!(status()["error"].is_null());
