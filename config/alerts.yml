@@ -92,6 +92,19 @@ groups:
         annotations:
           summary: "{{ $labels.server }} does not serve {{ $labels.zone }} with the present keys"
 
+      - alert: WetinkSecondaryBehind
+        expr: wetink_secondary_lag_seconds > 3600
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server }} has not taken the latest serial of {{ $labels.zone }}"
+
+      - alert: WetinkSecondaryUnsigned
+        expr: wetink_secondary_unsigned == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.server }} answers for {{ $labels.zone }} without signatures"
+
       - alert: WetinkShedding
         expr: rate(wetink_shed_total[5m]) > 1
         for: 10m
