@@ -70,9 +70,9 @@ impl Fleet {
 #[ignore = "needs named, knotd, nsd and unbound, and a network namespace"]
 fn bind_knot_and_nsd_stay_valid_through_updates_renewals_a_restart_and_every_rollover() {
     in_private_network(|| {
-        let _secondaries = Program::ALL.map(|program| program.start(&[(ZONE, None)]));
         let notify = format!("notify = [{}]", Program::ALL.map(Program::setting).join(", "));
         let signer = start_signer(&notify);
+        let _secondaries = Program::ALL.map(|program| program.start(&[(ZONE, None)]));
         let mut parent = Server::with_zones(&[("test", "")]);
         delegate(&mut parent, &signer.ds());
         let resolvers = Program::ALL.map(|program| {

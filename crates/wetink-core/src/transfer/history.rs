@@ -4,16 +4,20 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use wetink_wire::NameBuf;
+
 use crate::zone::{Diff, Soa};
 
 /// With more clients than this, the one whose last transfer is oldest is forgotten.
 const MAX_REMEMBERED_CLIENTS: usize = 1024;
 
 /// Who asks for a transfer.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct TransferClient {
     /// Its address.
     pub address: IpAddr,
+    /// The key of its TSIG.
+    pub key: Option<NameBuf>,
     /// Whether it gets the zone with its signatures.
     pub signed: bool,
     /// The serial that it asks for the changes since. AXFR has none.
@@ -31,7 +35,7 @@ pub struct Histories {
 #[derive(Default)]
 struct SignedHistory {
     history: History,
-    /// The last transfer of each kind to each address, with the serial that it sent.
+    /// The last transfer of each kind to each address and key, with the serial that it sent.
     last_transfers: VecDeque<TransferClient>,
 }
 
@@ -63,17 +67,17 @@ impl Histories {
     /// needs the whole zone.
     pub fn start_transfer(
         &mut self,
-        client: TransferClient,
+        client: &TransferClient,
         serial: u32,
     ) -> Option<Vec<Arc<Diff>>> {
         let Some(signed) = &mut self.signed else {
             return self.unsigned.diffs(client.serial?, serial);
         };
         let history = if client.signed { &signed.history } else { &self.unsigned };
-        let from = client.serial.filter(|_| !signed.holds_other_kind(client));
+        let from = client.serial.filter(|_| !signed.may_hold_other_kind(client));
         let diffs = from.and_then(|from| history.diffs(from, serial));
         if diffs.as_ref().is_none_or(|diffs| !diffs.is_empty()) {
-            signed.note_transfer(TransferClient { serial: Some(serial), ..client });
+            signed.note_transfer(TransferClient { serial: Some(serial), ..client.clone() });
         }
         diffs
     }
@@ -86,20 +90,24 @@ impl Histories {
 }
 
 impl SignedHistory {
-    /// Whether the client has its serial from a transfer of the other kind. If none to its own
-    /// address had that serial, it is judged by those to all addresses.
-    fn holds_other_kind(&self, client: TransferClient) -> bool {
-        let mut transfers: Vec<&TransferClient> =
-            self.last_transfers.iter().filter(|sent| sent.serial == client.serial).collect();
-        if transfers.iter().any(|sent| sent.address == client.address) {
-            transfers.retain(|sent| sent.address == client.address);
-        }
-        !transfers.is_empty() && transfers.iter().all(|sent| sent.signed != client.signed)
+    /// Whether the client may have its serial from a transfer of the other kind. It may have
+    /// changed its key or address since, so it is judged by the transfers that are most like it.
+    fn may_hold_other_kind(&self, client: &TransferClient) -> bool {
+        let likeness = |sent: &TransferClient| {
+            u8::from(sent.address == client.address) + u8::from(sent.key == client.key)
+        };
+        let transfers = self.last_transfers.iter().filter(|sent| sent.serial == client.serial);
+        let best = transfers.clone().map(likeness).max();
+        transfers
+            .filter(|sent| Some(likeness(sent)) == best)
+            .any(|sent| sent.signed != client.signed)
     }
 
     fn note_transfer(&mut self, transfer: TransferClient) {
-        self.last_transfers
-            .retain(|sent| sent.address != transfer.address || sent.signed != transfer.signed);
+        self.last_transfers.retain(|sent| {
+            (sent.address, &sent.key, sent.signed)
+                != (transfer.address, &transfer.key, transfer.signed)
+        });
         if self.last_transfers.len() == MAX_REMEMBERED_CLIENTS {
             self.last_transfers.pop_front();
         }

@@ -77,7 +77,7 @@ impl ZonesHandle {
             return Err(NoTransfer::NotSignedYet);
         }
         let serial = signed.zone.soa().serial;
-        let diffs = slot.histories().start_transfer(client, serial);
+        let diffs = slot.histories().start_transfer(&client, serial);
         // A client that is up to date gets only the SOA, which is not worth a line.
         if diffs.as_ref().is_none_or(|diffs| !diffs.is_empty()) {
             let kind = if client.signed { "signed " } else { "" };
