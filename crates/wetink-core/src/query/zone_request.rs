@@ -117,7 +117,7 @@ impl ZoneRequest {
     pub fn transfer_client(&self) -> TransferClient {
         TransferClient {
             address: self.requester.address,
-            key: self.requester.key.clone(),
+            key: self.requester.key.clone().map(Arc::new),
             signed: self.signed,
             serial: Message::read(&self.octets).ok().as_ref().and_then(ixfr_serial),
         }

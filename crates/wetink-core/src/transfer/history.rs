@@ -17,7 +17,7 @@ pub struct TransferClient {
     /// Its address.
     pub address: IpAddr,
     /// The key of its TSIG.
-    pub key: Option<NameBuf>,
+    pub key: Option<Arc<NameBuf>>,
     /// Whether it gets the zone with its signatures.
     pub signed: bool,
     /// The serial that it asks for the changes since. AXFR has none.
