@@ -136,3 +136,51 @@ fn a_rollover_waits_for_a_secondary_that_has_missed_its_serial() {
         assert!(signers(Client(knot.address), SOA).is_disjoint(&old));
     });
 }
+
+#[test]
+#[ignore = "needs knotd and a network namespace"]
+fn a_lower_ttl_counts_only_once_the_secondaries_have_it() {
+    in_private_network(|| {
+        let mut knot = Program::Knot.start(&[(ZONE, None)]);
+        let mut server = start_signer(&format!("notify = [{}]", Program::Knot.setting()));
+        let folder = server.folder.clone();
+        let counted = |table: &str| {
+            let state: toml::Table = folder.read(format!("{STORE}/state.toml")).parse().unwrap();
+            state["state"][table]["ttl"].as_integer().unwrap()
+        };
+        let settings = folder.read("wetink.toml");
+        let changes = [
+            ("key-ttl", "wetink.toml", settings.replace("dnskey-ttl = 2", "dnskey-ttl = 1")),
+            ("data-ttl", "example.test.zone", zone_with_ttl(APEX, 1, "")),
+        ];
+        for (serial, (table, file, text)) in (2..).zip(changes) {
+            peers::wait_for_serial(knot.address, APEX, serial);
+            knot.process.signal(Signal::SIGSTOP);
+            folder.write(file, text);
+            server.reload().unwrap();
+            thread::sleep(Duration::from_secs(1));
+            assert_eq!(counted(table), 2);
+            knot.process.signal(Signal::SIGCONT);
+            wait_until("the lower TTL", || counted(table) == 1);
+        }
+    });
+}
+
+#[test]
+fn a_follower_with_serials_of_its_own_neither_lags_nor_holds_up_a_rollover() {
+    for follower_rule in ["", "allow-transfer = [{ address = '192.0.2.1', signed = true }]"] {
+        let rule = "allow-transfer = [{ address = '192.0.2.1', signed = true }]";
+        let mut owner = start(&format!("split-keys = true\n{rule}"));
+        let keys_folder = owner.folder.path("wetink-state/keys").display().to_string();
+        let settings = format!("{SHORT_WAITS}\nkeys = '{keys_folder}'\n{follower_rule}");
+        let follower = Server::start(&zone_folder(&settings, TTL), CONFIG);
+        owner.restart();
+        add_settings(&mut owner, &format!("name-servers = ['{}']", follower.address));
+        let old = signers(owner.client(), SOA);
+        keys(&owner.folder, "rollover zsk").success();
+        wait_until("the new ZSK", || signers(owner.client(), SOA) != old);
+        if follower_rule.is_empty() {
+            wait_until("no lag", || !owner.command("status").success().contains("behind"));
+        }
+    }
+}

@@ -101,6 +101,28 @@ fn after_its_file_is_damaged_a_secondarys_request_brings_it_back_up() {
 }
 
 #[test]
+fn secondaries_cannot_lead_it_round_to_where_it_was() {
+    let server = Server::start(&zone_folder(SIGNED_RULE, ""), CONFIG);
+    ixfr(&server, 2_000_000_000);
+    wait_until("a higher serial", || serial(&server) == 2_000_000_001);
+    ixfr(&server, 4_000_000_000);
+    server.wait_for_log(&["cannot raise the serial above 4000000000"]);
+    assert_eq!(serial(&server), 2_000_000_001);
+}
+
+#[test]
+fn it_passes_the_serial_of_an_earlier_signer_whose_key_is_still_published() {
+    let earlier = zone_folder("", "");
+    earlier.write("example.test.zone", with_serial(5000, ""));
+    let earlier = Server::start(&earlier, CONFIG);
+    let dnskey = earlier.client().lookup("example.test.", RecordType::DNSKEY).remove(0);
+    let settings =
+        format!("{SIGNED_RULE}\nextra-dnskeys = ['{dnskey}']\nnotify = ['{}']", earlier.address);
+    let server = Server::start(&zone_folder(&settings, ""), CONFIG);
+    wait_until("a higher serial", || serial(&server) == 5001);
+}
+
+#[test]
 #[ignore = "needs knotd and a network namespace"]
 fn after_a_move_from_another_signer_it_passes_a_higher_or_an_equal_serial() {
     in_private_network(|| {
@@ -113,9 +135,11 @@ fn after_a_move_from_another_signer_it_passes_a_higher_or_an_equal_serial() {
             let folder = folder_with_tsig("");
             let settings = format!("{SIGNED_RULE}\nnotify = [{}]", Program::Knot.setting());
             folder.add_zone(ZONE, "new TXT text", &settings);
-            let _server = signer(&folder);
+            let server = signer(&folder);
             peers::wait_for_serial(knot.address, "example.test.", theirs + 1);
             assert_same_zone(ZONE, [SIGNER, knot.address]);
+            // Our own serial 2 is not what it had.
+            assert!(!server.log().contains("signed IXFR"));
         }
     });
 }

@@ -117,7 +117,9 @@ fn each_client_gets_its_kind_and_the_whole_zone_after_a_serial_of_the_other() {
 #[ignore = "needs named, nsd and knotd, and a network namespace"]
 fn it_signs_between_a_hidden_primary_and_secondaries_without_keys() {
     in_private_network(|| {
-        let primary = Program::Bind.start(&[("example", Some(EVERY_TYPE))]);
+        // NSD 4.6 puts the gateway of an IPSECKEY in lower case, which breaks anyone's signature.
+        let records = EVERY_TYPE.replace(" Gateway ", " gateway ");
+        let primary = Program::Bind.start(&[("example", Some(&records))]);
         let secondaries = [Program::Knot, Program::Nsd];
         let folder = folder_with_tsig(&format!(
             "[[zone]]\nname = 'example'\nprimaries = [{}]\ngenerate-keys = true\n\

@@ -105,6 +105,8 @@ pub struct SigningStatus {
     pub served_serial: u32,
     /// Whether there is no signed version to transfer yet.
     pub awaits_first_signing: bool,
+    /// Whether a TTL has been lowered that the secondaries are not yet known to have.
+    pub awaits_lower_ttl: bool,
     /// With signed transfers: the times at which there is nothing to sign.
     pub fresh_period: Option<Range<UnixTime>>,
 }
@@ -124,7 +126,7 @@ pub struct KeyStatus {
     pub next_event: Option<UnixTime>,
     /// Whether a rollover's phase must be seen in service before its wait can begin.
     pub wait_not_started: bool,
-    /// Whether that also depends on the signed transfers.
+    /// Whether a wait begins only once the secondaries have the keys.
     pub awaits_secondaries: bool,
     /// For a followed folder: how often to look at it, in case no change event arrives.
     pub poll_interval: Option<Duration>,

@@ -326,7 +326,10 @@ impl Lifecycle {
             Response::Apex(answer) => self.keys.answered(id, &answer, out),
             Response::SecondarySoa(soa) => {
                 let in_rollover = self.keys.awaits_secondaries();
-                if self.secondaries.answered(id, soa, in_rollover, now, out) && in_rollover {
+                let awaits_lower_ttl =
+                    self.signing.as_ref().is_some_and(|signing| signing.status().awaits_lower_ttl);
+                let is_news = self.secondaries.answered(id, soa, in_rollover, now, out);
+                if is_news && (in_rollover || awaits_lower_ttl) {
                     self.keys.check_soon(now);
                 }
             }

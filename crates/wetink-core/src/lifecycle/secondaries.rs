@@ -11,12 +11,12 @@ use crate::UnixTime;
 use crate::zone::Soa;
 
 /// How long a secondary is given for a transfer before it is asked.
-const TRANSFER_TIME: Duration = Duration::from_secs(1);
+const DELAY_BEFORE_CHECK: Duration = Duration::from_secs(1);
 /// One that is behind is asked again after 1, 2, 4... seconds, up to these.
 const MAX_PAUSE: Duration = Duration::from_secs(600);
 const MAX_PAUSE_IN_ROLLOVER: Duration = Duration::from_secs(10);
 /// How often one is asked that is not behind.
-const PAUSE_IN_STEP: Duration = Duration::from_secs(3600);
+const PAUSE_WHEN_CURRENT: Duration = Duration::from_secs(3600);
 
 /// What is known of one secondary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,8 +56,8 @@ pub enum SerialOrigin {
     ThisServer,
     /// From an earlier signer or another one. It will not transfer until our serial is above it.
     Foreign,
-    /// It signs with keys of its own (RFC 8901), and its serial says nothing about ours.
-    OtherProvider,
+    /// It signs for itself, with our keys or its own (RFC 8901). Its serial says nothing about ours.
+    Independent,
 }
 
 #[derive(Default)]
@@ -132,7 +132,7 @@ impl Secondaries {
     /// has all that are behind asked again.
     pub(super) fn transfer_started(&mut self, name_server: Option<SocketAddr>, now: Now) {
         if let Some(address) = name_server {
-            self.add(address, now.monotonic + TRANSFER_TIME);
+            self.add(address, now.monotonic + DELAY_BEFORE_CHECK);
         }
         for check in &mut self.checks {
             if check.secondary.behind_since.is_some() {
@@ -189,7 +189,7 @@ impl Secondaries {
             check.take_soa(soa, served, out);
         }
         let pause = if check.secondary.behind_since.is_none() && soa.is_some() {
-            PAUSE_IN_STEP
+            PAUSE_WHEN_CURRENT
         } else {
             check.misses = check.misses.saturating_add(1);
             backoff(check.misses, if in_rollover { MAX_PAUSE_IN_ROLLOVER } else { MAX_PAUSE })
@@ -204,7 +204,11 @@ impl Check {
         let (serial, served_since) = served;
         let secondary = &mut self.secondary;
         // An older version may be from before the zone was signed.
-        let lacks_signatures = soa.lacks_signatures && soa.serial == serial;
+        let is_recent = soa.serial == serial
+            || (secondary.behind_since.is_some()
+                && soa.origin == SerialOrigin::ThisServer
+                && !Soa::is_newer(self.oldest_missing, soa.serial));
+        let lacks_signatures = soa.lacks_signatures && is_recent;
         let was_known = secondary.soa.is_some_and(|earlier| earlier.lacks_signatures);
         if lacks_signatures && !was_known {
             out.push(Action::WarnOfUnsignedAnswers(secondary.address));
@@ -215,7 +219,7 @@ impl Check {
         let has = |wanted: u32| match soa.origin {
             SerialOrigin::ThisServer => !Soa::is_newer(wanted, soa.serial),
             SerialOrigin::Foreign => false,
-            SerialOrigin::OtherProvider => true,
+            SerialOrigin::Independent => true,
         };
         if has(serial) {
             secondary.behind_since = None;
@@ -228,7 +232,7 @@ impl Check {
 
     fn ask_soon(&mut self, now: Now) {
         self.misses = 0;
-        self.ask_by(now.monotonic + TRANSFER_TIME);
+        self.ask_by(now.monotonic + DELAY_BEFORE_CHECK);
     }
 
     fn ask_by(&mut self, time: Duration) {

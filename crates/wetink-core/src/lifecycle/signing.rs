@@ -11,8 +11,8 @@ use crate::zone::Soa;
 /// The longest pause before signing that has failed is tried again.
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(60);
 /// Another signer with a served serial of its own moves above ours in turn. So the pause between
-/// two moves doubles, up to this.
-const MAX_MOVE_PAUSE: Duration = Duration::from_secs(3600);
+/// two raises doubles, up to this.
+const MAX_RAISE_PAUSE: Duration = Duration::from_secs(3600);
 
 pub(super) struct Signing {
     status: SigningStatus,
@@ -23,9 +23,9 @@ pub(super) struct Signing {
     retry: Duration,
     /// The highest serial that the served one has yet to move above.
     foreign_serial: Option<u32>,
-    /// How many moves there have been without a long pause, and the earliest time for the next.
-    moves: u32,
-    next_move: Duration,
+    /// How many raises there have been without a long pause, and the earliest time for the next.
+    raises: u32,
+    next_raise: Duration,
 }
 
 impl Signing {
@@ -37,8 +37,8 @@ impl Signing {
             failures: 0,
             retry: Duration::ZERO,
             foreign_serial: None,
-            moves: 0,
-            next_move: Duration::ZERO,
+            raises: 0,
+            next_raise: Duration::ZERO,
         }
     }
 
@@ -56,8 +56,8 @@ impl Signing {
     }
 
     pub(super) fn next_deadline(&self) -> Option<Duration> {
-        let next_move = self.foreign_serial.map(|_| self.next_move);
-        self.next_run.into_iter().chain(next_move).min()
+        let next_raise = self.foreign_serial.map(|_| self.next_raise);
+        self.next_run.into_iter().chain(next_raise).min()
     }
 
     pub(super) fn ended(&mut self, failed: bool, now: Now) {
@@ -75,10 +75,10 @@ impl Signing {
     }
 
     pub(super) fn run_timers(&mut self, now: Now, out: &mut Outbox) {
-        if let Some(serial) = self.foreign_serial.take_if(|_| self.next_move <= now.monotonic) {
-            let has_paused = now.monotonic >= self.next_move + 2 * MAX_MOVE_PAUSE;
-            self.moves = if has_paused { 1 } else { self.moves.saturating_add(1) };
-            self.next_move = now.monotonic + backoff(self.moves, MAX_MOVE_PAUSE);
+        if let Some(serial) = self.foreign_serial.take_if(|_| self.next_raise <= now.monotonic) {
+            let has_paused = now.monotonic >= self.next_raise + 2 * MAX_RAISE_PAUSE;
+            self.raises = if has_paused { 1 } else { self.raises.saturating_add(1) };
+            self.next_raise = now.monotonic + backoff(self.raises, MAX_RAISE_PAUSE);
             out.push(Action::RaiseSerial { above: serial });
         }
         self.next_run = self.due(now);

@@ -136,7 +136,7 @@ impl PresignedZone {
         }
         let mut next = Self { zone, ..self.clone() };
         let changed = next.update_chain(&self.zone)?;
-        next.sign_again(&changed, Some(self), context)?;
+        next.sign_hashes(&changed, Some(self), context)?;
         Ok(next)
     }
 
@@ -165,7 +165,7 @@ impl PresignedZone {
                 next.next_renewal = next.next_renewal.min(renewal);
             }
         }
-        next.sign_again(&due, None, context)?;
+        next.sign_hashes(&due, None, context)?;
         Ok(next)
     }
 
@@ -198,18 +198,18 @@ impl PresignedZone {
     }
 
     /// Signs names of the chain. An RRset that `older` has too keeps its signatures.
-    fn sign_again(
+    fn sign_hashes(
         &mut self,
         hashes: &[Hash],
         older: Option<&Self>,
         context: SigningContext,
     ) -> Result<(), PresignError> {
-        let unsigned = self.clone();
+        let before = self.clone();
         let name_at = |index: usize| {
             let hash = hashes[index];
-            let (_, node) = unsigned.name(hash).expect("every name of the chain is in the zone");
+            let (_, node) = before.name(hash).expect("every name of the chain is in the zone");
             let reusable = older.and_then(|older| older.name(hash));
-            NameToSign { hash, next: unsigned.hash_after(hash), node, reusable }
+            NameToSign { hash, next: before.hash_after(hash), node, reusable }
         };
         self.sign_names(hashes.len(), name_at, context)
     }

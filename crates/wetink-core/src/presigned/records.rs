@@ -8,7 +8,7 @@ use crate::nsec3::Hash;
 use crate::zone::{Diff, Node, Record};
 
 /// Signatures and NSEC3 records make a small change about four times as long.
-const MAX_DIFF_LEN_OF_SMALL_ZONES: usize = 4000;
+const MIN_HISTORY_LEN: usize = 4000;
 
 impl PresignedZone {
     /// All records: the SOA first, each name followed by its RRSIGs, and the NSEC3 chain last.
@@ -25,7 +25,7 @@ impl PresignedZone {
 
     /// The most records that the changes which are kept for IXFR may have.
     pub fn max_diff_len(&self) -> usize {
-        self.zone.max_diff_len().max(MAX_DIFF_LEN_OF_SMALL_ZONES)
+        self.zone.max_diff_len().max(MIN_HISTORY_LEN)
     }
 
     /// What turns `older` into this version, unless that is [too long](Self::max_diff_len).

@@ -73,10 +73,13 @@ impl Histories {
         let Some(signed) = &mut self.signed else {
             return self.unsigned.diffs(client.serial?, serial);
         };
-        let history = if client.signed { &signed.history } else { &self.unsigned };
         let from = client.serial.filter(|_| !signed.may_hold_other_kind(client));
+        let history = if client.signed { &mut signed.history } else { &mut self.unsigned };
+        // A served serial that no transfer has had can only be from another signer.
+        let from = from.filter(|&from| !Soa::is_newer(serial, from) || history.has_sent(from));
         let diffs = from.and_then(|from| history.diffs(from, serial));
         if diffs.as_ref().is_none_or(|diffs| !diffs.is_empty()) {
+            history.note_sent(serial);
             signed.note_transfer(TransferClient { serial: Some(serial), ..client.clone() });
         }
         diffs
@@ -84,8 +87,16 @@ impl Histories {
 
     /// Whether `serial`, the present one of a zone with signed transfers, has gone to any client.
     pub fn has_sent(&self, serial: u32) -> bool {
-        let mut transfers = self.signed.iter().flat_map(|signed| &signed.last_transfers);
-        transfers.any(|transfer| transfer.serial == Some(serial))
+        self.last_transfers().any(|transfer| transfer.serial == Some(serial))
+    }
+
+    /// Whether a zone with signed transfers has gone to `address` unsigned.
+    pub fn has_sent_unsigned_to(&self, address: IpAddr) -> bool {
+        self.last_transfers().any(|transfer| transfer.address == address && !transfer.signed)
+    }
+
+    fn last_transfers(&self) -> impl Iterator<Item = &TransferClient> {
+        self.signed.iter().flat_map(|signed| &signed.last_transfers)
     }
 }
 
@@ -120,6 +131,8 @@ impl SignedHistory {
 struct History {
     diffs: VecDeque<Arc<Diff>>,
     records: usize,
+    /// With signed transfers: the serials of the chain that have gone to a client, oldest first.
+    sent: VecDeque<u32>,
 }
 
 impl History {
@@ -135,6 +148,23 @@ impl History {
         }
         while self.records > max_len {
             self.records -= self.diffs.pop_front().map_or(self.records, |oldest| oldest.len());
+        }
+        match self.diffs.front().and_then(|oldest| oldest.serials()) {
+            Some((first, _)) => {
+                while self.sent.pop_front_if(|sent| Soa::is_newer(first, *sent)).is_some() {}
+            }
+            // Only the present serial can be the start of a later chain.
+            None => drop(self.sent.drain(..self.sent.len().saturating_sub(1))),
+        }
+    }
+
+    fn has_sent(&self, serial: u32) -> bool {
+        self.sent.contains(&serial)
+    }
+
+    fn note_sent(&mut self, serial: u32) {
+        if !self.has_sent(serial) {
+            self.sent.push_back(serial);
         }
     }
 

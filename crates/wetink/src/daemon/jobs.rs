@@ -94,6 +94,8 @@ impl JobRunner {
                     if busy == 0 { state.threads } else { THREADS.saturating_sub(busy) }
                 }
                 JobClass::Inspection => 0,
+                // Signing never blocks. This only makes up for threads that could not be started.
+                JobClass::Signing => threads_of(class).saturating_sub(state.threads),
                 _ if idle_time >= STALL_TIME => threads_of(class),
                 _ => 0,
             };
@@ -112,7 +114,7 @@ impl JobRunner {
             return;
         }
         if background::spawn(move || queue.run_jobs()).is_err() {
-            // The queue then stalls, which leads here again.
+            // The next look for stalled queues leads here again.
             state.threads -= 1;
         }
     }

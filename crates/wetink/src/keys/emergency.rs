@@ -79,6 +79,6 @@ fn dnskey_signature_validity(situation: &KeySituation<'_>) -> u64 {
         return policy.lifetimes.validity.into();
     }
     // Only a running server knows the SOA.
-    let expire = situation.signed_transfers.map_or(u32::MAX, |transfers| transfers.soa.expire);
+    let expire = situation.signed_transfers.map_or(u32::MAX, |transfers| transfers.expire);
     policy.lifetimes.validity_for_secondaries(policy.keys.dnskey_ttl, expire)
 }

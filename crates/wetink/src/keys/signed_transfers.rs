@@ -8,10 +8,10 @@ use crate::config::ZoneConfig;
 
 #[derive(Clone, Copy)]
 pub struct SignedTransfers<'a> {
-    /// The first serial that is signed with the present keys throughout, once there is one.
+    /// The first serial that has the present keys and TTLs throughout, once there is one.
     pub phase_serial: Option<u32>,
-    /// The SOA of the zone's file or primary.
-    pub soa: Soa,
+    /// The expire time of the zone's SOA.
+    pub expire: u32,
     pub secondaries: &'a [Secondary],
 }
 
@@ -24,28 +24,38 @@ impl SignedTransfers<'_> {
     pub fn awaited(&self, zone: &ZoneConfig, keys: &Keyring) -> Vec<Secondary> {
         // A silent server gives caches nothing, so an emergency does not wait for it.
         let skips_silent = keys.state().is_some_and(|state| state.is_in_emergency());
-        let state_of = |address| {
-            let known = self.secondaries.iter().find(|secondary| secondary.address == address);
-            known.copied().unwrap_or(Secondary::unchecked(address))
-        };
-        let mut awaited: Vec<Secondary> = zone.secondaries().into_iter().map(state_of).collect();
-        awaited.retain(|secondary| !(skips_silent && secondary.is_silent));
-        awaited.retain(|secondary| !self.has_phase(zone, secondary));
-        awaited
+        self.listed(zone)
+            .filter(|secondary| !(skips_silent && secondary.is_silent))
+            .filter(|secondary| !self.has_phase(secondary) && !is_judged_by_keys(zone, secondary))
+            .collect()
     }
 
-    fn has_phase(&self, zone: &ZoneConfig, secondary: &Secondary) -> bool {
+    /// Whether no secondary serves a longer TTL than this server does.
+    pub fn have_ttls(&self, zone: &ZoneConfig) -> bool {
+        self.listed(zone).all(|secondary| self.has_phase(&secondary))
+    }
+
+    fn listed(&self, zone: &ZoneConfig) -> impl Iterator<Item = Secondary> {
+        zone.secondaries().into_iter().map(|address| {
+            let known = self.secondaries.iter().find(|secondary| secondary.address == address);
+            known.copied().unwrap_or(Secondary::unchecked(address))
+        })
+    }
+
+    fn has_phase(&self, secondary: &Secondary) -> bool {
         let Some((soa, phase_serial)) = secondary.soa.zip(self.phase_serial) else { return false };
-        let is_recent = !Soa::is_newer(phase_serial, soa.serial);
-        // One of the `name-servers` may be a signer with serials of its own. Its keys are compared
-        // with ours anyway.
-        let keys_are_compared = zone.policy.keys.name_servers.contains(&secondary.address);
-        let has_own_copy =
-            soa.serial == self.soa.serial && zone.notify_target(secondary.address).is_none();
         match soa.origin {
-            SerialOrigin::ThisServer => is_recent || has_own_copy,
-            SerialOrigin::Foreign => is_recent && keys_are_compared,
-            SerialOrigin::OtherProvider => true,
+            SerialOrigin::ThisServer => !Soa::is_newer(phase_serial, soa.serial),
+            SerialOrigin::Foreign => false,
+            SerialOrigin::Independent => true,
         }
     }
+}
+
+/// One of the `name-servers` may be a signer with serials of its own, so it is enough that its keys
+/// are compared with ours. Each signed version has one set of keys throughout.
+fn is_judged_by_keys(zone: &ZoneConfig, secondary: &Secondary) -> bool {
+    let is_foreign = secondary.soa.is_some_and(|soa| soa.origin == SerialOrigin::Foreign);
+    zone.policy.keys.name_servers.contains(&secondary.address)
+        && (is_foreign || zone.notify_target(secondary.address).is_none())
 }

@@ -124,6 +124,7 @@ impl ZoneData {
         Some(SigningStatus {
             served_serial: served.serial(),
             awaits_first_signing: has_signed_transfers && served.presigned.is_none(),
+            awaits_lower_ttl: self.awaits_lower_ttl(),
             fresh_period: has_signed_transfers.then_some(fresh_period),
         })
     }
@@ -143,9 +144,30 @@ impl ZoneData {
         let served = self.served.as_ref().filter(|_| self.config.has_signed_transfers())?;
         Some(SignedTransfers {
             phase_serial: self.is_presigned_with_present_keys().then_some(served.phase_serial),
-            soa: self.zone()?.soa(),
+            expire: self.zone()?.soa().expire,
             secondaries: &self.secondaries,
         })
+    }
+
+    /// Whether the keys still count a longer TTL than is served here.
+    fn awaits_lower_ttl(&self) -> bool {
+        let state = self.keys.as_deref().and_then(Keyring::state);
+        state.zip(self.zone()).is_some_and(|(state, zone)| {
+            let ttls = ttls_of(&self.config, zone);
+            ttls.data < state.data_ttl.ttl || ttls.keys < state.key_ttl.ttl
+        })
+    }
+
+    /// Lets the keys count TTLs that have been lowered, once all secondaries have them.
+    pub fn count_lower_ttls(&mut self, env: &Environment) -> Result<()> {
+        let have_arrived = self.awaits_lower_ttl()
+            && self.signed_transfers().is_some_and(|transfers| transfers.have_ttls(&self.config));
+        let (true, Some(keys), Some(signed)) = (have_arrived, &mut self.keys, &self.signed) else {
+            return Ok(());
+        };
+        let context = env.keys(&self.config);
+        let ttls = ttls_of(&self.config, &signed.zone);
+        keys.update_state(&context, |state| state.will_serve(ttls, context.now.unix()))
     }
 
     /// Only a primary zone that is loaded has this.
@@ -242,10 +264,16 @@ impl ZoneData {
         self.follow_clock(env)?;
         let Some(keys) = &mut self.keys else { return Ok(Prepared::default()) };
         let config = &self.config;
-        let policy = &config.policy;
         let context = env.keys(config);
-        let ttls = Ttls { data: zone.statistics().max_ttl, keys: policy.keys.dnskey_ttl };
-        keys.update_state(&context, |state| state.will_serve(ttls, context.now.unix()))?;
+        keys.update_state(&context, |state| {
+            let mut ttls = ttls_of(config, zone);
+            // A secondary serves the longer TTLs until it has transferred this version.
+            if config.has_signed_transfers() && !config.secondaries().is_empty() {
+                ttls.data = ttls.data.max(state.data_ttl.ttl);
+                ttls.keys = ttls.keys.max(state.key_ttl.ttl);
+            }
+            state.will_serve(ttls, context.now.unix());
+        })?;
         let resolved = config.denial_for(zone);
         let uses_fallback = resolved.is_err();
         let denial = match resolved {
@@ -261,10 +289,10 @@ impl ZoneData {
         };
         let mut signed = signed_zone(config, zone.clone(), keys, denial);
         let served = match &self.served {
-            Some(served) => served.follow(env, config, zone)?,
+            Some(served) => served.updated_for(env, config, zone)?,
             None => {
-                let shown = self.signed.as_ref().map(|signed| signed.zone.soa().serial);
-                ServedVersion::first(env, config, zone, shown)?.map(Arc::new)
+                let in_service = self.signed.as_ref().map(|signed| signed.zone.soa().serial);
+                ServedVersion::first(env, config, zone, in_service)?.map(Arc::new)
             }
         };
         if let Some(served) = &served {
@@ -287,6 +315,10 @@ impl ZoneData {
         self.signed = signed;
         self.signer_is_stale = false;
     }
+}
+
+fn ttls_of(config: &ZoneConfig, zone: &Zone) -> Ttls {
+    Ttls { data: zone.statistics().max_ttl, keys: config.policy.keys.dnskey_ttl }
 }
 
 pub fn signed_zone(

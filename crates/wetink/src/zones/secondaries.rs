@@ -16,17 +16,16 @@ const DNS_PORT: u16 = 53;
 pub fn read_soa(
     data: &ZoneData,
     histories: &Histories,
+    server: SocketAddr,
     answer: &RemoteRrset,
 ) -> Option<SecondarySoa> {
     let serial = Soa::read(answer.records.first()?).serial;
     let signed = data.signed.as_ref()?;
     let ours = signed.zone.soa().serial;
-    // A secondary cannot have even our present serial from us before we have sent it.
+    // Even our present serial is from elsewhere, if we have not sent it yet.
     let is_foreign = Soa::is_newer(serial, ours) || (serial == ours && !histories.has_sent(ours));
-    let is_other_provider =
-        data.keys.as_ref().is_some_and(|keys| keys.is_other_provider(&data.config, answer));
-    let origin = if is_other_provider {
-        SerialOrigin::OtherProvider
+    let origin = if signs_for_itself(data, histories, server, serial, answer) {
+        SerialOrigin::Independent
     } else if is_foreign && data.config.has_signed_transfers() {
         SerialOrigin::Foreign
     } else {
@@ -34,6 +33,29 @@ pub fn read_soa(
     };
     let lacks_signatures = signed.signer.signs() && answer.signers.is_empty();
     Some(SecondarySoa { serial, origin, lacks_signatures })
+}
+
+/// Whether `server` has its signatures from no transfer of ours, and is not meant to.
+fn signs_for_itself(
+    data: &ZoneData,
+    histories: &Histories,
+    server: SocketAddr,
+    serial: u32,
+    answer: &RemoteRrset,
+) -> bool {
+    let config = &data.config;
+    let has_other_keys =
+        data.keys.as_ref().is_some_and(|keys| keys.is_other_provider(config, answer));
+    if !config.has_signed_transfers() {
+        return has_other_keys;
+    }
+    if config.notify_target(server).is_some() {
+        // Otherwise it still holds the copy from an earlier signer, whose keys we publish.
+        return has_other_keys && histories.has_sent_unsigned_to(server.ip());
+    }
+    // A server that follows our keys may load the same file as we do.
+    let shows_source_serial = data.zone().is_some_and(|zone| zone.soa().serial == serial);
+    has_other_keys || (shows_source_serial && !answer.signers.is_empty())
 }
 
 /// Where to ask `client` for its SOA, if it is one of the zone's name servers that is not asked

@@ -7,7 +7,8 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use wetink_core::UnixTime;
 use wetink_core::presigned::PresignedZone;
 use wetink_core::zone::{Soa, Zone};
 
@@ -18,6 +19,9 @@ use crate::storage::served_serial;
 /// How far the stored serial is put ahead, so that few changes wait for it to be written. A
 /// restart skips those that were not used.
 const RESERVED_SERIALS: u32 = 100;
+/// Within the expire time, a serial must rise by less than 2^31 (RFC 1982 §7). Raises leave a
+/// million of that for ordinary changes.
+const MAX_RAISE: u32 = (1 << 31) - 1_000_000;
 
 #[derive(Clone)]
 pub struct ServedVersion {
@@ -25,28 +29,31 @@ pub struct ServedVersion {
     pub zone: Arc<Zone>,
     /// The same with signatures, if there are signed transfers and the first signing is done.
     pub presigned: Option<Arc<PresignedZone>>,
-    /// A secondary with this serial or a later one has the keys of `presigned` throughout.
+    /// A secondary with this serial or a later one has the keys of `presigned` throughout, and no
+    /// TTL that is longer than the longest of `zone`.
     pub phase_serial: u32,
     /// The records with their own serial, and the settings, that this was made from.
     source: Arc<Zone>,
     config: Arc<ZoneConfig>,
     /// No serial above this has been served.
-    stored_serial: u32,
+    reserved_up_to: u32,
+    /// The serial before the first raise within the SOA's expire time, and the time of that raise.
+    before_raises: Option<(u32, UnixTime)>,
 }
 
 impl ServedVersion {
-    /// For a zone that has no served serial in memory, and may need none. `shown` is the serial
-    /// that queries get now, if the zone is in service.
+    /// For a zone that has no served serial in memory, and may need none. `in_service` is the
+    /// serial that queries get now, if they are answered.
     pub fn first(
         env: &Environment,
         config: &Arc<ZoneConfig>,
         source: &Arc<Zone>,
-        shown: Option<u32>,
+        in_service: Option<u32>,
     ) -> Result<Option<Self>> {
-        if shown.is_some() && !config.has_signed_transfers() {
+        if in_service.is_some() && !config.has_signed_transfers() {
             return Ok(None);
         }
-        let Some(serial) = first_serial(env, config, source, shown)? else { return Ok(None) };
+        let Some(serial) = first_serial(env, config, source, in_service)? else { return Ok(None) };
         store(env, config, serial)?;
         Ok(Some(Self {
             zone: Arc::new(source.with_serial(serial)?),
@@ -54,7 +61,8 @@ impl ServedVersion {
             phase_serial: serial,
             source: source.clone(),
             config: config.clone(),
-            stored_serial: serial,
+            reserved_up_to: serial,
+            before_raises: None,
         }))
     }
 
@@ -63,7 +71,7 @@ impl ServedVersion {
     }
 
     /// The version for these records and settings, unless the zone can go back to its own serial.
-    pub fn follow(
+    pub fn updated_for(
         self: &Arc<Self>,
         env: &Environment,
         config: &Arc<ZoneConfig>,
@@ -73,10 +81,12 @@ impl ServedVersion {
         if Arc::ptr_eq(&self.source, source) && self.config.acl.transfer == config.acl.transfer {
             return Ok(Some(self.clone()));
         }
-        let Some(serial) = next_serial(config, source, Some(self.serial())) else {
+        let Some(serial) = next_served_serial(config, source, Some(self.serial())) else {
             return Ok(None);
         };
+        let lowers_ttl = source.statistics().max_ttl < self.source.statistics().max_ttl;
         let next = Self {
+            phase_serial: if lowers_ttl { serial } else { self.phase_serial },
             source: source.clone(),
             config: config.clone(),
             presigned: self.presigned.clone().filter(|_| config.has_signed_transfers()),
@@ -101,17 +111,27 @@ impl ServedVersion {
     }
 
     /// The version that a secondary will transfer which has `foreign_serial` from another signer.
-    pub fn above(&self, env: &Environment, foreign_serial: u32) -> Result<Self> {
+    pub fn raised_above(&self, env: &Environment, foreign_serial: u32) -> Result<Self> {
         let serial = Soa::next_serial(foreign_serial);
+        let now = env.now().unix();
+        let expire = u64::from(self.zone.soa().expire);
+        let recent = self.before_raises.filter(|&(_, time)| now < time + expire);
+        let (start, time) = recent.unwrap_or((self.serial(), now));
+        ensure!(
+            serial.wrapping_sub(start) <= MAX_RAISE,
+            "a secondary that still has the serial {start} would take that for a step back"
+        );
         // That secondary must not pass for one that has our keys.
-        Self { phase_serial: serial, ..self.clone() }.with_serial(env, serial)
+        let raised =
+            Self { phase_serial: serial, before_raises: Some((start, time)), ..self.clone() };
+        raised.with_serial(env, serial)
     }
 
     /// Gives the source this serial, and brings the signatures up to date with it.
     fn with_serial(mut self, env: &Environment, serial: u32) -> Result<Self> {
         if !self.is_reserved(serial) {
-            self.stored_serial = serial.wrapping_add(RESERVED_SERIALS);
-            store(env, &self.config, self.stored_serial)?;
+            self.reserved_up_to = serial.wrapping_add(RESERVED_SERIALS);
+            store(env, &self.config, self.reserved_up_to)?;
         }
         self.zone = Arc::new(self.source.with_serial(serial)?);
         if let Some(presigned) = &mut self.presigned {
@@ -121,7 +141,7 @@ impl ServedVersion {
     }
 
     fn is_reserved(&self, serial: u32) -> bool {
-        self.stored_serial.wrapping_sub(serial) <= RESERVED_SERIALS
+        self.reserved_up_to.wrapping_sub(serial) <= RESERVED_SERIALS
     }
 }
 
@@ -130,25 +150,25 @@ pub fn first_serial(
     env: &Environment,
     config: &ZoneConfig,
     source: &Zone,
-    shown: Option<u32>,
+    in_service: Option<u32>,
 ) -> Result<Option<u32>> {
     let previous = match served_serial::read(&env.state_dir, config.apex()) {
-        Ok(stored) => stored.into_iter().chain(shown).reduce(later),
+        Ok(stored) => stored.into_iter().chain(in_service).reduce(later),
         Err(error) if is_read_error(&error) => return Err(error),
         Err(error) => {
             tracing::warn!(
                 zone = %config.name,
                 "{error:#}; the served serial may go back until a secondary has shown a higher one"
             );
-            shown
+            in_service
         }
     };
-    Ok(next_serial(config, source, previous))
+    Ok(next_served_serial(config, source, previous))
 }
 
 /// The served serial after `previous`. Without signed transfers there is one only for as long as
 /// the zone's own would be a step back.
-fn next_serial(config: &ZoneConfig, source: &Zone, previous: Option<u32>) -> Option<u32> {
+fn next_served_serial(config: &ZoneConfig, source: &Zone, previous: Option<u32>) -> Option<u32> {
     let own = source.soa().serial;
     if !config.has_signed_transfers() {
         return previous.filter(|&previous| !Soa::is_newer(own, previous)).map(Soa::next_serial);

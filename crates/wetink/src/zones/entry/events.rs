@@ -20,8 +20,8 @@ impl ZoneEntry {
     /// Takes the answer to any request but a transfer.
     pub fn answered(&mut self, ticket: &Ticket, answer: Answer, context: &mut Context) {
         let response = match (ticket.request, answer) {
-            (Request::SecondarySoa(_), Answer::Apex(rrset)) => {
-                let soa = secondaries::read_soa(&self.data, &self.slot.histories(), &rrset);
+            (Request::SecondarySoa(server), Answer::Apex(rrset)) => {
+                let soa = secondaries::read_soa(&self.data, &self.slot.histories(), server, &rrset);
                 if let Some(soa) = soa.filter(|soa| soa.origin == SerialOrigin::Foreign) {
                     self.apply(Event::ForeignSerialSeen(soa.serial), context);
                 }

@@ -52,6 +52,7 @@ pub fn open(data: &mut ZoneData, env: &Environment) -> Result<()> {
 pub fn check(data: &mut ZoneData, context: &TaskContext, env: &Environment) -> TaskOutput {
     let may_begin_waits = context.is_in_service && !data.signer_is_stale && has_wait_to_begin(data);
     change(data, env, |data| {
+        data.count_lower_ttls(env)?;
         if let Some(keys) = data.keys.as_mut().filter(|_| may_begin_waits) {
             let context = env.keys(&data.config);
             let margins = data.config.policy.keys.margins;

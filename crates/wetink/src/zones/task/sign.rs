@@ -64,7 +64,7 @@ pub fn raise_serial(data: &mut ZoneData, env: &Environment, above: u32) {
         return;
     };
     let zone = &data.config.name;
-    match served.above(env, above) {
+    match served.raised_above(env, above) {
         Ok(served) => {
             tracing::info!(
                 %zone, serial = served.serial(),
@@ -73,6 +73,8 @@ pub fn raise_serial(data: &mut ZoneData, env: &Environment, above: u32) {
             data.set_served(served);
         }
         // The next check of that secondary leads here again.
-        Err(error) => tracing::error!(%zone, "cannot move above a secondary's serial: {error:#}"),
+        Err(error) => {
+            tracing::error!(%zone, "cannot raise the serial above {above}, which a secondary has: {error:#}")
+        }
     }
 }
