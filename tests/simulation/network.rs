@@ -165,7 +165,7 @@ fn serve(world: &mut World, id: u64) -> Option<Vec<Vec<u8>>> {
     let now = server.clock.now().unix();
     let process = server.process.as_mut()?;
     let messages = if request.kind == ZoneRequestKind::Transfer {
-        match process.zones.transfer_source(&request) {
+        match process.zones.transfer_source(&request, now) {
             Ok(source) => request.transfer(&source, move || now).collect(),
             Err(_) => vec![request.reply(Rcode::SERVFAIL, None, now)],
         }

@@ -162,8 +162,9 @@ impl Run {
         let client = SECONDARIES[secondary].into();
         let (outcome, _) = signer.respond(&request.to_vec().unwrap(), client, Transport::Tcp)?;
         let Outcome::ZoneRequest(request) = outcome else { return None };
+        let now = signer.clock.now().unix();
         let process = signer.process.as_mut()?;
-        let source = process.zones.transfer_source(&request).ok();
+        let source = process.zones.transfer_source(&request, now).ok();
         if let Ok(message) = process.inbox.try_recv() {
             self.world.handle(SIGNER, message);
         }

@@ -127,6 +127,10 @@ fn next_notify(socket: &UdpSocket) -> (Message, SocketAddr) {
     socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
     let (length, sender) = socket.recv_from(&mut buffer).unwrap();
     let request = Message::from_vec(&buffer[..length]).unwrap();
+    if request.op_code != OpCode::Notify {
+        // A secondary is also asked for its serial.
+        return next_notify(socket);
+    }
     let response = Message::response(request.id, OpCode::Notify);
     socket.send_to(&response.to_vec().unwrap(), sender).unwrap();
     (request, sender)

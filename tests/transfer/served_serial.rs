@@ -90,6 +90,57 @@ fn a_serial_that_cannot_be_stored_is_not_served() {
 }
 
 #[test]
+fn a_start_that_cannot_store_it_answers_questions_but_holds_transfers_back() {
+    let rules = "allow-transfer = ['127.0.0.0/8', { tsig = 'fleet', signed = true }]";
+    let folder = folder_with_tsig("");
+    folder.add_zone(ZONE, "www TXT text", rules);
+    let mut server = Server::start(&folder, CONFIG);
+    let in_the_way = folder.write("wetink-state/served-serials/.example.test.toml.draft/x", "");
+    server.restart();
+    assert_eq!((serial(&server), served(&server, "www", RecordType::TXT).len()), (3, 1));
+    assert_eq!(ixfr(&server, 2).response_code, ResponseCode::ServFail);
+    assert_contains(&server.zone_error(ZONE), &["cannot store the served serial"]);
+    std::fs::remove_dir_all(in_the_way.parent().unwrap()).unwrap();
+    wait_until("a transfer", || ixfr(&server, 2).response_code == ResponseCode::NoError);
+    server.restart();
+    assert!(serial(&server) > 3);
+}
+
+#[test]
+fn signatures_that_could_not_be_renewed_are_not_transferred_once_they_expire() {
+    let folder = zone_folder(&format!("{SIGNED_RULE}\nsignature-validity = 4"), "");
+    folder
+        .write("example.test.zone", "@ 1 SOA ns.invalid. hostmaster 1 1 1 1 1\n@ 1 NS ns.invalid.");
+    let server = Server::start(&folder, CONFIG);
+    assert_eq!(ixfr(&server, 1).response_code, ResponseCode::NoError);
+    folder.write("wetink-state/served-serials/.example.test.toml.draft/x", "");
+    // This uses up the serials that are reserved.
+    for step in 0..=100 {
+        folder.write(
+            "example.test.zone",
+            format!("@ 1 SOA ns.invalid. h{step} 1 1 1 1 1\n@ 1 NS ns.invalid."),
+        );
+        if server.command("reload").status != Some(0) {
+            break;
+        }
+    }
+    wait_until("a refusal", || ixfr(&server, 1).response_code == ResponseCode::ServFail);
+}
+
+#[test]
+fn renewals_alone_keep_no_more_history_than_a_small_zone_is_worth() {
+    let records: String = (0..100).map(|n| format!("host{n} TXT text\n")).collect();
+    let folder = zone_folder(&format!("{SIGNED_RULE}\nsignature-validity = 2"), &records);
+    let server = Server::start(&folder, CONFIG);
+    ixfr(&server, 1);
+    let first = server.zone_status(ZONE)["serial"].as_u64().unwrap() as u32;
+    let sent = (2..=first).find(|serial| server.log().contains(&format!("serial={serial}\n")));
+    wait_until("renewals", || serial(&server) >= first + 3);
+    let second_record = &ixfr(&server, sent.unwrap()).answers[1];
+    assert_ne!(second_record.record_type(), RecordType::SOA);
+}
+
+#[test]
 fn after_its_file_is_damaged_a_secondarys_request_brings_it_back_up() {
     let folder = zone_folder(SIGNED_RULE, "");
     let mut server = Server::start(&folder, CONFIG);

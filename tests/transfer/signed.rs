@@ -7,8 +7,8 @@ use crate::support::peers::{
 };
 use crate::support::updates::{self, CONFIG, FROM_LOOPBACK, ZONE, change, serial, zone_folder};
 use crate::support::{
-    Folder, Http, RecordType, Server, assert_contains, dig, in_private_network, peers, wait_until,
-    zone,
+    Folder, Http, RecordType, Server, assert_contains, dig, in_private_network, peers, query,
+    wait_until, zone,
 };
 
 pub const SIGNED_RULE: &str = "allow-transfer = [{ address = '127.0.0.0/8', signed = true }]";
@@ -216,4 +216,42 @@ fn a_prerequisite_is_tested_against_the_served_serial() {
         updates::update(&server, &[&format!("@ 0 IN SOA {serial}")], &["new 60 IN TXT text"])
     });
     assert_eq!(codes.map(|code| code == crate::support::ResponseCode::NoError), [false, true]);
+}
+
+#[test]
+#[ignore = "needs nsd and a network namespace"]
+fn status_shows_a_secondary_that_is_behind_and_unsigned_and_why_another_fails() {
+    in_private_network(|| {
+        let nsd = Program::Nsd.start(&[(ZONE, Some(&zone(ZONE, "")))]);
+        let settings = format!("{SIGNED_RULE}\nnotify = ['{}', '127.0.0.1:9']", nsd.address);
+        let server = Server::start(&zone_folder(&settings, ""), CONFIG);
+        server.wait_for_log(&["answers without signatures"]);
+        let status = server.command("status").success();
+        assert_contains(&status, &["WITHOUT SIGNATURES", "not answer for the zone (", "refused"]);
+    });
+}
+
+#[test]
+#[ignore = "needs dig"]
+fn secondaries_that_no_rollover_waits_for_are_warned_of() {
+    let folder = zone_folder(SIGNED_RULE, "@ NS ns\nns A 127.0.0.77");
+    let mut server = Server::start(&folder, CONFIG);
+    dig(server.address, &format!("-b 127.0.0.77 {ZONE} AXFR"));
+    server.wait_for_log(&["127.0.0.77 takes signed transfers, but no rollover waits for it"]);
+    folder.write("wetink.toml", folder.read("wetink.toml").replace(", signed = true", ""));
+    server.reload().unwrap();
+    server.wait_for_log(&["no longer has signed transfers"]);
+}
+
+#[test]
+fn mistakes_in_rules_are_pointed_out() {
+    let check = |settings: &str| zone_folder(settings, "").wetink(&format!("check {CONFIG}"));
+    assert_contains(&check("notify = ['127.0.0.1']").stderr, &["`allow-transfer` has no rule"]);
+    let needs_tls = "allow-transfer = [{ address = '127.0.0.0/8', tls = true }]";
+    assert_contains(&check(needs_tls).stderr, &["`encrypted.tls` has no address"]);
+    assert_contains(&check("signed = true").stderr, &["belongs in a rule of `allow-transfer`"]);
+
+    let server = Server::start(&zone_folder(needs_tls, ""), CONFIG);
+    server.client().tcp(&query("example.test.", RecordType::AXFR));
+    server.wait_for_log(&["its rule needs TLS 1.3 with the ALPN `dot`"]);
 }

@@ -29,6 +29,8 @@ pub struct SignedZone {
     /// What signed transfers send, if there are any and the first signing is done. It has the same
     /// data, but keeps the earlier keys until it has been signed with the present ones.
     pub presigned: Option<Arc<PresignedZone>>,
+    /// False if its serial could not be stored, and so may stand for other records after a restart.
+    pub may_transfer: bool,
 }
 
 /// Whether a zone is in service, and if not, why not.

@@ -139,5 +139,12 @@ fn signed(zone: Zone, denial: Denial) -> SignedZone {
         ..Default::default()
     };
     let signer = Arc::new(Signer::new(zone.apex(), keys, Lifetimes::default()));
-    SignedZone { zone: Arc::new(zone), signer, denial, coarse_prefix: Some(3), presigned: None }
+    SignedZone {
+        zone: Arc::new(zone),
+        signer,
+        denial,
+        coarse_prefix: Some(3),
+        presigned: None,
+        may_transfer: true,
+    }
 }

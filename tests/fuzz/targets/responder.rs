@@ -8,12 +8,12 @@ use std::cell::RefCell;
 use std::sync::{Arc, LazyLock};
 
 use libfuzzer_sys::fuzz_target;
-use wetink_core::transfer::TransferSource;
 use wetink_core::acl::Rule;
 use wetink_core::query::{
     Outcome, Request, Responder, ResponseSummary, Service, SignPolicy, Transport, ZoneRequest,
     ZoneRequestKind,
 };
+use wetink_core::transfer::TransferSource;
 use wetink_core::zone::Zone;
 use wetink_fuzz::server;
 use wetink_fuzz::zone::check_update;

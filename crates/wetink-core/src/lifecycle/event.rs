@@ -269,8 +269,8 @@ pub enum Response {
         /// Whether the target sent any response.
         answered: bool,
     },
-    /// What the secondary has, unless asking it failed.
-    SecondarySoa(Option<SecondarySoa>),
+    /// What the secondary has, or why asking it failed.
+    SecondarySoa(Result<SecondarySoa, String>),
     /// What the server has, unless asking it failed.
     Apex(Option<RemoteRrset>),
 }

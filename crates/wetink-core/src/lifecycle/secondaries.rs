@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Now;
@@ -19,14 +20,14 @@ const MAX_PAUSE_IN_ROLLOVER: Duration = Duration::from_secs(10);
 const PAUSE_WHEN_CURRENT: Duration = Duration::from_secs(3600);
 
 /// What is known of one secondary.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Secondary {
     /// Where it is asked.
     pub address: SocketAddr,
     /// Its latest answer, if it has ever given one.
     pub soa: Option<SecondarySoa>,
-    /// Whether the latest question got no authoritative answer.
-    pub is_silent: bool,
+    /// Why the latest question got no authoritative answer, if it got none.
+    pub failure: Option<Arc<str>>,
     /// Since when a serial has been served that it is not known to have.
     pub behind_since: Option<UnixTime>,
 }
@@ -34,7 +35,7 @@ pub struct Secondary {
 impl Secondary {
     /// One that has not been asked yet.
     pub fn unchecked(address: SocketAddr) -> Self {
-        Self { address, soa: None, is_silent: false, behind_since: None }
+        Self { address, soa: None, failure: None, behind_since: None }
     }
 }
 
@@ -76,28 +77,32 @@ struct Check {
     misses: u32,
     /// The serial that [`Secondary::behind_since`] is the time of.
     oldest_missing: u32,
+    /// Whether its latest answer lacked signatures.
+    was_unsigned: bool,
 }
 
 /// The end of a sentence that begins with its address.
 impl fmt::Display for Secondary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.soa, self.is_silent) {
-            (None, false) => f.write_str("has not been checked yet"),
-            (None, true) => f.write_str("does not answer for the zone"),
-            (Some(soa), true) => {
-                write!(f, "does not answer for the zone, and last had the serial {}", soa.serial)
-            }
-            (Some(soa), false) if soa.origin == SerialOrigin::ThisServer => {
+        match (self.soa, &self.failure) {
+            (None, None) => f.write_str("has not been checked yet"),
+            (None, Some(failure)) => write!(f, "does not answer for the zone ({failure})"),
+            (Some(soa), Some(failure)) => write!(
+                f,
+                "does not answer for the zone ({failure}), and last had the serial {}",
+                soa.serial
+            ),
+            (Some(soa), None) if soa.origin == SerialOrigin::ThisServer => {
                 write!(f, "has the serial {}", soa.serial)
             }
-            (Some(soa), false) => write!(f, "has the serial {} from another signer", soa.serial),
+            (Some(soa), None) => write!(f, "has the serial {} from another signer", soa.serial),
         }
     }
 }
 
 impl Secondaries {
     pub(super) fn list(&self) -> Vec<Secondary> {
-        self.checks.iter().map(|check| check.secondary).collect()
+        self.checks.iter().map(|check| check.secondary.clone()).collect()
     }
 
     /// Keeps what is known of the addresses that stay.
@@ -120,6 +125,7 @@ impl Secondaries {
             due: Some(due),
             misses: 0,
             oldest_missing: self.served.map_or(0, |(serial, _)| serial),
+            was_unsigned: false,
         });
     }
 
@@ -174,7 +180,7 @@ impl Secondaries {
     pub(super) fn answered(
         &mut self,
         id: RequestId,
-        soa: Option<SecondarySoa>,
+        answer: Result<SecondarySoa, String>,
         in_rollover: bool,
         now: Now,
         out: &mut Outbox,
@@ -182,9 +188,10 @@ impl Secondaries {
         let Some(check) = self.checks.iter_mut().find(|check| check.request == Some(id)) else {
             return false;
         };
-        let before = check.secondary;
+        let before = check.secondary.clone();
         check.request = None;
-        check.secondary.is_silent = soa.is_none();
+        let soa = answer.as_ref().ok().copied();
+        check.secondary.failure = answer.err().map(Arc::from);
         if let Some((soa, served)) = soa.zip(self.served) {
             check.take_soa(soa, served, out);
         }
@@ -203,21 +210,17 @@ impl Check {
     fn take_soa(&mut self, soa: SecondarySoa, served: (u32, UnixTime), out: &mut Outbox) {
         let (serial, served_since) = served;
         let secondary = &mut self.secondary;
-        // An older version may be from before the zone was signed.
-        let is_recent = soa.serial == serial
-            || (secondary.behind_since.is_some()
-                && soa.origin == SerialOrigin::ThisServer
-                && !Soa::is_newer(self.oldest_missing, soa.serial));
-        let lacks_signatures = soa.lacks_signatures && is_recent;
+        // An older version may be from before the zone was signed, so it gets time to transfer.
+        let lacks_signatures = soa.lacks_signatures && (soa.serial == serial || self.was_unsigned);
+        self.was_unsigned = soa.lacks_signatures;
         let was_known = secondary.soa.is_some_and(|earlier| earlier.lacks_signatures);
         if lacks_signatures && !was_known {
             out.push(Action::WarnOfUnsignedAnswers(secondary.address));
         }
-        let lacks_signatures = lacks_signatures || (was_known && soa.lacks_signatures);
         secondary.soa = Some(SecondarySoa { lacks_signatures, ..soa });
 
         let has = |wanted: u32| match soa.origin {
-            SerialOrigin::ThisServer => !Soa::is_newer(wanted, soa.serial),
+            SerialOrigin::ThisServer => Soa::is_at_least(soa.serial, wanted),
             SerialOrigin::Foreign => false,
             SerialOrigin::Independent => true,
         };

@@ -122,6 +122,14 @@ impl PresignedZone {
         self.last_signing.saturating_sub(tolerance)..self.next_renewal
     }
 
+    /// Whether renewals have failed for so long that a signature may have expired.
+    pub fn may_have_expired(&self, now: UnixTime) -> bool {
+        let lifetimes = self.signer.lifetimes();
+        let validity = lifetimes.validity_for_secondaries(0, self.zone.soa().expire);
+        let grace = validity.saturating_sub(lifetimes.renewal.into());
+        now > self.next_renewal.saturating_add(grace)
+    }
+
     /// The version with the records of `zone`, and the same keys. Only what differs is signed.
     pub fn with_zone(
         &self,

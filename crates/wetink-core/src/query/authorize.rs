@@ -43,7 +43,9 @@ impl UncheckedRequest<'_> {
         let acl = slot.acl();
         if self.matching_rules(&acl).next().is_none() {
             let outcome = reply.error(Rcode::REFUSED, Some(ExtendedError::PROHIBITED), out);
-            return outcome.refused(Refusal::NoRule);
+            let over_tls = Requester { is_tls13_with_alpn: true, ..self.requester.clone() };
+            let needs_tls = self.rules(&acl).iter().any(|rule| rule.matches(&over_tls));
+            return outcome.refused(if needs_tls { Refusal::NeedsTls } else { Refusal::NoRule });
         }
         if self.is_malformed() {
             return reply.error(Rcode::FORMERR, None, out);
@@ -77,12 +79,15 @@ impl UncheckedRequest<'_> {
     }
 
     fn matching_rules<'r>(&'r self, acl: &'r Acl) -> impl Iterator<Item = &'r Rule> {
-        let rules = match self.kind {
+        self.rules(acl).iter().filter(|rule| rule.matches(&self.requester))
+    }
+
+    fn rules<'r>(&self, acl: &'r Acl) -> &'r [Rule] {
+        match self.kind {
             ZoneRequestKind::Notify => &acl.notify,
             ZoneRequestKind::Update => &acl.update,
             ZoneRequestKind::Transfer => &acl.transfer,
-        };
-        rules.iter().filter(|rule| rule.matches(&self.requester))
+        }
     }
 
     fn is_malformed(&self) -> bool {

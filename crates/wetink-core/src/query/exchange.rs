@@ -129,6 +129,9 @@ pub enum Refusal {
     /// The zone's ACL does not allow it.
     #[error("no rule allows it")]
     NoRule,
+    /// A rule would allow it over TLS.
+    #[error("its rule needs TLS 1.3 with the ALPN `dot`")]
+    NeedsTls,
 }
 
 impl Outcome {

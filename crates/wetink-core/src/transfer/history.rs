@@ -76,7 +76,7 @@ impl Histories {
         let from = client.serial.filter(|_| !signed.may_hold_other_kind(client));
         let history = if client.signed { &mut signed.history } else { &mut self.unsigned };
         // A served serial that no transfer has had can only be from another signer.
-        let from = from.filter(|&from| !Soa::is_newer(serial, from) || history.has_sent(from));
+        let from = from.filter(|&from| Soa::is_at_least(from, serial) || history.has_sent(from));
         let diffs = from.and_then(|from| history.diffs(from, serial));
         if diffs.as_ref().is_none_or(|diffs| !diffs.is_empty()) {
             history.note_sent(serial);
@@ -151,7 +151,9 @@ impl History {
         }
         match self.diffs.front().and_then(|oldest| oldest.serials()) {
             Some((first, _)) => {
-                while self.sent.pop_front_if(|sent| Soa::is_newer(first, *sent)).is_some() {}
+                while self.sent.front().is_some_and(|&sent| Soa::is_newer(first, sent)) {
+                    self.sent.pop_front();
+                }
             }
             // Only the present serial can be the start of a later chain.
             None => drop(self.sent.drain(..self.sent.len().saturating_sub(1))),

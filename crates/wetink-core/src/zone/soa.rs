@@ -26,6 +26,11 @@ impl Soa {
         serial.wrapping_sub(other).cast_signed() > 0
     }
 
+    /// Whether `serial` is `other` or newer. Of two that are 2^31 apart, neither is.
+    pub fn is_at_least(serial: u32, other: u32) -> bool {
+        serial == other || Self::is_newer(serial, other)
+    }
+
     /// The serial after this one, which is never zero (RFC 2136 §7.11).
     pub fn next_serial(serial: u32) -> u32 {
         serial.wrapping_add(1).max(1)

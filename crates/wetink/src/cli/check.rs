@@ -115,7 +115,8 @@ fn check(
     }
     let preview = Preview::load(env, zone, progress);
     let records = preview.as_ref().ok().and_then(|preview| preview.zone.as_deref());
-    let risks = advice::risks_of_signed_transfers(zone, records);
+    let mut risks = advice::risks_of_signed_transfers(zone, records);
+    risks.extend(advice::unusable_transfer_settings(zone, !config.encrypted.tls.is_empty()));
     findings.problems.extend(risks.iter().map(|risk| format!("warning: {risk}")));
     if zone.is_secondary() {
         if let Err(error) = preview {

@@ -31,7 +31,11 @@ impl<'d> Table<'d> {
         let result = read(&mut table);
         let Self { entries, known, .. } = table;
         for key in entries.keys().filter(|key| !known.contains(&key.get_ref().as_ref())) {
-            let hint = did_you_mean(key.get_ref(), known.iter().copied());
+            let hint = if key.get_ref() == "signed" && known.contains(&"allow-transfer") {
+                Some("it belongs in a rule of `allow-transfer`".to_owned())
+            } else {
+                did_you_mean(key.get_ref(), known.iter().copied())
+            };
             let hint = hint.unwrap_or_else(|| format!("known here: {}", known.join(", ")));
             let message = format!("unknown setting `{}`", key.get_ref().escape_debug());
             document.note(key.span(), &message, Some(&hint));

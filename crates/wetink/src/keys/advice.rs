@@ -230,7 +230,7 @@ impl KeySituation<'_> {
     fn task_for_secondaries(&self) -> Option<String> {
         self.waiting_for_secondaries()?;
         let awaited = self.signed_transfers?.awaited(self.zone, self.keys);
-        let silent = awaited.iter().filter(|secondary| secondary.is_silent);
+        let silent = awaited.iter().filter(|secondary| secondary.failure.is_some());
         let addresses: Vec<SocketAddr> = silent.map(|secondary| secondary.address).collect();
         if addresses.is_empty() {
             return None;

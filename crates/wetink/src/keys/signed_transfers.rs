@@ -25,7 +25,7 @@ impl SignedTransfers<'_> {
         // A silent server gives caches nothing, so an emergency does not wait for it.
         let skips_silent = keys.state().is_some_and(|state| state.is_in_emergency());
         self.listed(zone)
-            .filter(|secondary| !(skips_silent && secondary.is_silent))
+            .filter(|secondary| !(skips_silent && secondary.failure.is_some()))
             .filter(|secondary| !self.has_phase(secondary) && !is_judged_by_keys(zone, secondary))
             .collect()
     }
@@ -38,14 +38,14 @@ impl SignedTransfers<'_> {
     fn listed(&self, zone: &ZoneConfig) -> impl Iterator<Item = Secondary> {
         zone.secondaries().into_iter().map(|address| {
             let known = self.secondaries.iter().find(|secondary| secondary.address == address);
-            known.copied().unwrap_or(Secondary::unchecked(address))
+            known.cloned().unwrap_or(Secondary::unchecked(address))
         })
     }
 
     fn has_phase(&self, secondary: &Secondary) -> bool {
         let Some((soa, phase_serial)) = secondary.soa.zip(self.phase_serial) else { return false };
         match soa.origin {
-            SerialOrigin::ThisServer => !Soa::is_newer(phase_serial, soa.serial),
+            SerialOrigin::ThisServer => Soa::is_at_least(soa.serial, phase_serial),
             SerialOrigin::Foreign => false,
             SerialOrigin::Independent => true,
         }

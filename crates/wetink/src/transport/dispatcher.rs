@@ -183,7 +183,7 @@ impl Dispatcher {
     pub async fn transfer(&self, mut request: Box<ZoneRequest>) -> Result<Transfer, Vec<u8>> {
         let deadline = Instant::now() + FIRST_SIGNING_TIMEOUT;
         let source = loop {
-            match self.zones.transfer_source(&request) {
+            match self.zones.transfer_source(&request, clock::unix_time()) {
                 Err(NoTransfer::NotSignedYet) if Instant::now() < deadline => {
                     tokio::time::sleep(FIRST_SIGNING_POLL).await;
                 }
@@ -196,6 +196,7 @@ impl Dispatcher {
             Ok(source) => return Ok(Transfer { request, source }),
             Err(NoTransfer::OutOfService) => "the zone is not loaded",
             Err(NoTransfer::NotSignedYet) => "the zone is not signed yet",
+            Err(NoTransfer::SerialNotStored) => "the zone's serial cannot be stored",
         };
         let why = ExtendedError::NOT_READY.with_text(why);
         Err(request.reply(rcode, Some(why), clock::unix_time()))

@@ -84,7 +84,7 @@ pub fn risks_of_signed_transfers(config: &ZoneConfig, zone: Option<&Zone>) -> Ve
     if config.secondaries().is_empty() {
         risks.push(format!(
             "no rollover of {name} waits for the secondaries that take it signed; list them in \
-             `notify` or `name-servers`"
+             `name-servers`, or in `notify` without `check-serial = false`"
         ));
     }
     let lifetimes = &config.policy.lifetimes;
@@ -97,6 +97,20 @@ pub fn risks_of_signed_transfers(config: &ZoneConfig, zone: Option<&Zone>) -> Ve
         ));
     }
     risks
+}
+
+/// Warnings of settings that can have no effect.
+pub fn unusable_transfer_settings(config: &ZoneConfig, has_tls_listener: bool) -> Vec<String> {
+    let name = &config.name;
+    let rules = &config.acl.transfer;
+    let mut warnings = Vec::new();
+    if rules.is_empty() && !config.policy.notify.is_empty() {
+        warnings.push(format!("{name} notifies secondaries, but `allow-transfer` has no rule"));
+    }
+    if !has_tls_listener && rules.iter().any(|rule| rule.needs_tls) {
+        warnings.push(format!("a rule of {name} needs TLS, but `encrypted.tls` has no address"));
+    }
+    warnings
 }
 
 fn flags(settings: DenialSettings) -> String {

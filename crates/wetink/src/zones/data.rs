@@ -237,8 +237,7 @@ impl ZoneData {
     /// Takes a version that differs from the present one only in its serial and its signatures.
     pub fn set_served(&mut self, served: ServedVersion) {
         if let Some(signed) = &mut self.signed {
-            signed.zone = served.zone.clone();
-            signed.presigned.clone_from(&served.presigned);
+            served.apply_to(signed);
         }
         self.served = Some(Arc::new(served));
     }
@@ -296,8 +295,7 @@ impl ZoneData {
             }
         };
         if let Some(served) = &served {
-            signed.zone = served.zone.clone();
-            signed.presigned.clone_from(&served.presigned);
+            served.apply_to(&mut signed);
         }
         Ok(Prepared { signed: Some(signed), served, uses_fallback })
     }
@@ -330,7 +328,14 @@ pub fn signed_zone(
     let policy = &config.policy;
     let signer = Signer::new(config.apex(), keys.key_set(&policy.keys), policy.lifetimes);
     let coarse_prefix = policy.coarse_prefix();
-    SignedZone { zone, signer: Arc::new(signer), denial, coarse_prefix, presigned: None }
+    SignedZone {
+        zone,
+        signer: Arc::new(signer),
+        denial,
+        coarse_prefix,
+        presigned: None,
+        may_transfer: true,
+    }
 }
 
 /// Refuses a zone file that does not fit its method of denial, unless it has been served so

@@ -1,7 +1,7 @@
 //! The changes that a task has made, for IXFR.
 
 use wetink_core::transfer::Histories;
-use wetink_core::zone::Diff;
+use wetink_core::zone::{Diff, Zone};
 
 use super::data::ZoneData;
 use super::served::ServedVersion;
@@ -42,8 +42,18 @@ impl Diffs {
         let is_wanted = |diff: &Diff| {
             rules.iter().any(|rule| !rule.signed) && !data.starts_at_reused_serial(diff)
         };
-        histories.push_unsigned(self.unsigned.filter(is_wanted), zone.max_diff_len());
+        // Renewals never end, so they alone would fill the history of every small zone. In their
+        // unsigned diff, only the SOA changes.
+        let is_renewal =
+            has_signed_transfers && self.unsigned.as_ref().is_some_and(|diff| diff.len() == 2);
+        let limit = if is_renewal { len_of_signed_copy(zone) } else { usize::MAX };
+        histories.push_unsigned(self.unsigned.filter(is_wanted), zone.max_diff_len().min(limit));
         let max_len = data.presigned().map_or(0, |presigned| presigned.max_diff_len());
-        histories.push_signed(self.signed, max_len);
+        histories.push_signed(self.signed, max_len.min(limit));
     }
+}
+
+/// About how many records a signed AXFR has, or a few renewals of the smallest zone.
+fn len_of_signed_copy(zone: &Zone) -> usize {
+    (zone.statistics().records as usize * 5).max(200)
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tokio::sync::{mpsc, oneshot};
+use wetink_core::UnixTime;
 use wetink_core::query::ZoneRequest;
 use wetink_core::transfer::TransferSource;
 use wetink_core::zone_table::ZoneStatus;
@@ -25,8 +26,9 @@ pub struct ZonesHandle {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NoTransfer {
     OutOfService,
-    /// The zone's first signing is not done.
+    /// The zone's first signing is not done, or its signatures have expired.
     NotSignedYet,
+    SerialNotStored,
 }
 
 impl ZonesHandle {
@@ -66,14 +68,21 @@ impl ZonesHandle {
     }
 
     /// Finds what to send for a transfer request.
-    pub fn transfer_source(&self, request: &ZoneRequest) -> Result<TransferSource, NoTransfer> {
+    pub fn transfer_source(
+        &self,
+        request: &ZoneRequest,
+        now: UnixTime,
+    ) -> Result<TransferSource, NoTransfer> {
         let service = self.published.service();
         let slot = service.zones.get(&request.zone).ok_or(NoTransfer::OutOfService)?;
         let status = slot.load();
         let ZoneStatus::Serving(signed) = &**status else { return Err(NoTransfer::OutOfService) };
+        if !signed.may_transfer {
+            return Err(NoTransfer::SerialNotStored);
+        }
         let client = request.transfer_client();
         let presigned = signed.presigned.clone().filter(|_| client.signed);
-        if client.signed && presigned.is_none() {
+        if client.signed && presigned.as_ref().is_none_or(|zone| zone.may_have_expired(now)) {
             return Err(NoTransfer::NotSignedYet);
         }
         let serial = signed.zone.soa().serial;
@@ -82,7 +91,9 @@ impl ZonesHandle {
         if diffs.as_ref().is_none_or(|diffs| !diffs.is_empty()) {
             let kind = if client.signed { "signed " } else { "" };
             let how = if diffs.is_some() { "IXFR" } else { "AXFR" };
-            tracing::info!(zone = %request.zone, serial, "sending {kind}{how} to {}", client.address);
+            let tsig = client.key.as_ref().map(tracing::field::display);
+            let tls = request.requester.is_tls13_with_alpn.then_some(true);
+            tracing::info!(zone = %request.zone, serial, tsig, tls, "sending {kind}{how} to {}", client.address);
         }
         if client.serial != Some(serial) {
             // If there is no room for this, the client's next request makes up for it.

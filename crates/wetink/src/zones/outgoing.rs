@@ -121,7 +121,7 @@ impl Outgoing {
                 Response::Notified { answered }
             }
             // The zone's status shows it.
-            Request::SecondarySoa(_) => Response::SecondarySoa(None),
+            Request::SecondarySoa(_) => Response::SecondarySoa(Err(failure.to_string())),
             Request::Apex(question) => {
                 // Each zone's status shows the failure, so the log need not have them all.
                 if self.is_report_due(*peer, now) {

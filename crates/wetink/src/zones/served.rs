@@ -1,7 +1,7 @@
 //! The version that a zone with signed transfers shows to the world.
 //!
 //! New signatures need a new serial too, so such a zone has a served serial beside the one of its
-//! file or primary. No served serial is shown before it is stored, and each is given to one
+//! file or primary. No served serial is transferred before it is stored, and each is given to one
 //! version only.
 
 use std::io::{self, ErrorKind};
@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use wetink_core::UnixTime;
 use wetink_core::presigned::PresignedZone;
 use wetink_core::zone::{Soa, Zone};
+use wetink_core::zone_table::SignedZone;
 
 use super::Environment;
 use crate::config::ZoneConfig;
@@ -35,8 +36,8 @@ pub struct ServedVersion {
     /// The records with their own serial, and the settings, that this was made from.
     source: Arc<Zone>,
     config: Arc<ZoneConfig>,
-    /// No serial above this has been served.
-    reserved_up_to: u32,
+    /// No serial above this has been transferred. None if nothing could be stored at the start.
+    reserved_up_to: Option<u32>,
     /// The serial before the first raise within the SOA's expire time, and the time of that raise.
     before_raises: Option<(u32, UnixTime)>,
 }
@@ -54,20 +55,33 @@ impl ServedVersion {
             return Ok(None);
         }
         let Some(serial) = first_serial(env, config, source, in_service)? else { return Ok(None) };
-        store(env, config, serial)?;
+        let reserved_up_to = match store(env, config, serial) {
+            Ok(()) => Some(serial),
+            // A full disk must not keep queries from being answered. The first signing tries again,
+            // and reports the error.
+            Err(_) if in_service.is_none() && config.has_signed_transfers() => None,
+            Err(error) => return Err(error),
+        };
         Ok(Some(Self {
             zone: Arc::new(source.with_serial(serial)?),
             presigned: None,
             phase_serial: serial,
             source: source.clone(),
             config: config.clone(),
-            reserved_up_to: serial,
+            reserved_up_to,
             before_raises: None,
         }))
     }
 
     pub fn serial(&self) -> u32 {
         self.zone.soa().serial
+    }
+
+    /// Has queries and transfers show this version.
+    pub fn apply_to(&self, signed: &mut SignedZone) {
+        signed.zone = self.zone.clone();
+        signed.presigned.clone_from(&self.presigned);
+        signed.may_transfer = self.reserved_up_to.is_some();
     }
 
     /// The version for these records and settings, unless the zone can go back to its own serial.
@@ -97,14 +111,17 @@ impl ServedVersion {
 
     /// The version with new signatures, which may have been made for earlier records.
     pub fn with_signatures(&self, env: &Environment, presigned: PresignedZone) -> Result<Self> {
-        let Some(earlier) = &self.presigned else {
+        if self.presigned.is_none() && self.reserved_up_to.is_some() {
             // No signed transfer has had this serial yet.
             let presigned = presigned.with_zone(self.zone.clone(), env.signing())?;
             let presigned = Some(Arc::new(presigned));
             return Ok(Self { presigned, phase_serial: self.serial(), ..self.clone() });
-        };
+        }
         let serial = Soa::next_serial(self.serial());
-        let has_same_keys = presigned.signer().is_same_as(earlier.signer());
+        let has_same_keys = self
+            .presigned
+            .as_ref()
+            .is_some_and(|earlier| presigned.signer().is_same_as(earlier.signer()));
         let phase_serial = if has_same_keys { self.phase_serial } else { serial };
         Self { presigned: Some(Arc::new(presigned)), phase_serial, ..self.clone() }
             .with_serial(env, serial)
@@ -130,8 +147,9 @@ impl ServedVersion {
     /// Gives the source this serial, and brings the signatures up to date with it.
     fn with_serial(mut self, env: &Environment, serial: u32) -> Result<Self> {
         if !self.is_reserved(serial) {
-            self.reserved_up_to = serial.wrapping_add(RESERVED_SERIALS);
-            store(env, &self.config, self.reserved_up_to)?;
+            let last = serial.wrapping_add(RESERVED_SERIALS);
+            store(env, &self.config, last)?;
+            self.reserved_up_to = Some(last);
         }
         self.zone = Arc::new(self.source.with_serial(serial)?);
         if let Some(presigned) = &mut self.presigned {
@@ -141,7 +159,7 @@ impl ServedVersion {
     }
 
     fn is_reserved(&self, serial: u32) -> bool {
-        self.reserved_up_to.wrapping_sub(serial) <= RESERVED_SERIALS
+        self.reserved_up_to.is_some_and(|last| last.wrapping_sub(serial) <= RESERVED_SERIALS)
     }
 }
 

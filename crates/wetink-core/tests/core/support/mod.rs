@@ -92,7 +92,14 @@ pub fn signed(zone: Zone, denial: Denial, lifetimes: Lifetimes) -> SignedZone {
         ..Default::default()
     };
     let signer = Arc::new(Signer::new(zone.apex(), keys, lifetimes));
-    SignedZone { zone: Arc::new(zone), signer, denial, coarse_prefix: Some(3), presigned: None }
+    SignedZone {
+        zone: Arc::new(zone),
+        signer,
+        denial,
+        coarse_prefix: Some(3),
+        presigned: None,
+        may_transfer: true,
+    }
 }
 
 /// A server and its one client. The public fields apply from the next call on.

@@ -1,5 +1,6 @@
 //! Gives a zone's state machine its events, and carries out its actions.
 
+use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -25,7 +26,7 @@ impl ZoneEntry {
                 if let Some(soa) = soa.filter(|soa| soa.origin == SerialOrigin::Foreign) {
                     self.apply(Event::ForeignSerialSeen(soa.serial), context);
                 }
-                Some(Response::SecondarySoa(soa))
+                Some(Response::SecondarySoa(soa.ok_or_else(|| "it shows no SOA".to_owned())))
             }
             (_, answer) => outgoing::response_to(answer),
         };
@@ -40,13 +41,27 @@ impl ZoneEntry {
             Some((theirs, ours)) if client.signed && Soa::is_newer(theirs, ours) => {
                 Event::ForeignSerialSeen(theirs)
             }
-            _ if client.signed => Event::TransferStarted { name_server: None },
             _ => {
                 let name_server = secondaries::unlisted_name_server(&self.data, client.address);
+                if let Some(address) = name_server.filter(|_| client.signed) {
+                    self.warn_if_unchecked(address);
+                }
                 Event::TransferStarted { name_server }
             }
         };
         self.handle(event, context);
+    }
+
+    /// It is checked from then on, so this is logged once.
+    fn warn_if_unchecked(&self, address: SocketAddr) {
+        if self.lifecycle.secondaries().iter().all(|secondary| secondary.address != address) {
+            tracing::warn!(
+                zone = %self.config.name,
+                "the name server {} takes signed transfers, but no rollover waits for it; list it \
+                 in `notify`",
+                address.ip()
+            );
+        }
     }
 
     pub fn handle(&mut self, event: Event, context: &mut Context) {

@@ -99,11 +99,24 @@ impl Load {
         if !data.is_loaded {
             data.config = self.config.clone();
         }
-        let (new, findings) = match self.load(data, env) {
+        let (new, mut findings) = match self.load(data, env) {
             Ok(loaded) => loaded,
             Err(error) => return failed(describe(&error), is_transient(&error)),
         };
         let old = std::mem::replace(data, new);
+        if old.presigned().is_some() && !self.config.has_signed_transfers() {
+            findings.notes.push(format!(
+                "{} no longer has signed transfers; a secondary that goes on serving its \
+                 signatures becomes bogus when they expire or a key rolls",
+                self.config.name
+            ));
+        }
+        if old.signed.is_some() && data.content.is_none() {
+            findings.notes.push(format!(
+                "{} is out of service until its first transfer; see `wetink status`",
+                self.config.name
+            ));
+        }
         let key_error = findings.key_error.as_ref();
         let event = Event::Loaded {
             settings: self.settings(&old),
