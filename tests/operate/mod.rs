@@ -3,6 +3,7 @@
 mod blocking;
 mod container;
 mod control;
+mod dnstap;
 mod fleet;
 mod loading;
 mod observation;

@@ -162,3 +162,26 @@ fn a_flood_is_counted_and_adds_few_lines_to_the_log() {
         assert!((1..=40).contains(&refusals.len()), "{logged}");
     });
 }
+
+#[test]
+fn questions_are_counted_by_type_and_on_request_by_zone() {
+    let http = Http::new();
+    let folder = Folder::with_zones(&http.settings(), &[("a.test", ""), ("b.test", "")]);
+    let mut server = Server::start(&folder, "-c wetink.toml");
+    assert!(!http.metrics().contains("wetink_zone_questions"));
+    let settings = folder.read("wetink.toml").replace("[http]", "[http]\nzone-counters = true");
+    folder.write("wetink.toml", settings);
+    server.reload().unwrap();
+    server.client().ask("A.test.", RecordType::CAA);
+    server.client().tcp(&query("missing.a.test.", RecordType::CAA));
+    server.client().ask("b.test.", RecordType::Unknown(200));
+    server.client().ask("elsewhere.", RecordType::Unknown(65280));
+    let series = [
+        r#"question_types_total{type="CAA"}"#,
+        r#"question_types_total{type="other"}"#,
+        r#"zone_questions_total{zone="a.test."}"#,
+        r#"zone_questions_total{zone="b.test."}"#,
+        r#"zone_responses_total{zone="a.test.",rcode="NXDOMAIN"}"#,
+    ];
+    assert_eq!(series.map(|series| http.metric(series)), [2.0, 2.0, 2.0, 1.0, 1.0]);
+}

@@ -1,71 +1,15 @@
 //! DNS over TLS, QUIC and HTTPS.
 
 use std::collections::BTreeSet;
-use std::net::SocketAddr;
 
-use crate::support::peers::{EVERY_TYPE, SECRET, folder_with_tsig, many_records};
+use hickory_proto::op::Message;
+use hickory_proto::rr::rdata::opt::EdnsOption;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::support::encrypted::*;
+use crate::support::peers::{EVERY_TYPE, SECRET, many_records};
 use crate::support::*;
-
-const TLS: u16 = 10853;
-const HTTPS: u16 = 10443;
-/// kdig's option for each transport, and its port.
-const TRANSPORTS: [(&str, u16); 4] =
-    [("+tls", TLS), ("+quic", TLS), ("+https", HTTPS), ("+https-get", HTTPS)];
-
-struct Encrypted {
-    server: Server,
-    loopback: Loopback,
-}
-
-impl Encrypted {
-    /// Serves `example.` from `file`, with the certificate `first`. `settings` follow the zone's.
-    fn start(file: &str, settings: &str) -> Self {
-        let loopback = Loopback::new();
-        let tls = loopback.port(TLS);
-        let https = loopback.port(HTTPS);
-        let folder = folder_with_tsig(&format!(
-            "[encrypted]\ncertificate = 'live.crt'\nkey = 'live.key'\n\
-             tls = ['{tls}']\nquic = ['{tls}']\nhttps = ['{https}']\n\
-             [[zone]]\nname = 'example'\nfile = 'example.zone'\n{settings}"
-        ));
-        folder.write("example.zone", file);
-        issue(&folder, "first");
-        Self { server: Server::start(&folder, "-c wetink.toml --workers 1"), loopback }
-    }
-
-    fn small(settings: &str) -> Self {
-        Self::start(&zone("example", "www A 192.0.2.1"), settings)
-    }
-
-    fn kdig(&self, address: SocketAddr, args: &str) -> Output {
-        let ip = address.ip();
-        let port = address.port();
-        self.server.folder.run("kdig", &format!("@{ip} -p {port} +timeout=20 +retry=0 {args}"))
-    }
-
-    fn trusting(&self, certificate: &str, (option, port): (&str, u16), args: &str) -> Output {
-        let trust = format!("+tls-ca={certificate}.crt +tls-hostname=ns.example");
-        self.kdig(self.loopback.port(port), &format!("{trust} {option} {args}"))
-    }
-
-    #[track_caller]
-    fn ask(&self, transport: (&str, u16), args: &str) -> String {
-        let output = self.trusting("first", transport, args);
-        // kdig only warns of a bad TSIG.
-        assert_eq!(output.stderr.trim(), "", "{transport:?}: {}", output.stdout);
-        output.success()
-    }
-}
-
-/// Makes a certificate, and puts it where the server looks.
-fn issue(folder: &Folder, name: &str) {
-    let request = format!(
-        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} \
-         -addext subjectAltName=DNS:ns.example -keyout live.key -out live.crt"
-    );
-    folder.run("openssl", &request).success();
-    folder.write(format!("{name}.crt"), folder.read("live.crt"));
-}
 
 fn records(text: &str) -> BTreeSet<&str> {
     text.lines().filter(|line| !line.is_empty() && !line.starts_with(';')).collect()
@@ -170,12 +114,14 @@ fn an_update_over_https_is_judged_by_the_address_of_its_client() {
 
 #[test]
 #[ignore = "needs kdig and openssl"]
-fn a_zone_transfers_over_tls_to_those_who_may_have_it() {
+fn a_zone_transfers_over_tls_and_quic_to_those_who_may_have_it() {
     let rules = "allow-transfer = [{ tsig = 'fleet', address = '127.0.0.7' }]";
     let encrypted = Encrypted::start(&zone("example", &many_records()), rules);
     let signed = format!("-y hmac-sha256:fleet:{SECRET}");
-    let text = encrypted.ask(TRANSPORTS[0], &format!("-b 127.0.0.7 {signed} example AXFR"));
-    assert_eq!(text.matches("one of a great many").count(), 3000);
+    for transport in [TRANSPORTS[0], TRANSPORTS[1]] {
+        let text = encrypted.ask(transport, &format!("-b 127.0.0.7 {signed} example AXFR"));
+        assert_eq!(text.matches("one of a great many").count(), 3000);
+    }
     for transport in TRANSPORTS {
         for who in ["-b 127.0.0.7", &signed] {
             let output = encrypted.trusting("first", transport, &format!("{who} example AXFR"));
@@ -242,4 +188,131 @@ fn bad_handshakes_add_nothing_to_the_log() {
     }
     let logged = encrypted.server.stop().stderr.split_off(before.len());
     assert!(logged.lines().next().unwrap().contains("stopping"), "{logged}");
+}
+
+/// Ed25519 gives the same signature each time.
+#[test]
+#[ignore = "needs openssl"]
+fn all_five_transports_give_the_same_octets() {
+    let encrypted = Encrypted::start(EVERY_TYPE, "algorithm = 'ED25519'");
+    let names = [
+        "example.",
+        "ExAmPlE.",
+        "alias.example.",
+        "_udp.example.",
+        "missing.example.",
+        "a.b.missing.example.",
+        "x.child.example.",
+        "x.moved.example.",
+        "elsewhere.",
+    ];
+    let types =
+        [RecordType::A, RecordType::MX, RecordType::DNSKEY, RecordType::DS, RecordType::ANY];
+    let mut requests = Vec::new();
+    for (name, rtype) in names.iter().flat_map(|name| types.map(|rtype| (name, rtype))) {
+        let mut message = Message::from_vec(&question(name, rtype)).unwrap();
+        requests.push((message.to_vec().unwrap(), false));
+        message.edns.as_mut().unwrap().options_mut().insert(EdnsOption::Unknown(12, vec![0; 40]));
+        requests.push((message.to_vec().unwrap(), true));
+        message.edns = None;
+        requests.push((message.to_vec().unwrap(), false));
+    }
+    requests.push((question("example.", RecordType::A)[..20].to_vec(), false));
+    run(async {
+        let (doh, doq) = (encrypted.doh().await, encrypted.doq().await);
+        let stream = TcpStream::connect(encrypted.loopback.port(TLS)).await.unwrap();
+        let mut tls = streams::tls(stream, &encrypted.trusted(), "dot").await.unwrap();
+        let client = encrypted.server.client();
+        for (request, is_padded) in &requests {
+            let mut over_tls = async || {
+                tls.write_all(&framed(request)).await.unwrap();
+                let mut response = vec![0; tls.read_u16().await.unwrap().into()];
+                tls.read_exact(&mut response).await.unwrap();
+                response
+            };
+            // A fresh signature has the time in it, which may move on between two transports.
+            let (wanted, others) = loop {
+                let wanted = over_tls().await;
+                let mut others =
+                    vec![doh.ask(request).await.unwrap(), doq.ask(request).await.unwrap()];
+                if !is_padded {
+                    others.push(client.tcp_raw(request).unwrap());
+                    others.push(client.udp_raw(request).unwrap());
+                }
+                if over_tls().await == wanted {
+                    break (wanted, others);
+                }
+            };
+            assert!(!is_padded || wanted.len() % 468 == 0);
+            for (index, other) in others.iter().enumerate() {
+                let is_truncated = index == 3 && other[2] & 2 != 0 && wanted.len() > 512;
+                assert!(*other == wanted || is_truncated, "transport {index}: {request:?}");
+            }
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs dig and openssl"]
+fn dig_gets_a_signed_nxdomain_over_tls_and_https() {
+    let encrypted = Encrypted::small("");
+    for (option, port) in [("+tls", TLS), ("+https", HTTPS), ("+https-get", HTTPS)] {
+        let text = dig(encrypted.loopback.port(port), &format!("{option} +dnssec missing.example"));
+        assert_contains(&text, &["status: NXDOMAIN", "NSEC 13"]);
+    }
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn many_requests_at_once_are_answered_beside_streams_that_are_half_sent() {
+    let encrypted = Encrypted::small("");
+    run(async {
+        let (doh, doq) = (encrypted.doh().await, encrypted.doq().await);
+        let mut stalled = Vec::new();
+        for _ in 0..40 {
+            let (response, mut request) = doh.open().await.unwrap();
+            request.send_data(vec![0; 5].into(), false).unwrap();
+            let (mut send, receive) = doq.0.open_bi().await.unwrap();
+            send.write_all(&[0, 40, 0]).await.unwrap();
+            stalled.push((response, request, send, receive));
+        }
+        let mut answers = tokio::task::JoinSet::new();
+        for number in 0..300 {
+            let request = question(&format!("missing{number}.example."), RecordType::A);
+            let (doh, doq) = (doh.clone(), doq.clone());
+            answers.spawn(async move { tokio::join!(doh.ask(&request), doq.ask(&request)) });
+        }
+        for (by_https, by_quic) in answers.join_all().await {
+            // A very busy machine may shed some.
+            let rcodes = [by_https, by_quic].map(|response| response.unwrap()[3] & 15);
+            assert!(rcodes.iter().all(|rcode| matches!(rcode, 2 | 3)), "{rcodes:?}");
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_stop_lets_streams_that_have_begun_finish() {
+    let mut encrypted = Encrypted::small("");
+    run(async {
+        let (doh, doq) = (encrypted.doh().await, encrypted.doq().await);
+        let request = question("missing.example.", RecordType::A);
+        let (response, mut body) = doh.open().await.unwrap();
+        let (mut send, mut receive) = doq.0.open_bi().await.unwrap();
+        send.write_all(&framed(&request)[..5]).await.unwrap();
+        // These show that the server has both streams.
+        doh.ask(&request).await.unwrap();
+        doq.ask(&request).await.unwrap();
+        encrypted.server.process.signal(Signal::SIGTERM);
+        encrypted.server.wait_for_log(&["stopping"]);
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        body.send_data(request.clone().into(), true).unwrap();
+        send.write_all(&framed(&request)[5..]).await.unwrap();
+        send.finish().unwrap();
+        assert_eq!(streams::Doh::body(response).await.unwrap()[3] & 15, 3);
+        assert_eq!(receive.read_to_end(4096).await.unwrap()[5] & 15, 3);
+        let closed = doq.0.closed().await;
+        assert!(matches!(closed, quinn::ConnectionError::ApplicationClosed(_)), "{closed}");
+    });
+    encrypted.server.process.wait().success();
 }

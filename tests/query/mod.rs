@@ -2,9 +2,13 @@
 
 mod dnsviz;
 mod encrypted;
+mod hickory;
+mod https;
 mod methods;
 mod overload;
 mod protocol;
+mod proxy;
+mod quic;
 mod tcp;
 mod transports;
 mod validators;

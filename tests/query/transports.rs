@@ -64,3 +64,16 @@ fn dig_shows_a_signed_nxdomain_and_no_dnssec_records_unless_it_asks() {
         assert_contains(&plain, &["status: NXDOMAIN", "AUTHORITY: 1,", "SOA"]);
     }
 }
+
+/// With DF set, a hop with a small MTU would drop the first large response.
+#[test]
+#[ignore = "needs strace"]
+fn udp_sockets_omit_path_mtu_discovery() {
+    let folder = Folder::with_zones("", &[ZONE]);
+    let command = format!(
+        "-f -e trace=setsockopt {WETINK} serve -c wetink.toml --workers 1 \
+         --listen 127.0.0.1:0 --listen [::1]:0 --user no-such-user"
+    );
+    let trace = folder.run("strace", &command).stderr;
+    assert_contains(&trace, &["IP_MTU_DISCOVER, [5]", "IPV6_MTU_DISCOVER, [5]"]);
+}

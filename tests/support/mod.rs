@@ -4,6 +4,7 @@
 mod client;
 mod connection;
 pub mod docker;
+pub mod encrypted;
 mod folder;
 mod http;
 pub mod journal;
@@ -15,6 +16,7 @@ pub mod peers;
 mod process;
 mod server;
 mod signatures;
+pub mod streams;
 mod tools;
 mod udp_peer;
 mod unbound;

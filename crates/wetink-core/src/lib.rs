@@ -16,6 +16,7 @@ pub mod keys;
 pub mod lifecycle;
 mod nsec3;
 pub mod presigned;
+pub mod proxy;
 pub mod query;
 mod rrset;
 pub mod sign;

@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use arc_swap::{ArcSwap, Guard};
+use wetink_wire::message::Rcode;
 use wetink_wire::{Name, ZoneName};
 
 use crate::UnixTime;
@@ -55,6 +56,16 @@ pub struct ZoneSlot {
     histories: Mutex<Histories>,
     /// Zero for a primary zone.
     refreshed: AtomicU64,
+    counters: OnceLock<Box<ZoneCounters>>,
+}
+
+/// What has been asked of one zone, where that is counted.
+#[derive(Default)]
+pub struct ZoneCounters {
+    /// Requests, whether or not they were answered.
+    pub questions: AtomicU64,
+    /// Responses, by their code.
+    pub responses: [AtomicU64; Rcode::COUNT],
 }
 
 impl ZoneSlot {
@@ -80,6 +91,11 @@ impl ZoneSlot {
 
     pub(crate) fn refreshed(&self) -> Option<UnixTime> {
         Some(self.refreshed.load(Ordering::Relaxed)).filter(|&time| time > 0)
+    }
+
+    /// They take memory only from the first call.
+    pub fn counters(&self) -> &ZoneCounters {
+        self.counters.get_or_init(Box::default)
     }
 
     /// Replaces the rules for transfers, updates and NOTIFY.
@@ -111,8 +127,18 @@ impl ZoneTable {
         self.zones.get(apex).map(Arc::as_ref)
     }
 
+    /// Removes the zone `apex`, and says whether there was one.
+    pub fn remove(&mut self, apex: &ZoneName) -> bool {
+        self.zones.remove(apex).is_some()
+    }
+
+    /// All zones, in no order.
+    pub fn iter(&self) -> impl Iterator<Item = (&ZoneName, &ZoneSlot)> {
+        self.zones.iter().map(|(apex, slot)| (apex, &**slot))
+    }
+
     /// The deepest zone at or above `name`, and whether `name` is its apex.
-    pub(crate) fn enclosing(&self, name: Name<'_>) -> Option<(&ZoneSlot, bool)> {
+    pub fn enclosing(&self, name: Name<'_>) -> Option<(&ZoneSlot, bool)> {
         let start = name.ancestors().find(|above| above.wire().len() <= self.max_apex_len)?;
         let lower = start.to_lowercase();
         let found = |apex: Name<'_>| Some((&**self.zones.get(apex.wire())?, apex == name));

@@ -38,7 +38,7 @@ impl Transport {
 
     /// Whether a request can have many messages in response.
     pub(super) fn carries_transfers(self) -> bool {
-        matches!(self, Self::Tcp | Self::Tls)
+        matches!(self, Self::Tcp | Self::Tls | Self::Quic)
     }
 }
 
@@ -64,12 +64,21 @@ pub struct Request<'a> {
     pub transport: Transport,
     /// See [`Requester::is_tls13_with_alpn`](crate::acl::Requester::is_tls13_with_alpn).
     pub is_tls13_with_alpn: bool,
+    /// Whether it came in a datagram from a proxy that has a connection to the client.
+    pub is_proven_by_proxy: bool,
     /// The present time.
     pub now: UnixTime,
     /// Whether it may cost a signature.
     pub sign_policy: SignPolicy,
     /// Whether zones that allow coarse denial are to use it.
     pub overloaded: bool,
+}
+
+impl Request<'_> {
+    /// Whether a connection shows that the client's address is not forged.
+    pub(super) fn has_connection(&self) -> bool {
+        self.transport != Transport::Udp || self.is_proven_by_proxy
+    }
 }
 
 /// What became of a request.

@@ -27,6 +27,7 @@ pub use rate_limit::RateLimit;
 use rate_limit::{RateLimiter, Verdict};
 use reply::Reply;
 use validate::validate;
+use wetink_wire::Rtype;
 use wetink_wire::message::{Flags, Header, Message, Rcode};
 pub use zone_request::{ZoneRequest, ZoneRequestKind};
 
@@ -51,6 +52,7 @@ pub struct Responder {
     limiter: RateLimiter,
     /// The EDNS options of the response.
     options: Vec<u8>,
+    question_type: Option<Rtype>,
 }
 
 impl Responder {
@@ -75,6 +77,11 @@ impl Responder {
         self.handle(service, request, &RateLimit::NONE, out)
     }
 
+    /// The type in the latest request's question, if it had one.
+    pub fn question_type(&self) -> Option<Rtype> {
+        self.question_type
+    }
+
     fn handle(
         &mut self,
         service: &Service,
@@ -82,16 +89,17 @@ impl Responder {
         limit: &RateLimit,
         out: &mut Vec<u8>,
     ) -> Outcome {
+        self.question_type = None;
         // Answering a response could start an endless exchange with another server.
         let Some(header) = Header::read(request.octets).filter(|h| !h.flags.has(Flags::QR)) else {
             return Outcome::Ignored;
         };
         let Ok(message) = Message::read(request.octets) else {
-            let verified = request.transport != Transport::Udp;
-            let allowed = verified
+            let allowed = request.has_connection()
                 || self.limiter.count(limit, request.client, request.now) == Verdict::Answer;
             return if allowed { reply::to_unreadable(header, out) } else { Outcome::Limited };
         };
+        self.question_type = message.question.map(|question| question.rtype);
         let mut reply = Reply::new(&message, &service.options, request, &mut self.options);
         let verdict = if reply.verified {
             Verdict::Answer

@@ -1,5 +1,8 @@
 //! The settings that hold for all zones.
 
+use std::net::IpAddr;
+
+use ipnet::IpNet;
 use wetink_wire::Rtype;
 use wetink_wire::message::Question;
 
@@ -21,12 +24,19 @@ pub struct Options {
     pub rate_limit: RateLimit,
     /// The keys that requests may be signed with.
     pub tsig_keys: TsigKeys,
+    /// The networks whose requests begin with a [PROXY header](crate::proxy).
+    pub proxies: Vec<IpNet>,
 }
 
 impl Options {
     /// The limit on the identity and version. Within it, a response without records fits in 512
     /// octets whatever its question.
     pub const MAX_TEXT_LEN: usize = 128;
+
+    /// Whether `address` is one of the [`proxies`](Self::proxies).
+    pub fn is_proxy(&self, address: IpAddr) -> bool {
+        self.proxies.iter().any(|network| network.contains(&address))
+    }
 
     /// The server's answer to a question about itself (RFC 4892 §2), under the RFC's names or
     /// BIND's.
@@ -50,6 +60,7 @@ impl Default for Options {
             cookie_secrets: CookieSecrets::default(),
             rate_limit: RateLimit::default(),
             tsig_keys: TsigKeys::default(),
+            proxies: Vec::new(),
         }
     }
 }

@@ -91,7 +91,7 @@ impl<'a> Reply<'a> {
         };
         let pads = request.transport.is_encrypted()
             && message.edns.is_some_and(|edns| edns.option(OptionCode::PADDING).is_some());
-        let verified = cookie == Cookie::Valid || request.transport != Transport::Udp;
+        let verified = cookie == Cookie::Valid || request.has_connection();
         Self {
             request: message,
             pads,

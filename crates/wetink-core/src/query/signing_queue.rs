@@ -10,6 +10,9 @@ use std::time::Duration;
 
 use crate::query::network::NetworkHasher;
 
+/// A longer request is shed at once, which bounds the memory of those that wait. No real question is
+/// as long, even with padding.
+pub const MAX_QUEUED_LEN: usize = 1500;
 /// The most requests that wait in each of the two queues. One network can fill half of one, a burst
 /// that P-256 clears in 0.1 s.
 const CAPACITY: usize = 8192;

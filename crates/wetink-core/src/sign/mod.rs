@@ -5,6 +5,7 @@ mod dnskey;
 mod key;
 mod lifetime;
 mod node_cache;
+pub mod pem;
 mod secret;
 mod signer;
 mod span_cache;

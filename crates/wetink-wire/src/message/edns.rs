@@ -70,6 +70,8 @@ impl OptionCode {
     pub const EXPIRE: Self = Self(9);
     /// A DNS cookie (RFC 7873).
     pub const COOKIE: Self = Self(10);
+    /// How long an idle TCP connection may stay open (RFC 7828).
+    pub const TCP_KEEPALIVE: Self = Self(11);
     /// Padding, which hides the size of an encrypted message (RFC 7830).
     pub const PADDING: Self = Self(12);
     const EXTENDED_ERROR: Self = Self(15);

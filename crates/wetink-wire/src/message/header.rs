@@ -94,6 +94,9 @@ pub struct Rcode(pub u16);
 macro_rules! rcodes {
     ($($name:ident = $value:literal,)*) => {
         impl Rcode {
+    /// One more than the highest code that a response of this server can have.
+    pub const COUNT: usize = Self::BADCOOKIE.0 as usize + 1;
+
             $(#[doc = concat!("Response code ", $value, ".")]
             pub const $name: Self = Self($value);)*
         }

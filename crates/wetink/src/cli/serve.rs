@@ -9,7 +9,7 @@ use tracing::Level;
 
 use super::one_of;
 use super::source::Source;
-use crate::config::{Config, LOG_FORMATS, LOG_LEVELS, LogFormat, set, values};
+use crate::config::{Config, FRONTENDS, Frontend, LOG_FORMATS, LOG_LEVELS, LogFormat, set, values};
 use crate::daemon;
 use crate::diagnostic::{Diagnostics, describe};
 use crate::telemetry::log::ServerLog;
@@ -22,6 +22,9 @@ pub struct Serve {
     /// How many threads answer and sign [default: one for each core]
     #[arg(long, value_name = "N", value_parser = values::workers)]
     workers: Option<usize>,
+    /// Which code serves UDP and TCP [default: native]
+    #[arg(long, value_parser = one_of(FRONTENDS))]
+    frontend: Option<Frontend>,
     /// Whom to run as once the ports are bound: a name, a UID or UID:GID
     #[arg(long)]
     user: Option<String>,
@@ -56,6 +59,7 @@ impl Serve {
         let mut config = self.source.config()?;
         set(&mut config.listen, Some(self.listen.clone()).filter(|given| !given.is_empty()));
         set(&mut config.workers, self.workers);
+        set(&mut config.frontend, self.frontend);
         set(&mut config.log.format, self.log_format);
         set(&mut config.log.level, self.log_level);
         config.user = self.user.clone().or(config.user);

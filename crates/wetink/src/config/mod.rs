@@ -1,6 +1,7 @@
 //! The settings, from a file or from flags. `docs/settings.md` describes each.
 
 mod document;
+mod frontend;
 mod keys;
 mod policy;
 mod remotes;
@@ -21,10 +22,13 @@ use anyhow::{Context, Result, ensure};
 use wetink_core::query::{Options, RateLimit};
 
 use document::Document;
+pub use frontend::{FRONTENDS, Frontend};
 pub use keys::KeyPolicy;
 pub use policy::Policy;
 pub use remotes::{Peer, PeerTls};
-pub use server::{Encrypted, LOG_FORMATS, LOG_LEVELS, LogConfig, LogFormat, TcpLimits};
+pub use server::{
+    DnstapTarget, Encrypted, LOG_FORMATS, LOG_LEVELS, LogConfig, LogFormat, TcpLimits,
+};
 pub use state_dir::state_dir_in;
 use table::Table;
 use values::number_in;
@@ -38,12 +42,18 @@ pub struct Config {
     pub state_dir: PathBuf,
     pub workers: usize,
     pub options: Options,
+    pub frontend: Frontend,
     pub tcp: TcpLimits,
+    /// The names of those limits on connections that are not defaults.
+    pub written_connection_limits: Vec<&'static str>,
     pub encrypted: Encrypted,
     pub http: Vec<SocketAddr>,
     pub user: Option<String>,
     pub log: LogConfig,
     pub log_queries: bool,
+    pub dnstap: Option<DnstapTarget>,
+    /// Whether requests and responses are counted for each zone.
+    pub zone_counters: bool,
     pub zones: Vec<Arc<ZoneConfig>>,
 }
 
@@ -62,12 +72,16 @@ impl Default for Config {
                 cookie_secrets: secrets::own_cookie_secret(),
                 ..Options::default()
             },
+            frontend: Frontend::default(),
             tcp: TcpLimits::default(),
+            written_connection_limits: Vec::new(),
             encrypted: Encrypted::default(),
             http: Vec::new(),
             user: None,
             log: LogConfig::default(),
             log_queries: false,
+            dnstap: None,
+            zone_counters: false,
             zones: Vec::new(),
         }
     }
@@ -102,6 +116,12 @@ impl Config {
             keep("listen", &mut self.listen, &running.listen),
             keep("state-dir", &mut self.state_dir, &running.state_dir),
             keep("workers", &mut self.workers, &running.workers),
+            keep("frontend", &mut self.frontend, &running.frontend),
+            if running.frontend == Frontend::Hickory {
+                keep("tcp.idle-timeout", &mut self.tcp.idle_timeout, &running.tcp.idle_timeout)
+            } else {
+                None
+            },
             keep("user", &mut self.user, &running.user),
             keep("log-format", &mut self.log.format, &running.log.format),
             keep("log-level", &mut self.log.level, &running.log.level),
@@ -126,6 +146,7 @@ impl Config {
         set(&mut self.listen, top.list("listen", values::socket_address));
         set(&mut self.state_dir, top.path("state-dir"));
         set(&mut self.workers, top.parse("workers", values::workers));
+        set(&mut self.frontend, top.parse("frontend", |text| FRONTENDS.parse(text)));
         set(&mut self.options.max_udp_size, top.parse("max-udp-size", number_in(512..=4096)));
         set(&mut self.options.identity, top.parse("identity", values::short_text));
         set(&mut self.options.version, top.parse("version", values::short_text));
@@ -138,12 +159,19 @@ impl Config {
         set(&mut self.log.format, top.parse("log-format", |text| LOG_FORMATS.parse(text)));
         set(&mut self.log.level, top.parse("log-level", |text| LOG_LEVELS.parse(text)));
         set(&mut self.log_queries, top.get("log-queries"));
+        set(&mut self.options.proxies, top.list("proxy-protocol-from", values::network));
+        self.dnstap = top.table("dnstap", DnstapTarget::read).flatten();
         top.table("encrypted", |table| self.encrypted.read(table));
         top.table("http", |table| {
             table.require("listen", "add an address, such as `listen = \"127.0.0.1:9153\"`");
             set(&mut self.http, table.list("listen", |text| values::address_or_port(text, 9153)));
+            set(&mut self.zone_counters, table.get("zone-counters"));
         });
-        top.table("tcp", |tcp| self.tcp.read(tcp));
+        top.table("tcp", |tcp| {
+            self.tcp.read(tcp);
+            let limits = ["max-connections", "max-per-client"].into_iter();
+            self.written_connection_limits = limits.filter(|limit| tcp.has(limit)).collect();
+        });
 
         self.options.tsig_keys = remotes::tsig_keys(top);
 

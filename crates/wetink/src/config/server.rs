@@ -1,7 +1,8 @@
-//! The settings for listeners and the log.
+//! The settings for listeners, the log and dnstap.
 
+use std::fmt;
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -108,5 +109,33 @@ pub struct LogConfig {
 impl Default for LogConfig {
     fn default() -> Self {
         Self { format: LogFormat::Text, level: Level::INFO }
+    }
+}
+
+/// Where dnstap is written.
+#[derive(Clone, PartialEq, Eq)]
+pub enum DnstapTarget {
+    File(PathBuf),
+    Socket(PathBuf),
+}
+
+impl DnstapTarget {
+    pub(super) fn read(table: &mut Table<'_>) -> Option<Self> {
+        if !table.has("socket") {
+            table.require("file", "name a `file` or a `socket`");
+        } else if table.has("file") {
+            table.refuse("socket", "dnstap goes to a file or to a socket", "remove one of them");
+        }
+        let file = table.path("file").map(Self::File);
+        table.path("socket").map(Self::Socket).or(file)
+    }
+}
+
+impl fmt::Display for DnstapTarget {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) => write!(f, "the file {}", path.display()),
+            Self::Socket(path) => write!(f, "the socket {}", path.display()),
+        }
     }
 }

@@ -38,7 +38,7 @@ pub async fn listen(listener: TcpListener, controller: Arc<Controller>) {
     http.keep_alive(false).title_case_headers(true).half_close(true).max_buf_size(MAX_REQUEST_LEN);
     let connections = Arc::new(Connections::new());
     loop {
-        let (stream, _, connection) = connections.accept(&listener, || LIMITS).await;
+        let (stream, connection) = connections.accept(&listener, |_| LIMITS).await;
         let exchange =
             http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
         tokio::spawn(async move {
@@ -61,7 +61,7 @@ async fn scrape(State(controller): State<Arc<Controller>>) -> Response {
     let turn = TURN.acquire().await;
     let page = spawn_blocking(move || {
         let _turn = turn;
-        metrics::render(controller.status())
+        metrics::render(controller.status(), controller.zones.published().service().clone())
     });
     match page.await {
         Ok(Ok(page)) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], page).into_response(),

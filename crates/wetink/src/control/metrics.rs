@@ -1,18 +1,20 @@
 //! The Prometheus metrics. `docs/operating.md` lists them. No label comes from a client.
 
 use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
-use wetink_core::query::Transport;
+use wetink_core::query::{Service, Transport};
 use wetink_wire::message::Rcode;
 
 use super::status::{DriftState, SecondaryReport, StatusReport, ZoneReport};
 use crate::keys::parent::DsStatus;
-use crate::telemetry::counters::{LATENCY_BOUNDS, total};
-use crate::telemetry::log;
+use crate::telemetry::counters::{self, LATENCY_BOUNDS, by_zone, total};
+use crate::telemetry::{dnstap, log};
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -23,36 +25,52 @@ const RCODES: [Rcode; 13] = [
     Rcode::BADCOOKIE,
 ];
 
-pub fn render(status: StatusReport) -> Result<String, fmt::Error> {
+pub fn render(status: StatusReport, service: Arc<Service>) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("wetink");
     let mut out = String::new();
-    registry.register_collector(Box::new(Scrape(status)));
+    registry.register_collector(Box::new(Scrape { status, service }));
     text::encode(&mut out, &registry).map(|()| out)
 }
 
-#[derive(Debug)]
-struct Scrape(StatusReport);
+struct Scrape {
+    status: StatusReport,
+    service: Arc<Service>,
+}
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scrape").finish_non_exhaustive()
+    }
+}
 
 impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
         let mut page = Page(encoder);
         page.traffic()?;
+        if by_zone::is_enabled() {
+            page.traffic_by_zone(&self.service)?;
+        }
         page.latency()?;
+        page.counter(
+            "dnstap_dropped",
+            "Messages that dnstap could not write",
+            dnstap::dropped_messages(),
+        )?;
         page.counter(
             "log_lines_dropped",
             "Log lines that were not read in time",
             log::dropped_lines(),
         )?;
-        page.gauge("connections", "Open connections", self.0.connections as i64)?;
+        page.gauge("connections", "Open connections", self.status.connections as i64)?;
         page.gauge(
             "reload_failed",
             "Whether the latest reload failed",
-            self.0.reload_failed.into(),
+            self.status.reload_failed.into(),
         )?;
-        page.zones(&self.0.zones)?;
-        page.key_changes(&self.0.zones)?;
-        page.name_servers(&self.0.zones)?;
-        page.secondaries(&self.0.zones)
+        page.zones(&self.status.zones)?;
+        page.key_changes(&self.status.zones)?;
+        page.name_servers(&self.status.zones)?;
+        page.secondaries(&self.status.zones)
     }
 }
 
@@ -63,6 +81,15 @@ impl Page<'_> {
         let questions = Transport::ALL
             .map(|transport| (transport.name(), total(|c| &c.questions[transport as usize])));
         self.counters("questions", "Requests received", "transport", questions)?;
+        let (named, others) = counters::questions_by_type();
+        let types = named.iter().map(|(rtype, count)| (rtype.to_string(), *count));
+        let types = types.chain([("other".to_owned(), others)]);
+        self.counters("question_types", "Requests by the type of their question", "type", types)?;
+        self.counter(
+            "proxy_protocol_dropped",
+            "Requests whose PROXY header was missing, malformed or not allowed",
+            total(|c| &c.bad_proxy_headers),
+        )?;
         let responses = RCODES.map(|rcode| (rcode, total(|c| &c.responses[usize::from(rcode.0)])));
         self.counters("responses", "Responses sent", "rcode", responses)?;
         let signatures = [
@@ -74,6 +101,28 @@ impl Page<'_> {
         self.counters("rate_limited", "Requests over the rate limit", "action", limited)?;
         self.counter("shed", "Denials that there was no time to sign", total(|c| &c.shed))?;
         self.counter("truncated", "Responses with TC set", total(|c| &c.truncated))
+    }
+
+    /// A code that a zone has never answered with has no line, since there may be many zones.
+    fn traffic_by_zone(&mut self, service: &Service) -> fmt::Result {
+        let zones = || service.zones.iter().map(|(apex, slot)| (apex, slot.counters()));
+        let questions = zones().map(|(apex, counters)| (apex, counters.questions.load(Relaxed)));
+        self.counters("zone_questions", "Requests for names in the zone", "zone", questions)?;
+        let help = "Responses for names in the zone";
+        let mut metric =
+            self.0.encode_descriptor("zone_responses", help, None, MetricType::Counter)?;
+        for (apex, counters) in zones() {
+            for rcode in RCODES {
+                let count = counters.responses[usize::from(rcode.0)].load(Relaxed);
+                if count > 0 {
+                    let labels = [("zone", apex.to_string()), ("rcode", rcode.to_string())];
+                    metric
+                        .encode_family(&labels)?
+                        .encode_counter::<NoLabelSet, _, u64>(&count, None)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn latency(&mut self) -> fmt::Result {

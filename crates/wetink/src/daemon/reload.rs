@@ -89,14 +89,17 @@ impl Reloader {
 
     async fn reload_all(&self, progress: Arc<Progress>) -> Result<ReloadReport> {
         let mut running = self.running.lock().await;
-        let mut config = match self.read_settings().await {
-            Ok(config) => config,
+        let read = self.read_settings().await.and_then(|mut config| {
+            let needs_restart = config.keep_what_needs_a_restart(&running);
+            config.check_frontend().map(|()| (config, needs_restart))
+        });
+        let (mut config, needs_restart) = match read {
+            Ok(read) => read,
             Err(error) => {
                 self.note_failures(|failures| failures.settings = true);
                 return Err(failed(FAILED, vec![describe(&error)]));
             }
         };
-        let needs_restart = config.keep_what_needs_a_restart(&running);
         if let Some(warning) = &needs_restart {
             tracing::warn!("{warning}");
         }

@@ -6,11 +6,11 @@ use aws_lc_rs::rsa::{self, KeySize};
 use aws_lc_rs::signature::{ECDSA_P384_SHA384_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair};
 use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair as P256KeyPair};
 use wetink_core::keys::{Key, KeyType};
+use wetink_core::sign::pem::{self, BareKey};
 use wetink_core::sign::{Algorithm, Dnskey};
 use wetink_wire::Name;
 
 use super::bind::KeyFiles;
-use super::pem::{self, BareKey};
 use crate::config::KeyPolicy;
 
 /// The keys that `policy` gives a zone without any.

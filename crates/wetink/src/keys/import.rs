@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use wetink_core::keys::Key;
+use wetink_core::sign::pem::{self, BareKey};
 use wetink_core::sign::{Algorithm, Dnskey, KeyError};
 
 use super::bind::{self, KeyFiles};
 use super::folder::{self, FolderKey};
-use super::pem::{self, BareKey};
 use super::usage::Usage;
 use super::{Guard, KeyContext, bind_state, store};
 use crate::config::ZoneConfig;

@@ -15,7 +15,6 @@ mod listings;
 pub mod name_servers;
 mod own;
 pub mod parent;
-mod pem;
 pub mod report;
 pub mod signed_transfers;
 mod store;

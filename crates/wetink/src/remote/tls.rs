@@ -37,7 +37,7 @@ pub async fn handshake(stream: TcpStream, peer: &PeerTls) -> Result<TlsStream<Tc
 }
 
 fn client_config(peer: &PeerTls) -> Result<ClientConfig> {
-    #[expect(deprecated, reason = "the TLS listeners use ring too, by way of hickory-server")]
+    #[expect(deprecated, reason = "the listeners use ring too")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(peer.trusted.iter().cloned());

@@ -1,6 +1,7 @@
-//! Logs the requests that are turned down for their TSIG or by an ACL. Anyone can send those, so
-//! the log is rate-limited.
+//! Logs the requests that are turned down for their TSIG, their PROXY header or by an ACL. Anyone
+//! can send those, so the log is rate-limited.
 
+use std::net::IpAddr;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -38,9 +39,7 @@ impl Budget {
 #[cold]
 pub fn log(request: Request<'_>, why: Refusal) {
     let Request { octets, client, transport, now, .. } = request;
-    // A worker must never wait for another, so a refusal that meets one goes without a line.
-    if !BUDGET.try_lock().is_ok_and(|mut budget| budget.take(now)) {
-        LEFT_OUT.fetch_add(1, Ordering::Relaxed);
+    if !may_log(now) {
         return;
     }
     let Ok(message) = Message::read(octets) else { return };
@@ -54,6 +53,30 @@ pub fn log(request: Request<'_>, why: Refusal) {
     let name = message.question.map(|question| tracing::field::display(question.name));
     let key = message.tsig.as_ref().and_then(|tsig| message.owner(tsig).ok());
     let key = key.map(tracing::field::display);
-    let left_out = Some(LEFT_OUT.swap(0, Ordering::Relaxed)).filter(|&count| count > 0);
+    let left_out = take_left_out();
     tracing::warn!(%client, transport = %transport.name(), name, key, left_out, "{what} is refused: {why}");
+}
+
+#[cold]
+pub fn log_bad_proxy_header(client: IpAddr, now: UnixTime) {
+    if may_log(now) {
+        tracing::warn!(
+            %client, left_out = take_left_out(),
+            "a request is dropped: those in `proxy-protocol-from` must send a valid PROXY header \
+             of version 2, and no one else may"
+        );
+    }
+}
+
+/// A worker must never wait for another, so a refusal that meets one goes without a line.
+fn may_log(now: UnixTime) -> bool {
+    let has_room = BUDGET.try_lock().is_ok_and(|mut budget| budget.take(now));
+    if !has_room {
+        LEFT_OUT.fetch_add(1, Ordering::Relaxed);
+    }
+    has_room
+}
+
+fn take_left_out() -> Option<u64> {
+    Some(LEFT_OUT.swap(0, Ordering::Relaxed)).filter(|&count| count > 0)
 }

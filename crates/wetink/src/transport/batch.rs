@@ -4,7 +4,7 @@
 
 use std::io;
 use std::mem::{size_of, zeroed};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::ptr::null_mut;
 use std::sync::Arc;
@@ -48,12 +48,20 @@ struct PacketInfo {
 }
 
 impl Route {
-    pub fn client(&self) -> IpAddr {
+    pub fn client(&self) -> SocketAddr {
         let octets = &self.remote.0;
-        if self.remote_len as usize == size_of::<libc::sockaddr_in>() {
-            Ipv4Addr::from(std::array::from_fn::<u8, 4, _>(|at| octets[4 + at])).into()
-        } else {
-            Ipv6Addr::from(std::array::from_fn::<u8, 16, _>(|at| octets[8 + at])).into()
+        let is_ipv4 = self.remote_len as usize == size_of::<libc::sockaddr_in>();
+        let ip = if is_ipv4 { ip_at::<4>(octets, 4) } else { ip_at::<16>(octets, 8) };
+        SocketAddr::new(ip, u16::from_be_bytes([octets[2], octets[3]]))
+    }
+
+    /// The address that was asked, on a socket that is `bound` to this one.
+    pub fn server(&self, bound: SocketAddr) -> SocketAddr {
+        let data = &self.local.data;
+        match bound {
+            _ if self.local_len == 0 => bound,
+            SocketAddr::V4(_) => SocketAddr::new(ip_at::<4>(data, 8), bound.port()),
+            SocketAddr::V6(_) => SocketAddr::new(ip_at::<16>(data, 0), bound.port()),
         }
     }
 
@@ -63,6 +71,13 @@ impl Route {
         let index = if self.local.header.cmsg_level == libc::IPPROTO_IP { 0..4 } else { 16..20 };
         self.local.data[index].fill(0);
     }
+}
+
+fn ip_at<const LEN: usize>(octets: &[u8], start: usize) -> IpAddr
+where
+    IpAddr: From<[u8; LEN]>,
+{
+    IpAddr::from(std::array::from_fn(|at| octets[start + at]))
 }
 
 /// The kernel's view of a batch. Its pointers are set anew for each call.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -28,7 +28,10 @@ struct Table {
 }
 
 struct Activity {
-    client: IpAddr,
+    /// It changes only under the lock of the table.
+    client: Mutex<IpAddr>,
+    /// How many requests are being answered.
+    busy: AtomicUsize,
     /// Microseconds from the server's start to the latest progress.
     last: AtomicU64,
     evicted: Notify,
@@ -55,14 +58,14 @@ impl Connections {
     pub async fn accept(
         self: &Arc<Self>,
         listener: &TcpListener,
-        limits: impl Fn() -> TcpLimits,
-    ) -> (TcpStream, IpAddr, Connection) {
+        limits_for: impl Fn(IpAddr) -> TcpLimits,
+    ) -> (TcpStream, Connection) {
         loop {
             match listener.accept().await {
                 Ok((stream, peer)) => {
                     // Each write is a whole response, so there is nothing to wait for.
                     let _ = stream.set_nodelay(true);
-                    return (stream, peer.ip(), self.admit(peer.ip(), limits()));
+                    return (stream, self.admit(peer.ip(), limits_for(peer.ip())));
                 }
                 Err(error) => {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
@@ -84,18 +87,20 @@ impl Connections {
         }
     }
 
-    fn admit(self: &Arc<Self>, client: IpAddr, limits: TcpLimits) -> Connection {
-        let client = match client {
-            // One host has a whole /64 to choose from.
-            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-            IpAddr::V4(_) => client,
-        };
+    /// Counts a new connection. At a limit, the idlest one is closed to make room for it.
+    pub fn admit(self: &Arc<Self>, client: IpAddr, limits: TcpLimits) -> Connection {
         let activity = Arc::new(Activity {
-            client,
+            client: Mutex::new(host_of(client)),
+            busy: AtomicUsize::new(0),
             last: self.micros_since_start().into(),
             evicted: Notify::new(),
         });
-        let mut table = lock(&self.open);
+        self.insert(&mut lock(&self.open), &activity, limits);
+        Connection { connections: self.clone(), activity }
+    }
+
+    fn insert(&self, table: &mut Table, activity: &Arc<Activity>, limits: TcpLimits) {
+        let client = *lock(&activity.client);
         if table.by_client.get(&client).map_or(0, Vec::len) >= limits.max_per_client {
             table.evict_idlest(Some(client));
         } else if table.total >= limits.max_connections.min(self.max_by_descriptors()) {
@@ -103,7 +108,6 @@ impl Connections {
         }
         table.by_client.entry(client).or_default().push(activity.clone());
         table.total += 1;
-        Connection { connections: self.clone(), activity }
     }
 
     /// Counted at the first connection, when the server's own sockets and runtimes all exist.
@@ -117,6 +121,14 @@ impl Connections {
 
     fn micros_since_start(&self) -> u64 {
         self.started.elapsed().as_micros() as u64
+    }
+}
+
+/// One host has a whole /64 to choose from.
+fn host_of(client: IpAddr) -> IpAddr {
+    match client {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        IpAddr::V4(_) => client,
     }
 }
 
@@ -141,12 +153,16 @@ impl Table {
         }
     }
 
-    fn remove(&mut self, activity: &Arc<Activity>) {
-        let Some(own) = self.by_client.get_mut(&activity.client) else { return };
-        self.total -= own.extract_if(.., |other| Arc::ptr_eq(other, activity)).count();
+    /// Says whether it was in the table.
+    fn remove(&mut self, activity: &Arc<Activity>) -> bool {
+        let client = *lock(&activity.client);
+        let Some(own) = self.by_client.get_mut(&client) else { return false };
+        let removed = own.extract_if(.., |other| Arc::ptr_eq(other, activity)).count();
         if own.is_empty() {
-            self.by_client.remove(&activity.client);
+            self.by_client.remove(&client);
         }
+        self.total -= removed;
+        removed > 0
     }
 }
 
@@ -156,12 +172,50 @@ impl Connection {
         self.activity.last.store(self.connections.micros_since_start(), Ordering::Relaxed);
     }
 
-    /// Does `work`, or gives it up when the connection must make room for another.
-    pub async fn unless_evicted(&self, work: impl Future) {
-        tokio::select! {
-            _ = work => {}
-            () = self.activity.evicted.notified() => {}
+    /// Counts it as a connection of `client`, for whom a proxy has opened it.
+    pub fn reassign(&self, client: IpAddr, limits: TcpLimits) {
+        let mut table = lock(&self.connections.open);
+        if table.remove(&self.activity) {
+            *lock(&self.activity.client) = host_of(client);
+            self.connections.insert(&mut table, &self.activity, limits);
         }
+    }
+
+    /// Keeps it from being idle while a request is answered.
+    pub fn busy(&self) -> Busy<'_> {
+        self.activity.busy.fetch_add(1, Ordering::Relaxed);
+        Busy(self)
+    }
+
+    /// Completes once it has done nothing useful for `period`.
+    pub async fn idle_for(&self, period: impl Fn() -> Duration) {
+        loop {
+            let is_busy = self.activity.busy.load(Ordering::Acquire) > 0;
+            let last = self.activity.last.load(Ordering::Relaxed);
+            let micros = self.connections.micros_since_start().saturating_sub(last);
+            let idle_time = Duration::from_micros(if is_busy { 0 } else { micros });
+            match period().checked_sub(idle_time) {
+                Some(rest) => tokio::time::sleep(rest).await,
+                None => return,
+            }
+        }
+    }
+
+    /// Does `work`, or gives it up when the connection must make room for another.
+    pub async fn unless_evicted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            result = work => Some(result),
+            () = self.activity.evicted.notified() => None,
+        }
+    }
+}
+
+pub struct Busy<'c>(&'c Connection);
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        self.0.touch();
+        self.0.activity.busy.fetch_sub(1, Ordering::Release);
     }
 }
 

@@ -1,5 +1,5 @@
 //! The one way from a transport to the zones. Every request and every response passes through
-//! here, so the counters and the query log miss none.
+//! here, so the counters, the query log and dnstap miss none.
 
 use std::cell::RefCell;
 use std::net::IpAddr;
@@ -9,32 +9,34 @@ use std::time::{Duration, Instant};
 
 use arc_swap::Guard;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
-use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::mpsc::{self, UnboundedSender};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use wetink_core::query::signing_queue::MAX_QUEUED_LEN;
 use wetink_core::query::{
-    Outcome, Request, Responder, Service, SignPolicy, Transport, ZoneRequest, ZoneRequestKind,
+    Outcome, Request, Responder, Service, SignPolicy, ZoneRequest, ZoneRequestKind,
 };
 use wetink_core::transfer::TransferSource;
 use wetink_wire::message::{ExtendedError, Header, Rcode};
 
+use super::client::Client;
 use super::worker_handles::{Deferred, WorkerHandles};
 use crate::clock;
-use crate::telemetry::counters::ThreadCounters;
+use crate::config::Config;
+use crate::telemetry::counters::{ThreadCounters, by_zone};
+use crate::telemetry::dnstap::{Direction, Dnstap, Endpoints};
 use crate::telemetry::{log, refusals};
 use crate::zones::{Message, NoTransfer, ZonesHandle};
 
-/// Bounds the memory of requests that wait for a signature. No real question is as long, even
-/// with padding.
-pub const MAX_DEFERRED_LEN: usize = 1500;
 /// An update that is not stored within this time gets no response.
 const UPDATE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a signed transfer waits for the zone's first signing, and how often it looks. Knot
 /// and dig give up after five seconds.
 const FIRST_SIGNING_TIMEOUT: Duration = Duration::from_secs(4);
 const FIRST_SIGNING_POLL: Duration = Duration::from_millis(20);
-/// The memory of the UDP updates that wait, and what each is taken to need besides its octets.
-const MAX_UDP_UPDATE_MEMORY: usize = 32 << 20;
-const UDP_UPDATE_OVERHEAD: usize = 2048;
+/// The memory of the updates that wait, and what each is taken to need besides its octets. Those
+/// over TCP and TLS are not counted, since each connection has one at a time.
+const MAX_UPDATE_MEMORY: usize = 32 << 20;
+const UPDATE_OVERHEAD: usize = 2048;
 
 thread_local! {
     /// For the threads that serve connections.
@@ -44,24 +46,11 @@ thread_local! {
 pub struct Dispatcher {
     zones: ZonesHandle,
     pub workers: WorkerHandles,
+    pub dnstap: Dnstap,
     log_queries: AtomicBool,
-    udp_update_memory: Arc<Semaphore>,
+    update_memory: Arc<Semaphore>,
     /// Where UDP updates wait, since a worker never does.
     runtime: Handle,
-}
-
-/// Who has sent a request over a connection.
-#[derive(Clone, Copy)]
-pub struct Client {
-    pub address: IpAddr,
-    pub transport: Transport,
-    pub is_tls13_with_alpn: bool,
-}
-
-impl Client {
-    pub fn new(address: IpAddr, transport: Transport) -> Self {
-        Self { address, transport, is_tls13_with_alpn: false }
-    }
 }
 
 /// What has become of a request that came over a connection.
@@ -72,11 +61,27 @@ pub enum Dispatched {
     Deferred,
     /// It is for [`Dispatcher::execute`] or [`Dispatcher::transfer`].
     ZoneRequest(Box<ZoneRequest>),
-    NoResponse,
+    /// It is no request, or its client is over the rate limit.
+    Ignored,
+    /// The workers have stopped.
+    Failed,
+}
+
+/// The end of a request that was [answered](Dispatcher::answer) on its own.
+pub enum Answer {
+    Response(Vec<u8>),
+    /// It is for [`Dispatcher::transfer`].
+    Transfer(Box<ZoneRequest>),
+    /// See [`Dispatched::Ignored`].
+    Ignored,
+    /// The server is stopping, or an update has found no room or has not been stored in time.
+    Failed,
 }
 
 /// The messages of a transfer that is being sent.
-pub struct Transfer {
+pub struct Transfer<'d> {
+    dispatcher: &'d Dispatcher,
+    client: Client,
     request: Box<ZoneRequest>,
     source: TransferSource,
 }
@@ -86,14 +91,17 @@ impl Dispatcher {
         Self {
             zones,
             workers,
+            dnstap: Dnstap::default(),
             log_queries: AtomicBool::new(false),
-            udp_update_memory: Arc::new(Semaphore::new(MAX_UDP_UPDATE_MEMORY)),
+            update_memory: Arc::new(Semaphore::new(MAX_UPDATE_MEMORY)),
             runtime: Handle::current(),
         }
     }
 
-    pub fn set_log_queries(&self, log_queries: bool) {
-        self.log_queries.store(log_queries, Ordering::Relaxed);
+    pub fn configure(&self, config: &Config) {
+        self.log_queries.store(config.log_queries, Ordering::Relaxed);
+        by_zone::set_enabled(config.zone_counters);
+        self.dnstap.configure(config);
     }
 
     /// The zones and settings that requests are answered from now.
@@ -101,61 +109,80 @@ impl Dispatcher {
         self.zones.published().service()
     }
 
-    /// Answers a request that came over a connection. If that needs a fresh signature, it waits in
-    /// a worker's signing queue as a datagram would, and the response goes to `deferred_to`.
+    pub fn is_proxy(&self, address: IpAddr) -> bool {
+        self.service().options.is_proxy(address)
+    }
+
+    /// Answers a request that no worker has read. If that needs a fresh signature, it waits in a
+    /// worker's signing queue as a datagram would, and the response goes to `deferred_to`.
     pub fn dispatch(
         &self,
         client: Client,
         octets: &[u8],
         out: &mut Vec<u8>,
-        deferred_to: &UnboundedSender<Vec<u8>>,
+        deferred_to: impl FnOnce() -> UnboundedSender<Vec<u8>>,
     ) -> Dispatched {
         let arrival = Instant::now();
-        let request = Request {
-            octets,
-            client: client.address,
-            transport: client.transport,
-            is_tls13_with_alpn: client.is_tls13_with_alpn,
-            now: clock::unix_time(),
-            sign_policy: if octets.len() <= MAX_DEFERRED_LEN {
-                SignPolicy::Defer
-            } else {
-                SignPolicy::Shed
-            },
-            overloaded: false,
-        };
-        LOCAL.with_borrow_mut(|local| match local.respond(self, &self.service(), request, out) {
+        let may_wait = octets.len() <= MAX_QUEUED_LEN;
+        let sign_policy = if may_wait { SignPolicy::Defer } else { SignPolicy::Shed };
+        let request = client.request(octets, clock::unix_time(), sign_policy);
+        let service = self.service();
+        LOCAL.with_borrow_mut(|local| match local.respond(self, &service, &client, request, out) {
             Outcome::Responded(_) => {
                 local.counters.latency(1, arrival.elapsed());
                 Dispatched::Ready
             }
-            Outcome::Deferred { .. } => {
-                let deferred = Deferred {
-                    octets: octets.to_vec(),
-                    client,
-                    arrival,
-                    respond_to: deferred_to.clone(),
-                };
+            Outcome::Deferred { verified } => {
+                let octets = octets.to_vec();
+                let deferred =
+                    Deferred { octets, client, verified, arrival, respond_to: deferred_to() };
                 if self.workers.submit(deferred) {
                     Dispatched::Deferred
                 } else {
-                    Dispatched::NoResponse
+                    Dispatched::Failed
                 }
             }
             Outcome::ZoneRequest(request) => Dispatched::ZoneRequest(request),
-            Outcome::Ignored | Outcome::Limited => Dispatched::NoResponse,
+            Outcome::Ignored | Outcome::Limited => Dispatched::Ignored,
         })
     }
 
+    /// [Dispatches](Self::dispatch) a request, and waits for its response.
+    pub async fn answer(&self, client: Client, octets: &[u8]) -> Answer {
+        let mut out = Vec::new();
+        let mut signed = None;
+        let open_channel = || {
+            let (sender, receiver) = mpsc::unbounded_channel();
+            signed = Some(receiver);
+            sender
+        };
+        let response = match (self.dispatch(client, octets, &mut out, open_channel), signed) {
+            (Dispatched::Ready, _) => Some(out),
+            (Dispatched::Deferred, Some(mut signed)) => signed.recv().await,
+            (Dispatched::ZoneRequest(request), _) if request.kind == ZoneRequestKind::Transfer => {
+                return Answer::Transfer(request);
+            }
+            (Dispatched::ZoneRequest(request), _) => match self.reserve_update_memory(&request) {
+                Some(_memory) => Box::pin(self.execute(client, request)).await,
+                None => None,
+            },
+            (Dispatched::Ignored, _) => return Answer::Ignored,
+            (Dispatched::Deferred | Dispatched::Failed, _) => None,
+        };
+        response.map_or(Answer::Failed, Answer::Response)
+    }
+
     /// Carries out a NOTIFY or UPDATE, and returns the response, if there is one.
-    pub async fn execute(&self, mut request: Box<ZoneRequest>) -> Option<Vec<u8>> {
-        if request.kind == ZoneRequestKind::Notify {
-            return self.notify(&mut request);
-        }
-        let client = client_of(&request);
-        let update = self.zones.ask(|reply| Message::Update { request, reply });
-        let response = tokio::time::timeout(UPDATE_TIMEOUT, update).await.ok()?.ok()?;
-        self.record(client, &response);
+    pub async fn execute(&self, client: Client, mut request: Box<ZoneRequest>) -> Option<Vec<u8>> {
+        let response = if request.kind == ZoneRequestKind::Notify {
+            // Without room in the manager there is no response, so the primary sends it again.
+            let is_taken = self.zones.notify(request.zone.clone());
+            is_taken.then(|| request.reply(Rcode::NOERROR, None, clock::unix_time()))?
+        } else {
+            let update = self.zones.ask(|reply| Message::Update { request, reply });
+            tokio::time::timeout(UPDATE_TIMEOUT, update).await.ok()?.ok()?
+        };
+        self.record_zone_response(&client, &response);
         Some(response)
     }
 
@@ -163,75 +190,91 @@ impl Dispatcher {
     /// A request that there is no room for is dropped, and its client sends it again.
     pub fn execute_detached(
         self: &Arc<Self>,
+        client: Client,
         request: Box<ZoneRequest>,
         respond: impl FnOnce(Vec<u8>) + Send + 'static,
     ) {
-        let memory = (request.octets().len() + UDP_UPDATE_OVERHEAD) as u32;
-        let Ok(permit) = self.udp_update_memory.clone().try_acquire_many_owned(memory) else {
-            return;
-        };
+        let Some(memory) = self.reserve_update_memory(&request) else { return };
         let dispatcher = self.clone();
         self.runtime.spawn(async move {
-            if let Some(response) = dispatcher.execute(request).await {
+            if let Some(response) = dispatcher.execute(client, request).await {
                 respond(response);
             }
-            drop(permit);
+            drop(memory);
         });
     }
 
+    fn reserve_update_memory(&self, request: &ZoneRequest) -> Option<OwnedSemaphorePermit> {
+        let octets = request.octets().len() + UPDATE_OVERHEAD;
+        self.update_memory.clone().try_acquire_many_owned(octets as u32).ok()
+    }
+
     /// Starts a transfer of the zone's present version, or else returns the error response.
-    pub async fn transfer(&self, mut request: Box<ZoneRequest>) -> Result<Transfer, Vec<u8>> {
+    pub async fn transfer(
+        &self,
+        client: Client,
+        mut request: Box<ZoneRequest>,
+    ) -> Result<Transfer<'_>, Vec<u8>> {
         let deadline = Instant::now() + FIRST_SIGNING_TIMEOUT;
-        let source = loop {
+        let why = loop {
             match self.zones.transfer_source(&request, clock::unix_time()) {
+                Ok(source) => {
+                    self.count_response(&client, request.octets(), Rcode::NOERROR);
+                    return Ok(Transfer { dispatcher: self, client, request, source });
+                }
                 Err(NoTransfer::NotSignedYet) if Instant::now() < deadline => {
                     tokio::time::sleep(FIRST_SIGNING_POLL).await;
                 }
-                source => break source,
+                Err(NoTransfer::OutOfService) => break "the zone is not loaded",
+                Err(NoTransfer::NotSignedYet) => break "the zone is not signed yet",
+                Err(NoTransfer::SerialNotStored) => break "the zone's serial cannot be stored",
             }
         };
-        let rcode = if source.is_ok() { Rcode::NOERROR } else { Rcode::SERVFAIL };
-        self.record_rcode(client_of(&request), request.octets(), rcode);
-        let why = match source {
-            Ok(source) => return Ok(Transfer { request, source }),
-            Err(NoTransfer::OutOfService) => "the zone is not loaded",
-            Err(NoTransfer::NotSignedYet) => "the zone is not signed yet",
-            Err(NoTransfer::SerialNotStored) => "the zone's serial cannot be stored",
-        };
         let why = ExtendedError::NOT_READY.with_text(why);
-        Err(request.reply(rcode, Some(why), clock::unix_time()))
+        let response = request.reply(Rcode::SERVFAIL, Some(why), clock::unix_time());
+        self.record_zone_response(&client, &response);
+        Err(response)
     }
 
-    /// A NOTIFY that the manager has no room for gets no response, so the primary sends it again.
-    fn notify(&self, request: &mut ZoneRequest) -> Option<Vec<u8>> {
-        if !self.zones.notify(request.zone.clone()) {
-            return None;
-        }
-        let response = request.reply(Rcode::NOERROR, None, clock::unix_time());
-        self.record(client_of(request), &response);
-        Some(response)
-    }
-
-    /// Counts and logs the response to a zone request.
-    fn record(&self, client: Client, response: &[u8]) {
+    fn record_zone_response(&self, client: &Client, response: &[u8]) {
+        self.tap(Direction::Response, client, response);
         if let Some(header) = Header::read(response) {
-            self.record_rcode(client, response, header.flags.rcode());
+            self.count_response(client, response, header.flags.rcode());
         }
     }
 
-    /// `message` is any that has the request's question.
-    fn record_rcode(&self, client: Client, message: &[u8], rcode: Rcode) {
+    /// Counts and logs the response to a zone request. `message` is any that has its question.
+    fn count_response(&self, client: &Client, message: &[u8], rcode: Rcode) {
         LOCAL.with_borrow(|local| local.counters.response(rcode));
+        by_zone::response(&self.service().zones, message, rcode);
         if self.log_queries.load(Ordering::Relaxed) {
-            log::query(message, client.address, client.transport, rcode, false);
+            log::query(message, client.address.ip(), client.transport, rcode, false);
+        }
+    }
+
+    fn tap(&self, direction: Direction, client: &Client, message: &[u8]) {
+        if self.dnstap.is_on() {
+            let Client { address, server, transport, .. } = *client;
+            self.dnstap.record(
+                direction,
+                Endpoints { client: address, server, transport },
+                message,
+            );
         }
     }
 }
 
-impl Transfer {
+impl Transfer<'_> {
     pub fn messages(&mut self) -> impl Iterator<Item = Vec<u8>> + Send {
-        self.request.transfer(&self.source, clock::unix_time)
+        let Self { dispatcher, client, request, source } = self;
+        let messages = request.transfer(source, clock::unix_time);
+        messages.inspect(|message| dispatcher.tap(Direction::Response, client, message))
     }
+}
+
+/// For a connection whose PROXY header is missing, malformed or not allowed.
+pub fn count_bad_proxy_header(sender: IpAddr) {
+    LOCAL.with_borrow(|local| local.count_bad_proxy_header(sender));
 }
 
 /// The dispatcher's part that belongs to one thread, so that answering takes no lock.
@@ -247,12 +290,15 @@ impl LocalDispatcher {
         &mut self,
         dispatcher: &Dispatcher,
         service: &Service,
+        client: &Client,
         request: Request<'_>,
         out: &mut Vec<u8>,
     ) -> Outcome {
-        self.counters.question(request.transport);
+        dispatcher.tap(Direction::Request, client, request.octets);
         let outcome = self.responder.respond(service, request, out);
-        self.record(dispatcher, request, &outcome);
+        self.counters.question(request.transport, self.responder.question_type());
+        by_zone::question(&service.zones, request.octets);
+        self.record(dispatcher, service, client, request, &outcome, out);
         outcome
     }
 
@@ -261,17 +307,33 @@ impl LocalDispatcher {
         &mut self,
         dispatcher: &Dispatcher,
         service: &Service,
+        client: &Client,
         request: Request<'_>,
         out: &mut Vec<u8>,
     ) -> Outcome {
         let outcome = self.responder.resume(service, request, out);
-        self.record(dispatcher, request, &outcome);
+        self.record(dispatcher, service, client, request, &outcome, out);
         outcome
     }
 
-    fn record(&mut self, dispatcher: &Dispatcher, request: Request<'_>, outcome: &Outcome) {
+    pub fn count_bad_proxy_header(&self, sender: IpAddr) {
+        self.counters.bad_proxy_header();
+        refusals::log_bad_proxy_header(sender, clock::unix_time());
+    }
+
+    fn record(
+        &mut self,
+        dispatcher: &Dispatcher,
+        service: &Service,
+        client: &Client,
+        request: Request<'_>,
+        outcome: &Outcome,
+        response: &[u8],
+    ) {
         self.counters.outcome(outcome);
         let Outcome::Responded(summary) = outcome else { return };
+        dispatcher.tap(Direction::Response, client, response);
+        by_zone::response(&service.zones, request.octets, summary.rcode);
         if let Some(why) = summary.refusal {
             refusals::log(request, why);
         }
@@ -285,8 +347,4 @@ impl LocalDispatcher {
             );
         }
     }
-}
-
-fn client_of(request: &ZoneRequest) -> Client {
-    Client::new(request.requester.address, request.transport)
 }

@@ -1,7 +1,8 @@
 //! Starts and stops the listeners, and holds what they share.
 
+use std::io;
 use std::net::{IpAddr, TcpListener, UdpSocket};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -9,19 +10,24 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use rustls::sign::CertifiedKey;
 use tokio::net::TcpStream;
 use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::connections::{Connection, Connections};
 use super::encrypted::EncryptedSockets;
 use super::worker_handles::{WorkerHandles, WorkerMessage};
-use super::{Dispatcher, tcp, worker};
-use crate::config::{Config, TcpLimits};
+use super::{Dispatcher, hickory, tcp, worker};
+use crate::config::{Config, Frontend, TcpLimits};
+use crate::mutex::lock;
 use crate::zones::ZonesHandle;
 
 /// How long connections, and then workers, have to finish what they have begun.
 const CONNECTION_DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 const WORKER_DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long reading goes on once the server stops. The runtime may learn of the stop before it
+/// learns of requests that had arrived by then.
+const LAST_READS: Duration = Duration::from_millis(50);
 /// A worker that has not looked at its messages for this long is stuck.
 const WORKER_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -31,6 +37,8 @@ pub struct Transports {
     pub(super) stop: CancellationToken,
     connections: Arc<Connections>,
     limits: ArcSwap<TcpLimits>,
+    /// The task of hickory-server, if that is the front end.
+    hickory: Mutex<Option<JoinHandle<()>>>,
 }
 
 /// The sockets for DNS, which are bound but not yet read.
@@ -45,6 +53,7 @@ pub struct Listeners {
 pub struct IdleTransports {
     transports: Arc<Transports>,
     listeners: Listeners,
+    frontend: Frontend,
     worker_messages: Vec<UnboundedReceiver<WorkerMessage>>,
 }
 
@@ -57,9 +66,10 @@ impl IdleTransports {
             stop: CancellationToken::new(),
             connections: Arc::new(Connections::new()),
             limits: ArcSwap::default(),
+            hickory: Mutex::default(),
         });
         transports.configure(config);
-        Self { transports, listeners, worker_messages }
+        Self { transports, listeners, frontend: config.frontend, worker_messages }
     }
 
     pub fn transports(&self) -> Arc<Transports> {
@@ -68,16 +78,26 @@ impl IdleTransports {
 
     /// Begins to answer. Returns each address and its protocols, for the log.
     pub fn start(self) -> Result<Vec<String>> {
-        let Self { transports, listeners, worker_messages } = self;
-        for (index, (sockets, messages)) in
-            listeners.udp.into_iter().zip(worker_messages).enumerate()
-        {
-            worker::spawn(index, sockets, messages, transports.dispatcher.clone())?;
-        }
-        let mut addresses = listeners.encrypted.start(&transports)?;
-        for listener in listeners.tcp {
+        let Self { transports, listeners, frontend, worker_messages } = self;
+        let Listeners { tcp, mut udp, encrypted } = listeners;
+        let mut addresses = encrypted.start(&transports)?;
+        for listener in &tcp {
             addresses.push(format!("{} (UDP and TCP)", listener.local_addr()?));
-            tokio::spawn(tcp::listen(listener.try_into()?, None, transports.clone()));
+        }
+        match frontend {
+            Frontend::Native => {
+                for listener in tcp {
+                    tokio::spawn(tcp::listen(listener.try_into()?, None, transports.clone()));
+                }
+            }
+            Frontend::Hickory => {
+                // The workers are left with nothing to do but sign.
+                let sockets = udp.iter_mut().flat_map(std::mem::take).collect();
+                *lock(&transports.hickory) = Some(hickory::start(sockets, tcp, &transports)?);
+            }
+        }
+        for (index, (sockets, messages)) in udp.into_iter().zip(worker_messages).enumerate() {
+            worker::spawn(index, sockets, messages, transports.dispatcher.clone())?;
         }
         Ok(addresses)
     }
@@ -88,7 +108,7 @@ impl Transports {
     pub fn configure(&self, config: &Config) {
         self.limits.store(Arc::new(config.tcp));
         self.certificate.store(config.encrypted.certificate.clone());
-        self.dispatcher.set_log_queries(config.log_queries);
+        self.dispatcher.configure(config);
     }
 
     pub fn connection_count(&self) -> usize {
@@ -102,19 +122,59 @@ impl Transports {
     /// Takes no new connection, and answers the requests that have been read.
     pub async fn drain(&self) {
         self.stop.cancel();
-        let _ = timeout(CONNECTION_DRAIN_TIMEOUT, self.connections.all_closed()).await;
+        let hickory = lock(&self.hickory).take();
+        let all_closed = async {
+            if let Some(hickory) = hickory {
+                let _ = hickory.await;
+            }
+            self.connections.all_closed().await;
+        };
+        let _ = timeout(CONNECTION_DRAIN_TIMEOUT, all_closed).await;
         let _ = timeout(WORKER_DRAIN_TIMEOUT, self.dispatcher.workers.stop()).await;
+        self.dispatcher.dnstap.close().await;
     }
 
     pub(super) fn limits(&self) -> TcpLimits {
         **self.limits.load()
     }
 
-    /// The next connection, until the server stops.
+    /// The next connection, until the server stops. A proxy speaks for many clients, so the limit
+    /// for one is not for it.
     pub(super) async fn accept(
         &self,
         listener: &tokio::net::TcpListener,
-    ) -> Option<(TcpStream, IpAddr, Connection)> {
-        self.stop.run_until_cancelled(self.connections.accept(listener, || self.limits())).await
+        is_proxy: impl Fn(IpAddr) -> bool,
+    ) -> Option<(TcpStream, Connection)> {
+        let limits_for = |client: IpAddr| {
+            let limits = self.limits();
+            if is_proxy(client) {
+                TcpLimits { max_per_client: usize::MAX, ..limits }
+            } else {
+                limits
+            }
+        };
+        self.stop.run_until_cancelled(self.connections.accept(listener, limits_for)).await
+    }
+
+    /// Counts a connection that has no socket of its own.
+    pub(super) fn admit(&self, client: IpAddr) -> Connection {
+        self.connections.admit(client, self.limits())
+    }
+
+    /// Does a handshake or reads a PROXY header, within the idle time and until the server stops.
+    pub(super) async fn during_setup<T>(
+        &self,
+        step: impl Future<Output = io::Result<T>>,
+    ) -> io::Result<T> {
+        tokio::select! {
+            result = timeout(self.limits().idle_timeout, step) => result?,
+            () = self.last_reads_done() => Err(io::ErrorKind::Interrupted.into()),
+        }
+    }
+
+    /// Completes a moment after the server has begun to stop.
+    pub(super) async fn last_reads_done(&self) {
+        self.stop.cancelled().await;
+        tokio::time::sleep(LAST_READS).await;
     }
 }

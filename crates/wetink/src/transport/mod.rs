@@ -1,13 +1,18 @@
 //! The listeners. They read requests and write responses, and know the rest of the server only as
 //! the [`Dispatcher`].
 
+mod allowance;
 mod batch;
+mod client;
 mod connections;
 mod dispatcher;
 mod encrypted;
-mod handler;
+mod hickory;
+mod https;
 mod listening;
-mod relay;
+mod multiplexed;
+mod proxy;
+mod quic;
 mod socket;
 mod tcp;
 mod worker;

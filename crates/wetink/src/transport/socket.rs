@@ -5,6 +5,9 @@ use std::net::{SocketAddr, TcpListener, UdpSocket};
 
 use anyhow::{Result, anyhow};
 use nix::sys::socket::{setsockopt, sockopt};
+use rustix::net::sockopt::{
+    Ipv4PathMtuDiscovery, Ipv6PathMtuDiscovery, set_ip_mtu_discover, set_ipv6_mtu_discover,
+};
 use socket2::{Domain, Socket, Type};
 
 use super::encrypted::EncryptedSockets;
@@ -55,7 +58,7 @@ fn bind_both(address: SocketAddr, workers: usize) -> Result<(TcpListener, Vec<Ud
     // TCP first: it does not share its port, so it notices another server there.
     let listener = bind_tcp(address)?;
     let address = listener.local_addr()?;
-    let udp: io::Result<_> = (0..workers).map(|_| bind_udp(address, workers > 1)).collect();
+    let udp: io::Result<_> = (0..workers).map(|_| bind_dns(address, workers > 1)).collect();
     Ok((listener, udp.map_err(|error| explain(error, "UDP", address))?))
 }
 
@@ -81,6 +84,21 @@ fn usable(addresses: &[SocketAddr]) -> impl Iterator<Item = SocketAddr> {
         }
         !absent
     })
+}
+
+/// Routers fragment the responses, and the kernel ignores what ICMP says of a path's MTU. So the
+/// first large response on a narrow path is not lost, and forged ICMP cannot force fragments.
+fn bind_dns(address: SocketAddr, shared: bool) -> io::Result<UdpSocket> {
+    let socket = bind_udp(address, shared)?;
+    let omitted = match address {
+        SocketAddr::V4(_) => set_ip_mtu_discover(&socket, Ipv4PathMtuDiscovery::OMIT),
+        SocketAddr::V6(_) => set_ipv6_mtu_discover(&socket, Ipv6PathMtuDiscovery::OMIT),
+    };
+    // Sandboxes that imitate Linux may lack this option.
+    if let Err(error) = omitted {
+        tracing::warn!("cannot turn path MTU discovery off on {address}: {error}");
+    }
+    Ok(socket)
 }
 
 fn bind_udp(address: SocketAddr, shared: bool) -> io::Result<UdpSocket> {

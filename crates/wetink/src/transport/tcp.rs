@@ -9,53 +9,97 @@ use rustls::ProtocolVersion;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::{self, UnboundedSender};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsAcceptor;
+use wetink_core::proxy::has_signature;
 use wetink_core::query::{Transport, ZoneRequest, ZoneRequestKind};
 
-use super::Transports;
+use super::client::Client;
 use super::connections::Connection;
-use super::dispatcher::{Client, Dispatched};
+use super::dispatcher::{Dispatched, count_bad_proxy_header};
+use super::{Transports, proxy};
 
+pub const ALPN: [&[u8]; 1] = [b"dot"];
 /// Responses are gathered up to this size before they are written.
 const WRITE_THRESHOLD: usize = 16 << 10;
 const MIN_READ_LEN: usize = 1024;
 /// How many requests of one connection may wait for a signature.
 const MAX_DEFERRED: usize = 128;
-/// How long reading goes on once the server stops. The runtime may learn of the stop before it
-/// learns of requests that had arrived by then.
-const LAST_READS: Duration = Duration::from_millis(50);
+/// The first octet that a TLS client sends (RFC 8446 §5.1).
+const TLS_HANDSHAKE: u8 = 22;
 
 /// With `tls`, for DNS over TLS.
 pub async fn listen(listener: TcpListener, tls: Option<TlsAcceptor>, transports: Arc<Transports>) {
-    while let Some((stream, address, connection)) = transports.accept(&listener).await {
+    let is_proxy = |address: IpAddr| transports.dispatcher.is_proxy(address);
+    while let Some((stream, connection)) = transports.accept(&listener, is_proxy).await {
         let transports = transports.clone();
         let tls = tls.clone();
         tokio::spawn(async move {
-            connection.unless_evicted(serve(stream, address, tls, &transports, &connection)).await;
+            match tls {
+                None => connection.unless_evicted(serve(stream, &transports, &connection)).await,
+                Some(tls) => {
+                    // A TLS session is large, and plain connections should not pay for its size.
+                    let session = Box::pin(serve_tls(stream, tls, &transports, &connection));
+                    connection.unless_evicted(session).await
+                }
+            }
         });
     }
 }
 
 async fn serve(
-    stream: TcpStream,
-    address: IpAddr,
-    tls: Option<TlsAcceptor>,
+    mut stream: TcpStream,
     transports: &Transports,
     connection: &Connection,
 ) -> io::Result<()> {
-    let Some(tls) = tls else {
-        let client = Client::new(address, Transport::Tcp);
-        return Session::new(stream, client, transports, connection).run().await;
-    };
-    let stream = timeout(transports.limits().idle_timeout, tls.accept(stream)).await??;
+    let mut client = Client::of_stream(&stream, Transport::Tcp)?;
+    if transports.dispatcher.is_proxy(client.address.ip()) {
+        client = read_proxy_header(&mut stream, client, transports, connection).await?;
+    }
+    Session::new(stream, client, transports, connection).run().await
+}
+
+/// HAProxy sends its header before the handshake, and dnsdist after it.
+async fn serve_tls(
+    mut stream: TcpStream,
+    tls: TlsAcceptor,
+    transports: &Transports,
+    connection: &Connection,
+) -> io::Result<()> {
+    let mut client = Client::of_stream(&stream, Transport::Tls)?;
+    let mut owes_header = transports.dispatcher.is_proxy(client.address.ip());
+    if owes_header {
+        let mut first = [0];
+        transports.during_setup(stream.peek(&mut first)).await?;
+        if first != [TLS_HANDSHAKE] {
+            client = read_proxy_header(&mut stream, client, transports, connection).await?;
+            owes_header = false;
+        }
+    }
+    let mut stream = transports.during_setup(tls.accept(stream)).await?;
     let (_, session) = stream.get_ref();
     // The listener offers no protocol but `dot`.
-    let is_tls13_with_alpn = session.protocol_version() == Some(ProtocolVersion::TLSv1_3)
+    client.is_tls13_with_alpn = session.protocol_version() == Some(ProtocolVersion::TLSv1_3)
         && session.alpn_protocol().is_some();
-    let client = Client { address, transport: Transport::Tls, is_tls13_with_alpn };
-    // A TLS session is large, and plain connections should not pay for its size.
-    Box::pin(Session::new(stream, client, transports, connection).run()).await
+    if owes_header {
+        // The handshake was the proxy's, so it says nothing about the client that this names.
+        client = read_proxy_header(&mut stream, client, transports, connection).await?;
+    }
+    Session::new(stream, client, transports, connection).run().await
+}
+
+async fn read_proxy_header(
+    stream: &mut (impl AsyncRead + Unpin),
+    proxy: Client,
+    transports: &Transports,
+    connection: &Connection,
+) -> io::Result<Client> {
+    let client = transports.during_setup(proxy::read_header(stream, proxy)).await?;
+    // An address that may be forged must not evict the connections of its real owner.
+    if client.is_proven_by_proxy {
+        connection.reassign(client.address.ip(), transports.limits());
+    }
+    Ok(client)
 }
 
 struct Session<'a, S> {
@@ -95,10 +139,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
         let (deferred_to, mut signed) = mpsc::unbounded_channel::<Vec<u8>>();
         let mut incoming = Vec::new();
         let mut open = true;
-        let mut stop = std::pin::pin!(async {
-            self.transports.stop.cancelled().await;
-            sleep(LAST_READS).await;
-        });
+        let mut stop = std::pin::pin!(self.transports.last_reads_done());
         while open || self.deferred > 0 {
             incoming.reserve(MIN_READ_LEN);
             let deadline = self.last_progress + self.idle_timeout();
@@ -116,6 +157,10 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
                 () = sleep_until(deadline) => break,
                 read = self.stream.read_buf(&mut incoming), if reading => open = read? > 0,
                 () = &mut stop, if reading => open = false,
+            }
+            if has_signature(&incoming) {
+                count_bad_proxy_header(self.client.address.ip());
+                break;
             }
             let mut rest = &incoming[..];
             while self.deferred < MAX_DEFERRED
@@ -139,7 +184,8 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
         deferred_to: &UnboundedSender<Vec<u8>>,
     ) -> io::Result<()> {
         let dispatcher = &self.transports.dispatcher;
-        match dispatcher.dispatch(self.client, request, &mut self.response, deferred_to) {
+        match dispatcher.dispatch(self.client, request, &mut self.response, || deferred_to.clone())
+        {
             Dispatched::Ready => put_message(&mut self.outgoing, &self.response),
             Dispatched::Deferred => self.deferred += 1,
             Dispatched::ZoneRequest(request) if request.kind == ZoneRequestKind::Transfer => {
@@ -147,17 +193,20 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
             }
             Dispatched::ZoneRequest(request) => {
                 self.flush().await?;
-                let response = dispatcher.execute(request).await.ok_or(io::ErrorKind::TimedOut)?;
+                let response = dispatcher
+                    .execute(self.client, request)
+                    .await
+                    .ok_or(io::ErrorKind::TimedOut)?;
                 put_message(&mut self.outgoing, &response);
             }
-            Dispatched::NoResponse => return Ok(()),
+            Dispatched::Ignored | Dispatched::Failed => return Ok(()),
         }
         self.made_progress().await
     }
 
     /// Streams one version of a zone, however it changes meanwhile.
     async fn transfer(&mut self, request: Box<ZoneRequest>) -> io::Result<()> {
-        match self.transports.dispatcher.transfer(request).await {
+        match self.transports.dispatcher.transfer(self.client, request).await {
             Ok(mut transfer) => {
                 for message in transfer.messages() {
                     put_message(&mut self.outgoing, &message);

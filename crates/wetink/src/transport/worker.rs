@@ -2,7 +2,7 @@
 //! once, unless that needs a fresh signature, and signs in the time that is left.
 
 use std::io;
-use std::net::{IpAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -11,11 +11,13 @@ use std::time::{Duration, Instant};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc::UnboundedReceiver;
 use wetink_core::UnixTime;
-use wetink_core::query::signing_queue::{SigningQueue, Turn};
+use wetink_core::query::signing_queue::{MAX_QUEUED_LEN, SigningQueue, Turn};
 use wetink_core::query::{Outcome, Request, Service, SignPolicy, Transport, ZoneRequest};
 
 use super::batch::{self, BATCH, Inbox, Outbox, Route};
-use super::dispatcher::{Dispatcher, LocalDispatcher, MAX_DEFERRED_LEN};
+use super::client::Client;
+use super::dispatcher::{Dispatcher, LocalDispatcher};
+use super::proxy;
 use super::worker_handles::{Deferred, WorkerMessage};
 use crate::clock;
 
@@ -32,13 +34,14 @@ pub fn spawn(
     dispatcher: Arc<Dispatcher>,
 ) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let addresses = sockets.iter().map(UdpSocket::local_addr).collect::<io::Result<Vec<_>>>()?;
     let watch = |socket| {
         let _inside = runtime.enter();
         batch::watch(socket)
     };
     let sockets = sockets.into_iter().map(watch).collect::<io::Result<Vec<_>>>()?;
     let mut work = move || {
-        let mut worker = Worker::new(&dispatcher, &sockets, &mut messages);
+        let mut worker = Worker::new(&dispatcher, &sockets, &addresses, &mut messages);
         let run = std::future::poll_fn(|context| worker.poll(context));
         // The runtime has no other task that this one would have to yield to.
         runtime.block_on(tokio::task::unconstrained(run));
@@ -51,6 +54,8 @@ pub fn spawn(
 struct Worker<'s> {
     dispatcher: &'s Arc<Dispatcher>,
     sockets: &'s [Socket],
+    /// What each socket is bound to.
+    addresses: &'s [SocketAddr],
     messages: &'s mut UnboundedReceiver<WorkerMessage>,
     inbox: Inbox,
     queue: SigningQueue<Queued>,
@@ -78,12 +83,15 @@ struct ReturnPath {
     /// An index into the worker's sockets.
     socket: usize,
     route: Route,
+    /// Behind a proxy, this is not the other end of the route.
+    client: Client,
 }
 
 impl<'s> Worker<'s> {
     fn new(
         dispatcher: &'s Arc<Dispatcher>,
         sockets: &'s [Socket],
+        addresses: &'s [SocketAddr],
         messages: &'s mut UnboundedReceiver<WorkerMessage>,
     ) -> Self {
         let sender = ResponseSender {
@@ -96,6 +104,7 @@ impl<'s> Worker<'s> {
         Self {
             dispatcher,
             sockets,
+            addresses,
             messages,
             inbox: Inbox::new(),
             queue: SigningQueue::default(),
@@ -141,7 +150,8 @@ impl<'s> Worker<'s> {
         while let Poll::Ready(Some(message)) = self.messages.poll_recv(context) {
             match message {
                 WorkerMessage::Sign(request) => {
-                    match self.queue.admit(request.client.address, true, time - self.started) {
+                    let client = request.client.address.ip();
+                    match self.queue.admit(client, request.verified, time - self.started) {
                         Some(queued) => queued.source = Some(Source::Connection(request)),
                         None => self.sender.answer_connection(service, request, SignPolicy::Shed),
                     }
@@ -157,23 +167,30 @@ impl<'s> Worker<'s> {
         let Ok(datagrams) = self.inbox.receive(self.sockets[socket].get_ref()) else { return 0 };
         let count = datagrams.len();
         let mut responses = 0;
-        for (octets, route) in datagrams {
-            let path = ReturnPath { socket, route };
-            match self.sender.answer_datagram(service, octets, path, SignPolicy::Defer) {
+        for (datagram, route) in datagrams {
+            let server = route.server(self.addresses[socket]);
+            let sender = Client::new(route.client(), server, Transport::Udp);
+            let Some((client, octets)) = proxy::unwrap_datagram(&service.options, sender, datagram)
+            else {
+                self.sender.local.count_bad_proxy_header(sender.address.ip());
+                continue;
+            };
+            let path = ReturnPath { socket, route, client };
+            match self.sender.answer_datagram(service, octets, &path, SignPolicy::Defer) {
                 Outcome::Deferred { verified } => {
-                    if octets.len() <= MAX_DEFERRED_LEN
+                    if octets.len() <= MAX_QUEUED_LEN
                         && let Some(queued) =
-                            self.queue.admit(route.client(), verified, time - self.started)
+                            self.queue.admit(client.address.ip(), verified, time - self.started)
                     {
                         octets.clone_into(&mut queued.octets);
                         queued.source = Some(Source::Datagram { path, arrival: time });
                     } else {
-                        self.sender.answer_datagram(service, octets, path, SignPolicy::Shed);
+                        self.sender.answer_datagram(service, octets, &path, SignPolicy::Shed);
                         responses += 1;
                     }
                 }
                 Outcome::ZoneRequest(request) => {
-                    hand_over(self.dispatcher, request, &self.sockets[socket], route)
+                    hand_over(self.dispatcher, request, &self.sockets[socket], path)
                 }
                 Outcome::Responded(_) => responses += 1,
                 Outcome::Ignored | Outcome::Limited => {}
@@ -197,7 +214,7 @@ impl<'s> Worker<'s> {
             };
             match queued.source.take() {
                 Some(Source::Datagram { path, arrival }) => {
-                    self.sender.answer_datagram(service, &queued.octets, path, sign_policy);
+                    self.sender.answer_datagram(service, &queued.octets, &path, sign_policy);
                     time = Instant::now();
                     self.sender.local.counters.latency(1, time - arrival);
                 }
@@ -217,13 +234,13 @@ fn hand_over(
     dispatcher: &Arc<Dispatcher>,
     request: Box<ZoneRequest>,
     socket: &Socket,
-    route: Route,
+    path: ReturnPath,
 ) {
     let socket = socket.get_ref().clone();
-    dispatcher.execute_detached(request, move |response| {
+    dispatcher.execute_detached(path.client, request, move |response| {
         let mut outbox = Outbox::new(&socket);
         *outbox.next_buffer() = response;
-        outbox.commit(route);
+        outbox.commit(path.route);
         outbox.flush();
     });
 }
@@ -243,16 +260,18 @@ impl ResponseSender<'_> {
         &mut self,
         service: &Service,
         octets: &[u8],
-        path: ReturnPath,
+        path: &ReturnPath,
         sign_policy: SignPolicy,
     ) -> Outcome {
-        let request = self.request(octets, path.route.client(), Transport::Udp, sign_policy);
+        let request = self.request(octets, &path.client, sign_policy);
         let outbox = &mut self.outboxes[path.socket];
         let out = outbox.next_buffer();
         let outcome = match sign_policy {
-            SignPolicy::Defer => self.local.respond(self.dispatcher, service, request, out),
+            SignPolicy::Defer => {
+                self.local.respond(self.dispatcher, service, &path.client, request, out)
+            }
             SignPolicy::Sign | SignPolicy::Shed => {
-                self.local.resume(self.dispatcher, service, request, out)
+                self.local.resume(self.dispatcher, service, &path.client, request, out)
             }
         };
         if let Outcome::Responded(_) = outcome {
@@ -267,13 +286,13 @@ impl ResponseSender<'_> {
         deferred: Deferred,
         sign_policy: SignPolicy,
     ) {
-        let Deferred { octets, client, arrival, respond_to } = deferred;
+        let Deferred { octets, client, arrival, respond_to, .. } = deferred;
         if respond_to.is_closed() {
             return;
         }
-        let request = self.request(&octets, client.address, client.transport, sign_policy);
+        let request = self.request(&octets, &client, sign_policy);
         let mut response = Vec::new();
-        self.local.resume(self.dispatcher, service, request, &mut response);
+        self.local.resume(self.dispatcher, service, &client, request, &mut response);
         self.local.counters.latency(1, arrival.elapsed());
         let _ = respond_to.send(response);
     }
@@ -281,18 +300,9 @@ impl ResponseSender<'_> {
     fn request<'o>(
         &self,
         octets: &'o [u8],
-        client: IpAddr,
-        transport: Transport,
+        client: &Client,
         sign_policy: SignPolicy,
     ) -> Request<'o> {
-        Request {
-            octets,
-            client,
-            transport,
-            now: self.now,
-            sign_policy,
-            is_tls13_with_alpn: false,
-            overloaded: self.overloaded,
-        }
+        Request { overloaded: self.overloaded, ..client.request(octets, self.now, sign_policy) }
     }
 }

@@ -6,7 +6,7 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::sync::oneshot;
 use wetink_core::query::network::NetworkHasher;
 
-use super::dispatcher::Client;
+use super::client::Client;
 
 pub enum WorkerMessage {
     Sign(Deferred),
@@ -20,6 +20,8 @@ pub enum WorkerMessage {
 pub struct Deferred {
     pub octets: Vec<u8>,
     pub client: Client,
+    /// Whether the client's address is known not to be forged.
+    pub verified: bool,
     pub arrival: Instant,
     pub respond_to: UnboundedSender<Vec<u8>>,
 }
@@ -41,7 +43,8 @@ impl WorkerHandles {
     /// Says whether a worker took the request. A client network always gets the same worker, so
     /// that more connections do not get it a larger share of the signatures.
     pub fn submit(&self, request: Deferred) -> bool {
-        let worker = &self.workers[self.hasher.index(request.client.address, self.workers.len())];
+        let worker =
+            &self.workers[self.hasher.index(request.client.address.ip(), self.workers.len())];
         worker.send(WorkerMessage::Sign(request)).is_ok()
     }
 

@@ -1,18 +1,21 @@
 //! Counts what becomes of requests. Each thread has its own counters, which only a scrape adds up.
 
+pub mod by_zone;
+
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use wetink_core::query::{Outcome, Transport, Withheld};
+use wetink_wire::Rtype;
 use wetink_wire::message::Rcode;
 
 use crate::mutex::lock;
 
 /// The upper ends of the latency buckets, in microseconds.
 pub const LATENCY_BOUNDS: [u64; 8] = [100, 500, 1_000, 5_000, 25_000, 100_000, 250_000, 1_000_000];
-/// No response has a higher code.
-const RCODES: usize = Rcode::BADCOOKIE.0 as usize + 1;
+/// Question types are counted by their number up to this, which includes ANY and CAA.
+const QUESTION_TYPES: usize = 264;
 
 static ALL: Mutex<Vec<Arc<Counters>>> = Mutex::new(Vec::new());
 
@@ -30,7 +33,9 @@ impl Counter {
 #[repr(align(128))]
 pub struct Counters {
     pub questions: [Counter; Transport::ALL.len()],
-    pub responses: [Counter; RCODES],
+    pub question_types: QuestionTypes,
+    pub responses: [Counter; Rcode::COUNT],
+    pub bad_proxy_headers: Counter,
     pub truncated: Counter,
     pub fresh_signatures: Counter,
     pub cached_signatures: Counter,
@@ -40,6 +45,31 @@ pub struct Counters {
     /// By bucket. The last counts the responses that are slower than every bound.
     pub latencies: [Counter; LATENCY_BOUNDS.len() + 1],
     pub latency_nanos: Counter,
+}
+
+/// By number. The last counts all higher ones.
+pub struct QuestionTypes([Counter; QUESTION_TYPES + 1]);
+
+impl Default for QuestionTypes {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Counter::default()))
+    }
+}
+
+/// The questions of each type that has been asked for, and those of all types without a name.
+pub fn questions_by_type() -> (Vec<(Rtype, u64)>, u64) {
+    let count = |number: usize| total(|counters| &counters.question_types.0[number]);
+    let mut others = count(QUESTION_TYPES);
+    let mut named = Vec::new();
+    for number in 0..QUESTION_TYPES {
+        let rtype = Rtype(number as u16);
+        match count(number) {
+            0 => {}
+            questions if rtype.to_string().starts_with("TYPE") => others += questions,
+            questions => named.push((rtype, questions)),
+        }
+    }
+    (named, others)
 }
 
 /// The sum of one counter over all threads.
@@ -59,12 +89,19 @@ impl Default for ThreadCounters {
 }
 
 impl ThreadCounters {
-    pub fn question(&mut self, transport: Transport) {
+    pub fn question(&mut self, transport: Transport, rtype: Option<Rtype>) {
         self.0.questions[transport as usize].add(1);
+        if let Some(rtype) = rtype {
+            self.0.question_types.0[usize::from(rtype.0).min(QUESTION_TYPES)].add(1);
+        }
+    }
+
+    pub fn bad_proxy_header(&self) {
+        self.0.bad_proxy_headers.add(1);
     }
 
     pub fn response(&self, rcode: Rcode) {
-        self.0.responses[usize::from(rcode.0).min(RCODES - 1)].add(1);
+        self.0.responses[usize::from(rcode.0).min(Rcode::COUNT - 1)].add(1);
     }
 
     pub fn outcome(&mut self, outcome: &Outcome) {

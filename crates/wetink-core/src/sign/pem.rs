@@ -3,15 +3,15 @@
 //!
 //! The parsers' own errors are dropped, because they can quote octets of the key.
 
-use anyhow::{Context, Result, anyhow, bail};
 use data_encoding::BASE64;
 use pkcs1::RsaPrivateKeyRef;
 use pkcs8::der::Decode;
 use pkcs8::der::asn1::OctetStringRef;
 use pkcs8::{ObjectIdentifier, PrivateKeyInfoRef};
 use sec1::EcPrivateKey;
-use wetink_core::sign::{Algorithm, Secret};
 use zeroize::Zeroizing;
+
+use super::{Algorithm, Secret};
 
 const EC: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
 const P256: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.3.1.7");
@@ -19,8 +19,22 @@ const P384: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.132.0.34");
 const ED25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.112");
 const RSA: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.1");
 
-const DAMAGED: &str = "it is not a whole, unencrypted private key";
-const UNSUPPORTED: &str = "it is not a P-256, P-384, Ed25519 or RSA key";
+/// Why a file's content cannot be used as a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PemError {
+    /// It has no block of a kind that is known.
+    #[error("it is not an unencrypted PKCS#8 key; `openssl pkcs8 -topk8 -nocrypt` makes it one")]
+    NoKey,
+    /// Its block cannot be decoded.
+    #[error("it is encrypted, or not base64")]
+    NotBase64,
+    /// Its DER cannot be read, or does not fit together.
+    #[error("it is not a whole, unencrypted private key")]
+    Damaged,
+    /// It is for another algorithm.
+    #[error("it is not a P-256, P-384, Ed25519 or RSA key")]
+    Unsupported,
+}
 
 /// A key from a file that says neither its zone nor its flags.
 pub struct BareKey {
@@ -28,6 +42,7 @@ pub struct BareKey {
     pub algorithm: Algorithm,
     /// In the format of a DNSKEY record.
     pub public_key: Vec<u8>,
+    /// The private half.
     pub secret: Secret,
 }
 
@@ -39,24 +54,22 @@ impl BareKey {
 }
 
 /// Reads the first private key in a PEM file (RFC 7468).
-pub fn read(text: &str) -> Result<BareKey> {
+pub fn read(text: &str) -> Result<BareKey, PemError> {
     if let Some(der) = decode(text, "PRIVATE KEY")? {
         return read_pkcs8(&der);
     }
     if let Some(der) = decode(text, "RSA PRIVATE KEY")? {
-        return rsa(&der).context(DAMAGED);
+        return rsa(&der).ok_or(PemError::Damaged);
     }
-    let der = decode(text, "EC PRIVATE KEY")?.context(
-        "it is not an unencrypted PKCS#8 key; `openssl pkcs8 -topk8 -nocrypt` makes it one",
-    )?;
-    let key = EcPrivateKey::from_der(&der).ok().context(DAMAGED)?;
+    let der = decode(text, "EC PRIVATE KEY")?.ok_or(PemError::NoKey)?;
+    let key = EcPrivateKey::from_der(&der).or(Err(PemError::Damaged))?;
     let curve = key.parameters.and_then(|parameters| parameters.named_curve());
-    ecdsa(ecdsa_algorithm(curve)?, &der).context(DAMAGED)
+    ecdsa(ecdsa_algorithm(curve)?, &der).ok_or(PemError::Damaged)
 }
 
 /// The content of the first block with this label. Files may have other text around it, and any
 /// white space within it (RFC 7468 §2).
-fn decode(text: &str, label: &str) -> Result<Option<Zeroizing<Vec<u8>>>> {
+fn decode(text: &str, label: &str) -> Result<Option<Zeroizing<Vec<u8>>>, PemError> {
     let block = text.split_once(&format!("-----BEGIN {label}-----"));
     let Some((content, _)) = block.and_then(|(_, rest)| rest.split_once("-----END")) else {
         return Ok(None);
@@ -64,14 +77,14 @@ fn decode(text: &str, label: &str) -> Result<Option<Zeroizing<Vec<u8>>>> {
     // A vector that grew would leave copies of the key in freed memory.
     let mut base64 = Zeroizing::new(Vec::with_capacity(content.len()));
     base64.extend(content.split_whitespace().flat_map(str::bytes));
-    let der = BASE64.decode(&base64).map_err(|_| anyhow!("it is encrypted, or not base64"))?;
+    let der = BASE64.decode(&base64).or(Err(PemError::NotBase64))?;
     Ok(Some(Zeroizing::new(der)))
 }
 
 /// Reads a private key in PKCS#8, as DER.
-pub fn read_pkcs8(der: &[u8]) -> Result<BareKey> {
+pub fn read_pkcs8(der: &[u8]) -> Result<BareKey, PemError> {
     let Ok(info) = PrivateKeyInfoRef::from_der(der) else {
-        return old_ring_seed(der).and_then(ed25519).context(DAMAGED);
+        return old_ring_seed(der).and_then(ed25519).ok_or(PemError::Damaged);
     };
     let key = info.private_key.as_bytes();
     let curve = info.algorithm.parameters_oid().ok();
@@ -80,16 +93,16 @@ pub fn read_pkcs8(der: &[u8]) -> Result<BareKey> {
         // The seed is in a second OCTET STRING (RFC 8410 §7).
         ED25519 => <&OctetStringRef>::from_der(key).ok().and_then(|seed| ed25519(seed.as_bytes())),
         RSA => rsa(key),
-        _ => bail!(UNSUPPORTED),
+        _ => return Err(PemError::Unsupported),
     };
-    bare.context(DAMAGED)
+    bare.ok_or(PemError::Damaged)
 }
 
-fn ecdsa_algorithm(curve: Option<ObjectIdentifier>) -> Result<Algorithm> {
+fn ecdsa_algorithm(curve: Option<ObjectIdentifier>) -> Result<Algorithm, PemError> {
     match curve {
         Some(P256) => Ok(Algorithm::EcdsaP256),
         Some(P384) => Ok(Algorithm::EcdsaP384),
-        _ => bail!(UNSUPPORTED),
+        _ => Err(PemError::Unsupported),
     }
 }
 
@@ -195,7 +208,11 @@ mod tests {
             format!("{error:#}")
         };
         for length in 1..der.len() {
-            assert_eq!(error(&BASE64.encode(&der[..length])), DAMAGED, "{length} octets");
+            assert_eq!(
+                error(&BASE64.encode(&der[..length])),
+                PemError::Damaged.to_string(),
+                "{length} octets"
+            );
         }
         assert_eq!(error(&format!("!{}", BASE64.encode(&der))), "it is encrypted, or not base64");
     }

@@ -1,0 +1,199 @@
+//! DNS over HTTPS (RFC 8484), by HTTP/2 or HTTP/1.1.
+
+use std::convert::Infallible;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use data_encoding::BASE64URL_NOPAD;
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper::header::{ACCEPT, ALLOW, CACHE_CONTROL, CONTENT_TYPE, HeaderMap, HeaderValue};
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use wetink_core::query::Transport;
+use wetink_wire::message::{MAX_LEN, Message};
+
+use super::Transports;
+use super::allowance::HeldMessage;
+use super::client::Client;
+use super::dispatcher::Answer;
+use super::multiplexed::{CLOSE_TIMEOUT, MAX_STREAMS, Session, WINDOW};
+
+pub const ALPN: [&[u8]; 2] = [b"h2", b"http/1.1"];
+const PATH: &str = "/dns-query";
+const MEDIA_TYPE: &str = "application/dns-message";
+/// The most octets of a request's headers. A GET has its message in them.
+const MAX_HEADERS_LEN: u32 = 16 << 10;
+
+type Body = Full<Bytes>;
+
+pub async fn listen(listener: TcpListener, tls: TlsAcceptor, transports: Arc<Transports>) {
+    while let Some((stream, connection)) = transports.accept(&listener, |_| false).await {
+        let Ok(client) = Client::of_stream(&stream, Transport::Https) else { continue };
+        let session = Session::new(client, transports.clone(), connection);
+        let tls = tls.clone();
+        tokio::spawn(async move {
+            session.connection.unless_evicted(serve(stream, tls, &session)).await;
+        });
+    }
+}
+
+async fn serve(stream: TcpStream, tls: TlsAcceptor, session: &Arc<Session>) -> io::Result<()> {
+    let stream = session.transports.during_setup(tls.accept(stream)).await?;
+    // RFC 9113 §3.2 has a client choose HTTP/2 by ALPN.
+    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(ALPN[0]);
+    let stream = TokioIo::new(stream);
+    let service = service_fn(|request| {
+        let session = session.clone();
+        async move { Ok::<_, Infallible>(respond(request, &session).await.unwrap_or_else(error)) }
+    });
+    if is_http2 {
+        let mut http = http2::Builder::new(TokioExecutor::new());
+        http.max_concurrent_streams(MAX_STREAMS)
+            .max_header_list_size(MAX_HEADERS_LEN)
+            .initial_stream_window_size(WINDOW / 2)
+            .initial_connection_window_size(WINDOW)
+            .max_send_buf_size(WINDOW as usize);
+        let connection = pin!(http.serve_connection(stream, service));
+        run(connection, http2::Connection::graceful_shutdown, session).await;
+    } else {
+        let mut http = http1::Builder::new();
+        http.max_buf_size(MAX_HEADERS_LEN as usize);
+        let connection = pin!(http.serve_connection(stream, service));
+        run(connection, http1::Connection::graceful_shutdown, session).await;
+    }
+    Ok(())
+}
+
+/// Drives a connection until it ends. One that is to close first finishes what it has begun.
+async fn run<C: Future>(
+    mut connection: Pin<&mut C>,
+    shut_down: fn(Pin<&mut C>),
+    session: &Session,
+) {
+    tokio::select! {
+        _ = &mut connection => return,
+        () = session.should_close() => shut_down(connection.as_mut()),
+    }
+    tokio::select! {
+        biased;
+        _ = connection => {}
+        () = session.connection.idle_for(|| CLOSE_TIMEOUT) => {}
+    }
+}
+
+/// Every DNS response has the status 200, whatever its code (RFC 8484 §4.2.1).
+async fn respond(
+    request: Request<Incoming>,
+    session: &Session,
+) -> Result<Response<Body>, StatusCode> {
+    let message = read_message(request, session).await?;
+    let (answer, room) = session.answer(message).await.ok_or(StatusCode::TOO_MANY_REQUESTS)?;
+    let octets = match answer {
+        Answer::Response(octets) => octets,
+        Answer::Ignored => return Err(StatusCode::BAD_REQUEST),
+        // The responder itself answers a request for a transfer that comes by HTTPS.
+        Answer::Failed | Answer::Transfer(_) => return Err(StatusCode::SERVICE_UNAVAILABLE),
+    };
+    let cache_control = format!("max-age={}", freshness_lifetime(&octets));
+    Response::builder()
+        .header(CONTENT_TYPE, HeaderValue::from_static(MEDIA_TYPE))
+        .header(CACHE_CONTROL, cache_control)
+        .body(Full::new(Bytes::from_owner(HeldMessage::new(octets, room))))
+        .or(Err(StatusCode::INTERNAL_SERVER_ERROR))
+}
+
+fn error(status: StatusCode) -> Response<Body> {
+    let mut response = Response::new(Body::default());
+    *response.status_mut() = status;
+    if status == StatusCode::METHOD_NOT_ALLOWED {
+        response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, POST"));
+    }
+    response
+}
+
+/// The DNS message of a request (RFC 8484 §4.1).
+async fn read_message(
+    request: Request<Incoming>,
+    session: &Session,
+) -> Result<HeldMessage, StatusCode> {
+    check_head(&request)?;
+    let mut message = session.new_request();
+    if request.method() == Method::GET {
+        let octets = request.uri().query().and_then(decode_query).ok_or(StatusCode::BAD_REQUEST)?;
+        append(&mut message, &octets)?;
+        return Ok(message);
+    }
+    let mut body = request.into_body();
+    let read = async {
+        while let Some(frame) = body.frame().await {
+            if let Some(data) = frame.or(Err(StatusCode::BAD_REQUEST))?.data_ref() {
+                append(&mut message, data)?;
+            }
+        }
+        Ok(message)
+    };
+    timeout(session.idle_timeout(), read).await.unwrap_or(Err(StatusCode::REQUEST_TIMEOUT))
+}
+
+fn check_head(request: &Request<Incoming>) -> Result<(), StatusCode> {
+    if request.uri().path() != PATH {
+        return Err(StatusCode::NOT_FOUND);
+    }
+    let content_type = request.headers().get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    match *request.method() {
+        Method::GET => {}
+        Method::POST if content_type.is_some_and(|text| is_media_type(text, MEDIA_TYPE)) => {}
+        Method::POST => return Err(StatusCode::UNSUPPORTED_MEDIA_TYPE),
+        _ => return Err(StatusCode::METHOD_NOT_ALLOWED),
+    }
+    if !accepts_dns_messages(request.headers()) {
+        return Err(StatusCode::NOT_ACCEPTABLE);
+    }
+    Ok(())
+}
+
+/// A request without `Accept` takes anything (RFC 9110 §12.5.1).
+fn accepts_dns_messages(headers: &HeaderMap) -> bool {
+    let lists = headers.get_all(ACCEPT).into_iter().filter_map(|value| value.to_str().ok());
+    let mut ranges = lists.flat_map(|list| list.split(',')).peekable();
+    let covers = |range: &str| {
+        [MEDIA_TYPE, "application/*", "*/*"].iter().any(|wanted| is_media_type(range, wanted))
+    };
+    ranges.peek().is_none() || ranges.any(covers)
+}
+
+/// Case and parameters make no difference (RFC 9110 §8.3.1).
+fn is_media_type(text: &str, wanted: &str) -> bool {
+    text.split(';').next().is_some_and(|name| name.trim().eq_ignore_ascii_case(wanted))
+}
+
+fn decode_query(query: &str) -> Option<Vec<u8>> {
+    let encoded = query.split('&').find_map(|parameter| parameter.strip_prefix("dns="))?;
+    BASE64URL_NOPAD.decode(encoded.as_bytes()).ok()
+}
+
+fn append(message: &mut HeldMessage, more: &[u8]) -> Result<(), StatusCode> {
+    if message.as_ref().len() + more.len() > MAX_LEN {
+        return Err(StatusCode::PAYLOAD_TOO_LARGE);
+    }
+    message.try_append(more).then_some(()).ok_or(StatusCode::TOO_MANY_REQUESTS)
+}
+
+/// The smallest TTL of the response (RFC 8484 §5.1). In a denial, the SOA's is already no more than
+/// its minimum. An error has no records, and one with a TSIG is for one client.
+fn freshness_lifetime(response: &[u8]) -> u32 {
+    let Some(message) = Message::read(response).ok().filter(|message| message.tsig.is_none())
+    else {
+        return 0;
+    };
+    let records = message.records().filter(|record| !record.rtype.is_meta());
+    records.map(|record| record.ttl).min().unwrap_or(0)
+}

@@ -1,0 +1,289 @@
+//! DNS over QUIC (RFC 9250).
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use quinn::crypto::rustls::QuicServerConfig;
+use quinn::{
+    Endpoint, EndpointConfig, Incoming, RecvStream, SendStream, ServerConfig, TokioRuntime,
+    TransportConfig, VarInt,
+};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use wetink_core::query::{Transport, ZoneRequest};
+use wetink_wire::message::{Header, Message, OptionCode};
+
+use super::Transports;
+use super::allowance::{HeldMessage, ONE_MESSAGE};
+use super::client::Client;
+use super::dispatcher::Answer;
+use super::multiplexed::{CLOSE_TIMEOUT, MAX_STREAMS, Session, WINDOW};
+
+pub const ALPN: [&[u8]; 1] = [b"doq"];
+/// The handshakes with addresses that may be forged. Further clients must first prove theirs, which
+/// costs them a round trip and the server no memory (RFC 9000 §8.1.2).
+const MAX_UNPROVEN_HANDSHAKES: usize = 64;
+/// The first packets that wait to be looked at, and the octets of those that follow them.
+const MAX_INCOMING: usize = 1024;
+const MAX_INCOMING_OCTETS: u64 = 1 << 20;
+/// How long the library gets to send a connection's last packet when the server stops.
+const LAST_PACKET: Duration = Duration::from_millis(10);
+
+/// The error codes of RFC 9250 §4.3.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ErrorCode {
+    NoError = 0,
+    InternalError = 1,
+    ProtocolError = 2,
+    RequestCancelled = 3,
+    ExcessiveLoad = 4,
+    UnspecifiedError = 5,
+}
+
+impl From<ErrorCode> for VarInt {
+    fn from(code: ErrorCode) -> Self {
+        Self::from_u32(code as u32)
+    }
+}
+
+pub struct Listener {
+    endpoint: Endpoint,
+    address: SocketAddr,
+    config: ServerConfig,
+    transports: Arc<Transports>,
+}
+
+impl Listener {
+    /// `tls` takes no early data, since that can be replayed (RFC 9250 §4.5).
+    pub fn new(
+        socket: UdpSocket,
+        tls: rustls::ServerConfig,
+        transports: Arc<Transports>,
+    ) -> Result<Self> {
+        let address = socket.local_addr()?;
+        let mut config = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
+        // Rules and limits go by the address that the handshake has proven.
+        config.migration(false);
+        config.max_incoming(MAX_INCOMING).incoming_buffer_size_total(MAX_INCOMING_OCTETS);
+        let runtime = Arc::new(TokioRuntime);
+        let endpoint =
+            Endpoint::new(EndpointConfig::default(), Some(config.clone()), socket, runtime)?;
+        Ok(Self { endpoint, address, config, transports })
+    }
+
+    pub async fn listen(self) {
+        let listener = Arc::new(self);
+        let Self { endpoint, transports, .. } = &*listener;
+        let unproven = Arc::new(Semaphore::new(MAX_UNPROVEN_HANDSHAKES));
+        while let Some(Some(incoming)) =
+            transports.stop.run_until_cancelled(endpoint.accept()).await
+        {
+            if incoming.remote_address_validated() {
+                tokio::spawn(listener.clone().serve_proven(incoming));
+            } else if let Ok(permit) = unproven.clone().try_acquire_owned() {
+                tokio::spawn(listener.clone().serve_unproven(incoming, permit));
+            } else {
+                let _ = incoming.retry();
+            }
+        }
+        endpoint.set_server_config(None);
+    }
+
+    /// Its handshake counts as a connection of its client.
+    async fn serve_proven(self: Arc<Self>, incoming: Incoming) {
+        let session = self.admit(self.client_of(&incoming));
+        if let Some(Ok(quic)) = session.connection.unless_evicted(self.handshake(incoming)).await {
+            serve(quic, session).await;
+        }
+    }
+
+    /// It counts as a connection only after its handshake, or forged packets could evict others.
+    async fn serve_unproven(self: Arc<Self>, incoming: Incoming, permit: impl Send) {
+        let client = self.client_of(&incoming);
+        let Ok(quic) = self.handshake(incoming).await else { return };
+        drop(permit);
+        serve(quic, self.admit(client)).await;
+    }
+
+    fn client_of(&self, incoming: &Incoming) -> Client {
+        let asked = incoming.local_ip().unwrap_or(self.address.ip());
+        let server = SocketAddr::new(asked, self.address.port());
+        Client::new(incoming.remote_address(), server, Transport::Quic)
+    }
+
+    fn admit(&self, client: Client) -> Arc<Session> {
+        Session::new(client, self.transports.clone(), self.transports.admit(client.address.ip()))
+    }
+
+    async fn handshake(&self, incoming: Incoming) -> io::Result<quinn::Connection> {
+        let mut config = self.config.clone();
+        config.transport_config(Arc::new(transport_config(self.transports.limits().idle_timeout)));
+        let connecting = incoming.accept_with(Arc::new(config))?;
+        self.transports.during_setup(async { Ok(connecting.await?) }).await
+    }
+}
+
+fn transport_config(idle_timeout: Duration) -> TransportConfig {
+    let mut config = TransportConfig::default();
+    config
+        .max_idle_timeout(idle_timeout.try_into().ok())
+        .max_concurrent_bidi_streams(MAX_STREAMS.into())
+        // This lets a client that opens one learn of its error.
+        .max_concurrent_uni_streams(1u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window((WINDOW / 2).into())
+        .receive_window(WINDOW.into())
+        .send_window(WINDOW.into())
+        // This hides the size of a response even if its client has not padded (RFC 9250 §5.4).
+        .pad_to_mtu(true);
+    config
+}
+
+async fn serve(quic: quinn::Connection, session: Arc<Session>) {
+    let code = session.connection.unless_evicted(serve_streams(&quic, &session)).await;
+    quic.close(code.unwrap_or(ErrorCode::ExcessiveLoad).into(), b"");
+    if session.transports.stop.is_cancelled() {
+        tokio::time::sleep(LAST_PACKET).await;
+    }
+}
+
+/// Returns the code to close the connection with.
+async fn serve_streams(quic: &quinn::Connection, session: &Arc<Session>) -> ErrorCode {
+    let mut streams = JoinSet::new();
+    let mut should_close = std::pin::pin!(session.should_close());
+    let mut unidirectional = std::pin::pin!(quic.accept_uni());
+    loop {
+        tokio::select! {
+            biased;
+            Some(_) = streams.join_next() => {}
+            accepted = quic.accept_bi() => {
+                let Ok((send, receive)) = accepted else { return ErrorCode::NoError };
+                streams.spawn(serve_stream(send, receive, quic.clone(), session.clone()));
+            }
+            // RFC 9250 §4.3.3.
+            _ = &mut unidirectional => return ErrorCode::ProtocolError,
+            () = &mut should_close => break,
+        }
+    }
+    // Closing discards the responses that are not acknowledged yet.
+    tokio::select! {
+        _ = quic.closed() => {}
+        () = session.connection.idle_for(|| CLOSE_TIMEOUT) => {}
+    }
+    ErrorCode::NoError
+}
+
+async fn serve_stream(
+    mut send: SendStream,
+    mut receive: RecvStream,
+    quic: quinn::Connection,
+    session: Arc<Session>,
+) {
+    match exchange(&mut send, &mut receive, &session).await {
+        Ok(()) => _ = send.finish(),
+        // That is fatal for the connection (RFC 9250 §4.3.3), and the others for the stream alone.
+        Err(code @ ErrorCode::ProtocolError) => quic.close(code.into(), b""),
+        Err(code) => {
+            let _ = receive.stop(code.into());
+            let _ = send.reset(code.into());
+        }
+    }
+}
+
+async fn exchange(
+    send: &mut SendStream,
+    receive: &mut RecvStream,
+    session: &Session,
+) -> Result<(), ErrorCode> {
+    let request = timeout(session.idle_timeout(), read_request(receive, session)).await;
+    let request = request.or(Err(ErrorCode::UnspecifiedError))??;
+    check_request(request.as_ref())?;
+    let (answer, room) = session.answer(request).await.ok_or(ErrorCode::ExcessiveLoad)?;
+    match answer {
+        Answer::Response(octets) => {
+            write_message(send, HeldMessage::new(octets, room).as_ref(), session).await
+        }
+        Answer::Transfer(request) => transfer(send, request, session).await,
+        Answer::Ignored => Err(ErrorCode::ProtocolError),
+        Answer::Failed => Err(ErrorCode::InternalError),
+    }
+}
+
+/// A stream has one request after its length, and then ends (RFC 9250 §4.2).
+async fn read_request(
+    receive: &mut RecvStream,
+    session: &Session,
+) -> Result<HeldMessage, ErrorCode> {
+    let mut length = [0; 2];
+    receive.read_exact(&mut length).await.map_err(|error| match error {
+        quinn::ReadExactError::FinishedEarly(_) => ErrorCode::ProtocolError,
+        quinn::ReadExactError::ReadError(_) => ErrorCode::RequestCancelled,
+    })?;
+    let length = usize::from(u16::from_be_bytes(length));
+    let mut request = session.new_request();
+    // A client that resets its stream has cancelled the request (RFC 9250 §4.3.1).
+    while let Some(chunk) =
+        receive.read_chunk(ONE_MESSAGE, true).await.or(Err(ErrorCode::RequestCancelled))?
+    {
+        if request.as_ref().len() + chunk.bytes.len() > length {
+            return Err(ErrorCode::ProtocolError);
+        }
+        if !request.try_append(&chunk.bytes) {
+            return Err(ErrorCode::ExcessiveLoad);
+        }
+    }
+    if request.as_ref().len() < length {
+        return Err(ErrorCode::ProtocolError);
+    }
+    Ok(request)
+}
+
+/// The ID must be zero (RFC 9250 §4.2.1), and QUIC has its own idle timeout (§5.5.2).
+fn check_request(request: &[u8]) -> Result<(), ErrorCode> {
+    let has_id = Header::read(request).is_some_and(|header| header.id != 0);
+    let edns = Message::read(request).ok().and_then(|message| message.edns);
+    if has_id || edns.is_some_and(|edns| edns.option(OptionCode::TCP_KEEPALIVE).is_some()) {
+        return Err(ErrorCode::ProtocolError);
+    }
+    Ok(())
+}
+
+/// All messages of a transfer go on the stream of its request (RFC 9250 §5.7).
+async fn transfer(
+    send: &mut SendStream,
+    request: Box<ZoneRequest>,
+    session: &Session,
+) -> Result<(), ErrorCode> {
+    let started = {
+        let _busy = session.connection.busy();
+        session.transports.dispatcher.transfer(session.client, request).await
+    };
+    match started {
+        Ok(mut transfer) => {
+            for message in transfer.messages() {
+                write_message(send, &message, session).await?;
+                session.connection.touch();
+                tokio::task::yield_now().await;
+            }
+            Ok(())
+        }
+        Err(response) => write_message(send, &response, session).await,
+    }
+}
+
+async fn write_message(
+    send: &mut SendStream,
+    message: &[u8],
+    session: &Session,
+) -> Result<(), ErrorCode> {
+    let write = async {
+        send.write_all(&(message.len() as u16).to_be_bytes()).await?;
+        send.write_all(message).await
+    };
+    let written = timeout(session.idle_timeout(), write).await;
+    written.or(Err(ErrorCode::UnspecifiedError))?.or(Err(ErrorCode::RequestCancelled))
+}
