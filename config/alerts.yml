@@ -112,6 +112,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is asked for more denials than it can sign"
 
+      - alert: WetinkDnstapDropping
+        expr: rate(wetink_dnstap_dropped_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write all of its dnstap messages"
+
       - alert: WetinkServerFailures
         expr: rate(wetink_responses_total{rcode="SERVFAIL"}[5m]) > 1
         for: 10m

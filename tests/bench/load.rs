@@ -148,10 +148,7 @@ impl Client {
             Names::Real => (self.sent % HOSTS) as usize,
         };
         if index == self.questions.len() {
-            self.questions.push(question(&match self.names {
-                Names::Missing => format!("{}.{ORIGIN}", "x".repeat(RANDOM_LABEL)),
-                Names::Real => format!("host{index}.{ORIGIN}"),
-            }));
+            self.questions.push(self.names.question(self.sent));
         }
         let message = &mut self.questions[index];
         if let Names::Missing = self.names {
@@ -171,21 +168,41 @@ impl Client {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
             result => result?,
         };
+        Ok(Some(Reply {
+            id: u16::from_be_bytes([header[0], header[1]]),
+            answers: header[7],
+            signed: self.names.is_signed_answer(&header),
+        }))
+    }
+}
+
+impl Names {
+    /// The question with this number, and the ID zero.
+    pub fn question(self, number: u32) -> Vec<u8> {
+        match self {
+            Self::Real => question(&format!("host{}.{ORIGIN}", number % HOSTS)),
+            Self::Missing => {
+                let mut message = question(&format!("{}.{ORIGIN}", "x".repeat(RANDOM_LABEL)));
+                write_new_label(&mut message[HEADER + 1..][..RANDOM_LABEL]);
+                message
+            }
+        }
+    }
+
+    /// Goes by the header alone.
+    pub fn is_signed_answer(self, reply: &[u8]) -> bool {
+        let Some(header) = reply.first_chunk::<HEADER>() else { return false };
         let truncated = header[2] & 2 != 0;
         let rcode = header[3] & 15;
         let answers = header[7];
         let authorities = header[9];
-        let complete = match self.names {
+        let complete = match self {
             // The address and its signature.
-            Names::Real => rcode == 0 && answers >= 2,
+            Self::Real => rcode == 0 && answers >= 2,
             // The SOA, a denial and their signatures. Compact denial says NOERROR (RFC 9824).
-            Names::Missing => matches!(rcode, 0 | 3) && answers == 0 && authorities >= 4,
+            Self::Missing => matches!(rcode, 0 | 3) && answers == 0 && authorities >= 4,
         };
-        Ok(Some(Reply {
-            id: u16::from_be_bytes([header[0], header[1]]),
-            answers,
-            signed: complete && !truncated,
-        }))
+        complete && !truncated
     }
 }
 

@@ -8,15 +8,17 @@ mod server;
 mod signing;
 mod soak;
 mod speed;
+#[path = "../support/streams.rs"]
+mod streams;
+mod transports;
 mod zones;
 
 use std::process::ExitCode;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-const PARTS: [&str; 5] = ["speed", "scale", "signing", "zones", "soak"];
-const USAGE: &str =
-    "usage: tests/bench/run [--quick] [--write] [speed] [scale] [signing] [zones] [soak]";
+const PARTS: [&str; 6] = ["speed", "transports", "scale", "signing", "zones", "soak"];
+const USAGE: &str = "usage: tests/bench/run [--quick] [--write] [speed] [transports] [scale] [signing] [zones] [soak]";
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -59,6 +61,7 @@ fn run(arguments: &[&str]) -> Result<()> {
                 }
                 speed.tables()?
             }
+            "transports" => transports::measure(quick)?,
             "scale" => scale::measure(quick)?,
             "signing" => signing::measure(quick)?,
             "zones" => zones::measure(quick)?,

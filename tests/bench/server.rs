@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
@@ -13,6 +14,7 @@ use nix::time::ClockId;
 use nix::unistd::{Pid, getpgid};
 use tempfile::TempDir;
 
+use crate::streams::NEW_CERTIFICATE;
 use crate::{Result, load};
 
 pub const ORIGIN: &str = "example.com";
@@ -38,6 +40,7 @@ pub enum Kind {
     Knot,
     PowerDns,
     Nsd,
+    Bind,
 }
 
 impl Kind {
@@ -49,6 +52,7 @@ impl Kind {
             Self::Knot => "Knot",
             Self::PowerDns => "PowerDNS",
             Self::Nsd => "NSD, signed ahead",
+            Self::Bind => "BIND, signed ahead",
         }
     }
 
@@ -58,7 +62,7 @@ impl Kind {
 
     pub fn version(self) -> Result<String> {
         let flag = match self {
-            Self::Nsd => "-v",
+            Self::Nsd | Self::Bind => "-v",
             _ => "--version",
         };
         let output = Command::new(self.program()).arg(flag).output()?;
@@ -76,6 +80,7 @@ impl Kind {
             Self::Knot => "knotd".into(),
             Self::PowerDns => "pdns_server".into(),
             Self::Nsd => "nsd".into(),
+            Self::Bind => "named".into(),
             _ => std::env::var_os("WETINK")
                 .filter(|path| !path.is_empty())
                 .map_or(env!("CARGO_BIN_EXE_wetink").into(), PathBuf::from),
@@ -106,9 +111,42 @@ impl Setup {
             Kind::Knot => setup.knot(&zone)?,
             Kind::PowerDns => setup.powerdns(&zone)?,
             Kind::Nsd => setup.nsd(&zone)?,
+            Kind::Bind => setup.bind(&zone)?,
             _ => setup.wetink(&zone, &[ORIGIN.into()])?,
         };
         Ok(setup)
+    }
+
+    /// Configures wetink with further `settings`, and to listen for QUIC and HTTPS if `is_encrypted`.
+    pub fn with_settings(zone: &Path, settings: &str, is_encrypted: bool) -> Result<Self> {
+        let mut setup = Self::empty(Kind::Modified)?;
+        let mut text = format!("{}{settings}\n", setup.wetink_server());
+        if is_encrypted {
+            setup.make_certificate()?;
+            let address = setup.encrypted_address();
+            text += &format!(
+                "[encrypted]\ncertificate = 'live.crt'\nkey = 'live.key'\n\
+                 quic = ['{address}']\nhttps = ['{address}']\n"
+            );
+        }
+        text += &format!("[[zone]]\nname = '{ORIGIN}'\nfile = '{}'\n", zone.display());
+        setup.write("wetink.toml", text)?;
+        setup.arguments = "serve --config wetink.toml";
+        Ok(setup)
+    }
+
+    /// For both QUIC and HTTPS.
+    pub fn encrypted_address(&self) -> SocketAddr {
+        (Ipv4Addr::LOCALHOST, self.port + 1000).into()
+    }
+
+    pub fn certificate(&self) -> PathBuf {
+        self.folder.path().join("live.crt")
+    }
+
+    fn make_certificate(&self) -> Result<()> {
+        let arguments = NEW_CERTIFICATE.split_whitespace().chain(["-subj", "/CN=benchmark"]);
+        self.tool("openssl", &arguments.collect::<Vec<_>>()).map(drop)
     }
 
     /// Configures wetink to serve the same file under many origins.
@@ -314,10 +352,34 @@ impl Setup {
         Ok("--config-dir=.")
     }
 
-    fn nsd(&self, zone: &str) -> Result<&'static str> {
+    fn bind(&self, zone: &str) -> Result<&'static str> {
+        self.sign_ahead(zone)?;
+        self.make_certificate()?;
+        let (port, https) = (self.port, self.encrypted_address().port());
+        let settings = format!(
+            r#"tls own {{ key-file "live.key"; cert-file "live.crt"; }};
+            controls {{ }};
+            options {{
+                pid-file none; session-keyfile none; notify no;
+                recursion no; dnssec-validation no; minimal-responses yes;
+                listen-on port {port} {{ 127.0.0.1; }};
+                listen-on port {https} tls own http default {{ 127.0.0.1; }};
+            }};
+            zone "{ORIGIN}" {{ type primary; file "signed"; }};"#
+        );
+        self.write("named.conf", settings)?;
+        Ok("-g -4 -n 1 -c named.conf")
+    }
+
+    /// Makes the file `signed`.
+    fn sign_ahead(&self, zone: &str) -> Result<()> {
         let key = self.tool("ldns-keygen", &["-k", "-a", "ECDSAP256SHA256", ORIGIN])?;
         let signing = ["-f", "signed", "-o", ORIGIN, zone, key.trim()];
-        self.tool("ldns-signzone", &signing)?;
+        self.tool("ldns-signzone", &signing).map(drop)
+    }
+
+    fn nsd(&self, zone: &str) -> Result<&'static str> {
+        self.sign_ahead(zone)?;
         let folder = self.folder.path().display();
         let port = self.port;
         let settings = format!(
