@@ -7,6 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use h2::client::{ResponseFuture, SendRequest};
 use hyper::Request;
+use hyper::http::request::Builder;
 use quinn::crypto::rustls::QuicClientConfig;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -61,14 +62,23 @@ impl Doh {
 
     /// Sends the headers of a POST.
     pub async fn open(&self) -> Result<(ResponseFuture, h2::SendStream<Bytes>)> {
-        let request = Request::post(format!("https://{SERVER_NAME}/dns-query"))
-            .header("content-type", "application/dns-message")
-            .body(())?;
+        self.open_with(Self::post()).await
+    }
+
+    fn post() -> Builder {
+        let request = Request::post(format!("https://{SERVER_NAME}/dns-query"));
+        request.header("content-type", "application/dns-message")
+    }
+
+    async fn open_with(&self, request: Builder) -> Result<(ResponseFuture, h2::SendStream<Bytes>)> {
+        let request = request.body(())?;
         Ok(self.0.clone().ready().await?.send_request(request, false)?)
     }
 
     pub async fn ask(&self, message: &[u8]) -> Result<Vec<u8>> {
-        let (response, mut request) = self.open().await?;
+        // BIND insists on the length.
+        let head = Self::post().header("content-length", message.len());
+        let (response, mut request) = self.open_with(head).await?;
         request.send_data(Bytes::copy_from_slice(message), true)?;
         Self::body(response).await
     }
