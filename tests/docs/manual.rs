@@ -242,7 +242,8 @@ fn the_commands_page_lists_every_command() {
 #[test]
 fn the_operating_page_lists_exactly_the_metrics_and_the_alerts_use_no_other() {
     let http = Http::new();
-    let folder = Folder::with_zones(&http.settings(), &[("example.test", "")]);
+    let settings = format!("{}\nzone-counters = true", http.settings());
+    let folder = Folder::with_zones(&settings, &[("example.test", "")]);
     let _server = Server::start(&folder, "--config wetink.toml");
     let scraped = http.metrics();
 

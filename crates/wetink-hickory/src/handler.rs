@@ -5,30 +5,13 @@ use hickory_server::net::runtime::Time;
 use hickory_server::server::{Request, RequestHandler, ResponseHandler, ResponseInfo};
 use hickory_server::zone_handler::Catalog;
 
-use crate::Zones;
 use crate::response::Response;
+use crate::{Responder, Zones};
 
 /// Answers for signed [`Zones`], and passes all other requests to a hickory [`Catalog`].
 pub struct Handler<R = Zones> {
     responder: R,
     catalog: Catalog,
-}
-
-/// Makes responses in wire form for a [`Handler`]. Most programs need only [`Zones`], which is one.
-/// Implement it to wrap them, or to answer from a signer of your own.
-pub trait Responder: Send + Sync + Unpin + 'static {
-    /// Whether this is to answer `request`, rather than `catalog`.
-    fn is_for(&self, request: &Request, catalog: &Catalog) -> bool;
-
-    /// The response, if there is to be one.
-    fn respond(&self, request: &Request) -> impl Future<Output = Option<Vec<u8>>> + Send;
-
-    /// Hickory encodes each response anew, which would break a TSIG. So for a response that has
-    /// one, this gets hickory's octets without it, and returns them with a new one. With `None`, the
-    /// first TSIG is kept, which is right for one that only reports an error.
-    fn sign_again(&self, _request: &Request, _encoded: Vec<u8>) -> Option<Vec<u8>> {
-        None
-    }
 }
 
 impl<R: Responder> Handler<R> {

@@ -91,7 +91,8 @@ pub fn request(flags: u8, octets: &[u8]) -> Request<'_> {
         transport: if flags & 1 == 0 { Transport::Udp } else { Transport::Tcp },
         sign_policy: [SignPolicy::Sign, SignPolicy::Defer, SignPolicy::Shed, SignPolicy::Sign]
             [usize::from(flags >> 5 & 3)],
-        is_tls13_with_alpn: false, is_proven_by_proxy: false,
+        is_tls13_with_alpn: false,
+        is_proven_by_proxy: false,
         overloaded: flags & 0x80 != 0,
         client: if flags & 4 == 0 {
             Ipv4Addr::LOCALHOST.into()
