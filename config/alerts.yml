@@ -113,7 +113,7 @@ groups:
           summary: "{{ $labels.instance }} is asked for more denials than it can sign"
 
       - alert: WetinkDnstapDropping
-        expr: rate(wetink_dnstap_dropped_total[5m]) > 0
+        expr: wetink_dnstap_failing == 1 or rate(wetink_dnstap_dropped_total[5m]) > 0
         for: 10m
         labels: { severity: warning }
         annotations:

@@ -9,6 +9,7 @@ mod signing;
 mod soak;
 mod speed;
 #[path = "../support/streams.rs"]
+#[expect(dead_code, reason = "the tests use more of it")]
 mod streams;
 mod transports;
 mod zones;

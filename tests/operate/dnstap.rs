@@ -78,11 +78,15 @@ fn one_stream_goes_on_through_reloads_restarts_crashes_and_rotation() {
     assert_eq!(read(&server, "rotated").lines().count(), 8);
     fs::write(&tap, "").unwrap();
     ask_and_wait(&server, "emptied");
+    fs::remove_file(&tap).unwrap();
+    ask_and_wait(&server, "removed");
 }
 
 #[test]
 fn a_file_that_holds_something_else_is_left_alone() {
-    let server = start("file = 'example.test.zone'", "");
+    let http = Http::new();
+    let server = start("file = 'example.test.zone'", &http.settings());
+    wait_until("the failure", || http.metric("dnstap_failing") == 1.0);
     server.wait_for_log(&["cannot write dnstap to the file", "something other than one dnstap"]);
     assert!(server.folder.read("example.test.zone").starts_with("$ORIGIN"));
 }

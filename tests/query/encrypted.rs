@@ -316,3 +316,16 @@ fn a_stop_lets_streams_that_have_begun_finish() {
     });
     encrypted.server.process.wait().success();
 }
+
+#[test]
+#[ignore = "needs openssl"]
+fn two_listeners_on_one_address_are_named() {
+    let folder = Folder::with_zones(
+        "listen = ['127.0.0.1:853']\n[encrypted]\ncertificate = 'live.crt'\nkey = 'live.key'\n\
+         quic = ['127.0.0.1']",
+        &[("example.test", "")],
+    );
+    issue(&folder, "first");
+    let error = folder.wetink("check -c wetink.toml").failure(1);
+    assert_contains(&error, &["`listen` and `encrypted.quic` both have 127.0.0.1:853"]);
+}

@@ -121,3 +121,11 @@ fn a_setting_that_it_cannot_honour_is_refused_by_name() {
         assert_contains(&server.reload().unwrap_err(), &[name]);
     }
 }
+
+#[test]
+fn a_reload_refuses_settings_that_the_next_start_would() {
+    let folder = Folder::with_zones("allow-transfer = ['127.0.0.1']", &[("example.test", "")]);
+    let mut server = Server::start(&folder, "-c wetink.toml");
+    folder.write("wetink.toml", format!("frontend = 'hickory'\n{}", folder.read("wetink.toml")));
+    assert_contains(&server.reload().unwrap_err(), &["`allow-transfer`"]);
+}

@@ -31,6 +31,9 @@ fn each_request_gets_the_status_that_it_is_due() {
     folder.write("short", [0; 5]);
     folder.write("long", [0; 65536]);
     let www = get("www.example.");
+    let mut update = question("example.", RecordType::SOA);
+    update[2] = 5 << 3;
+    let update_by_get = format!("/dns-query?dns={}", BASE64URL_NOPAD.encode(&update));
     let post = "-H content-type:Application/DNS-Message;x=y --data-binary";
     let cases = [
         ("-H accept:", &*www, 200),
@@ -39,7 +42,9 @@ fn each_request_gets_the_status_that_it_is_due() {
         ("", &www.replace("dns-query", "other"), 404),
         ("-H content-type:text/plain --data-binary @query", "/dns-query", 415),
         ("-H accept:application/dns-json", &www, 406),
+        ("-H accept:application/dns-message;q=0", &www, 406),
         ("-X PUT", &www, 405),
+        ("", &update_by_get, 405),
         ("", "/dns-query", 400),
         ("", "/dns-query?dns=*", 400),
         (&format!("{post} @short"), "/dns-query", 400),
@@ -89,6 +94,16 @@ fn clients_that_never_open_their_windows_take_bounded_memory_and_stop_no_other()
             }
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
+        let reading_late = encrypted.doh_with_window(0).await;
+        for _ in 0..3 {
+            let (response, mut body) = reading_late.open().await.unwrap();
+            body.send_data(question("example.", A).into(), true).unwrap();
+            stalled.push((
+                Some(response.await.unwrap()),
+                reading_late.open().await.unwrap().0,
+                body,
+            ));
+        }
         let answers = tokio::join!(other.ask(&request), other.ask(&request), other.ask(&request));
         assert!(answers.0.is_ok() && answers.1.is_ok() && answers.2.is_ok());
         assert!(kibibytes() - before < 70_000, "{} KiB more", kibibytes() - before);
@@ -107,5 +122,42 @@ fn idle_connections_are_closed_whatever_they_have_begun() {
         wait_until("three connections", || http.metric("connections") == 3.0);
         wait_until("no connection", || http.metric("connections") == 0.0);
         assert!(idle.ask(&question("www.example.", A)).await.is_err());
+    });
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_request_that_stays_half_sent_is_told_so() {
+    let encrypted = Encrypted::small("[tcp]\nidle-timeout = 1");
+    run(async {
+        let (doh, doq) = (encrypted.doh().await, encrypted.doq().await);
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        let (response, _body) = doh.open().await.unwrap();
+        let (mut send, mut receive) = doq.0.open_bi().await.unwrap();
+        send.write_all(&[0, 40, 0]).await.unwrap();
+        assert_eq!(response.await.unwrap().status(), 408);
+        assert_eq!(receive.received_reset().await, Ok(Some(5u32.into())));
+    });
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_response_that_is_not_read_ends_its_connection_however_busy_that_is() {
+    let encrypted = Encrypted::small("[tcp]\nidle-timeout = 1");
+    run(async {
+        let doh = encrypted.doh_with_window(0).await;
+        let mut unread = Vec::new();
+        let mut ask = async || -> streams::Result<()> {
+            let (response, mut body) = doh.open().await?;
+            body.send_data(question("www.example.", A).into(), true)?;
+            unread.push(response.await?);
+            Ok(())
+        };
+        let mut answers = 0;
+        while ask().await.is_ok() {
+            answers += 1;
+            assert!(answers < 50, "the connection is still open");
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
     });
 }

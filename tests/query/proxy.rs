@@ -3,6 +3,8 @@
 use std::net::UdpSocket;
 
 use hickory_proto::op::Message;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use crate::support::RecordType::{A, AXFR, TXT};
 use crate::support::encrypted::*;
@@ -109,7 +111,12 @@ fn a_header_that_is_missing_malformed_or_from_a_stranger_is_dropped_and_counted(
         socket.set_nonblocking(true).unwrap();
         assert!(socket.recv(&mut [0; 512]).is_err());
     }
-    server.wait_for_log(&["must send a valid PROXY header"]);
+    server.wait_for_log(&[
+        "has no PROXY header",
+        "of version 1",
+        "is malformed",
+        "is not in `proxy",
+    ]);
     let local = [SIGNATURE, &[0x20, 0, 0, 0]].concat();
     assert!(over_udp(&server, &local, &request).authoritative);
 }
@@ -187,4 +194,30 @@ fn haproxy_names_its_client_before_the_handshake() {
     wait_until("a transfer", || transfers(&encrypted, proxy, "+tls -b 127.0.0.8"));
     assert!(!transfers(&encrypted, proxy, "+tls -b 127.0.0.9"));
     assert!(!encrypted.server.log().contains("PROXY header"));
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn relayed_udp_meets_no_rule_for_tls_and_a_header_on_the_wrong_port_is_logged() {
+    let rules = "allow-update = [{ address = '192.0.2.7', tls = true }]";
+    let encrypted = Encrypted::start_with(FROM_PROXY, &zone("example", ""), rules);
+    let mut update = question("example.", RecordType::SOA);
+    update[2] = 5 << 3;
+    run(async {
+        for (protocol, rcode) in [(STREAM, 0), (DATAGRAM, 5)] {
+            let mut stream = TcpStream::connect(encrypted.loopback.port(TLS)).await.unwrap();
+            stream.write_all(&header(protocol, 7)).await.unwrap();
+            let mut tls = streams::tls(stream, &encrypted.trusted(), "dot").await.unwrap();
+            tls.write_all(&framed(&update)).await.unwrap();
+            let mut start = [0; 6];
+            tls.read_exact(&mut start).await.unwrap();
+            assert_eq!(start[5] & 15, rcode);
+        }
+    });
+    for (port, sender) in [(TLS, 2), (HTTPS, 1)] {
+        Connection::open(encrypted.loopback.port(port), sender).write(&header(STREAM, 7));
+    }
+    encrypted
+        .server
+        .wait_for_log(&["client=127.0.0.2 transport=tls", "HTTPS takes no PROXY header"]);
 }

@@ -27,12 +27,45 @@ pub struct Header {
     pub len: usize,
 }
 
+/// Why a request is dropped for its header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum HeaderFault {
+    /// A proxy has sent none.
+    #[error("it has no PROXY header, but its sender is in `proxy-protocol-from`")]
+    Missing,
+    /// A proxy has sent the text form.
+    #[error("its PROXY header is of version 1, and must be of version 2")]
+    Version1,
+    /// A proxy has sent one that cannot be used.
+    #[error("its PROXY header is malformed, is cut off, or names no IP address")]
+    Malformed,
+    /// Someone else has sent one.
+    #[error("it has a PROXY header, but its sender is not in `proxy-protocol-from`")]
+    NotAllowed,
+    /// Anyone has sent one before a handshake for HTTPS.
+    #[error("HTTPS takes no PROXY header")]
+    OnHttps,
+}
+
+impl HeaderFault {
+    /// What is wrong with the `octets` of a proxy, from which no header could be read.
+    pub fn of(octets: &[u8]) -> Self {
+        if has_signature(octets) {
+            Self::Malformed
+        } else if octets.starts_with(b"PROXY ") {
+            Self::Version1
+        } else {
+            Self::Missing
+        }
+    }
+}
+
 /// Whether `octets` begin as a header does. No DNS request does, with or without its length.
 pub fn has_signature(octets: &[u8]) -> bool {
     octets.starts_with(v2::PROTOCOL_PREFIX)
 }
 
-/// The length of the header that begins with `fixed`, unless it is none.
+/// The length of the header that begins with `fixed`, or None if it is not a header.
 pub fn header_len(fixed: &[u8; FIXED_LEN]) -> Option<usize> {
     let [.., high, low] = *fixed;
     has_signature(fixed).then(|| FIXED_LEN + usize::from(u16::from_be_bytes([high, low])))

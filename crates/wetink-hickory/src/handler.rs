@@ -44,7 +44,7 @@ impl<R: Responder> RequestHandler for Handler<R> {
         request: &Request,
         mut handle: H,
     ) -> ResponseInfo {
-        if !self.responder.is_for(request, &self.catalog) {
+        if !self.responder.handles(request, &self.catalog) {
             return self.catalog.handle_request::<H, T>(request, handle).await;
         }
         // Hickory only logs this, and has no way to say that nothing was sent.

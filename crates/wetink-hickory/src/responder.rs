@@ -8,7 +8,7 @@ use hickory_server::zone_handler::Catalog;
 /// your own.
 pub trait Responder: Send + Sync + Unpin + 'static {
     /// Whether this is to answer `request`, rather than `catalog`.
-    fn is_for(&self, request: &Request, catalog: &Catalog) -> bool;
+    fn handles(&self, request: &Request, catalog: &Catalog) -> bool;
 
     /// The response, if there is to be one.
     fn respond(&self, request: &Request) -> impl Future<Output = Option<Vec<u8>>> + Send;

@@ -4,6 +4,7 @@
 use std::cell::RefCell;
 use std::net::IpAddr;
 use std::num::NonZero;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Instant, SystemTime};
 use std::{io, thread};
@@ -58,9 +59,9 @@ impl SigningThreads {
         }));
         for _ in 0..count.get() {
             let shared = threads.0.clone();
-            thread::Builder::new()
-                .name("wetink-signing".to_owned())
-                .spawn(move || shared.sign())?;
+            // No request should be able to cause a panic. If one does, the others must go on.
+            let sign = move || while catch_unwind(AssertUnwindSafe(|| shared.sign())).is_err() {};
+            thread::Builder::new().name("wetink-signing".to_owned()).spawn(sign)?;
         }
         Ok(threads)
     }

@@ -11,6 +11,7 @@ use hickory_server::zone_handler::Catalog;
 use ring::rand::{SystemRandom, generate};
 use wetink_core::query::{CookieSecrets, RateLimit, Service};
 use wetink_core::zone_table::{ZoneSlot, ZoneStatus};
+use wetink_wire::ZoneName;
 
 use crate::signing::SigningThreads;
 use crate::zone::wire_name;
@@ -64,12 +65,24 @@ impl Zones {
 
     /// Serves `zone` from now on, in the place of any zone with its name.
     pub fn insert(&self, zone: SignedZone) {
-        let apex = zone.signed.zone.apex().into();
-        let slot = Arc::new(ZoneSlot::default());
-        slot.publish(ZoneStatus::Serving(zone.signed));
+        self.insert_all([zone]);
+    }
+
+    /// The same for many zones at one moment. Each call copies the list of all zones, so this is
+    /// faster than one call for each.
+    pub fn insert_all(&self, zones: impl IntoIterator<Item = SignedZone>) {
+        let into_slot = |zone: SignedZone| {
+            let apex = ZoneName::from(zone.signed.zone.apex());
+            let slot = Arc::new(ZoneSlot::default());
+            slot.publish(ZoneStatus::Serving(zone.signed));
+            (apex, slot)
+        };
+        let slots: Vec<_> = zones.into_iter().map(into_slot).collect();
         self.service.rcu(|service| {
             let mut service = Service::clone(service);
-            service.zones.insert(Clone::clone(&apex), slot.clone());
+            for (apex, slot) in &slots {
+                service.zones.insert(apex.clone(), slot.clone());
+            }
             service
         });
     }
@@ -97,9 +110,10 @@ impl Zones {
 }
 
 impl Responder for Zones {
-    fn is_for(&self, request: &Request, catalog: &Catalog) -> bool {
+    fn handles(&self, request: &Request, catalog: &Catalog) -> bool {
         let Some(query) = request.queries.queries().first() else { return false };
-        let has_deepest_zone = |name: &LowerName| {
+        // This gives None if neither has a zone for the name.
+        let deepest_zone_is_ours = |name: &LowerName| {
             let theirs = catalog.find(name).and_then(|handlers| handlers.first());
             let theirs = theirs.map(|handler| handler.origin().iter().count());
             let ours = self.depth_for(name);
@@ -107,7 +121,7 @@ impl Responder for Zones {
         };
         // A DS belongs to the parent (RFC 4035 §3.1.4.1), if either has that.
         let parent = (query.query_type() == RecordType::DS).then(|| query.name().base_name());
-        parent.iter().chain([query.name()]).find_map(has_deepest_zone).unwrap_or(false)
+        parent.iter().chain([query.name()]).find_map(deepest_zone_is_ours).unwrap_or(false)
     }
 
     async fn respond(&self, request: &Request) -> Option<Vec<u8>> {

@@ -103,7 +103,8 @@ impl UncheckedRequest<'_> {
     /// (RFC 1995 §2). AXFR has no such form.
     fn answer_in_one_message(&self, zone: &Zone, reply: Reply<'_>, out: &mut Vec<u8>) -> Outcome {
         if self.question.rtype == Rtype::AXFR {
-            return reply.error(Rcode::REFUSED, Some(ExtendedError::NOT_SUPPORTED), out);
+            let why = ExtendedError::NOT_SUPPORTED.with_text("HTTPS carries no transfer");
+            return reply.error(Rcode::REFUSED, Some(why), out);
         }
         let soa = zone.soa_record();
         let mut writer = reply.start(out);

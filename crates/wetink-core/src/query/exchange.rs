@@ -64,7 +64,7 @@ pub struct Request<'a> {
     pub transport: Transport,
     /// See [`Requester::is_tls13_with_alpn`](crate::acl::Requester::is_tls13_with_alpn).
     pub is_tls13_with_alpn: bool,
-    /// Whether it came in a datagram from a proxy that has a connection to the client.
+    /// Whether it came from a proxy that has a connection to the client.
     pub is_proven_by_proxy: bool,
     /// The present time.
     pub now: UnixTime,
@@ -139,7 +139,7 @@ pub enum Refusal {
     #[error("no rule allows it")]
     NoRule,
     /// A rule would allow it over TLS.
-    #[error("its rule needs TLS 1.3 with the ALPN `dot`")]
+    #[error("its rule needs TLS 1.3 with the ALPN `dot`, from the client itself")]
     NeedsTls,
 }
 

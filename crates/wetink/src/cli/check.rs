@@ -39,7 +39,7 @@ impl Check {
     pub fn run(self) -> Result<()> {
         let config = self.source.config()?;
         config.require_zones()?;
-        config.check_frontend()?;
+        config.check_listeners()?;
         if let Some(Err(error)) = config.user.as_deref().map(privileges::check_user) {
             // The settings may be meant for another machine.
             tracing::warn!("{error}");

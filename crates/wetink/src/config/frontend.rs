@@ -16,7 +16,6 @@ pub const FRONTENDS: Choices<Frontend> =
     Choices(&[("native", Frontend::Native), ("hickory", Frontend::Hickory)]);
 
 impl Config {
-    /// This is apart from reading the settings, because a flag can choose the front end.
     pub fn check_frontend(&self) -> Result<()> {
         if self.frontend == Frontend::Native {
             return Ok(());

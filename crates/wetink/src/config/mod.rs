@@ -3,6 +3,7 @@
 mod document;
 mod frontend;
 mod keys;
+mod listeners;
 mod policy;
 mod remotes;
 mod secrets;

@@ -61,6 +61,11 @@ impl Collector for Scrape {
             "Log lines that were not read in time",
             log::dropped_lines(),
         )?;
+        page.gauge(
+            "dnstap_failing",
+            "Whether dnstap cannot be written",
+            dnstap::is_failing().into(),
+        )?;
         page.gauge("connections", "Open connections", self.status.connections as i64)?;
         page.gauge(
             "reload_failed",

@@ -40,7 +40,7 @@ const MAX_QUEUED_RELOADS: usize = 16;
 /// Serves until a signal says to stop. `read_settings` is called for each reload.
 pub fn run(config: Config, read_settings: SettingsReader) -> Result<()> {
     config.require_zones()?;
-    config.check_frontend()?;
+    config.check_listeners()?;
     memory::configure_allocator();
     let sockets = Sockets::bind(&config)?;
     if let Some(user) = &config.user {

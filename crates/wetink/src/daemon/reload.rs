@@ -90,6 +90,8 @@ impl Reloader {
     async fn reload_all(&self, progress: Arc<Progress>) -> Result<ReloadReport> {
         let mut running = self.running.lock().await;
         let read = self.read_settings().await.and_then(|mut config| {
+            // The settings must be fit for the next start, and for the front end that runs now.
+            config.check_listeners()?;
             let needs_restart = config.keep_what_needs_a_restart(&running);
             config.check_frontend().map(|()| (config, needs_restart))
         });

@@ -6,7 +6,8 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use wetink_core::UnixTime;
-use wetink_core::query::{Refusal, Request};
+use wetink_core::proxy::HeaderFault;
+use wetink_core::query::{Refusal, Request, Transport};
 use wetink_wire::Rtype;
 use wetink_wire::message::{Message, Opcode};
 
@@ -58,13 +59,15 @@ pub fn log(request: Request<'_>, why: Refusal) {
 }
 
 #[cold]
-pub fn log_bad_proxy_header(client: IpAddr, now: UnixTime) {
+pub fn log_bad_proxy_header(
+    client: IpAddr,
+    transport: Transport,
+    fault: HeaderFault,
+    now: UnixTime,
+) {
     if may_log(now) {
-        tracing::warn!(
-            %client, left_out = take_left_out(),
-            "a request is dropped: those in `proxy-protocol-from` must send a valid PROXY header \
-             of version 2, and no one else may"
-        );
+        let left_out = take_left_out();
+        tracing::warn!(%client, transport = %transport.name(), left_out, "a request is dropped: {fault}");
     }
 }
 

@@ -1,7 +1,7 @@
 //! Bounds the octets that the streams of HTTPS and QUIC connections hold in memory.
 //!
-//! Each connection always has room for one message. Beyond that it borrows from a pool that all
-//! share, so slow clients can take the pool but never stop another client.
+//! Each connection always has room for the longest message. Beyond that it borrows from a pool that
+//! all share, so slow clients can take the pool but never stop another client.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -24,83 +24,66 @@ pub struct Allowance {
     released: Notify,
 }
 
-/// Octets of an [`Allowance`], which go back when this is dropped.
-pub struct Reservation {
-    allowance: Arc<Allowance>,
-    octets: usize,
-}
-
 impl Allowance {
-    pub fn empty_reservation(self: &Arc<Self>) -> Reservation {
-        Reservation { allowance: self.clone(), octets: 0 }
+    /// How many more octets fit.
+    pub fn room(&self) -> usize {
+        let limit = if HELD_IN_ALL.load(Relaxed) < POOL { MAX_PER_CONNECTION } else { ONE_MESSAGE };
+        limit.saturating_sub(self.held.load(Relaxed))
     }
 
-    /// Waits until there is room for the longest message.
-    pub async fn reserve_one_message(self: &Arc<Self>) -> Reservation {
-        let mut reservation = self.empty_reservation();
-        while !reservation.try_grow(ONE_MESSAGE) {
+    /// A connection without room holds something, so its own release ends this wait.
+    pub async fn wait_for_room(&self) {
+        while self.room() == 0 {
             self.released.notified().await;
         }
         // There may be room for the next one that waits, too.
         self.released.notify_one();
-        reservation
-    }
-}
-
-impl Reservation {
-    /// Says whether there was room.
-    pub fn try_grow(&mut self, octets: usize) -> bool {
-        let pool_has_room = HELD_IN_ALL.load(Relaxed) + octets <= POOL;
-        let limit = if pool_has_room { MAX_PER_CONNECTION } else { ONE_MESSAGE };
-        let grow = |held: usize| Some(held + octets).filter(|&grown| grown <= limit);
-        let has_room = self.allowance.held.fetch_update(Relaxed, Relaxed, grow).is_ok();
-        if has_room {
-            HELD_IN_ALL.fetch_add(octets, Relaxed);
-            self.octets += octets;
-        }
-        has_room
     }
 
-    pub fn shrink_to(&mut self, octets: usize) {
-        let released = self.octets.saturating_sub(octets);
-        self.octets -= released;
-        HELD_IN_ALL.fetch_sub(released, Relaxed);
-        self.allowance.held.fetch_sub(released, Relaxed);
-        self.allowance.released.notify_one();
+    /// Counts `octets`, whether or not they fit.
+    pub fn hold(self: &Arc<Self>, mut octets: Vec<u8>) -> HeldMessage {
+        octets.shrink_to_fit();
+        self.count(octets.len());
+        HeldMessage { octets, allowance: self.clone() }
     }
-}
 
-impl Drop for Reservation {
-    fn drop(&mut self) {
-        self.shrink_to(0);
+    fn count(&self, octets: usize) {
+        self.held.fetch_add(octets, Relaxed);
+        HELD_IN_ALL.fetch_add(octets, Relaxed);
     }
 }
 
 /// A message that counts against an [`Allowance`] for as long as it is in memory.
 pub struct HeldMessage {
     octets: Vec<u8>,
-    reservation: Reservation,
+    allowance: Arc<Allowance>,
 }
 
 impl HeldMessage {
-    pub fn new(mut octets: Vec<u8>, mut reservation: Reservation) -> Self {
-        octets.shrink_to_fit();
-        reservation.shrink_to(octets.len());
-        Self { octets, reservation }
-    }
-
-    /// Says whether there was room.
-    pub fn try_append(&mut self, more: &[u8]) -> bool {
-        let has_room = self.reservation.try_grow(more.len());
-        if has_room {
-            self.octets.extend_from_slice(more);
+    /// Puts `part` at `offset`. Says whether there was room.
+    pub fn try_write(&mut self, offset: usize, part: &[u8]) -> bool {
+        let end = offset + part.len();
+        let growth = end.saturating_sub(self.octets.len());
+        if growth > self.allowance.room() {
+            return false;
         }
-        has_room
+        self.allowance.count(growth);
+        self.octets.resize(self.octets.len() + growth, 0);
+        self.octets[offset..end].copy_from_slice(part);
+        true
     }
 }
 
 impl AsRef<[u8]> for HeldMessage {
     fn as_ref(&self) -> &[u8] {
         &self.octets
+    }
+}
+
+impl Drop for HeldMessage {
+    fn drop(&mut self) {
+        HELD_IN_ALL.fetch_sub(self.octets.len(), Relaxed);
+        self.allowance.held.fetch_sub(self.octets.len(), Relaxed);
+        self.allowance.released.notify_one();
     }
 }

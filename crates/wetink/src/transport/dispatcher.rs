@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use arc_swap::Guard;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::{self, UnboundedSender};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Semaphore, oneshot};
+use wetink_core::proxy::HeaderFault;
 use wetink_core::query::signing_queue::MAX_QUEUED_LEN;
 use wetink_core::query::{
     Outcome, Request, Responder, Service, SignPolicy, ZoneRequest, ZoneRequestKind,
@@ -67,7 +68,7 @@ pub enum Dispatched {
     Failed,
 }
 
-/// The end of a request that was [answered](Dispatcher::answer) on its own.
+/// What [`Dispatcher::answer`] returns.
 pub enum Answer {
     Response(Vec<u8>),
     /// It is for [`Dispatcher::transfer`].
@@ -148,7 +149,7 @@ impl Dispatcher {
     }
 
     /// [Dispatches](Self::dispatch) a request, and waits for its response.
-    pub async fn answer(&self, client: Client, octets: &[u8]) -> Answer {
+    pub async fn answer(self: &Arc<Self>, client: Client, octets: &[u8]) -> Answer {
         let mut out = Vec::new();
         let mut signed = None;
         let open_channel = || {
@@ -162,10 +163,12 @@ impl Dispatcher {
             (Dispatched::ZoneRequest(request), _) if request.kind == ZoneRequestKind::Transfer => {
                 return Answer::Transfer(request);
             }
-            (Dispatched::ZoneRequest(request), _) => match self.reserve_update_memory(&request) {
-                Some(_memory) => Box::pin(self.execute(client, request)).await,
-                None => None,
-            },
+            (Dispatched::ZoneRequest(request), _) => {
+                // An update goes on, and keeps its memory, even if its client cancels the stream.
+                let (respond_to, response) = oneshot::channel();
+                self.execute_detached(client, request, |octets| _ = respond_to.send(octets));
+                response.await.ok()
+            }
             (Dispatched::Ignored, _) => return Answer::Ignored,
             (Dispatched::Deferred | Dispatched::Failed, _) => None,
         };
@@ -186,7 +189,7 @@ impl Dispatcher {
         Some(response)
     }
 
-    /// Executes a datagram's request without waiting. `respond` may be called on another thread.
+    /// Executes a request without waiting. `respond` may be called on another thread.
     /// A request that there is no room for is dropped, and its client sends it again.
     pub fn execute_detached(
         self: &Arc<Self>,
@@ -194,7 +197,8 @@ impl Dispatcher {
         request: Box<ZoneRequest>,
         respond: impl FnOnce(Vec<u8>) + Send + 'static,
     ) {
-        let Some(memory) = self.reserve_update_memory(&request) else { return };
+        let octets = (request.octets().len() + UPDATE_OVERHEAD) as u32;
+        let Ok(memory) = self.update_memory.clone().try_acquire_many_owned(octets) else { return };
         let dispatcher = self.clone();
         self.runtime.spawn(async move {
             if let Some(response) = dispatcher.execute(client, request).await {
@@ -202,11 +206,6 @@ impl Dispatcher {
             }
             drop(memory);
         });
-    }
-
-    fn reserve_update_memory(&self, request: &ZoneRequest) -> Option<OwnedSemaphorePermit> {
-        let octets = request.octets().len() + UPDATE_OVERHEAD;
-        self.update_memory.clone().try_acquire_many_owned(octets as u32).ok()
     }
 
     /// Starts a transfer of the zone's present version, or else returns the error response.
@@ -273,8 +272,8 @@ impl Transfer<'_> {
 }
 
 /// For a connection whose PROXY header is missing, malformed or not allowed.
-pub fn count_bad_proxy_header(sender: IpAddr) {
-    LOCAL.with_borrow(|local| local.count_bad_proxy_header(sender));
+pub fn count_bad_proxy_header(sender: &Client, fault: HeaderFault) {
+    LOCAL.with_borrow(|local| local.count_bad_proxy_header(sender, fault));
 }
 
 /// The dispatcher's part that belongs to one thread, so that answering takes no lock.
@@ -316,9 +315,14 @@ impl LocalDispatcher {
         outcome
     }
 
-    pub fn count_bad_proxy_header(&self, sender: IpAddr) {
+    pub fn count_bad_proxy_header(&self, sender: &Client, fault: HeaderFault) {
         self.counters.bad_proxy_header();
-        refusals::log_bad_proxy_header(sender, clock::unix_time());
+        refusals::log_bad_proxy_header(
+            sender.address.ip(),
+            sender.transport,
+            fault,
+            clock::unix_time(),
+        );
     }
 
     fn record(

@@ -34,7 +34,14 @@ pub fn start(
 ) -> io::Result<JoinHandle<()>> {
     let responder = DispatchingResponder(transports.dispatcher.clone());
     let mut server = Server::new(Handler::new(responder, Catalog::new()));
+    tracing::info!("UDP and TCP are served by hickory-server");
     for socket in udp {
+        let address = socket.local_addr()?;
+        if address.ip().is_unspecified() {
+            tracing::warn!(
+                "on {address}, hickory-server may answer from another address than was asked; list each address"
+            );
+        }
         server.register_socket(socket.try_into()?);
     }
     for listener in tcp {
@@ -52,7 +59,7 @@ pub fn start(
 struct DispatchingResponder(Arc<Dispatcher>);
 
 impl Responder for DispatchingResponder {
-    fn is_for(&self, _: &Request, _: &Catalog) -> bool {
+    fn handles(&self, _: &Request, _: &Catalog) -> bool {
         true
     }
 

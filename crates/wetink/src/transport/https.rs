@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::io;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use data_encoding::BASE64URL_NOPAD;
@@ -15,16 +15,18 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
+use wetink_core::proxy::HeaderFault;
 use wetink_core::query::Transport;
-use wetink_wire::message::{MAX_LEN, Message};
+use wetink_wire::message::{Header, MAX_LEN, Message, Opcode};
 
-use super::Transports;
 use super::allowance::HeldMessage;
 use super::client::Client;
 use super::dispatcher::Answer;
-use super::multiplexed::{CLOSE_TIMEOUT, MAX_STREAMS, Session, WINDOW};
+use super::multiplexed::{CLOSE_TIMEOUT, MAX_STREAMS, OpenStream, Session, WINDOW};
+use super::{Transports, proxy};
+use crate::mutex::lock;
 
 pub const ALPN: [&[u8]; 2] = [b"h2", b"http/1.1"];
 const PATH: &str = "/dns-query";
@@ -33,6 +35,41 @@ const MEDIA_TYPE: &str = "application/dns-message";
 const MAX_HEADERS_LEN: u32 = 16 << 10;
 
 type Body = Full<Bytes>;
+
+/// A response that hyper has not sent yet.
+struct Unsent {
+    message: HeldMessage,
+    _stream: OpenStream,
+    _period: Arc<()>,
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        self.message.as_ref()
+    }
+}
+
+/// Notices a response that its client does not read, for which hyper has no timeout. Each response
+/// holds a token of the period in which it was made.
+#[derive(Default)]
+struct ReadWatch(Mutex<Arc<()>>);
+
+impl ReadWatch {
+    fn present_period(&self) -> Arc<()> {
+        lock(&self.0).clone()
+    }
+
+    /// Completes once a response has been unsent for a whole period of the idle time.
+    async fn until_stalled(&self, session: &Session) {
+        loop {
+            let earlier_period = std::mem::take(&mut *lock(&self.0));
+            sleep(session.idle_timeout()).await;
+            if Arc::strong_count(&earlier_period) > 1 {
+                return;
+            }
+        }
+    }
+}
 
 pub async fn listen(listener: TcpListener, tls: TlsAcceptor, transports: Arc<Transports>) {
     while let Some((stream, connection)) = transports.accept(&listener, |_| false).await {
@@ -46,28 +83,36 @@ pub async fn listen(listener: TcpListener, tls: TlsAcceptor, transports: Arc<Tra
 }
 
 async fn serve(stream: TcpStream, tls: TlsAcceptor, session: &Arc<Session>) -> io::Result<()> {
-    let stream = session.transports.during_setup(tls.accept(stream)).await?;
+    let transports = &session.transports;
+    if transports.during_setup(proxy::starts_with_header(&stream)).await? {
+        return Err(proxy::refuse(&session.client, HeaderFault::OnHttps));
+    }
+    let stream = transports.during_setup(tls.accept(stream)).await?;
     // RFC 9113 §3.2 has a client choose HTTP/2 by ALPN.
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(ALPN[0]);
     let stream = TokioIo::new(stream);
+    let watch = Arc::new(ReadWatch::default());
     let service = service_fn(|request| {
-        let session = session.clone();
-        async move { Ok::<_, Infallible>(respond(request, &session).await.unwrap_or_else(error)) }
+        let (session, watch) = (session.clone(), watch.clone());
+        async move {
+            Ok::<_, Infallible>(respond(request, &session, &watch).await.unwrap_or_else(error))
+        }
     });
     if is_http2 {
         let mut http = http2::Builder::new(TokioExecutor::new());
         http.max_concurrent_streams(MAX_STREAMS)
+            .max_pending_accept_reset_streams(MAX_STREAMS as usize)
             .max_header_list_size(MAX_HEADERS_LEN)
             .initial_stream_window_size(WINDOW / 2)
             .initial_connection_window_size(WINDOW)
             .max_send_buf_size(WINDOW as usize);
         let connection = pin!(http.serve_connection(stream, service));
-        run(connection, http2::Connection::graceful_shutdown, session).await;
+        run(connection, http2::Connection::graceful_shutdown, session, &watch).await;
     } else {
         let mut http = http1::Builder::new();
         http.max_buf_size(MAX_HEADERS_LEN as usize);
         let connection = pin!(http.serve_connection(stream, service));
-        run(connection, http1::Connection::graceful_shutdown, session).await;
+        run(connection, http1::Connection::graceful_shutdown, session, &watch).await;
     }
     Ok(())
 }
@@ -77,36 +122,47 @@ async fn run<C: Future>(
     mut connection: Pin<&mut C>,
     shut_down: fn(Pin<&mut C>),
     session: &Session,
+    watch: &ReadWatch,
 ) {
+    let mut stalled = pin!(watch.until_stalled(session));
     tokio::select! {
         _ = &mut connection => return,
-        () = session.should_close() => shut_down(connection.as_mut()),
+        () = &mut stalled => return,
+        () = session.until_closing() => shut_down(connection.as_mut()),
     }
+    let last_streams = async {
+        // Until a client acknowledges GOAWAY, it can open more streams.
+        let _ = timeout(session.idle_timeout(), session.until_streams_end()).await;
+        sleep(CLOSE_TIMEOUT).await;
+    };
     tokio::select! {
-        biased;
         _ = connection => {}
-        () = session.connection.idle_for(|| CLOSE_TIMEOUT) => {}
+        () = last_streams => {}
     }
 }
 
 /// Every DNS response has the status 200, whatever its code (RFC 8484 §4.2.1).
 async fn respond(
     request: Request<Incoming>,
-    session: &Session,
+    session: &Arc<Session>,
+    watch: &ReadWatch,
 ) -> Result<Response<Body>, StatusCode> {
+    let stream = session.open_stream();
     let message = read_message(request, session).await?;
-    let (answer, room) = session.answer(message).await.ok_or(StatusCode::TOO_MANY_REQUESTS)?;
-    let octets = match answer {
-        Answer::Response(octets) => octets,
-        Answer::Ignored => return Err(StatusCode::BAD_REQUEST),
-        // The responder itself answers a request for a transfer that comes by HTTPS.
-        Answer::Failed | Answer::Transfer(_) => return Err(StatusCode::SERVICE_UNAVAILABLE),
-    };
+    let octets =
+        match session.answer(message.as_ref()).await.ok_or(StatusCode::TOO_MANY_REQUESTS)? {
+            Answer::Response(octets) => octets,
+            Answer::Ignored => return Err(StatusCode::BAD_REQUEST),
+            // The responder itself answers a request for a transfer that comes by HTTPS.
+            Answer::Failed | Answer::Transfer(_) => return Err(StatusCode::SERVICE_UNAVAILABLE),
+        };
     let cache_control = format!("max-age={}", freshness_lifetime(&octets));
+    let message = session.hold_response(octets);
+    let unsent = Unsent { message, _stream: stream, _period: watch.present_period() };
     Response::builder()
         .header(CONTENT_TYPE, HeaderValue::from_static(MEDIA_TYPE))
         .header(CACHE_CONTROL, cache_control)
-        .body(Full::new(Bytes::from_owner(HeldMessage::new(octets, room))))
+        .body(Full::new(Bytes::from_owner(unsent)))
         .or(Err(StatusCode::INTERNAL_SERVER_ERROR))
 }
 
@@ -128,6 +184,10 @@ async fn read_message(
     let mut message = session.new_request();
     if request.method() == Method::GET {
         let octets = request.uri().query().and_then(decode_query).ok_or(StatusCode::BAD_REQUEST)?;
+        // A GET must change nothing (RFC 9110 §9.2.1): any web page can make a browser send one.
+        if Header::read(&octets).is_some_and(|header| header.flags.opcode() != Opcode::QUERY) {
+            return Err(StatusCode::METHOD_NOT_ALLOWED);
+        }
         append(&mut message, &octets)?;
         return Ok(message);
     }
@@ -166,8 +226,15 @@ fn accepts_dns_messages(headers: &HeaderMap) -> bool {
     let mut ranges = lists.flat_map(|list| list.split(',')).peekable();
     let covers = |range: &str| {
         [MEDIA_TYPE, "application/*", "*/*"].iter().any(|wanted| is_media_type(range, wanted))
+            && !range.split(';').any(is_zero_weight)
     };
     ranges.peek().is_none() || ranges.any(covers)
+}
+
+/// That marks a type as not acceptable (RFC 9110 §12.4.2).
+fn is_zero_weight(parameter: &str) -> bool {
+    let weight = parameter.trim().strip_prefix(['q', 'Q']).and_then(|rest| rest.strip_prefix('='));
+    weight.is_some_and(|weight| weight.parse() == Ok(0.0f32))
 }
 
 /// Case and parameters make no difference (RFC 9110 §8.3.1).
@@ -181,10 +248,11 @@ fn decode_query(query: &str) -> Option<Vec<u8>> {
 }
 
 fn append(message: &mut HeldMessage, more: &[u8]) -> Result<(), StatusCode> {
-    if message.as_ref().len() + more.len() > MAX_LEN {
+    let offset = message.as_ref().len();
+    if offset + more.len() > MAX_LEN {
         return Err(StatusCode::PAYLOAD_TOO_LARGE);
     }
-    message.try_append(more).then_some(()).ok_or(StatusCode::TOO_MANY_REQUESTS)
+    message.try_write(offset, more).then_some(()).ok_or(StatusCode::TOO_MANY_REQUESTS)
 }
 
 /// The smallest TTL of the response (RFC 8484 §5.1). In a denial, the SOA's is already no more than

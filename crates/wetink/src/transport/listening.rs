@@ -138,8 +138,7 @@ impl Transports {
         **self.limits.load()
     }
 
-    /// The next connection, until the server stops. A proxy speaks for many clients, so the limit
-    /// for one is not for it.
+    /// The next connection, until the server stops. `max-per-client` does not apply to a proxy.
     pub(super) async fn accept(
         &self,
         listener: &tokio::net::TcpListener,

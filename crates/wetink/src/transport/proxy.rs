@@ -3,46 +3,66 @@
 use std::io::{self, ErrorKind};
 
 use tokio::io::{AsyncRead, AsyncReadExt};
-use wetink_core::proxy::{self, Header};
+use tokio::net::TcpStream;
+use wetink_core::proxy::{self, Header, HeaderFault};
 use wetink_core::query::Options;
 
+use super::Transports;
 use super::client::Client;
 use super::dispatcher::count_bad_proxy_header;
 
-/// The real client and its request, unless the datagram is to be dropped.
+/// The real client and its request.
 pub fn unwrap_datagram<'d>(
     options: &Options,
     sender: Client,
     datagram: &'d [u8],
-) -> Option<(Client, &'d [u8])> {
-    if !options.is_proxy(sender.address.ip()) {
-        return (!proxy::has_signature(datagram)).then_some((sender, datagram));
+) -> Result<(Client, &'d [u8]), HeaderFault> {
+    if options.is_proxy(sender.address.ip()) {
+        let header = Header::read(datagram).ok_or_else(|| HeaderFault::of(datagram))?;
+        Ok((sender.speaking_for(header.client), &datagram[header.len..]))
+    } else if proxy::has_signature(datagram) {
+        Err(HeaderFault::NotAllowed)
+    } else {
+        Ok((sender, datagram))
     }
-    let header = Header::read(datagram)?;
-    Some((sender.speaking_for(header.client), &datagram[header.len..]))
+}
+
+/// Whether a header of either version comes before a TLS handshake. The first octet tells.
+pub async fn starts_with_header(stream: &TcpStream) -> io::Result<bool> {
+    let mut first = [0];
+    stream.peek(&mut first).await?;
+    Ok(matches!(&first, b"\r" | b"P"))
 }
 
 /// Reads the header that a proxy's stream begins with, and no more. Returns the real client.
 pub async fn read_header(
     stream: &mut (impl AsyncRead + Unpin),
     proxy: Client,
+    transports: &Transports,
 ) -> io::Result<Client> {
-    // A health check may connect and leave without a word, which is no bad request.
-    let first = stream.read_u8().await?;
-    match read_rest(stream, first).await {
+    let mut octets = Vec::new();
+    let read = transports.during_setup(read_header_octets(stream, &mut octets)).await;
+    match Header::read(&octets) {
         Some(header) => Ok(proxy.speaking_for(header.client)),
-        None => {
-            count_bad_proxy_header(proxy.address.ip());
-            Err(ErrorKind::InvalidData.into())
-        }
+        // A health check may connect and leave without a word, which is no bad request.
+        None if octets.is_empty() => read.and(Err(ErrorKind::UnexpectedEof.into())),
+        None => Err(refuse(&proxy, HeaderFault::of(&octets))),
     }
 }
 
-async fn read_rest(stream: &mut (impl AsyncRead + Unpin), first: u8) -> Option<Header> {
-    let mut fixed = [first; proxy::FIXED_LEN];
-    stream.read_exact(&mut fixed[1..]).await.ok()?;
-    let mut octets = fixed.to_vec();
-    octets.resize(proxy::header_len(&fixed)?, 0);
-    stream.read_exact(&mut octets[proxy::FIXED_LEN..]).await.ok()?;
-    Header::read(&octets)
+async fn read_header_octets(
+    stream: &mut (impl AsyncRead + Unpin),
+    octets: &mut Vec<u8>,
+) -> io::Result<()> {
+    stream.take(proxy::FIXED_LEN as u64).read_to_end(octets).await?;
+    if let Some(len) = octets.first_chunk().and_then(proxy::header_len) {
+        stream.take((len - proxy::FIXED_LEN) as u64).read_to_end(octets).await?;
+    }
+    Ok(())
+}
+
+/// Counts and logs the fault, and returns the error that ends the connection.
+pub fn refuse(sender: &Client, fault: HeaderFault) -> io::Error {
+    count_bad_proxy_header(sender, fault);
+    ErrorKind::InvalidData.into()
 }

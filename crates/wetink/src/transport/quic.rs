@@ -21,7 +21,7 @@ use super::Transports;
 use super::allowance::{HeldMessage, ONE_MESSAGE};
 use super::client::Client;
 use super::dispatcher::Answer;
-use super::multiplexed::{CLOSE_TIMEOUT, MAX_STREAMS, Session, WINDOW};
+use super::multiplexed::{CLOSE_TIMEOUT, MAX_STREAMS, OpenStream, Session, WINDOW};
 
 pub const ALPN: [&[u8]; 1] = [b"doq"];
 /// The handshakes with addresses that may be forged. Further clients must first prove theirs, which
@@ -30,6 +30,11 @@ const MAX_UNPROVEN_HANDSHAKES: usize = 64;
 /// The first packets that wait to be looked at, and the octets of those that follow them.
 const MAX_INCOMING: usize = 1024;
 const MAX_INCOMING_OCTETS: u64 = 1 << 20;
+/// A request with more parts than this out of order is refused, since the library remembers each
+/// gap. The longest request fills about half as many packets.
+const MAX_REORDERED_PARTS: usize = 128;
+/// How long a client may delay its acknowledgement of the last response, besides the round trips.
+const ACK_DELAY: Duration = Duration::from_millis(50);
 /// How long the library gets to send a connection's last packet when the server stops.
 const LAST_PACKET: Duration = Duration::from_millis(10);
 
@@ -131,8 +136,10 @@ fn transport_config(idle_timeout: Duration) -> TransportConfig {
     let mut config = TransportConfig::default();
     config
         .max_idle_timeout(idle_timeout.try_into().ok())
+        // The session ends an idle connection. This keeps QUIC from ending one that waits for us.
+        .keep_alive_interval(Some(idle_timeout / 2))
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
-        // This lets a client that opens one learn of its error.
+        // One is allowed, so that it can be answered with a protocol error.
         .max_concurrent_uni_streams(1u32.into())
         .datagram_receive_buffer_size(None)
         .stream_receive_window((WINDOW / 2).into())
@@ -144,7 +151,10 @@ fn transport_config(idle_timeout: Duration) -> TransportConfig {
 }
 
 async fn serve(quic: quinn::Connection, session: Arc<Session>) {
-    let code = session.connection.unless_evicted(serve_streams(&quic, &session)).await;
+    // These outlive the close, since a stream that is dropped earlier would seem to be whole.
+    let mut streams = JoinSet::new();
+    let code =
+        session.connection.unless_evicted(serve_streams(&quic, &session, &mut streams)).await;
     quic.close(code.unwrap_or(ErrorCode::ExcessiveLoad).into(), b"");
     if session.transports.stop.is_cancelled() {
         tokio::time::sleep(LAST_PACKET).await;
@@ -152,9 +162,12 @@ async fn serve(quic: quinn::Connection, session: Arc<Session>) {
 }
 
 /// Returns the code to close the connection with.
-async fn serve_streams(quic: &quinn::Connection, session: &Arc<Session>) -> ErrorCode {
-    let mut streams = JoinSet::new();
-    let mut should_close = std::pin::pin!(session.should_close());
+async fn serve_streams(
+    quic: &quinn::Connection,
+    session: &Arc<Session>,
+    streams: &mut JoinSet<()>,
+) -> ErrorCode {
+    let mut closing = std::pin::pin!(session.until_closing());
     let mut unidirectional = std::pin::pin!(quic.accept_uni());
     loop {
         tokio::select! {
@@ -162,17 +175,28 @@ async fn serve_streams(quic: &quinn::Connection, session: &Arc<Session>) -> Erro
             Some(_) = streams.join_next() => {}
             accepted = quic.accept_bi() => {
                 let Ok((send, receive)) = accepted else { return ErrorCode::NoError };
-                streams.spawn(serve_stream(send, receive, quic.clone(), session.clone()));
+                let open = session.open_stream();
+                streams.spawn(serve_stream(send, receive, quic.clone(), session.clone(), open));
             }
             // RFC 9250 §4.3.3.
             _ = &mut unidirectional => return ErrorCode::ProtocolError,
-            () = &mut should_close => break,
+            () = &mut closing => break,
         }
     }
-    // Closing discards the responses that are not acknowledged yet.
+    // There is no GOAWAY in DoQ, so a reset tells the client to ask elsewhere.
+    let refuse_new_streams = async {
+        while let Ok((mut send, _)) = quic.accept_bi().await {
+            let _ = send.reset(ErrorCode::UnspecifiedError.into());
+        }
+    };
+    let last_streams = async {
+        session.until_streams_end().await;
+        // Closing discards the responses that are not acknowledged yet.
+        tokio::time::sleep((3 * quic.rtt() + ACK_DELAY).min(CLOSE_TIMEOUT)).await;
+    };
     tokio::select! {
-        _ = quic.closed() => {}
-        () = session.connection.idle_for(|| CLOSE_TIMEOUT) => {}
+        () = refuse_new_streams => {}
+        () = last_streams => {}
     }
     ErrorCode::NoError
 }
@@ -182,10 +206,11 @@ async fn serve_stream(
     mut receive: RecvStream,
     quic: quinn::Connection,
     session: Arc<Session>,
+    _open: OpenStream,
 ) {
     match exchange(&mut send, &mut receive, &session).await {
         Ok(()) => _ = send.finish(),
-        // That is fatal for the connection (RFC 9250 §4.3.3), and the others for the stream alone.
+        // A protocol error closes the connection (RFC 9250 §4.3.3). Others reset the stream.
         Err(code @ ErrorCode::ProtocolError) => quic.close(code.into(), b""),
         Err(code) => {
             let _ = receive.stop(code.into());
@@ -199,47 +224,55 @@ async fn exchange(
     receive: &mut RecvStream,
     session: &Session,
 ) -> Result<(), ErrorCode> {
-    let request = timeout(session.idle_timeout(), read_request(receive, session)).await;
-    let request = request.or(Err(ErrorCode::UnspecifiedError))??;
-    check_request(request.as_ref())?;
-    let (answer, room) = session.answer(request).await.ok_or(ErrorCode::ExcessiveLoad)?;
+    let stream = timeout(session.idle_timeout(), read_stream(receive, session)).await;
+    let stream = stream.or(Err(ErrorCode::UnspecifiedError))??;
+    // A stream has one request after its length, and then ends (RFC 9250 §4.2).
+    if announced_len(stream.as_ref()) != Some(stream.as_ref().len()) {
+        return Err(ErrorCode::ProtocolError);
+    }
+    let request = &stream.as_ref()[2..];
+    check_request(request)?;
+    let answer = session.answer(request).await.ok_or(ErrorCode::ExcessiveLoad)?;
+    drop(stream);
     match answer {
-        Answer::Response(octets) => {
-            write_message(send, HeldMessage::new(octets, room).as_ref(), session).await
-        }
+        Answer::Response(octets) => write_message(send, octets, session).await,
         Answer::Transfer(request) => transfer(send, request, session).await,
         Answer::Ignored => Err(ErrorCode::ProtocolError),
         Answer::Failed => Err(ErrorCode::InternalError),
     }
 }
 
-/// A stream has one request after its length, and then ends (RFC 9250 §4.2).
-async fn read_request(
+/// Takes the parts as they arrive. To put them in order, the library would keep the whole packet of
+/// each, and count that against no limit.
+async fn read_stream(
     receive: &mut RecvStream,
     session: &Session,
 ) -> Result<HeldMessage, ErrorCode> {
-    let mut length = [0; 2];
-    receive.read_exact(&mut length).await.map_err(|error| match error {
-        quinn::ReadExactError::FinishedEarly(_) => ErrorCode::ProtocolError,
-        quinn::ReadExactError::ReadError(_) => ErrorCode::RequestCancelled,
-    })?;
-    let length = usize::from(u16::from_be_bytes(length));
-    let mut request = session.new_request();
+    let mut stream = session.new_request();
+    let mut reordered_parts = 0;
     // A client that resets its stream has cancelled the request (RFC 9250 §4.3.1).
-    while let Some(chunk) =
-        receive.read_chunk(ONE_MESSAGE, true).await.or(Err(ErrorCode::RequestCancelled))?
+    while let Some(part) =
+        receive.read_chunk(ONE_MESSAGE, false).await.or(Err(ErrorCode::RequestCancelled))?
     {
-        if request.as_ref().len() + chunk.bytes.len() > length {
+        let offset = usize::try_from(part.offset).unwrap_or(ONE_MESSAGE);
+        reordered_parts += usize::from(offset != stream.as_ref().len());
+        if offset + part.bytes.len() > ONE_MESSAGE {
             return Err(ErrorCode::ProtocolError);
         }
-        if !request.try_append(&chunk.bytes) {
+        if reordered_parts > MAX_REORDERED_PARTS || !stream.try_write(offset, &part.bytes) {
             return Err(ErrorCode::ExcessiveLoad);
         }
+        let is_too_long = |announced: usize| stream.as_ref().len() > announced;
+        if reordered_parts == 0 && announced_len(stream.as_ref()).is_some_and(is_too_long) {
+            return Err(ErrorCode::ProtocolError);
+        }
     }
-    if request.as_ref().len() < length {
-        return Err(ErrorCode::ProtocolError);
-    }
-    Ok(request)
+    Ok(stream)
+}
+
+/// How long a stream is to be, by its first two octets.
+fn announced_len(stream: &[u8]) -> Option<usize> {
+    stream.first_chunk().map(|&length| 2 + usize::from(u16::from_be_bytes(length)))
 }
 
 /// The ID must be zero (RFC 9250 §4.2.1), and QUIC has its own idle timeout (§5.5.2).
@@ -262,27 +295,30 @@ async fn transfer(
         let _busy = session.connection.busy();
         session.transports.dispatcher.transfer(session.client, request).await
     };
-    match started {
-        Ok(mut transfer) => {
-            for message in transfer.messages() {
-                write_message(send, &message, session).await?;
-                session.connection.touch();
-                tokio::task::yield_now().await;
-            }
-            Ok(())
-        }
-        Err(response) => write_message(send, &response, session).await,
+    let mut transfer = match started {
+        Ok(transfer) => transfer,
+        Err(response) => return write_message(send, response, session).await,
+    };
+    let mut messages = transfer.messages();
+    while session.wait_for_room().await {
+        let Some(message) = messages.next() else { return Ok(()) };
+        write_message(send, message, session).await?;
+        session.connection.touch();
+        tokio::task::yield_now().await;
     }
+    Err(ErrorCode::ExcessiveLoad)
 }
 
 async fn write_message(
     send: &mut SendStream,
-    message: &[u8],
+    message: Vec<u8>,
     session: &Session,
 ) -> Result<(), ErrorCode> {
+    let length = (message.len() as u16).to_be_bytes();
+    let message = session.hold_response(message);
     let write = async {
-        send.write_all(&(message.len() as u16).to_be_bytes()).await?;
-        send.write_all(message).await
+        send.write_all(&length).await?;
+        send.write_all(message.as_ref()).await
     };
     let written = timeout(session.idle_timeout(), write).await;
     written.or(Err(ErrorCode::UnspecifiedError))?.or(Err(ErrorCode::RequestCancelled))

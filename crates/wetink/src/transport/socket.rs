@@ -16,6 +16,9 @@ use crate::config::Config;
 
 /// Holds a burst of some thousand datagrams.
 const UDP_BUFFER: usize = 4 << 20;
+/// What the kernel takes for a connection beyond what is in flight. Without this, a client that does
+/// not read holds megabytes of its memory.
+const MAX_UNSENT: u32 = 128 << 10;
 const BACKLOG: i32 = 1024;
 /// With port 0 the system picks a port that is free for TCP, but perhaps not for UDP.
 const MAX_PORT_ATTEMPTS: usize = 16;
@@ -66,6 +69,8 @@ pub fn bind_tcp(address: SocketAddr) -> Result<TcpListener> {
     let bind = || {
         let socket = open(address, Type::STREAM)?;
         socket.set_reuse_address(true)?;
+        // Sandboxes that imitate Linux may lack this option.
+        let _ = socket.set_tcp_notsent_lowat(MAX_UNSENT);
         socket.bind(&address.into())?;
         socket.listen(BACKLOG)?;
         Ok(socket.into())

@@ -11,12 +11,12 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::{self, UnboundedSender};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsAcceptor;
-use wetink_core::proxy::has_signature;
+use wetink_core::proxy::{HeaderFault, has_signature};
 use wetink_core::query::{Transport, ZoneRequest, ZoneRequestKind};
 
 use super::client::Client;
 use super::connections::Connection;
-use super::dispatcher::{Dispatched, count_bad_proxy_header};
+use super::dispatcher::Dispatched;
 use super::{Transports, proxy};
 
 pub const ALPN: [&[u8]; 1] = [b"dot"];
@@ -25,8 +25,6 @@ const WRITE_THRESHOLD: usize = 16 << 10;
 const MIN_READ_LEN: usize = 1024;
 /// How many requests of one connection may wait for a signature.
 const MAX_DEFERRED: usize = 128;
-/// The first octet that a TLS client sends (RFC 8446 §5.1).
-const TLS_HANDSHAKE: u8 = 22;
 
 /// With `tls`, for DNS over TLS.
 pub async fn listen(listener: TcpListener, tls: Option<TlsAcceptor>, transports: Arc<Transports>) {
@@ -68,18 +66,18 @@ async fn serve_tls(
 ) -> io::Result<()> {
     let mut client = Client::of_stream(&stream, Transport::Tls)?;
     let mut owes_header = transports.dispatcher.is_proxy(client.address.ip());
-    if owes_header {
-        let mut first = [0];
-        transports.during_setup(stream.peek(&mut first)).await?;
-        if first != [TLS_HANDSHAKE] {
-            client = read_proxy_header(&mut stream, client, transports, connection).await?;
-            owes_header = false;
+    if transports.during_setup(proxy::starts_with_header(&stream)).await? {
+        if !owes_header {
+            return Err(proxy::refuse(&client, HeaderFault::NotAllowed));
         }
+        client = read_proxy_header(&mut stream, client, transports, connection).await?;
+        owes_header = false;
     }
     let mut stream = transports.during_setup(tls.accept(stream)).await?;
     let (_, session) = stream.get_ref();
-    // The listener offers no protocol but `dot`.
-    client.is_tls13_with_alpn = session.protocol_version() == Some(ProtocolVersion::TLSv1_3)
+    // The listener offers no protocol but `dot`. A datagram that was relayed stays one.
+    client.is_tls13_with_alpn = client.transport == Transport::Tls
+        && session.protocol_version() == Some(ProtocolVersion::TLSv1_3)
         && session.alpn_protocol().is_some();
     if owes_header {
         // The handshake was the proxy's, so it says nothing about the client that this names.
@@ -94,7 +92,7 @@ async fn read_proxy_header(
     transports: &Transports,
     connection: &Connection,
 ) -> io::Result<Client> {
-    let client = transports.during_setup(proxy::read_header(stream, proxy)).await?;
+    let client = proxy::read_header(stream, proxy, transports).await?;
     // An address that may be forged must not evict the connections of its real owner.
     if client.is_proven_by_proxy {
         connection.reassign(client.address.ip(), transports.limits());
@@ -159,8 +157,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
                 () = &mut stop, if reading => open = false,
             }
             if has_signature(&incoming) {
-                count_bad_proxy_header(self.client.address.ip());
-                break;
+                return Err(proxy::refuse(&self.client, HeaderFault::NotAllowed));
             }
             let mut rest = &incoming[..];
             while self.deferred < MAX_DEFERRED

@@ -170,10 +170,13 @@ impl<'s> Worker<'s> {
         for (datagram, route) in datagrams {
             let server = route.server(self.addresses[socket]);
             let sender = Client::new(route.client(), server, Transport::Udp);
-            let Some((client, octets)) = proxy::unwrap_datagram(&service.options, sender, datagram)
-            else {
-                self.sender.local.count_bad_proxy_header(sender.address.ip());
-                continue;
+            let (client, octets) = match proxy::unwrap_datagram(&service.options, sender, datagram)
+            {
+                Ok(unwrapped) => unwrapped,
+                Err(fault) => {
+                    self.sender.local.count_bad_proxy_header(&sender, fault);
+                    continue;
+                }
             };
             let path = ReturnPath { socket, route, client };
             match self.sender.answer_datagram(service, octets, &path, SignPolicy::Defer) {

@@ -21,12 +21,13 @@ use message::{Encoder, Identity};
 use crate::config::{Config, DnstapTarget};
 use crate::mutex::lock;
 
-/// The most octets that wait for the writer. It holds as many again.
+/// The most octets that wait for the writer. The writer may hold the same amount.
 const MAX_BUFFERED: usize = 8 << 20;
 /// How long a server that stops waits for the last frames to be written.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 static DROPPED: AtomicU64 = AtomicU64::new(0);
+static IS_FAILING: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
     static ENCODER: RefCell<Encoder> = RefCell::default();
@@ -35,6 +36,11 @@ thread_local! {
 /// How many messages have found no room, or were lost with a connection.
 pub fn dropped_messages() -> u64 {
     DROPPED.load(Relaxed)
+}
+
+/// Whether the latest attempt to write has failed.
+pub fn is_failing() -> bool {
+    IS_FAILING.load(Relaxed)
 }
 
 #[derive(Default)]
@@ -50,10 +56,10 @@ pub struct Dnstap {
 #[derive(Default)]
 struct Queue {
     frames: Vec<u8>,
-    order: Option<Order>,
+    command: Option<Command>,
 }
 
-enum Order {
+enum Command {
     /// Write to this from now on, and open a file anew.
     Open(Option<DnstapTarget>),
     Stop,
@@ -83,7 +89,7 @@ impl Dnstap {
         }
         if let Some(writer) = &*writer {
             self.is_on.store(config.dnstap.is_some(), Relaxed);
-            self.give_order(Order::Open(config.dnstap.clone()), writer);
+            self.send_command(Command::Open(config.dnstap.clone()), writer);
         }
     }
 
@@ -103,15 +109,15 @@ impl Dnstap {
     /// Writes what is left, and ends the stream.
     pub async fn close(&self) {
         let Some(writer) = lock(&self.writer).take() else { return };
-        self.give_order(Order::Stop, &writer);
+        self.send_command(Command::Stop, &writer);
         let deadline = Instant::now() + CLOSE_TIMEOUT;
         while !writer.is_finished() && Instant::now() < deadline {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
 
-    fn give_order(&self, order: Order, writer: &JoinHandle<()>) {
-        lock(&self.queue).order = Some(order);
+    fn send_command(&self, command: Command, writer: &JoinHandle<()>) {
+        lock(&self.queue).command = Some(command);
         writer.thread().unpark();
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, BufReader, ErrorKind, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::Duration;
 
@@ -31,15 +31,18 @@ impl Output {
         }
     }
 
+    pub fn is_deleted(&self) -> bool {
+        matches!(self, Self::File(file) if file.metadata().is_ok_and(|file| file.nlink() == 0))
+    }
+
     /// Also returns how many octets have gone out, even after an error.
     pub fn write(&mut self, frames: &[u8]) -> (usize, io::Result<()>) {
         if frames.is_empty() {
             return (0, Ok(()));
         }
         match self {
-            // Log rotation may have emptied the file in place.
-            Self::File(file) => match start_if_empty(file) {
-                Ok(()) => write_counting(file, frames),
+            Self::File(file) => match append(file, frames) {
+                Ok(()) => (frames.len(), Ok(())),
                 Err(error) => (0, Err(error)),
             },
             Self::Socket(socket) => write_counting(socket, frames),
@@ -97,13 +100,22 @@ fn open_file(path: &Path) -> io::Result<File> {
         return Err(io::Error::other("it is not a regular file"));
     }
     file.set_len(end_of_data(&file)?)?;
-    start_if_empty(&mut file)?;
+    append(&mut file, &[])?;
     Ok(file)
 }
 
-fn start_if_empty(file: &mut File) -> io::Result<()> {
-    if file.metadata()?.len() == 0 {
-        file.write_all(&Control::Start.frame())?;
+/// Writes all of `frames` or none. Log rotation may empty the file in place at any moment.
+fn append(file: &mut File, frames: &[u8]) -> io::Result<()> {
+    let len_before = file.metadata()?.len();
+    let start = if len_before == 0 { Control::Start.frame() } else { Vec::new() };
+    let written = file.write_all(&start).and_then(|()| file.write_all(frames));
+    if written.is_err() {
+        file.set_len(len_before.min(file.metadata()?.len()))?;
+        return written;
+    }
+    if file.metadata()?.len() < len_before + frames.len() as u64 {
+        file.set_len(0)?;
+        return Err(io::Error::other("it was emptied during a write"));
     }
     Ok(())
 }

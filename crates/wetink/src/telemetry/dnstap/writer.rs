@@ -3,10 +3,10 @@
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
-use std::{mem, thread};
+use std::{io, mem, thread};
 
 use super::output::Output;
-use super::{DROPPED, Order, Queue, frame_streams};
+use super::{Command, DROPPED, IS_FAILING, Queue, frame_streams};
 use crate::config::DnstapTarget;
 use crate::mutex::lock;
 
@@ -14,6 +14,8 @@ use crate::mutex::lock;
 /// cost an answer a system call.
 const WRITE_INTERVAL: Duration = Duration::from_millis(10);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// The least time between two warnings, for a receiver that comes and goes.
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 struct Writer {
@@ -23,18 +25,22 @@ struct Writer {
     frames: Vec<u8>,
     /// When the latest failure was, unless there has been a success since.
     failed_at: Option<Instant>,
+    warned_at: Option<Instant>,
+    /// Whether the log has told of the present failure.
+    is_failure_logged: bool,
 }
 
 pub(super) fn run(queue: &Mutex<Queue>) {
     let mut writer = Writer::default();
     loop {
-        let order = lock(queue).order.take();
+        let command = lock(queue).command.take();
         writer.write(queue);
-        match order {
-            Some(Order::Open(target)) => writer.switch_to(target, queue),
-            Some(Order::Stop) => return writer.switch_to(None, queue),
+        match command {
+            Some(Command::Open(target)) => writer.switch_to(target, queue),
+            Some(Command::Stop) => return writer.switch_to(None, queue),
             None => {}
         }
+        IS_FAILING.store(writer.failed_at.is_some(), Relaxed);
         match writer.target {
             Some(_) => thread::park_timeout(WRITE_INTERVAL),
             None => thread::park(),
@@ -57,7 +63,7 @@ impl Writer {
             DROPPED.fetch_add(count as u64, Relaxed);
         }
         self.target = target;
-        self.failed_at = None;
+        (self.failed_at, self.warned_at, self.is_failure_logged) = (None, None, false);
         self.write(queue);
     }
 
@@ -67,37 +73,41 @@ impl Writer {
         if self.failed_at.is_some_and(|time| time.elapsed() < RETRY_INTERVAL) {
             return;
         }
-        match self.try_write(&target, queue) {
-            Ok(()) if self.failed_at.take().is_some() => {
+        let Err(error) = self.try_write(&target, queue) else {
+            self.failed_at = None;
+            if mem::take(&mut self.is_failure_logged) {
                 tracing::info!("dnstap is written to {target} again");
             }
-            Ok(()) => {}
-            Err(error) => {
-                if self.failed_at.replace(Instant::now()).is_none() {
-                    tracing::warn!(
-                        "cannot write dnstap to {target}, and will keep trying: {error}"
-                    );
-                }
-            }
+            return;
+        };
+        self.failed_at = Some(Instant::now());
+        let may_warn = self.warned_at.is_none_or(|time| time.elapsed() >= WARNING_INTERVAL);
+        if may_warn && !self.is_failure_logged {
+            tracing::warn!("cannot write dnstap to {target}, and will keep trying: {error}");
+            (self.warned_at, self.is_failure_logged) = (self.failed_at, true);
         }
     }
 
-    fn try_write(&mut self, target: &DnstapTarget, queue: &Mutex<Queue>) -> std::io::Result<()> {
+    fn try_write(&mut self, target: &DnstapTarget, queue: &Mutex<Queue>) -> io::Result<()> {
         let mut output = match self.output.take() {
-            Some(output) => output,
-            None => Output::open(target)?,
+            Some(output) if !output.is_deleted() => output,
+            _ => Output::open(target)?,
         };
-        // The first round is for frames that are left from a failure.
-        for takes_more in [false, true] {
-            if takes_more {
-                mem::swap(&mut self.frames, &mut lock(queue).frames);
-            }
-            let (written, result) = output.write(&self.frames);
-            self.discard(written);
-            result?;
-        }
-        self.output = Some(output);
-        Ok(())
+        // Frames that are left from a failure come first.
+        let result = self.write_frames(&mut output).and_then(|()| {
+            mem::swap(&mut self.frames, &mut lock(queue).frames);
+            self.write_frames(&mut output)
+        });
+        // A file stays open after a failure, since opening it again would mean reading all of it.
+        self.output =
+            Some(output).filter(|output| result.is_ok() || matches!(output, Output::File(_)));
+        result
+    }
+
+    fn write_frames(&mut self, output: &mut Output) -> io::Result<()> {
+        let (written, result) = output.write(&self.frames);
+        self.discard(written);
+        result
     }
 
     /// Forgets the first `written` octets. A frame that has gone out in part is lost.
