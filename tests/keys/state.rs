@@ -1,5 +1,7 @@
 //! The stored state of a zone's keys, and the commands that read and change it.
 
+use std::fs;
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 
 use serde_json::json;
@@ -72,6 +74,26 @@ fn a_newer_or_damaged_state_stops_the_start_untouched() {
         assert_contains(&error, &[STATE, cause]);
         assert_eq!(folder.read(STATE), text);
     }
+}
+
+#[test]
+fn a_command_that_reads_the_keys_while_one_is_archived_gets_the_later_state() {
+    let (mut server, [_, _, new]) = rolling();
+    server.stop().success();
+    let folder = &server.folder;
+    let earlier = folder.read(STATE);
+
+    // The FIFO holds the command between its reading of the state and that of the keys.
+    folder.make_fifo(STATE);
+    let mut command = folder.spawn(WETINK, &format!("keys dnskey {CONFIG}"));
+    let mut fifo = fs::File::create(folder.path(STATE)).unwrap();
+    fifo.write_all(earlier.as_bytes()).unwrap();
+    fs::remove_file(folder.path(STATE)).unwrap();
+    for extension in ["key", "private"] {
+        fs::remove_file(folder.path(format!("{STORE}/K{APEX}+013+{new:05}.{extension}"))).unwrap();
+    }
+    drop(fifo);
+    assert_eq!(command.wait().success().lines().count(), 2);
 }
 
 #[test]

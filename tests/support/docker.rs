@@ -28,8 +28,8 @@ pub fn image() -> &'static str {
         });
         let mut build = Command::new(repository.join("docker/build"));
         build.args(["--host", "--tag", TAG]).current_dir(repository).env_clear().envs(inherited);
-        // These tests are about the image, and full optimisation would take several minutes.
-        build.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "1");
+        // These tests are about the image, and optimisation would take several minutes.
+        build.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0");
         build.env("CARGO_PROFILE_RELEASE_LTO", "off");
         build.env("CARGO_PROFILE_RELEASE_CODEGEN_UNITS", "16");
         build.output().expect("docker/build starts")

@@ -24,6 +24,11 @@ use crate::storage::{FileSystem, Stamp, Stamper, StateDir, Versioned, atomic};
 pub const STATE: &str = "state.toml";
 pub const ARCHIVE: &str = "archive";
 
+/// How often the keys are read at most, if their state keeps changing.
+const MAX_READS: usize = 5;
+
+type StoredKeys = (KeyState, Vec<Arc<SigningKey>>);
+
 pub struct KeyStore<'a> {
     fs: &'a dyn FileSystem,
     pub apex: Name<'a>,
@@ -37,8 +42,21 @@ impl<'a> KeyStore<'a> {
 
     /// The state and the keys that it names, unless the zone has never had any. Damage is an error,
     /// since a new key would make the zone bogus.
-    pub fn load(&self, now: UnixTime) -> Result<Option<(KeyState, Vec<Arc<SigningKey>>)>> {
-        let state = read_state(self.fs, &self.folder)?;
+    pub fn load(&self, now: UnixTime) -> Result<Option<StoredKeys>> {
+        // Commands read without a lock, so a server may add or archive a key in the meantime.
+        let mut state = read_state(self.fs, &self.folder)?;
+        for _ in 1..MAX_READS {
+            let loaded = self.load_keys(state.clone(), now);
+            let later = read_state(self.fs, &self.folder)?;
+            if later == state {
+                return loaded;
+            }
+            state = later;
+        }
+        self.load_keys(state, now)
+    }
+
+    fn load_keys(&self, state: Option<KeyState>, now: UnixTime) -> Result<Option<StoredKeys>> {
         let stems = match &state {
             Some(state) => state.all_keys().iter().map(|key| self.stem(key)).collect(),
             None if self.exists(&self.folder)? => self.stems()?,
