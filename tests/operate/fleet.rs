@@ -5,7 +5,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use hickory_proto::op::Message;
 
 use crate::support::docker::{Fleet, docker};
-use crate::support::{Client, RecordType, ResponseCode, assert_contains, query, texts, wait_until};
+use crate::support::{
+    Client, RecordType, ResponseCode, assert_contains, query, texts, wait_for, wait_until,
+};
 
 const SIGNER_1: Client = at(11);
 const SIGNER_2: Client = at(12);
@@ -15,9 +17,12 @@ const fn at(host: u8) -> Client {
     Client(SocketAddr::new(IpAddr::V4(Ipv4Addr::new(172, 30, 53, host)), 53))
 }
 
-/// Over TCP, since the client's UDP socket is bound to loopback.
+/// Over TCP, since the client's UDP socket is bound to loopback. It asks again as a stub would:
+/// Unbound drops a query after its `discard-timeout`, which a stopped signer can use up.
 fn ask(server: Client, name: &str) -> Message {
-    server.tcp(&query(name, RecordType::A))
+    let query = query(name, RecordType::A).to_vec().unwrap();
+    let reply = wait_for(&format!("a reply for {name}"), || server.tcp_raw(&query).ok());
+    Message::from_vec(&reply).unwrap()
 }
 
 fn add_address(fleet: &Fleet, name: &str, address: &str) {
