@@ -14,7 +14,7 @@ use super::checks::{self, Checked, Invariant, violated};
 use super::server::zone_name;
 use super::workload::zone_text;
 use super::world::{PlantedFault, World};
-use crate::keys::{KeyCommand, Keyring, RolloverChoice, ds_record, generate};
+use crate::keys::{KeyCommand, Keyring, RolloverChoice, generate};
 use crate::storage::{FileSystem, atomic};
 use crate::zones::{Message, Snapshot};
 
@@ -170,7 +170,7 @@ impl Run {
         let Some(keys) = self.owners_keys() else { return };
         let mut records = "child NS ns.invalid.\n".to_owned();
         for key in keys.keys_for_parent() {
-            let ds = ds_record(zone_name(ZONE).as_name(), &key);
+            let ds = key.ds_record(zone_name(ZONE).as_name());
             records += &ds.replace(" IN ", &format!(" {DS_TTL} IN "));
             records.push('\n');
         }

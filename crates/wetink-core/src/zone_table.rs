@@ -34,6 +34,14 @@ pub struct SignedZone {
     pub may_transfer: bool,
 }
 
+impl SignedZone {
+    /// One that has not been signed for transfers.
+    pub fn new(zone: Arc<Zone>, signer: Signer, denial: Denial, coarse_prefix: Option<u8>) -> Self {
+        let signer = Arc::new(signer);
+        Self { zone, signer, denial, coarse_prefix, presigned: None, may_transfer: true }
+    }
+}
+
 /// Whether a zone is in service, and if not, why not.
 #[derive(Default)]
 pub enum ZoneStatus {

@@ -9,17 +9,15 @@ use std::sync::Arc;
 use hickory_proto::rr::{DNSClass, Name, Record};
 use hickory_proto::serialize::binary::{BinEncodable, BinEncoder, NameEncoding};
 use wetink_core::denial::DenialSettings;
-use wetink_core::sign::{KeySet, Lifetimes, Signer};
+use wetink_core::sign::{self, KeySet, Lifetimes, Signer};
 use wetink_core::zone::{BuildResult, Builder};
 use wetink_core::zone_table;
-use wetink_wire::zonefile::{self, Problem, Severity, SourceLine};
+use wetink_wire::zonefile::{self, MAX_TTL, Problem, Severity, SourceLine};
 use wetink_wire::{NameBuf, Rtype, rdata};
 
 use crate::{Error, SigningKey};
 
 const DNSKEY_TTL: u32 = 3600;
-/// A TTL has 31 bits (RFC 2181 §8).
-const MAX_TTL: u32 = i32::MAX as u32;
 
 /// A zone that is ready to be [served](crate::Zones::insert). Signatures are made as they are asked
 /// for, so it takes no longer to build than to read.
@@ -112,16 +110,9 @@ impl SignedZone {
         let denial = DenialSettings::default().resolve(&zone);
         let denial = denial.map_err(|cause| Error::new(format!("cannot sign {apex}: {cause}")))?;
         let keys = key_set(keys)?;
-        let ds_record = |ds: Vec<u8>| format!("{apex} IN DS {}", rdata::display(Rtype::DS, &ds));
-        let ds_records = keys.published.iter().map(|key| ds_record(key.ds(apex))).collect();
-        let signed = zone_table::SignedZone {
-            signer: Arc::new(Signer::new(apex, keys, Lifetimes::default())),
-            zone: Arc::new(zone),
-            denial,
-            coarse_prefix: None,
-            presigned: None,
-            may_transfer: false,
-        };
+        let ds_records = keys.published.iter().map(|key| key.ds_record(apex)).collect();
+        let signer = Signer::new(apex, keys, Lifetimes::default());
+        let signed = zone_table::SignedZone::new(Arc::new(zone), signer, denial, None);
         Ok(Self { signed, ds_records, warnings: describe_all(Severity::Warning) })
     }
 }
@@ -134,31 +125,22 @@ impl fmt::Debug for SignedZone {
 
 /// A name that is not fully qualified counts as if it were.
 pub(crate) fn wire_name(name: &Name) -> Result<NameBuf, Error> {
-    let mut wire: Vec<u8> = Vec::new();
-    for label in name.iter() {
-        wire.push(label.len() as u8);
-        wire.extend_from_slice(label);
-    }
-    wire.push(0);
-    let (name, _) = wetink_wire::Name::split_from(&wire)
-        .map_err(|cause| Error::new(format!("{name} is not a valid name: {cause}")))?;
-    Ok(name.to_buf())
+    NameBuf::from_labels(name.iter(), wetink_wire::Name::ROOT)
+        .map_err(|cause| Error::new(format!("{name} is not a valid name: {cause}")))
 }
 
 /// Each key signs everything. One that is given twice counts once.
 fn key_set(keys: &[SigningKey]) -> Result<KeySet, Error> {
-    let mut set = KeySet { ttl: DNSKEY_TTL, ..KeySet::default() };
-    for SigningKey(key) in keys {
-        if !set.published.contains(key.dnskey()) {
-            set.published.push(key.dnskey().clone());
-            set.key_signers.push(key.clone());
-            set.data_signers.push(key.clone());
-        }
-    }
-    if set.published.is_empty() {
+    if keys.is_empty() {
         return Err(Error::new("a signed zone needs at least one key"));
     }
-    Ok(set)
+    let mut distinct: Vec<Arc<sign::SigningKey>> = Vec::new();
+    for SigningKey(key) in keys {
+        if distinct.iter().all(|other| other.dnskey() != key.dnskey()) {
+            distinct.push(key.clone());
+        }
+    }
+    Ok(KeySet::of_combined_keys(distinct, DNSKEY_TTL))
 }
 
 fn add_record(
@@ -167,7 +149,7 @@ fn add_record(
     number: u32,
 ) -> Result<(), Box<dyn std::error::Error>> {
     let rtype = Rtype(record.record_type().into());
-    if record.dns_class != DNSClass::IN || rtype.is_meta() || rtype.0 == 0 {
+    if record.dns_class != DNSClass::IN || rtype.is_meta() {
         return Err("its class or type is not one that a zone can hold".into());
     }
     if record.ttl > MAX_TTL {

@@ -57,6 +57,12 @@ impl Rtype {
         matches!(self, Self(0 | 128..=255) | Self::OPT)
     }
 
+    /// Its name in the IANA registry, if it has one.
+    pub fn mnemonic(self) -> Option<&'static str> {
+        let index = Self::KNOWN.binary_search_by_key(&self, |&(rtype, _)| rtype).ok()?;
+        Some(Self::KNOWN[index].1)
+    }
+
     pub(crate) fn from_text(text: &[u8]) -> Option<Self> {
         let known = Self::KNOWN.iter().find(|(_, name)| name.as_bytes().eq_ignore_ascii_case(text));
         known.map(|&(rtype, _)| rtype).or_else(|| numbered("TYPE", text).map(Self))
@@ -74,9 +80,9 @@ impl FromStr for Rtype {
 
 impl fmt::Display for Rtype {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match Self::KNOWN.binary_search_by_key(self, |&(rtype, _)| rtype) {
-            Ok(index) => f.pad(Self::KNOWN[index].1),
-            Err(_) => f.pad(&format!("TYPE{}", self.0)),
+        match self.mnemonic() {
+            Some(mnemonic) => f.pad(mnemonic),
+            None => f.pad(&format!("TYPE{}", self.0)),
         }
     }
 }

@@ -31,6 +31,7 @@ pub fn timestamp(time: UnixTime) -> jiff::Timestamp {
     jiff::Timestamp::from_second(seconds).unwrap_or(jiff::Timestamp::MAX)
 }
 
-fn wall() -> Duration {
+/// The wall clock, as the time since 1970.
+pub fn wall() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

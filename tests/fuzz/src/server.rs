@@ -123,7 +123,6 @@ pub fn build(apex: &NameBuf, text: &str) -> Zone {
     zone.unwrap_or_else(|| panic!("{problems:?}"))
 }
 
-#[allow(clippy::needless_update, reason = "other settings keep their defaults")]
 fn signed(zone: Zone, denial: Denial) -> SignedZone {
     let seed = vec![7; 32];
     let public_key =
@@ -131,21 +130,8 @@ fn signed(zone: Zone, denial: Denial) -> SignedZone {
     let flags = Dnskey::ZONE | Dnskey::SEP;
     let algorithm = Algorithm::Ed25519 as u8;
     let dnskey = Dnskey { flags, algorithm, public_key };
-    let key = Arc::new(SigningKey::new(dnskey.clone(), &Secret::Scalar(seed.into())).unwrap());
-    let keys = KeySet {
-        published: vec![dnskey],
-        key_signers: vec![key.clone()],
-        data_signers: vec![key],
-        ttl: 3600,
-        ..Default::default()
-    };
-    let signer = Arc::new(Signer::new(zone.apex(), keys, Lifetimes::default()));
-    SignedZone {
-        zone: Arc::new(zone),
-        signer,
-        denial,
-        coarse_prefix: Some(3),
-        presigned: None,
-        may_transfer: true,
-    }
+    let key = Arc::new(SigningKey::new(dnskey, &Secret::Scalar(seed.into())).unwrap());
+    let signer =
+        Signer::new(zone.apex(), KeySet::of_combined_keys(vec![key], 3600), Lifetimes::default());
+    SignedZone::new(Arc::new(zone), signer, denial, Some(3))
 }

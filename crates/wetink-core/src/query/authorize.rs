@@ -68,7 +68,6 @@ impl UncheckedRequest<'_> {
                     kind: self.kind,
                     zone: self.question.name.into(),
                     requester: self.requester,
-                    transport: self.transport,
                     octets: self.message.octets.to_vec(),
                     template: reply.to_template(),
                     session: session.take(),

@@ -10,7 +10,6 @@ use wetink_wire::message::{
 };
 use wetink_wire::{Rtype, ZoneName};
 
-use super::Transport;
 use super::reply::{Reply, ReplyTemplate};
 use crate::UnixTime;
 use crate::acl::{Requester, Rule};
@@ -64,8 +63,6 @@ pub struct ZoneRequest {
     pub zone: ZoneName,
     /// Who sent it.
     pub requester: Requester,
-    /// How it arrived.
-    pub transport: Transport,
     /// For a transfer: whether any rule that allows it has `signed = true`.
     pub(super) signed: bool,
     pub(super) octets: Vec<u8>,

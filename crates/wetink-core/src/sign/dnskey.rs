@@ -3,7 +3,7 @@
 use std::fmt;
 
 use ring::digest;
-use wetink_wire::Name;
+use wetink_wire::{Name, Rtype, rdata};
 
 /// A DNSSEC algorithm that wetink signs with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -108,6 +108,11 @@ impl Dnskey {
     /// The data of the DS record for this key in the zone `apex`, with SHA-256 (RFC 4509).
     pub fn ds(&self, apex: Name<'_>) -> Vec<u8> {
         self.digest(apex, 2, &digest::SHA256)
+    }
+
+    /// That DS record, as a line for the parent's zone file.
+    pub fn ds_record(&self, apex: Name<'_>) -> String {
+        format!("{apex} IN DS {}", rdata::display(Rtype::DS, &self.ds(apex)))
     }
 
     /// Whether `ds` is the data of a DS record for this key, with any usual digest.

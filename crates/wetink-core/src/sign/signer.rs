@@ -28,6 +28,14 @@ pub struct KeySet {
     pub ttl: u32,
 }
 
+impl KeySet {
+    /// Each of `keys` is published, and signs everything.
+    pub fn of_combined_keys(keys: Vec<Arc<SigningKey>>, ttl: u32) -> Self {
+        let published = keys.iter().map(|key| key.dnskey().clone()).collect();
+        Self { published, key_signers: keys.clone(), data_signers: keys, wanted_ds: None, ttl }
+    }
+}
+
 /// Signs for one zone with one [`KeySet`].
 pub struct Signer {
     apex: ZoneName,

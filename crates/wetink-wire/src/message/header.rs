@@ -94,9 +94,6 @@ pub struct Rcode(pub u16);
 macro_rules! rcodes {
     ($($name:ident = $value:literal,)*) => {
         impl Rcode {
-    /// One more than the highest code that a response of this server can have.
-    pub const COUNT: usize = Self::BADCOOKIE.0 as usize + 1;
-
             $(#[doc = concat!("Response code ", $value, ".")]
             pub const $name: Self = Self($value);)*
         }
@@ -115,6 +112,16 @@ macro_rules! rcodes {
 rcodes! {
     NOERROR = 0, FORMERR = 1, SERVFAIL = 2, NXDOMAIN = 3, NOTIMP = 4, REFUSED = 5, YXDOMAIN = 6,
     YXRRSET = 7, NXRRSET = 8, NOTAUTH = 9, NOTZONE = 10, BADVERS = 16, BADCOOKIE = 23,
+}
+
+impl Rcode {
+    /// One more than the highest code that a response of this server can have.
+    pub const COUNT: usize = Self::BADCOOKIE.0 as usize + 1;
+
+    /// Its place in an array of [`COUNT`](Self::COUNT) items. Higher codes share the last.
+    pub fn index(self) -> usize {
+        usize::from(self.0).min(Self::COUNT - 1)
+    }
 }
 
 impl fmt::Debug for Rcode {

@@ -4,7 +4,7 @@ use crate::Rtype;
 use crate::text::{Diagnostic, Word, Words, numbered};
 
 /// The largest TTL. One with its top bit set counts as zero (RFC 2181 §8).
-const MAX_TTL: u32 = i32::MAX as u32;
+pub const MAX_TTL: u32 = i32::MAX as u32;
 
 const CLASSES: [(&str, u16); 7] =
     [("IN", 1), ("CH", 3), ("CHAOS", 3), ("HS", 4), ("HESIOD", 4), ("NONE", 254), ("ANY", 255)];

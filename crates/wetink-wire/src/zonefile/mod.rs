@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 
 pub use crate::text::{MAX_LINE_LEN, MAX_RECORD_LEN, parse_ttl};
 use crate::{Name, Rtype};
+pub use header::MAX_TTL;
 
 /// How deep `$INCLUDE`s may nest.
 pub const MAX_INCLUDE_DEPTH: usize = 32;

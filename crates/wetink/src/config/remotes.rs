@@ -123,6 +123,7 @@ pub(super) fn sources(table: &mut Table<'_>) -> Option<Vec<IpAddr>> {
 }
 
 pub(super) fn transfer_rules(table: &mut Table<'_>, keys: &TsigKeys) -> Option<Vec<Rule>> {
+    table.refuse_misplaced("signed", "it belongs in a rule of `allow-transfer`");
     table.tables_or_short("allow-transfer", "address", |table| {
         let rule = client_rule(table, keys);
         Some(Rule { signed: table.get("signed").unwrap_or(false), ..rule })

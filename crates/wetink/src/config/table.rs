@@ -31,14 +31,9 @@ impl<'d> Table<'d> {
         let result = read(&mut table);
         let Self { entries, known, .. } = table;
         for key in entries.keys().filter(|key| !known.contains(&key.get_ref().as_ref())) {
-            let hint = if key.get_ref() == "signed" && known.contains(&"allow-transfer") {
-                Some("it belongs in a rule of `allow-transfer`".to_owned())
-            } else {
-                did_you_mean(key.get_ref(), known.iter().copied())
-            };
+            let hint = did_you_mean(key.get_ref(), known.iter().copied());
             let hint = hint.unwrap_or_else(|| format!("known here: {}", known.join(", ")));
-            let message = format!("unknown setting `{}`", key.get_ref().escape_debug());
-            document.note(key.span(), &message, Some(&hint));
+            note_unknown(document, key, &hint);
         }
         result
     }
@@ -156,6 +151,13 @@ impl<'d> Table<'d> {
         self.document.note(span, message, Some(hint));
     }
 
+    /// Notes `key`, if it is present, as a setting that belongs elsewhere. `hint` says where.
+    pub fn refuse_misplaced(&mut self, key: &str, hint: &str) {
+        if let Some((key, _)) = self.entries.remove_entry(key) {
+            note_unknown(self.document, &key, hint);
+        }
+    }
+
     /// Notes a mistake if `key` is absent.
     pub fn require(&self, key: &str, hint: &str) {
         if !self.has(key) {
@@ -222,4 +224,9 @@ impl<'d> Table<'d> {
     fn wrong(&self, key: &str, span: Range<usize>, cause: &str) {
         self.document.note(span, &format!("bad value for `{key}`"), Some(cause));
     }
+}
+
+fn note_unknown(document: &Document<'_>, key: &Spanned<DeString<'_>>, hint: &str) {
+    let message = format!("unknown setting `{}`", key.get_ref().escape_debug());
+    document.note(key.span(), &message, Some(hint));
 }

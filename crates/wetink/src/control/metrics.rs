@@ -95,7 +95,7 @@ impl Page<'_> {
             "Requests whose PROXY header was missing, malformed or not allowed",
             total(|c| &c.bad_proxy_headers),
         )?;
-        let responses = RCODES.map(|rcode| (rcode, total(|c| &c.responses[usize::from(rcode.0)])));
+        let responses = RCODES.map(|rcode| (rcode, total(|c| &c.responses[rcode.index()])));
         self.counters("responses", "Responses sent", "rcode", responses)?;
         let signatures = [
             ("fresh", total(|c| &c.fresh_signatures)),
@@ -118,7 +118,7 @@ impl Page<'_> {
             self.0.encode_descriptor("zone_responses", help, None, MetricType::Counter)?;
         for (apex, counters) in zones() {
             for rcode in RCODES {
-                let count = counters.responses[usize::from(rcode.0)].load(Relaxed);
+                let count = counters.responses[rcode.index()].load(Relaxed);
                 if count > 0 {
                     let labels = [("zone", apex.to_string()), ("rcode", rcode.to_string())];
                     metric

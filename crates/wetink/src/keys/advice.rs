@@ -10,7 +10,7 @@ use wetink_core::sign::Dnskey;
 use super::name_servers::{NameServerState, NameServers};
 use super::parent::DsStatus;
 use super::signed_transfers::SignedTransfers;
-use super::{Guard, Keyring, ds_record, name_keys};
+use super::{Guard, Keyring, name_keys};
 use crate::clock;
 use crate::config::ZoneConfig;
 
@@ -109,7 +109,7 @@ impl KeySituation<'_> {
 
     /// The change of the DS that makes it point to `keys`.
     pub(super) fn ds_change(&self, keys: &[Dnskey]) -> String {
-        let records: Vec<_> = keys.iter().map(|key| ds_record(self.zone.apex(), key)).collect();
+        let records: Vec<_> = keys.iter().map(|key| key.ds_record(self.zone.apex())).collect();
         let list = records.join("` and `");
         let has_no_ds = self.keys.compare_ds(self.zone, self.guard).status == DsStatus::Absent;
         if records.is_empty() {

@@ -10,7 +10,7 @@ use wetink_core::sign::{Dnskey, KeySet, SigningKey};
 use super::followed::FollowedKeys;
 use super::own::OwnKeys;
 use super::usage::{Usage, UsedKey};
-use super::{Guard, KeyContext, ds_record, generate};
+use super::{Guard, KeyContext, generate};
 use crate::config::KeyPolicy;
 use crate::storage::Stamp;
 
@@ -89,10 +89,7 @@ impl Keyring {
         let keys =
             Self::from(OwnKeys::create(context, generate::first_keys(apex, context.policy())?)?);
         for key in keys.keys_for_parent() {
-            tracing::info!(
-                "made a key; give the parent zone this record: {}",
-                ds_record(apex, &key)
-            );
+            tracing::info!("made a key; give the parent zone this record: {}", key.ds_record(apex));
         }
         Ok(keys)
     }

@@ -85,12 +85,7 @@ pub fn refuse_catalog(zone: &ZoneConfig) -> Result<()> {
     Ok(())
 }
 
-/// The DS record that the parent of `apex` needs for `key`.
-pub fn ds_record(apex: Name<'_>, key: &Dnskey) -> String {
-    format!("{apex} IN DS {}", rdata::display(Rtype::DS, &key.ds(apex)))
-}
-
-/// That DS as a trust anchor, in the syntax of `named.conf`.
+/// The DS of `key` as a trust anchor, in the syntax of `named.conf`.
 pub fn trust_anchor(apex: Name<'_>, key: &Dnskey) -> String {
     let ds = rdata::display(Rtype::DS, &key.ds(apex)).to_string();
     let (numbers, digest) = ds.rsplit_once(' ').unwrap_or_default();

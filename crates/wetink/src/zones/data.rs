@@ -327,15 +327,7 @@ pub fn signed_zone(
 ) -> SignedZone {
     let policy = &config.policy;
     let signer = Signer::new(config.apex(), keys.key_set(&policy.keys), policy.lifetimes);
-    let coarse_prefix = policy.coarse_prefix();
-    SignedZone {
-        zone,
-        signer: Arc::new(signer),
-        denial,
-        coarse_prefix,
-        presigned: None,
-        may_transfer: true,
-    }
+    SignedZone::new(zone, signer, denial, policy.coarse_prefix())
 }
 
 /// Refuses a zone file that does not fit its method of denial, unless it has been served so

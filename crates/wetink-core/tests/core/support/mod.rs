@@ -76,30 +76,15 @@ fn public_key(apex: &Domain) -> Vec<u8> {
     Ed25519KeyPair::from_seed_unchecked(&seed(apex)).unwrap().public_key().as_ref().to_vec()
 }
 
-#[allow(clippy::needless_update, reason = "the tests set only the fields that they care about")]
 pub fn signed(zone: Zone, denial: Denial, lifetimes: Lifetimes) -> SignedZone {
     let apex = Domain::from_wire(zone.apex().wire());
     let flags = Dnskey::ZONE | Dnskey::SEP;
     let algorithm = Algorithm::Ed25519 as u8;
     let dnskey = Dnskey { flags, algorithm, public_key: public_key(&apex) };
-    let key = SigningKey::new(dnskey.clone(), &Secret::Scalar(seed(&apex).into())).unwrap();
+    let key = SigningKey::new(dnskey, &Secret::Scalar(seed(&apex).into())).unwrap();
     let key = Arc::new(key);
-    let keys = KeySet {
-        published: vec![dnskey],
-        key_signers: vec![key.clone()],
-        data_signers: vec![key],
-        ttl: 3600,
-        ..Default::default()
-    };
-    let signer = Arc::new(Signer::new(zone.apex(), keys, lifetimes));
-    SignedZone {
-        zone: Arc::new(zone),
-        signer,
-        denial,
-        coarse_prefix: Some(3),
-        presigned: None,
-        may_transfer: true,
-    }
+    let signer = Signer::new(zone.apex(), KeySet::of_combined_keys(vec![key], 3600), lifetimes);
+    SignedZone::new(Arc::new(zone), signer, denial, Some(3))
 }
 
 /// A server and its one client. The public fields apply from the next call on.

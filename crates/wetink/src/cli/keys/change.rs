@@ -84,7 +84,7 @@ fn generate_for(env: &Environment, target: &OneZone) -> Result<String> {
     };
     let mut text = report.to_string();
     for key in load()?.iter().flat_map(Keyring::keys_for_parent) {
-        text += &format!("  DS for the parent: {}\n", keys::ds_record(zone.apex(), &key));
+        text += &format!("  DS for the parent: {}\n", key.ds_record(zone.apex()));
     }
     Ok(text)
 }

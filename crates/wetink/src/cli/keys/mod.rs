@@ -122,11 +122,15 @@ impl Keys {
         let now = clock::unix_time();
         match self {
             Self::Ds { trust_anchor, source } => for_each_zone(&source, |situation| {
-                let form = if trust_anchor { keys::trust_anchor } else { keys::ds_record };
-                let wanted = situation.keys.keys_for_parent();
-                wanted
-                    .iter()
-                    .try_for_each(|key| writeln!(out, "{}", form(situation.zone.apex(), key)))
+                let apex = situation.zone.apex();
+                for key in situation.keys.keys_for_parent() {
+                    if trust_anchor {
+                        writeln!(out, "{}", keys::trust_anchor(apex, &key))?;
+                    } else {
+                        writeln!(out, "{}", key.ds_record(apex))?;
+                    }
+                }
+                Ok(())
             }),
             Self::Dnskey(source) => for_each_zone(&source, |situation| {
                 let report = situation.report(now);

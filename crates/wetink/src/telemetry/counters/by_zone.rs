@@ -25,7 +25,7 @@ pub fn question(zones: &ZoneTable, request: &[u8]) {
 /// `message` is any that has the question.
 pub fn response(zones: &ZoneTable, message: &[u8], rcode: Rcode) {
     if let Some(counters) = counters_for(zones, message) {
-        counters.responses[usize::from(rcode.0).min(Rcode::COUNT - 1)].fetch_add(1, Relaxed);
+        counters.responses[rcode.index()].fetch_add(1, Relaxed);
     }
 }
 

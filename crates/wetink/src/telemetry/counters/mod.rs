@@ -65,7 +65,7 @@ pub fn questions_by_type() -> (Vec<(Rtype, u64)>, u64) {
         let rtype = Rtype(number as u16);
         match count(number) {
             0 => {}
-            questions if rtype.to_string().starts_with("TYPE") => others += questions,
+            questions if rtype.mnemonic().is_none() => others += questions,
             questions => named.push((rtype, questions)),
         }
     }
@@ -101,7 +101,7 @@ impl ThreadCounters {
     }
 
     pub fn response(&self, rcode: Rcode) {
-        self.0.responses[usize::from(rcode.0).min(Rcode::COUNT - 1)].add(1);
+        self.0.responses[rcode.index()].add(1);
     }
 
     pub fn outcome(&mut self, outcome: &Outcome) {

@@ -12,12 +12,13 @@ use std::cell::RefCell;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 pub use message::{Direction, Endpoints};
 use message::{Encoder, Identity};
 
+use crate::clock;
 use crate::config::{Config, DnstapTarget};
 use crate::mutex::lock;
 
@@ -94,7 +95,7 @@ impl Dnstap {
     }
 
     pub fn record(&self, direction: Direction, endpoints: Endpoints, message: &[u8]) {
-        let time = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let time = clock::wall();
         ENCODER.with_borrow_mut(|encoder| {
             let frame = encoder.frame(&self.identity.load(), direction, endpoints, time, message);
             let mut queue = lock(&self.queue);
