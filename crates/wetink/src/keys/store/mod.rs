@@ -47,6 +47,10 @@ impl<'a> KeyStore<'a> {
         let mut state = read_state(self.fs, &self.folder)?;
         for _ in 1..MAX_READS {
             let loaded = self.load_keys(state.clone(), now);
+            // A state and all the keys that it names belong together, whatever has changed since.
+            if state.is_some() && loaded.is_ok() {
+                return loaded;
+            }
             let later = read_state(self.fs, &self.folder)?;
             if later == state {
                 return loaded;
