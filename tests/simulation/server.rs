@@ -121,7 +121,7 @@ impl Server {
             now,
             sign_policy: SignPolicy::Sign,
             is_tls13_with_alpn: false,
-            is_proven_by_proxy: false,
+            is_verified_by_proxy: false,
             overloaded: false,
         };
         let mut response = Vec::new();

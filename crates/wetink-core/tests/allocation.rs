@@ -37,7 +37,7 @@ fn assert_no_allocation(name: &str, rcode: Rcode, fresh_signatures: usize) {
                 now: START + round,
                 sign_policy: SignPolicy::Defer,
                 is_tls13_with_alpn: false,
-                is_proven_by_proxy: false,
+                is_verified_by_proxy: false,
                 overloaded: false,
             };
             let mut outcome = Outcome::Ignored;

@@ -29,7 +29,7 @@ impl<R: Responder> Handler<R> {
         let mut response = Response::read(&octets)?;
         response.truncate_if_too_long(request);
         if response.has_tsig()
-            && let Some(signed) = self.responder.sign_again(request, response.encode(request)?)
+            && let Some(signed) = self.responder.renew_tsig(request, response.encode(request)?)
         {
             response.take_tsig_from(&signed)?;
         }

@@ -16,7 +16,7 @@ pub trait Responder: Send + Sync + Unpin + 'static {
     /// Hickory encodes each response anew, which would break a TSIG. So for a response that has
     /// one, this gets hickory's octets without it, and returns them with a new one. With `None`, the
     /// first TSIG is kept, which is right for one that only reports an error.
-    fn sign_again(&self, _request: &Request, _encoded: Vec<u8>) -> Option<Vec<u8>> {
+    fn renew_tsig(&self, _request: &Request, _encoded: Vec<u8>) -> Option<Vec<u8>> {
         None
     }
 }

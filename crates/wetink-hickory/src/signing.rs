@@ -143,7 +143,7 @@ impl Shared {
             client: client.address,
             transport: client.transport,
             is_tls13_with_alpn: false,
-            is_proven_by_proxy: false,
+            is_verified_by_proxy: false,
             now: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
             sign_policy,
             overloaded: false,

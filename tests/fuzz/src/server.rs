@@ -92,7 +92,7 @@ pub fn request(flags: u8, octets: &[u8]) -> Request<'_> {
         sign_policy: [SignPolicy::Sign, SignPolicy::Defer, SignPolicy::Shed, SignPolicy::Sign]
             [usize::from(flags >> 5 & 3)],
         is_tls13_with_alpn: false,
-        is_proven_by_proxy: false,
+        is_verified_by_proxy: false,
         overloaded: flags & 0x80 != 0,
         client: if flags & 4 == 0 {
             Ipv4Addr::LOCALHOST.into()

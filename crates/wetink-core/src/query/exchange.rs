@@ -65,7 +65,7 @@ pub struct Request<'a> {
     /// See [`Requester::is_tls13_with_alpn`](crate::acl::Requester::is_tls13_with_alpn).
     pub is_tls13_with_alpn: bool,
     /// Whether it came from a proxy that has a connection to the client.
-    pub is_proven_by_proxy: bool,
+    pub is_verified_by_proxy: bool,
     /// The present time.
     pub now: UnixTime,
     /// Whether it may cost a signature.
@@ -77,7 +77,7 @@ pub struct Request<'a> {
 impl Request<'_> {
     /// Whether a connection shows that the client's address is not forged.
     pub(super) fn has_connection(&self) -> bool {
-        self.transport != Transport::Udp || self.is_proven_by_proxy
+        self.transport != Transport::Udp || self.is_verified_by_proxy
     }
 }
 

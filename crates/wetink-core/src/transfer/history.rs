@@ -156,7 +156,9 @@ impl History {
                 }
             }
             // Only the present serial can be the start of a later chain.
-            None => drop(self.sent.drain(..self.sent.len().saturating_sub(1))),
+            None => {
+                self.sent.drain(..self.sent.len().saturating_sub(1));
+            }
         }
     }
 

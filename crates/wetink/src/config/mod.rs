@@ -45,7 +45,7 @@ pub struct Config {
     pub options: Options,
     pub frontend: Frontend,
     pub tcp: TcpLimits,
-    /// The names of those limits on connections that are not defaults.
+    /// The names of the limits on connections that the settings file gives.
     pub written_connection_limits: Vec<&'static str>,
     pub encrypted: Encrypted,
     pub http: Vec<SocketAddr>,

@@ -236,7 +236,7 @@ impl Dispatcher {
     }
 
     fn record_zone_response(&self, client: &Client, response: &[u8]) {
-        self.tap(Direction::Response, client, response);
+        self.record_dnstap(Direction::Response, client, response);
         if let Some(header) = Header::read(response) {
             self.count_response(client, response, header.flags.rcode());
         }
@@ -251,7 +251,7 @@ impl Dispatcher {
         }
     }
 
-    fn tap(&self, direction: Direction, client: &Client, message: &[u8]) {
+    fn record_dnstap(&self, direction: Direction, client: &Client, message: &[u8]) {
         if self.dnstap.is_on() {
             let Client { address, server, transport, .. } = *client;
             self.dnstap.record(
@@ -267,7 +267,7 @@ impl Transfer<'_> {
     pub fn messages(&mut self) -> impl Iterator<Item = Vec<u8>> + Send {
         let Self { dispatcher, client, request, source } = self;
         let messages = request.transfer(source, clock::unix_time);
-        messages.inspect(|message| dispatcher.tap(Direction::Response, client, message))
+        messages.inspect(|message| dispatcher.record_dnstap(Direction::Response, client, message))
     }
 }
 
@@ -293,7 +293,7 @@ impl LocalDispatcher {
         request: Request<'_>,
         out: &mut Vec<u8>,
     ) -> Outcome {
-        dispatcher.tap(Direction::Request, client, request.octets);
+        dispatcher.record_dnstap(Direction::Request, client, request.octets);
         let outcome = self.responder.respond(service, request, out);
         self.counters.question(request.transport, self.responder.question_type());
         by_zone::question(&service.zones, request.octets);
@@ -336,7 +336,7 @@ impl LocalDispatcher {
     ) {
         self.counters.outcome(outcome);
         let Outcome::Responded(summary) = outcome else { return };
-        dispatcher.tap(Direction::Response, client, response);
+        dispatcher.record_dnstap(Direction::Response, client, response);
         by_zone::response(&service.zones, request.octets, summary.rcode);
         if let Some(why) = summary.refusal {
             refusals::log(request, why);

@@ -76,7 +76,7 @@ impl Responder for DispatchingResponder {
         }
     }
 
-    fn sign_again(&self, request: &Request, mut encoded: Vec<u8>) -> Option<Vec<u8>> {
+    fn renew_tsig(&self, request: &Request, mut encoded: Vec<u8>) -> Option<Vec<u8>> {
         let now = clock::unix_time();
         let request = Message::read(request.as_slice()).ok()?;
         Session::of(&request, &self.0.service().options.tsig_keys, now)?.sign(&mut encoded, now);

@@ -21,14 +21,15 @@ use wetink_core::proxy::HeaderFault;
 use wetink_core::query::Transport;
 use wetink_wire::message::{Header, MAX_LEN, Message, Opcode};
 
-use super::allowance::HeldMessage;
 use super::client::Client;
 use super::dispatcher::Answer;
+use super::memory_quota::HeldMessage;
 use super::multiplexed::{CLOSE_TIMEOUT, MAX_STREAMS, OpenStream, Session, WINDOW};
 use super::{Transports, proxy};
 use crate::mutex::lock;
 
-pub const ALPN: [&[u8]; 2] = [b"h2", b"http/1.1"];
+const HTTP2: &[u8] = b"h2";
+pub const ALPN: [&[u8]; 2] = [HTTP2, b"http/1.1"];
 const PATH: &str = "/dns-query";
 const MEDIA_TYPE: &str = "application/dns-message";
 /// The most octets of a request's headers. A GET has its message in them.
@@ -40,7 +41,7 @@ type Body = Full<Bytes>;
 struct Unsent {
     message: HeldMessage,
     _stream: OpenStream,
-    _period: Arc<()>,
+    _token: Arc<()>,
 }
 
 impl AsRef<[u8]> for Unsent {
@@ -49,22 +50,23 @@ impl AsRef<[u8]> for Unsent {
     }
 }
 
-/// Notices a response that its client does not read, for which hyper has no timeout. Each response
-/// holds a token of the period in which it was made.
+/// Notices a response that its client does not read, for which hyper has no timeout. A response
+/// holds the present token until it is sent, and the token is replaced after each idle timeout. So
+/// if an earlier token is still held one timeout later, a response has stalled.
 #[derive(Default)]
-struct ReadWatch(Mutex<Arc<()>>);
+struct StallDetector(Mutex<Arc<()>>);
 
-impl ReadWatch {
-    fn present_period(&self) -> Arc<()> {
+impl StallDetector {
+    fn present_token(&self) -> Arc<()> {
         lock(&self.0).clone()
     }
 
-    /// Completes once a response has been unsent for a whole period of the idle time.
+    /// Completes once a response has been unsent for at least the idle timeout.
     async fn until_stalled(&self, session: &Session) {
         loop {
-            let earlier_period = std::mem::take(&mut *lock(&self.0));
+            let earlier_token = std::mem::take(&mut *lock(&self.0));
             sleep(session.idle_timeout()).await;
-            if Arc::strong_count(&earlier_period) > 1 {
+            if Arc::strong_count(&earlier_token) > 1 {
                 return;
             }
         }
@@ -89,13 +91,13 @@ async fn serve(stream: TcpStream, tls: TlsAcceptor, session: &Arc<Session>) -> i
     }
     let stream = transports.during_setup(tls.accept(stream)).await?;
     // RFC 9113 §3.2 has a client choose HTTP/2 by ALPN.
-    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(ALPN[0]);
+    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(HTTP2);
     let stream = TokioIo::new(stream);
-    let watch = Arc::new(ReadWatch::default());
+    let detector = Arc::new(StallDetector::default());
     let service = service_fn(|request| {
-        let (session, watch) = (session.clone(), watch.clone());
+        let (session, detector) = (session.clone(), detector.clone());
         async move {
-            Ok::<_, Infallible>(respond(request, &session, &watch).await.unwrap_or_else(error))
+            Ok::<_, Infallible>(respond(request, &session, &detector).await.unwrap_or_else(error))
         }
     });
     if is_http2 {
@@ -107,24 +109,24 @@ async fn serve(stream: TcpStream, tls: TlsAcceptor, session: &Arc<Session>) -> i
             .initial_connection_window_size(WINDOW)
             .max_send_buf_size(WINDOW as usize);
         let connection = pin!(http.serve_connection(stream, service));
-        run(connection, http2::Connection::graceful_shutdown, session, &watch).await;
+        run(connection, http2::Connection::graceful_shutdown, session, &detector).await;
     } else {
         let mut http = http1::Builder::new();
         http.max_buf_size(MAX_HEADERS_LEN as usize);
         let connection = pin!(http.serve_connection(stream, service));
-        run(connection, http1::Connection::graceful_shutdown, session, &watch).await;
+        run(connection, http1::Connection::graceful_shutdown, session, &detector).await;
     }
     Ok(())
 }
 
-/// Drives a connection until it ends. One that is to close first finishes what it has begun.
+/// Drives a connection until it ends. Before it closes, it finishes the requests it has begun.
 async fn run<C: Future>(
     mut connection: Pin<&mut C>,
     shut_down: fn(Pin<&mut C>),
     session: &Session,
-    watch: &ReadWatch,
+    detector: &StallDetector,
 ) {
-    let mut stalled = pin!(watch.until_stalled(session));
+    let mut stalled = pin!(detector.until_stalled(session));
     tokio::select! {
         _ = &mut connection => return,
         () = &mut stalled => return,
@@ -145,7 +147,7 @@ async fn run<C: Future>(
 async fn respond(
     request: Request<Incoming>,
     session: &Arc<Session>,
-    watch: &ReadWatch,
+    detector: &StallDetector,
 ) -> Result<Response<Body>, StatusCode> {
     let stream = session.open_stream();
     let message = read_message(request, session).await?;
@@ -158,7 +160,7 @@ async fn respond(
         };
     let cache_control = format!("max-age={}", freshness_lifetime(&octets));
     let message = session.hold_response(octets);
-    let unsent = Unsent { message, _stream: stream, _period: watch.present_period() };
+    let unsent = Unsent { message, _stream: stream, _token: detector.present_token() };
     Response::builder()
         .header(CONTENT_TYPE, HeaderValue::from_static(MEDIA_TYPE))
         .header(CACHE_CONTROL, cache_control)

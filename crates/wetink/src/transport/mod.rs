@@ -1,7 +1,6 @@
 //! The listeners. They read requests and write responses, and know the rest of the server only as
 //! the [`Dispatcher`].
 
-mod allowance;
 mod batch;
 mod client;
 mod connections;
@@ -10,6 +9,7 @@ mod encrypted;
 mod hickory;
 mod https;
 mod listening;
+mod memory_quota;
 mod multiplexed;
 mod proxy;
 mod quic;

@@ -7,10 +7,10 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::Transports;
-use super::allowance::{Allowance, HeldMessage};
 use super::client::Client;
 use super::connections::Connection;
 use super::dispatcher::Answer;
+use super::memory_quota::{HeldMessage, MemoryQuota};
 
 /// The streams that a client may have open on one connection (RFC 9113 §6.5.2).
 pub const MAX_STREAMS: u32 = 100;
@@ -21,7 +21,8 @@ pub const WINDOW: u32 = 128 << 10;
 pub const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How often it looks whether that stream has ended.
 const CLOSE_POLL: Duration = Duration::from_millis(20);
-/// A response of up to this length is kept even without room. That to an update is never longer.
+/// A response of up to this length is kept even without room. An update's is never longer,
+/// so no update is applied twice.
 const MAX_SMALL_RESPONSE: usize = 1500;
 
 pub struct Session {
@@ -29,8 +30,8 @@ pub struct Session {
     pub transports: Arc<Transports>,
     pub connection: Connection,
     /// Separate, so that waiting requests cannot use up the room for responses.
-    requests: Arc<Allowance>,
-    responses: Arc<Allowance>,
+    requests: Arc<MemoryQuota>,
+    responses: Arc<MemoryQuota>,
     open_streams: AtomicUsize,
 }
 

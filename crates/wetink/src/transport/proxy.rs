@@ -19,7 +19,7 @@ pub fn unwrap_datagram<'d>(
 ) -> Result<(Client, &'d [u8]), HeaderFault> {
     if options.is_proxy(sender.address.ip()) {
         let header = Header::read(datagram).ok_or_else(|| HeaderFault::of(datagram))?;
-        Ok((sender.speaking_for(header.client), &datagram[header.len..]))
+        Ok((sender.proxied_client(header.client), &datagram[header.len..]))
     } else if proxy::has_signature(datagram) {
         Err(HeaderFault::NotAllowed)
     } else {
@@ -43,7 +43,7 @@ pub async fn read_header(
     let mut octets = Vec::new();
     let read = transports.during_setup(read_header_octets(stream, &mut octets)).await;
     match Header::read(&octets) {
-        Some(header) => Ok(proxy.speaking_for(header.client)),
+        Some(header) => Ok(proxy.proxied_client(header.client)),
         // A health check may connect and leave without a word, which is no bad request.
         None if octets.is_empty() => read.and(Err(ErrorKind::UnexpectedEof.into())),
         None => Err(refuse(&proxy, HeaderFault::of(&octets))),

@@ -18,15 +18,15 @@ use wetink_core::query::{Transport, ZoneRequest};
 use wetink_wire::message::{Header, Message, OptionCode};
 
 use super::Transports;
-use super::allowance::{HeldMessage, ONE_MESSAGE};
 use super::client::Client;
 use super::dispatcher::Answer;
+use super::memory_quota::{HeldMessage, ONE_MESSAGE};
 use super::multiplexed::{CLOSE_TIMEOUT, MAX_STREAMS, OpenStream, Session, WINDOW};
 
 pub const ALPN: [&[u8]; 1] = [b"doq"];
 /// The handshakes with addresses that may be forged. Further clients must first prove theirs, which
 /// costs them a round trip and the server no memory (RFC 9000 §8.1.2).
-const MAX_UNPROVEN_HANDSHAKES: usize = 64;
+const MAX_UNVALIDATED_HANDSHAKES: usize = 64;
 /// The first packets that wait to be looked at, and the octets of those that follow them.
 const MAX_INCOMING: usize = 1024;
 const MAX_INCOMING_OCTETS: u64 = 1 << 20;
@@ -71,7 +71,7 @@ impl Listener {
     ) -> Result<Self> {
         let address = socket.local_addr()?;
         let mut config = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
-        // Rules and limits go by the address that the handshake has proven.
+        // Rules and limits go by the address that the handshake has validated.
         config.migration(false);
         config.max_incoming(MAX_INCOMING).incoming_buffer_size_total(MAX_INCOMING_OCTETS);
         let runtime = Arc::new(TokioRuntime);
@@ -83,14 +83,14 @@ impl Listener {
     pub async fn listen(self) {
         let listener = Arc::new(self);
         let Self { endpoint, transports, .. } = &*listener;
-        let unproven = Arc::new(Semaphore::new(MAX_UNPROVEN_HANDSHAKES));
+        let unvalidated = Arc::new(Semaphore::new(MAX_UNVALIDATED_HANDSHAKES));
         while let Some(Some(incoming)) =
             transports.stop.run_until_cancelled(endpoint.accept()).await
         {
             if incoming.remote_address_validated() {
-                tokio::spawn(listener.clone().serve_proven(incoming));
-            } else if let Ok(permit) = unproven.clone().try_acquire_owned() {
-                tokio::spawn(listener.clone().serve_unproven(incoming, permit));
+                tokio::spawn(listener.clone().serve_validated(incoming));
+            } else if let Ok(permit) = unvalidated.clone().try_acquire_owned() {
+                tokio::spawn(listener.clone().serve_unvalidated(incoming, permit));
             } else {
                 let _ = incoming.retry();
             }
@@ -99,7 +99,7 @@ impl Listener {
     }
 
     /// Its handshake counts as a connection of its client.
-    async fn serve_proven(self: Arc<Self>, incoming: Incoming) {
+    async fn serve_validated(self: Arc<Self>, incoming: Incoming) {
         let session = self.admit(self.client_of(&incoming));
         if let Some(Ok(quic)) = session.connection.unless_evicted(self.handshake(incoming)).await {
             serve(quic, session).await;
@@ -107,7 +107,7 @@ impl Listener {
     }
 
     /// It counts as a connection only after its handshake, or forged packets could evict others.
-    async fn serve_unproven(self: Arc<Self>, incoming: Incoming, permit: impl Send) {
+    async fn serve_unvalidated(self: Arc<Self>, incoming: Incoming, permit: impl Send) {
         let client = self.client_of(&incoming);
         let Ok(quic) = self.handshake(incoming).await else { return };
         drop(permit);

@@ -65,13 +65,13 @@ async fn serve_tls(
     connection: &Connection,
 ) -> io::Result<()> {
     let mut client = Client::of_stream(&stream, Transport::Tls)?;
-    let mut owes_header = transports.dispatcher.is_proxy(client.address.ip());
+    let mut expects_header = transports.dispatcher.is_proxy(client.address.ip());
     if transports.during_setup(proxy::starts_with_header(&stream)).await? {
-        if !owes_header {
+        if !expects_header {
             return Err(proxy::refuse(&client, HeaderFault::NotAllowed));
         }
         client = read_proxy_header(&mut stream, client, transports, connection).await?;
-        owes_header = false;
+        expects_header = false;
     }
     let mut stream = transports.during_setup(tls.accept(stream)).await?;
     let (_, session) = stream.get_ref();
@@ -79,7 +79,7 @@ async fn serve_tls(
     client.is_tls13_with_alpn = client.transport == Transport::Tls
         && session.protocol_version() == Some(ProtocolVersion::TLSv1_3)
         && session.alpn_protocol().is_some();
-    if owes_header {
+    if expects_header {
         // The handshake was the proxy's, so it says nothing about the client that this names.
         client = read_proxy_header(&mut stream, client, transports, connection).await?;
     }
@@ -94,7 +94,7 @@ async fn read_proxy_header(
 ) -> io::Result<Client> {
     let client = proxy::read_header(stream, proxy, transports).await?;
     // An address that may be forged must not evict the connections of its real owner.
-    if client.is_proven_by_proxy {
+    if client.is_verified_by_proxy {
         connection.reassign(client.address.ip(), transports.limits());
     }
     Ok(client)

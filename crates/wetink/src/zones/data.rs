@@ -149,7 +149,7 @@ impl ZoneData {
         })
     }
 
-    /// Whether the keys still count a longer TTL than is served here.
+    /// Whether the waits of rollovers still allow for a longer TTL than is served here.
     fn awaits_lower_ttl(&self) -> bool {
         let state = self.keys.as_deref().and_then(Keyring::state);
         state.zip(self.zone()).is_some_and(|(state, zone)| {
@@ -158,13 +158,14 @@ impl ZoneData {
         })
     }
 
-    /// Lets the keys count TTLs that have been lowered, once all secondaries have them.
+    /// Lets lowered TTLs shorten the waits of rollovers, once all secondaries have them.
     pub fn count_lower_ttls(&mut self, env: &Environment) -> Result<()> {
         let have_arrived = self.awaits_lower_ttl()
             && self.signed_transfers().is_some_and(|transfers| transfers.have_ttls(&self.config));
-        let (true, Some(keys), Some(signed)) = (have_arrived, &mut self.keys, &self.signed) else {
+        if !have_arrived {
             return Ok(());
-        };
+        }
+        let (Some(keys), Some(signed)) = (&mut self.keys, &self.signed) else { return Ok(()) };
         let context = env.keys(&self.config);
         let ttls = ttls_of(&self.config, &signed.zone);
         keys.update_state(&context, |state| state.will_serve(ttls, context.now.unix()))

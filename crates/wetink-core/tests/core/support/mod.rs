@@ -168,7 +168,7 @@ impl Server {
             octets: &query,
             client: self.client,
             is_tls13_with_alpn: false,
-            is_proven_by_proxy: false,
+            is_verified_by_proxy: false,
             overloaded: self.overloaded,
             transport: self.transport,
             now: self.now,

@@ -113,7 +113,8 @@ impl Writer {
     /// Forgets the first `written` octets. A frame that has gone out in part is lost.
     fn discard(&mut self, written: usize) {
         if written == 0 || written == self.frames.len() {
-            return drop(self.frames.drain(..written));
+            self.frames.drain(..written);
+            return;
         }
         let end = frame_streams::frame_ends(&self.frames).find(|&end| end >= written);
         DROPPED.fetch_add(u64::from(end != Some(written)), Relaxed);

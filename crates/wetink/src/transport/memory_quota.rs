@@ -19,12 +19,12 @@ static HELD_IN_ALL: AtomicUsize = AtomicUsize::new(0);
 
 /// The room for one connection's requests, or for its responses.
 #[derive(Default)]
-pub struct Allowance {
+pub struct MemoryQuota {
     held: AtomicUsize,
     released: Notify,
 }
 
-impl Allowance {
+impl MemoryQuota {
     /// How many more octets fit.
     pub fn room(&self) -> usize {
         let limit = if HELD_IN_ALL.load(Relaxed) < POOL { MAX_PER_CONNECTION } else { ONE_MESSAGE };
@@ -44,7 +44,7 @@ impl Allowance {
     pub fn hold(self: &Arc<Self>, mut octets: Vec<u8>) -> HeldMessage {
         octets.shrink_to_fit();
         self.count(octets.len());
-        HeldMessage { octets, allowance: self.clone() }
+        HeldMessage { octets, quota: self.clone() }
     }
 
     fn count(&self, octets: usize) {
@@ -53,10 +53,10 @@ impl Allowance {
     }
 }
 
-/// A message that counts against an [`Allowance`] for as long as it is in memory.
+/// A message that counts against a [`MemoryQuota`] for as long as it is in memory.
 pub struct HeldMessage {
     octets: Vec<u8>,
-    allowance: Arc<Allowance>,
+    quota: Arc<MemoryQuota>,
 }
 
 impl HeldMessage {
@@ -64,10 +64,10 @@ impl HeldMessage {
     pub fn try_write(&mut self, offset: usize, part: &[u8]) -> bool {
         let end = offset + part.len();
         let growth = end.saturating_sub(self.octets.len());
-        if growth > self.allowance.room() {
+        if growth > self.quota.room() {
             return false;
         }
-        self.allowance.count(growth);
+        self.quota.count(growth);
         self.octets.resize(self.octets.len() + growth, 0);
         self.octets[offset..end].copy_from_slice(part);
         true
@@ -83,7 +83,7 @@ impl AsRef<[u8]> for HeldMessage {
 impl Drop for HeldMessage {
     fn drop(&mut self) {
         HELD_IN_ALL.fetch_sub(self.octets.len(), Relaxed);
-        self.allowance.held.fetch_sub(self.octets.len(), Relaxed);
-        self.allowance.released.notify_one();
+        self.quota.held.fetch_sub(self.octets.len(), Relaxed);
+        self.quota.released.notify_one();
     }
 }
