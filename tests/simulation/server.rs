@@ -88,7 +88,7 @@ impl Server {
             self.clock.clone(),
             "wetink-state".into(),
         );
-        let published = Arc::<Published>::default();
+        let published = Arc::new(Published::new(&env));
         let (zones, inbox) = ZonesHandle::new(published.clone());
         self.process =
             Some(Process { manager: Manager::new(published, &env, 1024), env, zones, inbox });

@@ -241,6 +241,10 @@ impl NameSpace {
         let max = usize::from(self.max_name);
         if self.alphabet == Alphabet::Ldh && outer.beyond_ldh {
             Some("has an octet that is not a letter, digit or hyphen".to_owned())
+        } else if self.underscore == Some(Underscore::Conventional)
+            && statistics.underscored.in_range
+        {
+            Some("is in a range, and a conventional chain can link only written names".to_owned())
         } else if len > max {
             Some(format!("is {len} octets long, and the limit is {max}"))
         } else {

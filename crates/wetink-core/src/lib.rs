@@ -10,7 +10,9 @@
 #![forbid(unsafe_code)]
 
 pub mod acl;
+pub mod alias;
 pub mod catalog;
+pub mod computed;
 pub mod denial;
 pub mod keys;
 pub mod lifecycle;

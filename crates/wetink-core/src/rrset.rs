@@ -20,6 +20,11 @@ impl<'a> Rrset<'a> {
         unpack(self.packed)
     }
 
+    /// Whether it only marks a type whose records are computed, or not known yet.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.packed.is_empty()
+    }
+
     /// The data of the first record: the only one of an SOA, CNAME or DNAME.
     pub fn first(&self) -> &'a [u8] {
         self.records().next().unwrap_or_default()

@@ -19,8 +19,10 @@ use crate::zone::Zone;
 /// A zone in service: its data, its signer and its method of denial.
 #[derive(Clone)]
 pub struct SignedZone {
-    /// The unsigned data.
+    /// The unsigned data that queries see, with the computed records.
     pub zone: Arc<Zone>,
+    /// The same without them, as unsigned transfers and updates see it.
+    pub written: Arc<Zone>,
     /// The keys.
     pub signer: Arc<Signer>,
     /// The method of denial, which the data fits.
@@ -32,13 +34,24 @@ pub struct SignedZone {
     pub presigned: Option<Arc<PresignedZone>>,
     /// False if its serial could not be stored, and so may stand for other records after a restart.
     pub may_transfer: bool,
+    /// Whether an alias is being resolved for the first time. A signed transfer would lack it.
+    pub awaits_alias: bool,
 }
 
 impl SignedZone {
-    /// One that has not been signed for transfers.
+    /// One that has no computed records, and has not been signed for transfers.
     pub fn new(zone: Arc<Zone>, signer: Signer, denial: Denial, coarse_prefix: Option<u8>) -> Self {
         let signer = Arc::new(signer);
-        Self { zone, signer, denial, coarse_prefix, presigned: None, may_transfer: true }
+        Self {
+            written: zone.clone(),
+            zone,
+            signer,
+            denial,
+            coarse_prefix,
+            presigned: None,
+            may_transfer: true,
+            awaits_alias: false,
+        }
     }
 }
 

@@ -50,6 +50,12 @@ impl SignedZone {
             let path = summary.files[file as usize].display();
             if line == 0 { path.to_string() } else { format!("{path}:{line}") }
         };
+        if let Some((owner, place)) = summary.aliases.first() {
+            let place = describe_place(*place);
+            return Err(Error::new(format!(
+                "{place}: {owner} has an ALIAS, which only the wetink server resolves"
+            )));
+        }
         Self::build(builder, summary.problems.clone(), describe_place, keys)
     }
 

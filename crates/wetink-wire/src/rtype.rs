@@ -25,7 +25,7 @@ macro_rules! registry {
             )*
 
             /// Every type with a mnemonic, in ascending order.
-            pub(crate) const KNOWN: &[(Self, &str)] =
+            const KNOWN: &[(Self, &str)] =
                 &[$((Self::$name, registry!(@mnemonic $name))),*];
         }
     };
@@ -47,6 +47,10 @@ registry! {
 }
 
 impl Rtype {
+    /// The private type that PowerDNS and Knot use for ALIAS. Others may use the number for
+    /// something else, so it is printed as a number, and its data need not be a name.
+    pub const ALIAS: Self = Self(65401);
+
     /// Whether no zone file may have this type any more (RFC 1035 §3.3.4 and §3.3.5).
     pub fn is_obsolete(self) -> bool {
         matches!(self, Self::MD | Self::MF)
@@ -64,8 +68,13 @@ impl Rtype {
     }
 
     pub(crate) fn from_text(text: &[u8]) -> Option<Self> {
-        let known = Self::KNOWN.iter().find(|(_, name)| name.as_bytes().eq_ignore_ascii_case(text));
-        known.map(|&(rtype, _)| rtype).or_else(|| numbered("TYPE", text).map(Self))
+        let known = Self::words().find(|(_, word)| word.as_bytes().eq_ignore_ascii_case(text));
+        known.map(|(rtype, _)| rtype).or_else(|| numbered("TYPE", text).map(Self))
+    }
+
+    /// Every type that can be written as a word.
+    pub(crate) fn words() -> impl Iterator<Item = (Self, &'static str)> {
+        Self::KNOWN.iter().copied().chain([(Self::ALIAS, "ALIAS")])
     }
 }
 

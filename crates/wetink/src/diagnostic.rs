@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 use wetink_wire::zonefile::Severity;
@@ -49,6 +49,41 @@ impl fmt::Display for Diagnostic<'_> {
             group = group.element(Level::HELP.message(hint));
         }
         f.write_str(&Renderer::plain().render(&[group]))
+    }
+}
+
+/// A line that is kept, because what it says may turn out to be a mistake later.
+#[derive(Clone, PartialEq, Eq)]
+pub struct KeptLine {
+    path: PathBuf,
+    number: usize,
+    text: Box<[u8]>,
+    columns: Option<Range<usize>>,
+}
+
+impl KeptLine {
+    pub fn new(path: &Path, line: Line<'_>) -> Self {
+        Self {
+            path: path.to_owned(),
+            number: line.number,
+            text: line.text.into(),
+            columns: line.columns,
+        }
+    }
+
+    pub fn number(&self) -> usize {
+        self.number
+    }
+
+    /// Its number and its first column, by which diagnostics are sorted.
+    pub fn position(&self) -> (usize, usize) {
+        (self.number, self.columns.as_ref().map_or(0, |columns| columns.start))
+    }
+
+    /// A diagnostic about it, ready to print.
+    pub fn show(&self, severity: Severity, message: &str, hint: Option<&str>) -> String {
+        let line = Line { number: self.number, text: &self.text, columns: self.columns.clone() };
+        Diagnostic { severity, message, hint, path: &self.path, line: Some(line) }.to_string()
     }
 }
 

@@ -34,6 +34,8 @@ pub enum Event {
     },
     /// A dynamic update has been stored, and the zone now has this SOA.
     Updated(Soa),
+    /// The addresses of a pool or an alias have changed.
+    Recomputed,
     /// A write to the journal has succeeded or failed, and the zone is as it was.
     Stored(Result<(), String>),
     /// The keys have been looked at or changed.
@@ -74,7 +76,7 @@ impl Event {
     /// Whether it brings new records, keys or settings, which must be published.
     pub(super) fn changes_answers(&self) -> bool {
         match self {
-            Self::Loaded { .. } | Self::Updated(_) => true,
+            Self::Loaded { .. } | Self::Updated(_) | Self::Recomputed => true,
             Self::SigningChanged(_) | Self::Signed(Ok(())) => true,
             Self::Response(_, Response::Transferred(Ok(Some(_)))) => true,
             Self::KeysChecked(keys) => keys.changed,

@@ -257,7 +257,7 @@ impl Lifecycle {
                     refresh.clock_stepped(self.refreshed, now);
                 }
             }
-            Event::Timer => {}
+            Event::Recomputed | Event::Timer => {}
         }
     }
 

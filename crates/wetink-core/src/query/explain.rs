@@ -1,20 +1,24 @@
 //! Shows how a question is answered, without signing anything.
 
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
 use wetink_wire::message::{Case, Class, Edns, Question, Rcode, Section, Writer};
-use wetink_wire::{Name, NameBuf, Rtype, rdata};
+use wetink_wire::{Name, NameBuf, Rtype, ZoneName, rdata};
 
 use super::lookup;
 use super::proof::{Prover, QueryContext, Span, to_wire};
+use crate::computed::{Client, PoolState, Range};
 use crate::denial::{Denial, NameSpace};
 use crate::query::plan::{CacheLocation, Entry, Plan};
 use crate::query::render::{RenderJob, Renderer};
-use crate::zone::{Location, Zone};
+use crate::zone::{Location, Node, Zone};
 use crate::zone_table::SignedZone;
 
 /// The reasoning behind a response to a client that wants DNSSEC records.
 pub struct Explanation {
-    /// What became of the name, and of each name that it is an alias for.
-    pub steps: Vec<(NameBuf, Finding)>,
+    /// What became of the name, and of each name that a CNAME leads to.
+    pub steps: Vec<Step>,
     /// The arithmetic for each name that is denied by RFC 4471.
     pub derivations: Vec<Derivation>,
     /// The spans that are sent.
@@ -23,12 +27,28 @@ pub struct Explanation {
     pub rrsets: Vec<SentRrset>,
     /// The response's code.
     pub rcode: Rcode,
+    /// The length of the prefix around the client that gets the same response.
+    pub scope: u8,
     /// The response's size in octets.
     pub size: usize,
     /// The signatures that are made once and then cached.
     pub cached_signatures: usize,
     /// The signatures that each new name of this kind costs.
     pub fresh_signatures: usize,
+}
+
+/// One name on the way to the answer.
+pub struct Step {
+    /// The name.
+    pub name: NameBuf,
+    /// Where it falls.
+    pub finding: Finding,
+    /// The range that gives it its record.
+    pub range: Option<Range>,
+    /// The target of the ALIAS that gives it its addresses.
+    pub alias_target: Option<ZoneName>,
+    /// The pool that gives it its addresses, by itself or through that ALIAS.
+    pub pool: Option<Arc<PoolState>>,
 }
 
 /// Where a name falls in the zone.
@@ -69,13 +89,13 @@ pub struct Derivation {
 
 /// An NSEC's span, among the names that exist.
 pub struct SentSpan {
-    /// The last name that exists up to and including the owner.
+    /// The owner if it exists, and otherwise the last written name before it.
     pub before: NameBuf,
     /// Where the span starts.
     pub owner: NameBuf,
     /// Where it ends.
     pub end: NameBuf,
-    /// The first name that exists after the owner.
+    /// The first written name after the owner.
     pub after: Option<NameBuf>,
 }
 
@@ -94,7 +114,12 @@ pub struct SentRrset {
 }
 
 /// Explains the response to a question about `name`, unless that is outside the zone.
-pub fn explain(signed: &SignedZone, name: Name<'_>, qtype: Rtype) -> Option<Explanation> {
+pub fn explain(
+    signed: &SignedZone,
+    name: Name<'_>,
+    qtype: Rtype,
+    client: IpAddr,
+) -> Option<Explanation> {
     let zone = &signed.zone;
     if !name.is_within(zone.apex()) {
         return None;
@@ -107,22 +132,27 @@ pub fn explain(signed: &SignedZone, name: Name<'_>, qtype: Rtype) -> Option<Expl
         overloaded: false,
         may_sign: true,
     };
-    lookup::lookup(Prover { signed, query }, name, &mut plan);
+    let client = Client { address: client, needs_scope: true, draw: 0 };
+    lookup::lookup(Prover { signed, query }, name, client, &mut plan);
 
-    let aliases =
+    let cnames =
         plan.entries.iter().filter(|entry| entry.rtype == Rtype::CNAME && qtype != entry.rtype);
     let targets =
-        aliases.filter_map(|entry| Name::split_from(plan.signing_input(entry).rrset.first()).ok());
+        cnames.filter_map(|entry| Name::split_from(plan.signing_input(entry).rrset.first()).ok());
     let names = [name].into_iter().chain(targets.map(|(target, _)| target));
     let inside = names.filter(|name| name.is_within(zone.apex()));
-    let steps: Vec<_> = inside.map(|name| (name.to_buf(), find(zone, name))).collect();
+    let steps: Vec<_> = inside.map(|name| describe_step(zone, name)).collect();
     let derivations = match signed.denial {
         Denial::Nsec(space) => {
-            steps.iter().flat_map(|(_, found)| derive(zone, space, found)).collect()
+            steps.iter().flat_map(|step| derive(zone, space, &step.finding)).collect()
         }
         Denial::Compact | Denial::Nsec3 => Vec::new(),
     };
 
+    if plan.unresolved {
+        plan.entries.clear();
+        plan.spans.clear();
+    }
     let mut message = Vec::new();
     let mut writer = Writer::new(
         &mut message,
@@ -144,6 +174,7 @@ pub fn explain(signed: &SignedZone, name: Name<'_>, qtype: Rtype) -> Option<Expl
         spans: plan.spans.iter().map(|span| describe_span(zone, span)).collect(),
         rrsets,
         rcode: plan.rcode,
+        scope: plan.scope,
         size: writer.len() + Edns::EMPTY_LEN,
         cached_signatures: count_signatures(false),
         fresh_signatures: count_signatures(true),
@@ -156,8 +187,25 @@ pub fn typical_denial(signed: &SignedZone) -> Option<Explanation> {
     const UNUSED_TYPE: Rtype = Rtype(65280);
     let names = (b'a'..=b'z')
         .filter_map(|last| signed.zone.apex().child(&[b"no-such-nam", &[last][..]].concat()).ok());
-    let name = names.rev().find(|name| signed.zone.node(name.as_name()).is_none())?;
-    explain(signed, name.as_name(), UNUSED_TYPE)
+    let name =
+        names.rev().find(|name| !matches!(signed.zone.locate(name.as_name()), Location::At(_)))?;
+    explain(signed, name.as_name(), UNUSED_TYPE, Ipv4Addr::UNSPECIFIED.into())
+}
+
+fn describe_step(zone: &Zone, name: Name<'_>) -> Step {
+    let node = match zone.locate(name) {
+        Location::At(at) => Some(at.node),
+        Location::Missing { encloser, .. } => zone.wildcard_below(encloser.name),
+        Location::Below(_) => None,
+    };
+    let range_record = zone.range_record(name).filter(|_| node.is_some_and(Node::is_in_range));
+    Step {
+        name: name.to_buf(),
+        finding: find(zone, name),
+        range: range_record.map(|record| record.range.clone()),
+        alias_target: node.and_then(|node| zone.alias_at(node)).map(|(target, _)| target.clone()),
+        pool: node.and_then(|node| zone.pool_at(node)).map(|pool| pool.state.clone()),
+    }
 }
 
 fn find(zone: &Zone, name: Name<'_>) -> Finding {
@@ -195,10 +243,13 @@ fn derive(zone: &Zone, space: NameSpace, found: &Finding) -> Vec<Derivation> {
 
 fn describe_span(zone: &Zone, span: &Span<'_>) -> SentSpan {
     SentSpan {
-        before: zone.name_of(zone.existing_up_to(span.owner.as_name())),
+        before: match span.node {
+            Some(_) => span.owner.clone(),
+            None => zone.name_of(zone.written_up_to(span.owner.as_name())),
+        },
         owner: span.owner.clone(),
         end: span.end.clone(),
-        after: zone.existing_after(span.owner.as_name()).map(|node| zone.name_of(node)),
+        after: zone.written_after(span.owner.as_name()).map(|node| zone.name_of(node)),
     }
 }
 

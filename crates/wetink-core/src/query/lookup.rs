@@ -4,20 +4,21 @@ use wetink_wire::message::{Rcode, Section};
 use wetink_wire::{Name, NameBuf, Rtype};
 
 use super::proof::{MissingName, Prover};
-use crate::query::plan::{CacheLocation, Plan};
+use crate::computed::{Client, Family};
+use crate::query::plan::{CacheLocation, Entry, Plan};
 use crate::sign::Slot;
 use crate::zone::{ExistingName, Location, Node, Rrset, Zone};
 use crate::zone_table::SignedZone;
 
-/// The most aliases that one response follows. A resolver asks again for the rest.
+/// The most CNAMEs that one response follows. A resolver asks again for the rest.
 const MAX_CHAIN_LEN: usize = 16;
 /// The most hosts whose addresses are offered without being required.
 const MAX_HOSTS: usize = 16;
 
 /// Plans the response to a question about `name`, which is in the zone.
-pub(crate) fn lookup<'z>(prover: Prover<'z>, name: Name<'_>, plan: &mut Plan<'z>) {
+pub(crate) fn lookup<'z>(prover: Prover<'z>, name: Name<'_>, client: Client, plan: &mut Plan<'z>) {
     let SignedZone { zone, .. } = prover.signed;
-    let mut lookup = Lookup { zone, prover, qtype: prover.query.qtype, plan, alias: None };
+    let mut lookup = Lookup { zone, prover, qtype: prover.query.qtype, client, plan, cname: None };
     let mut next = lookup.step(name);
     for _ in 1..MAX_CHAIN_LEN {
         let Some(target) = next else { break };
@@ -29,6 +30,9 @@ pub(crate) fn lookup<'z>(prover: Prover<'z>, name: Name<'_>, plan: &mut Plan<'z>
         }
         next = lookup.step(target.as_name());
     }
+    if plan.unresolved {
+        plan.rcode = Rcode::SERVFAIL;
+    }
     prover.finish(plan);
 }
 
@@ -37,9 +41,10 @@ struct Lookup<'z, 'p> {
     zone: &'z Zone,
     prover: Prover<'z>,
     qtype: Rtype,
+    client: Client,
     plan: &'p mut Plan<'z>,
     /// The last CNAME followed. From there on the zone, not the question, picks the names.
-    alias: Option<Node<'z>>,
+    cname: Option<Node<'z>>,
 }
 
 impl<'z> Lookup<'z, '_> {
@@ -50,9 +55,16 @@ impl<'z> Lookup<'z, '_> {
             Location::At(cut) if cut.node.is_cut() && self.qtype != Rtype::DS => self.refer(cut),
             Location::Below(cut) if cut.node.is_cut() => self.refer(cut),
             Location::Below(dname) => return self.redirect(name, dname),
-            Location::At(found) => return self.answer_from(found),
+            Location::At(found) => {
+                let found = ExistingName { cname: self.cname, ..found };
+                if self.prover.must_wait_at(found) {
+                    self.plan.unfinished = true;
+                    return None;
+                }
+                return self.answer_from(found);
+            }
             Location::Missing { encloser, next_closer } => {
-                let missing = MissingName { name, encloser, next_closer, alias: self.alias };
+                let missing = MissingName { name, encloser, next_closer, cname: self.cname };
                 if self.prover.must_wait(missing) {
                     self.plan.unfinished = true;
                     return None;
@@ -80,10 +92,10 @@ impl<'z> Lookup<'z, '_> {
         node: Node<'z>,
     ) -> Option<NameBuf> {
         let wildcard = missing.encloser.wildcard();
-        let source = ExistingName { name: wildcard.as_name(), node };
+        let source = ExistingName::new(wildcard.as_name(), node);
         let index = self.plan.entries.len();
         if self.add_answer(source, Some(missing)) {
-            self.prover.wildcard_answer(missing, index, self.plan);
+            self.prover.wildcard_answer(missing, node, index, self.plan);
         } else {
             self.add_soa();
             self.prover.wildcard_no_data(missing, source, self.plan);
@@ -105,13 +117,15 @@ impl<'z> Lookup<'z, '_> {
         found: ExistingName<'z, '_>,
         missing: Option<MissingName<'z, '_>>,
     ) -> bool {
-        let ExistingName { name, node } = found;
+        let ExistingName { name, node, .. } = found;
         let index = self.plan.entries.len();
         let signs = self.prover.signed.signer.signs();
         let stored = match self.qtype {
             Rtype::RRSIG | Rtype::NSEC if !signs => return false,
             // One RRset is enough to answer ANY or RRSIG (RFC 8482 §4.1 and §7).
-            Rtype::ANY | Rtype::RRSIG => node.rrsets().next(),
+            Rtype::ANY | Rtype::RRSIG => {
+                node.rrsets().find(|rrset| !rrset.is_empty()).or_else(|| node.rrsets().next())
+            }
             Rtype::NSEC => None,
             qtype => node.rrset(qtype).or_else(|| node.rrset(Rtype::CNAME)),
         };
@@ -120,7 +134,7 @@ impl<'z> Lookup<'z, '_> {
                 // A DNAME has led to its own owner.
                 return true;
             }
-            self.plan.add_stored(Section::Answer, name, node, rrset);
+            self.add_rrset(Section::Answer, found, rrset);
             if rrset.rtype == self.qtype && matches!(rrset.rtype, Rtype::SVCB | Rtype::HTTPS) {
                 // Records made from a wildcard would need proofs of their own.
                 self.add_service_targets(Some(name).filter(|_| missing.is_none()), rrset);
@@ -138,9 +152,43 @@ impl<'z> Lookup<'z, '_> {
         true
     }
 
+    /// Adds an RRset of `found`, or the one that a range or a pool computes in its place.
+    fn add_rrset(
+        &mut self,
+        section: Section,
+        found: ExistingName<'z, '_>,
+        rrset: Rrset<'z>,
+    ) -> &mut Entry<'z> {
+        let ExistingName { name, node, cname } = found;
+        if node.is_in_range()
+            && let Some(record) = self.zone.range_record(name)
+        {
+            let cache = CacheLocation::without_node(cname, record.rtype);
+            let write = |rdata: &mut Vec<u8>| record.write_rdata(rdata);
+            return self.plan.add_synthesized(
+                section,
+                name,
+                record.rtype,
+                record.range.ttl,
+                cache,
+                write,
+            );
+        }
+        if let Some(pool) = self.zone.pool_at(node)
+            && let Some(family) = Family::with_rtype(rrset.rtype)
+            && let Some(chosen) = pool.choose(family, self.client)
+        {
+            self.plan.scope = self.plan.scope.max(chosen.scope);
+            let cache = CacheLocation::Node(chosen.signatures, Slot::Stored(rrset.rtype));
+            return self.plan.add(section, name, chosen.rrset, cache);
+        }
+        self.plan.unresolved |= rrset.is_empty();
+        self.plan.add_stored(section, name, node, rrset)
+    }
+
     fn follow_cname(&mut self, node: Node<'z>) -> Option<NameBuf> {
         let cname = node.rrset(Rtype::CNAME)?;
-        self.alias = Some(node);
+        self.cname = Some(node);
         // The owner of a CNAME has these types itself, so the CNAME is not followed
         // (RFC 4035 §2.5).
         let is_own_type = matches!(self.qtype, Rtype::ANY | Rtype::RRSIG | Rtype::NSEC);
@@ -176,7 +224,7 @@ impl<'z> Lookup<'z, '_> {
     /// Adds a referral: the NS RRset, the DS or the proof that there is none, and glue
     /// (RFC 4035 §3.1.4).
     fn refer(&mut self, cut: ExistingName<'z, '_>) {
-        // AA is about the first name, which may be an alias in this zone (RFC 1035 §4.1.1).
+        // AA is about the first name, which may be a CNAME in this zone (RFC 1035 §4.1.1).
         self.plan.authoritative = !self.plan.entries.is_empty();
         let Some(servers) = cut.node.rrset(Rtype::NS) else { return };
         self.plan.add_stored(Section::Authority, cut.name, cut.node, servers);
@@ -245,15 +293,24 @@ impl<'z> Lookup<'z, '_> {
     }
 
     fn add_addresses_of(&mut self, host: Name<'_>, node: Node<'z>, required: bool) {
-        for addresses in node.rrsets().filter(|set| matches!(set.rtype, Rtype::A | Rtype::AAAA)) {
+        for family in Family::ALL {
+            let Some(addresses) = node.rrset(family.rtype()).filter(|set| !set.is_empty()) else {
+                continue;
+            };
+            // Resolvers cache this section for all of their clients (RFC 7871 §7.3.1).
+            if self.zone.pool_at(node).is_some_and(|pool| !pool.state.is_same_for_all(family)) {
+                continue;
+            }
             if required || !self.plan.has(host, addresses.rtype) {
-                let entry = self.plan.add_stored(Section::Additional, host, node, addresses);
+                let entry =
+                    self.add_rrset(Section::Additional, ExistingName::new(host, node), addresses);
                 entry.optional = !required;
             }
         }
     }
 
-    /// The node of a name that this zone is authoritative for.
+    /// The node of a name that this zone is authoritative for. A name in a range has none, and so
+    /// stays out of the additional section, where its signature would make the whole response wait.
     fn own_node(&self, name: Name<'_>) -> Option<Node<'z>> {
         self.zone.node(name).filter(|node| !node.is_occluded() && !node.is_cut())
     }

@@ -8,7 +8,7 @@ use wetink_wire::{Name, NameBuf, Rtype};
 use super::proof::Span;
 use crate::rrset::{self, Rrset};
 use crate::sign::{NodeCache, SigningInput, Slot};
-use crate::zone::Node;
+use crate::zone::{ExistingName, Node};
 
 /// Where the signatures of an RRset are kept.
 #[derive(Clone, Copy)]
@@ -24,6 +24,23 @@ pub(crate) enum CacheLocation<'z> {
     /// In the thread's cache of coarse spans, which is also subject to the sign policy. These spans
     /// serve many questions each, so ordinary spans must not evict them.
     Coarse,
+}
+
+impl<'z> CacheLocation<'z> {
+    /// For what is synthesized for a name that has no node of its own. Unless a CNAME has led to
+    /// it, the client has chosen the name.
+    pub(crate) fn without_node(cname: Option<Node<'z>>, rtype: Rtype) -> Self {
+        cname.map_or(Self::Span, |cname| Self::Node(cname.signatures, Slot::CnameTarget(rtype)))
+    }
+
+    /// For a proof about a name that exists.
+    pub(crate) fn of_proof(about: ExistingName<'z, '_>, slot: Slot) -> Self {
+        if about.node.is_in_range() {
+            Self::without_node(about.cname, Rtype::NSEC)
+        } else {
+            Self::Node(about.node.signatures, slot)
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -57,6 +74,10 @@ pub(crate) struct Plan<'z> {
     pub(crate) authoritative: bool,
     /// Whether planning stopped at a proof that the sign policy does not allow to be signed now.
     pub(crate) unfinished: bool,
+    /// Whether the answer needs the addresses of an alias that has not been resolved.
+    pub(crate) unresolved: bool,
+    /// The length of the prefix around the client's subnet that the answer holds for.
+    pub(crate) scope: u8,
     /// The RRsets. They are sorted into sections only when they are rendered.
     pub(crate) entries: Vec<Entry<'z>>,
     /// The NSECs that the response needs, until they are merged and become entries.
@@ -71,6 +92,8 @@ impl Default for Plan<'_> {
             rcode: Rcode::NOERROR,
             authoritative: true,
             unfinished: false,
+            unresolved: false,
+            scope: 0,
             entries: Vec::new(),
             spans: Vec::new(),
             synthesized: Vec::new(),

@@ -1,6 +1,7 @@
 //! Answers a question: finds the zone, plans the response, and renders it if the sign policy
 //! allows.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use arc_swap::Guard;
@@ -11,17 +12,26 @@ use super::lookup;
 use super::proof::{Prover, QueryContext};
 use super::reply::Reply;
 use super::{Outcome, Request, ResponseSummary, Service, SignPolicy, Transport, Withheld};
+use crate::computed::Client;
 use crate::denial::Denial;
 use crate::query::plan::Plan;
 use crate::query::render::{RenderJob, Renderer, TooLarge};
 use crate::zone::Location;
 use crate::zone_table::{SignedZone, ZoneSlot, ZoneStatus, ZoneTable};
 
-#[derive(Default)]
 pub(super) struct Answerer {
     renderer: Renderer,
     /// The memory of the last plan.
     spare_plan: Plan<'static>,
+    /// For the draws of pools, which need not be secret.
+    random: fastrand::Rng,
+}
+
+impl Default for Answerer {
+    fn default() -> Self {
+        let random = fastrand::Rng::with_seed(RandomState::new().hash_one(()));
+        Self { renderer: Renderer::default(), spare_plan: Plan::default(), random }
+    }
 }
 
 impl Answerer {
@@ -58,8 +68,20 @@ impl Answerer {
             may_sign: request.sign_policy == SignPolicy::Sign,
         };
 
+        let client = Client {
+            address: reply.client_subnet.unwrap_or(request.client),
+            needs_scope: reply.client_subnet.is_some(),
+            draw: self.random.u64(..),
+        };
+
         let mut plan = std::mem::take(&mut self.spare_plan).recycle();
-        lookup::lookup(Prover { signed, query }, question.name, &mut plan);
+        lookup::lookup(Prover { signed, query }, question.name, client, &mut plan);
+        if plan.unresolved {
+            self.spare_plan = plan.recycle();
+            let why = ExtendedError::NOT_READY.with_text("the alias is unresolved");
+            return reply.error(Rcode::SERVFAIL, Some(why), out);
+        }
+        reply.set_scope(plan.scope);
         reply.add_zone_version(&signed.zone);
         // In a referral, the option would be taken for the child zone's (RFC 7314 §3.3).
         if plan.authoritative {

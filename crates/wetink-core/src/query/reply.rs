@@ -1,8 +1,10 @@
 //! What every response has, whatever its records: header, question, OPT record and size limit.
 
+use std::net::IpAddr;
+
 use wetink_wire::message::{
-    self, Case, Class, Edns, ExtendedError, Flags, Header, Message, Opcode, OptionCode, Rcode,
-    Section, Writer,
+    self, Case, Class, ClientSubnet, Edns, ExtendedError, Flags, Header, Message, Opcode,
+    OptionCode, Rcode, Section, Writer,
 };
 use wetink_wire::{Name, Rtype};
 
@@ -27,6 +29,8 @@ pub(super) struct Reply<'a> {
     pub(super) verified: bool,
     /// Whether CO is set (RFC 9824 §5.1).
     pub(super) compact_ok: bool,
+    /// The first address of the client's subnet, if the resolver gives one (RFC 7871).
+    pub(super) client_subnet: Option<IpAddr>,
 }
 
 /// What is kept of a [`Reply`] for a request that is answered later, or with many messages.
@@ -54,6 +58,7 @@ impl ReplyTemplate {
             cookie: Cookie::Absent,
             verified: false,
             compact_ok: false,
+            client_subnet: None,
         }
     }
 }
@@ -68,7 +73,15 @@ impl<'a> Reply<'a> {
     ) -> Self {
         options.clear();
         let mut cookie = Cookie::Absent;
+        let mut client_subnet = None;
         if let Some(edns) = message.edns.filter(|edns| edns.version == 0) {
+            // This option comes first, so that `set_scope` can find it.
+            if let Some(subnet) =
+                edns.option(OptionCode::CLIENT_SUBNET).and_then(ClientSubnet::read)
+            {
+                subnet.write(options);
+                client_subnet = subnet.address();
+            }
             if let Some(client_cookie) = edns.option(OptionCode::COOKIE) {
                 let secrets = &settings.cookie_secrets;
                 let Request { client, now, .. } = request;
@@ -101,6 +114,14 @@ impl<'a> Reply<'a> {
             options,
             cookie,
             compact_ok: false,
+            client_subnet,
+        }
+    }
+
+    /// Sets the scope of the client subnet option, which is otherwise 0.
+    pub(super) fn set_scope(&mut self, scope: u8) {
+        if self.client_subnet.is_some() {
+            self.options[ClientSubnet::SCOPE_OFFSET] = scope;
         }
     }
 

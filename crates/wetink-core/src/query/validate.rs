@@ -1,7 +1,9 @@
 //! Rejects the requests that are malformed or unsupported, whatever zone they are for.
 
 use wetink_wire::Rtype;
-use wetink_wire::message::{Class, Edns, ExtendedError, Message, Opcode, Question, Rcode};
+use wetink_wire::message::{
+    Class, ClientSubnet, Edns, ExtendedError, Message, Opcode, OptionCode, Question, Rcode,
+};
 
 use super::cookie::Cookie;
 use super::zone_options;
@@ -15,7 +17,9 @@ pub(super) fn validate<'a>(
     if message.edns.is_some_and(|edns| edns.version > 0) {
         return Err((Rcode::BADVERS, None));
     }
-    let is_malformed = |edns: Edns<'_>| !edns.is_whole() || zone_options::are_malformed(edns);
+    let is_malformed = |edns: Edns<'_>| {
+        !edns.is_whole() || zone_options::are_malformed(edns) || has_malformed_subnet(edns)
+    };
     if cookie == Cookie::Malformed || message.edns.is_some_and(is_malformed) {
         return Err((Rcode::FORMERR, None));
     }
@@ -36,4 +40,11 @@ pub(super) fn validate<'a>(
         (Class::IN | Class::CH | Class::ANY, _) => Ok(question),
         _ => Err((Rcode::REFUSED, unsupported)),
     }
+}
+
+/// RFC 7871 §6 and §7.2.1. With two such options, it would be open which one the scope is about.
+fn has_malformed_subnet(edns: Edns<'_>) -> bool {
+    let mut subnets = edns.options().filter(|&(code, _)| code == OptionCode::CLIENT_SUBNET);
+    subnets.next().is_some_and(|(_, data)| ClientSubnet::read(data).is_none())
+        || subnets.next().is_some()
 }

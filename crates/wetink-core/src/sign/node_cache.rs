@@ -22,9 +22,9 @@ pub(crate) enum Slot {
     Types,
     /// The proof that the name has no wildcard below it.
     NoWildcard,
-    /// What is synthesized for the missing name that this one is an alias for: its proof or, with
-    /// compact denial, an RRset from a wildcard.
-    AliasTarget(Rtype),
+    /// What is synthesized for the target of this name's CNAME, if that has no node: its proof, its
+    /// record in a range or, with compact denial, an RRset from a wildcard.
+    CnameTarget(Rtype),
     /// At the apex: the first link of the conventional chain through the underscore region.
     ChainStart,
 }

@@ -1,4 +1,8 @@
 //! Where a name falls in a zone (RFC 1034 §4.3.2 step 3).
+//!
+//! Lookups and proofs learn whether a name exists only from here, so none can overlook a range.
+
+use std::cmp::Ordering;
 
 use wetink_wire::{Name, NameBuf};
 
@@ -10,9 +14,15 @@ use super::{Node, Zone};
 pub(crate) struct ExistingName<'z, 'n> {
     pub(crate) name: Name<'n>,
     pub(crate) node: Node<'z>,
+    /// The CNAME that led here, if the name is not the client's choice.
+    pub(crate) cname: Option<Node<'z>>,
 }
 
-impl ExistingName<'_, '_> {
+impl<'z, 'n> ExistingName<'z, 'n> {
+    pub(crate) fn new(name: Name<'n>, node: Node<'z>) -> Self {
+        Self { name, node, cname: None }
+    }
+
     /// The wildcard below a closest encloser.
     pub(crate) fn wildcard(&self) -> NameBuf {
         self.name.child(b"*").expect("no label is shorter than the next closer name's")
@@ -30,10 +40,40 @@ pub(crate) enum Location<'z, 'n> {
 }
 
 impl Zone {
-    /// Walks down from the apex to `name`, which is at or below it.
+    /// Where `name` falls, which is at or below the apex.
     pub(crate) fn locate<'n>(&self, name: Name<'n>) -> Location<'_, 'n> {
+        let written = self.locate_in_index(name);
+        let Some(overlay) = &self.overlay else { return written };
+        let reached = match written {
+            Location::At(found) if found.node.is_empty_non_terminal() => found,
+            Location::Missing { encloser, .. } => encloser,
+            Location::At(_) | Location::Below(_) => return written,
+        };
+        let Some((in_range, node)) = overlay.deepest_in_range(name) else { return written };
+        let replaces_reached = match in_range.wire().len().cmp(&reached.name.wire().len()) {
+            Ordering::Greater => true,
+            // A name with records of its own gets none from a range.
+            Ordering::Equal => {
+                reached.node.is_empty_non_terminal()
+                    && !reached.node.has_computed_addresses()
+                    && !node.is_empty_non_terminal()
+            }
+            Ordering::Less => false,
+        };
+        if !replaces_reached {
+            return written;
+        }
+        let deepest = ExistingName::new(in_range, node);
+        match name.descent_from(in_range).next() {
+            Some(next_closer) => Location::Missing { encloser: deepest, next_closer },
+            None => Location::At(deepest),
+        }
+    }
+
+    /// Walks down from the apex to `name`. The index has all names but those of ranges.
+    fn locate_in_index<'n>(&self, name: Name<'n>) -> Location<'_, 'n> {
         let apex = name.ancestors().find(|above| above.wire().len() <= self.apex().wire().len());
-        let mut reached = ExistingName { name: apex.unwrap_or(name), node: self.apex_node() };
+        let mut reached = ExistingName::new(apex.unwrap_or(name), self.apex_node());
         let mut key = Key::default();
         for next_closer in name.descent_from(self.apex()) {
             if reached.node.occludes_subtree() {
@@ -41,7 +81,7 @@ impl Zone {
             }
             key.push(next_closer.first_label());
             match self.index.get(key.as_slice()) {
-                Some(node) => reached = ExistingName { name: next_closer, node },
+                Some(node) => reached = ExistingName::new(next_closer, node),
                 None => return Location::Missing { encloser: reached, next_closer },
             }
         }
@@ -55,8 +95,13 @@ impl Zone {
         self.index.get(key.as_slice())
     }
 
-    /// Whether a label directly below `parent` starts with `prefix`.
-    pub(crate) fn has_child_starting(&self, parent: Name<'_>, prefix: &[u8]) -> bool {
+    /// Whether a label directly below `parent` starts with `prefix`. Near a range it errs towards
+    /// yes.
+    pub(crate) fn may_have_child_starting(&self, parent: Name<'_>, prefix: &[u8]) -> bool {
+        let ranges = self.overlay.as_ref().map(|overlay| &overlay.ranges);
+        if ranges.is_some_and(|ranges| ranges.may_have_child_starting(parent, prefix)) {
+            return true;
+        }
         let mut key = Key::new(parent, self.apex());
         key.push(prefix);
         let unfinished = &key.as_slice()[..key.as_slice().len() - 1];
@@ -66,8 +111,8 @@ impl Zone {
             .is_some_and(|node| node.octets.key().starts_with(unfinished))
     }
 
-    /// The last name that exists up to and including `name`.
-    pub(crate) fn existing_up_to(&self, name: Name<'_>) -> Node<'_> {
+    /// The last name that exists up to and including `name`, apart from those of ranges.
+    pub(crate) fn written_up_to(&self, name: Name<'_>) -> Node<'_> {
         let floor = self.index.floor(Key::new(name, self.apex()).as_slice());
         if !floor.is_occluded() {
             return floor;
@@ -76,8 +121,8 @@ impl Zone {
         above.take_while(|node| !node.is_occluded()).last().unwrap_or(self.apex_node())
     }
 
-    /// The first name that exists after `name`.
-    pub(crate) fn existing_after(&self, name: Name<'_>) -> Option<Node<'_>> {
+    /// The first name that exists after `name`, apart from those of ranges.
+    pub(crate) fn written_after(&self, name: Name<'_>) -> Option<Node<'_>> {
         let key = Key::new(name, self.apex());
         let after = self.index.from(key.as_slice());
         after.filter(|node| node.octets.key() != key.as_slice()).find(|node| !node.is_occluded())

@@ -3,21 +3,26 @@
 mod buffer;
 mod build;
 mod change_log;
+mod computed;
 mod diff;
 mod edit;
 mod index;
 mod key;
 mod locate;
 mod node;
+mod overlay;
 mod record;
 mod rules;
 mod soa;
 mod staging;
 mod statistics;
 
+use std::sync::Arc;
+
 pub use crate::rrset::Rrset;
 pub use build::{BuildResult, Builder};
 pub use change_log::{ChangeLog, Merged};
+pub use computed::AliasRecord;
 pub use diff::Diff;
 pub(crate) use diff::NodeChange;
 pub use edit::{Editor, InvalidZone};
@@ -32,6 +37,7 @@ use wetink_wire::{Name, NameBuf, Rtype, ZoneName};
 
 use index::Index;
 use key::Key;
+use overlay::Overlay;
 
 /// One version of a zone. Its apex has an SOA, and every ancestor of a name is a node too.
 #[derive(Clone)]
@@ -40,13 +46,15 @@ pub struct Zone {
     index: Index,
     statistics: ZoneStatistics,
     negative_ttl: u32,
+    /// Only a version that was made [with computed records](Self::with_computed) has this.
+    overlay: Option<Arc<Overlay>>,
 }
 
 impl Zone {
     fn new(apex: ZoneName, index: Index) -> Self {
         let soa = index.apex().rrset(Rtype::SOA);
         let negative_ttl = soa.map_or(0, |soa| soa.ttl.min(Soa::read(soa.first()).minimum));
-        Self { apex, statistics: index.statistics(), index, negative_ttl }
+        Self { apex, statistics: index.statistics(), index, negative_ttl, overlay: None }
     }
 
     /// The zone's name, in lower case.
@@ -79,7 +87,7 @@ impl Zone {
         self.index.apex()
     }
 
-    /// The node with exactly this name, occluded or not.
+    /// The node with exactly this name, occluded or not. The names of ranges are not among them.
     pub fn node(&self, name: Name<'_>) -> Option<Node<'_>> {
         if !name.is_within(self.apex()) {
             return None;
@@ -102,10 +110,13 @@ impl Zone {
         &self,
         test: impl Fn(&ZoneStatistics) -> Option<T>,
     ) -> Option<(NameBuf, T)> {
-        let mut candidates = self.index.in_leaves(|statistics| test(statistics).is_some());
-        let found =
-            candidates.find_map(|node| Some((node, test(&ZoneStatistics::of(node.octets))?)));
-        found.map(|(node, result)| (self.name_of(node), result))
+        let written = self.index.in_leaves(|statistics| test(statistics).is_some());
+        let in_ranges = self.overlay.iter().flat_map(|overlay| overlay.longest_range_names());
+        let mut candidates = written.map(|node| node.octets).chain(in_ranges);
+        candidates.find_map(|node| {
+            let result = test(&ZoneStatistics::of(node))?;
+            Some((node.name(self.apex()), result))
+        })
     }
 
     /// Whether the two versions have the same records, with the same TTLs and spelling.
@@ -124,8 +135,7 @@ impl Zone {
     pub fn inherit_signatures(&self, older: &Self) {
         for old in older.nodes().filter(|node| !node.signatures.is_empty()) {
             if let Some(new) = self.index.get(old.octets.key()) {
-                new.signatures
-                    .inherit(old.signatures, |rtype| old.rrset(rtype) == new.rrset(rtype));
+                new.inherit_signatures(old);
             }
         }
     }

@@ -16,6 +16,11 @@ use crate::sign::NodeCache;
 const OCCLUDED: u8 = 1;
 const CUT: u8 = 2;
 const DNAME: u8 = 4;
+/// The node stands for any name of a range that has its types. Its RRsets have no records.
+pub(super) const IN_RANGE: u8 = 8;
+/// The node's A and AAAA records are those of a pool or an alias. While an alias has not been
+/// resolved, they are RRsets without records.
+pub(super) const HAS_COMPUTED_ADDRESSES: u8 = 16;
 
 /// A name in a [`Zone`](super::Zone).
 #[derive(Clone, Copy)]
@@ -53,7 +58,27 @@ impl<'z> Node<'z> {
     }
 
     pub(crate) fn is_apex(self) -> bool {
-        self.octets.key().is_empty()
+        self.octets.key().is_empty() && !self.is_in_range()
+    }
+
+    /// Whether a range makes it exist. Then [`Zone::range_record`](super::Zone::range_record) has
+    /// its record, and it has no signatures of its own.
+    pub(crate) fn is_in_range(self) -> bool {
+        self.octets.is_in_range()
+    }
+
+    /// Whether it is a pool or an alias.
+    pub(crate) fn has_computed_addresses(self) -> bool {
+        self.octets.0[0] & HAS_COMPUTED_ADDRESSES != 0
+    }
+
+    pub(crate) fn is_empty_non_terminal(self) -> bool {
+        self.rrsets().next().is_none()
+    }
+
+    /// Takes over the signatures of whatever is the same in `older`.
+    pub(super) fn inherit_signatures(self, older: Node<'_>) {
+        self.signatures.inherit(older.signatures, |rtype| older.rrset(rtype) == self.rrset(rtype));
     }
 
     /// The RRsets that the name's type bitmap lists. At a delegation that is never glue
@@ -112,6 +137,10 @@ impl<'z> PackedNode<'z> {
         self.0[0] & OCCLUDED != 0
     }
 
+    pub(super) fn is_in_range(self) -> bool {
+        self.0[0] & IN_RANGE != 0
+    }
+
     pub(super) fn occludes_subtree(self) -> bool {
         self.0[0] & (CUT | DNAME) != 0
     }
@@ -168,6 +197,10 @@ impl NodeBuf {
         rrset::pack_set(&mut self.0, rtype, records);
         let len = (self.0.len() - start) as u32;
         self.0[start - 4..start].copy_from_slice(&len.to_ne_bytes());
+    }
+
+    pub(super) fn set_flag(&mut self, flag: u8) {
+        self.0[0] |= flag;
     }
 
     pub(super) fn packed(&self) -> PackedNode<'_> {

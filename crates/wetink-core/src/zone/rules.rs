@@ -55,7 +55,7 @@ pub(crate) struct UnusableServer {
 
 /// Checks that `host`, which is inside the zone, has an address.
 pub(crate) fn check_name_server(zone: &Zone, host: Name<'_>) -> Result<(), UnusableServer> {
-    const FOR_ALIAS: &str = "write the name that it leads to";
+    const FOR_CNAME: &str = "write the name that it leads to";
     const FOR_ADDRESS: &str = "add an A or AAAA record for it, or name a server outside the zone";
     let unusable = |cause: &str, remedy| {
         let message = format!("the name server {host} {cause}");
@@ -64,7 +64,7 @@ pub(crate) fn check_name_server(zone: &Zone, host: Name<'_>) -> Result<(), Unusa
     let (node, delegated) = match zone.locate(host) {
         Location::At(found) => (Some(found.node), found.node.is_cut()),
         Location::Below(found) if found.node.is_cut() => (zone.node(host), true),
-        Location::Below(_) => return unusable("is below a DNAME (RFC 6672 §5.1)", FOR_ALIAS),
+        Location::Below(_) => return unusable("is below a DNAME (RFC 6672 §5.1)", FOR_CNAME),
         Location::Missing { encloser, .. } => (zone.wildcard_below(encloser.name), false),
     };
     let has = |rtype| node.is_some_and(|node| node.rrset(rtype).is_some());
@@ -74,7 +74,7 @@ pub(crate) fn check_name_server(zone: &Zone, host: Name<'_>) -> Result<(), Unusa
         let message = format!("missing glue: the name server {host} has no address");
         Err(UnusableServer { message, remedy: FOR_ADDRESS, is_missing_glue: true })
     } else if has(Rtype::CNAME) {
-        unusable("is an alias (RFC 2181 §10.3)", FOR_ALIAS)
+        unusable("is an alias (RFC 2181 §10.3)", FOR_CNAME)
     } else {
         unusable("has no address", FOR_ADDRESS)
     }

@@ -1,6 +1,7 @@
 //! What a zone's names and TTLs are like, kept up to date as it changes.
 
 use dns_adjacent::Alphabet;
+use wetink_wire::Rtype;
 
 use super::key;
 use super::node::PackedNode;
@@ -19,6 +20,8 @@ pub struct ZoneStatistics {
     pub max_ttl: u32,
     /// The number of records.
     pub records: u64,
+    /// Whether any record has the type of ALIAS.
+    pub has_aliases: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,6 +30,8 @@ pub(crate) struct NameStatistics {
     pub(crate) depth: usize,
     /// Whether any octet is not a letter, digit or hyphen.
     pub(crate) beyond_ldh: bool,
+    /// Whether any name is in a range.
+    pub(crate) in_range: bool,
 }
 
 impl ZoneStatistics {
@@ -35,6 +40,7 @@ impl ZoneStatistics {
         for rrset in node.rrsets() {
             statistics.max_ttl = statistics.max_ttl.max(rrset.ttl);
             statistics.records += rrset.records().count() as u64;
+            statistics.has_aliases |= rrset.rtype == Rtype::ALIAS;
         }
         if node.is_occluded() {
             return statistics;
@@ -47,6 +53,7 @@ impl ZoneStatistics {
         };
         names.depth = key::depth(key);
         names.beyond_ldh = !key::all_octets(key, |octet| Alphabet::Ldh.contains(octet));
+        names.in_range = node.is_in_range();
         statistics.max_relative_len = key::wire_len(key);
         statistics
     }
@@ -58,12 +65,17 @@ impl ZoneStatistics {
             max_relative_len: self.max_relative_len.max(other.max_relative_len),
             max_ttl: self.max_ttl.max(other.max_ttl),
             records: self.records + other.records,
+            has_aliases: self.has_aliases || other.has_aliases,
         }
     }
 }
 
 impl NameStatistics {
     pub(crate) fn union(self, other: Self) -> Self {
-        Self { depth: self.depth.max(other.depth), beyond_ldh: self.beyond_ldh || other.beyond_ldh }
+        Self {
+            depth: self.depth.max(other.depth),
+            beyond_ldh: self.beyond_ldh || other.beyond_ldh,
+            in_range: self.in_range || other.in_range,
+        }
     }
 }

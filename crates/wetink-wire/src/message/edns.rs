@@ -66,6 +66,8 @@ pub struct OptionCode(pub u16);
 impl OptionCode {
     /// The server's identity (RFC 5001).
     pub const NSID: Self = Self(3);
+    /// The network of the client that a resolver asks for (RFC 7871).
+    pub const CLIENT_SUBNET: Self = Self(8);
     /// How long a zone's copy may still be served (RFC 7314).
     pub const EXPIRE: Self = Self(9);
     /// A DNS cookie (RFC 7873).

@@ -1,10 +1,12 @@
 //! DNS messages (RFC 1035 §4.1).
 
+mod client_subnet;
 mod edns;
 mod header;
 mod reader;
 mod writer;
 
+pub use client_subnet::ClientSubnet;
 pub use edns::{Edns, ExtendedError, OptionCode};
 pub use header::{Class, Flags, Header, Opcode, Rcode, Section};
 pub use reader::{Malformed, Message, Question, RawRecord};

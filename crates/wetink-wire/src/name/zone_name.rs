@@ -1,4 +1,4 @@
-//! The name of a zone, in a form that is cheap to keep for very many zones.
+//! The name of a zone, or a name in one, in a form that is cheap to keep in large numbers.
 
 use std::borrow::Borrow;
 use std::fmt;

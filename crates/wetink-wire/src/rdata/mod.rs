@@ -23,7 +23,7 @@ use arrayvec::ArrayVec;
 
 pub use bitmap::write_type_bitmap;
 use field::{Field, NameRule};
-pub(crate) use parse::parse;
+pub(crate) use parse::{parse, parse_alias};
 
 use crate::{NameBuf, NameError, Rtype};
 

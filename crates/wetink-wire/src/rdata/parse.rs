@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::encoded::{BASE_32, BASE_64, HEX};
-use super::field::Field;
+use super::field::{Field, NameRule};
 use super::mnemonics::{KEY_FLAGS, code};
 use super::{MAX_LEN, RdataError, apl, bitmap, loc, svcb, table, time, validate};
 use crate::Rtype;
@@ -44,6 +44,15 @@ pub(crate) fn parse(
         return Err(diagnostic.within(rtype).hint("split it into several records"));
     }
     Ok(())
+}
+
+/// Like [`parse`], for what follows the word `ALIAS`.
+pub(crate) fn parse_alias(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
+    out.clear();
+    let parsed = parse_checked(Field::Name(NameRule::Kept), words, out);
+    parsed.and_then(|()| words.finish()).map_err(|diagnostic| {
+        diagnostic.within("ALIAS target").hint("write `ALIAS <target>`; a comment starts with `;`")
+    })
 }
 
 /// In a TXT record, `\#` is just text unless a number follows.

@@ -118,9 +118,9 @@ impl<'a> Word<'a> {
 
     pub fn rtype(self) -> Result<Rtype, Diagnostic> {
         Rtype::from_text(self.text).ok_or_else(|| {
-            let mnemonics = Rtype::KNOWN.iter().filter(|(rtype, _)| !rtype.is_meta());
+            let mnemonics = Rtype::words().filter(|(rtype, _)| !rtype.is_meta());
             self.diagnostic("is not a record type").hint(
-                did_you_mean(self.text, mnemonics.map(|&(_, name)| name)).unwrap_or_else(|| {
+                did_you_mean(self.text, mnemonics.map(|(_, name)| name)).unwrap_or_else(|| {
                     r"any type can be written by number, as in `TYPE65280 \# 2 abcd`".into()
                 }),
             )

@@ -1,7 +1,7 @@
 //! What stands between a record's owner and its data: TTL, class and type.
 
-use crate::Rtype;
 use crate::text::{Diagnostic, Word, Words, numbered};
+use crate::{Rtype, rdata};
 
 /// The largest TTL. One with its top bit set counts as zero (RFC 2181 §8).
 pub const MAX_TTL: u32 = i32::MAX as u32;
@@ -52,11 +52,30 @@ impl DefaultTtl {
 
 const NO_TTL_HINT: &str = "start the file with a default, such as `$TTL 1h`";
 
+/// The type of a record, as its line spells it.
+#[derive(Clone, Copy)]
+pub(super) struct WrittenType {
+    pub rtype: Rtype,
+    /// Whether it is the word `ALIAS`, and not that type's number.
+    pub is_alias: bool,
+}
+
+impl WrittenType {
+    /// Reads the rest of `words` as the record's data, which replaces what is in `out`.
+    pub fn parse_data(self, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), Diagnostic> {
+        if self.is_alias {
+            rdata::parse_alias(words, out)
+        } else {
+            rdata::parse(self.rtype, words, out)
+        }
+    }
+}
+
 /// Reads a TTL and a class, both optional and in either order, and then the type.
 pub(super) fn read(
     words: &mut Words<'_>,
     default: &mut DefaultTtl,
-) -> Result<(Option<u32>, Rtype), Diagnostic> {
+) -> Result<(Option<u32>, WrittenType), Diagnostic> {
     let mut stated = None;
     let mut has_class = false;
     loop {
@@ -86,7 +105,8 @@ pub(super) fn read(
             }
             has_class = true;
         } else {
-            return Ok((stated, zone_type(word)?));
+            let written = WrittenType { rtype: zone_type(word)?, is_alias: word.is("ALIAS") };
+            return Ok((stated, written));
         }
     }
 }

@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 pub use crate::text::{MAX_LINE_LEN, MAX_RECORD_LEN, parse_ttl};
-use crate::{Name, Rtype};
+use crate::{Name, Rtype, ZoneName};
 pub use header::MAX_TTL;
 
 /// How deep `$INCLUDE`s may nest.
@@ -92,6 +92,8 @@ pub struct Summary {
     pub files: Vec<PathBuf>,
     /// In the order in which they were found.
     pub problems: Vec<Problem>,
+    /// The owner and line of each record whose type is written as the word `ALIAS`.
+    pub aliases: Vec<(ZoneName, SourceLine)>,
 }
 
 /// Reads `text`, which came from `path`, and calls `each` with every record. Without an `origin`,

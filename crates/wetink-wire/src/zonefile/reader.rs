@@ -3,11 +3,11 @@
 use std::io::{BufReader, Read};
 use std::path::Path;
 
-use super::header::{self, DefaultTtl};
+use super::header::{self, DefaultTtl, WrittenType};
 use super::report::Report;
 use super::{Files, MAX_INCLUDE_DEPTH, MAX_INCLUDES, Record, SourceLine, Summary, generate};
 use crate::text::{Diagnostic, Excerpt, Lexer, Word, Words, did_you_mean};
-use crate::{Name, NameBuf, Rtype, rdata};
+use crate::{Name, NameBuf};
 
 pub(super) fn read(
     path: &Path,
@@ -110,11 +110,11 @@ impl Reader<'_> {
 
     /// Reads what follows the owner.
     fn record(&mut self, words: &mut Words<'_>, scope: &Scope) -> Result<(), Diagnostic> {
-        let (stated, rtype) = header::read(words, &mut self.default_ttl)?;
-        rdata::parse(rtype, words, &mut self.rdata)?;
-        let ttl = self.default_ttl.resolve(rtype, stated, &self.rdata, words)?;
+        let (stated, written) = header::read(words, &mut self.default_ttl)?;
+        written.parse_data(words, &mut self.rdata)?;
+        let ttl = self.default_ttl.resolve(written.rtype, stated, &self.rdata, words)?;
         match &scope.owner {
-            Owner::Known(owner) => self.emit(owner, ttl, rtype, scope.place(words)),
+            Owner::Known(owner) => self.emit(owner, ttl, written, scope.place(words)),
             Owner::Unreadable => {}
             Owner::NoneYet => {
                 let message = "the line starts with a blank, but has no earlier owner to repeat";
@@ -126,7 +126,11 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn emit(&mut self, owner: &NameBuf, ttl: u32, rtype: Rtype, place: SourceLine) {
+    fn emit(&mut self, owner: &NameBuf, ttl: u32, written: WrittenType, place: SourceLine) {
+        let WrittenType { rtype, is_alias } = written;
+        if is_alias {
+            self.report.summary.aliases.push((owner.as_name().into(), place));
+        }
         (self.each)(Record { owner: owner.as_name(), ttl, rtype, rdata: &self.rdata, place });
     }
 
@@ -199,10 +203,10 @@ impl Reader<'_> {
         let range = words.plain()?;
         let values = generate::range(range)?;
         let owner = words.plain()?;
-        let (stated, rtype) = header::read(words, &mut self.default_ttl)?;
+        let (stated, written) = header::read(words, &mut self.default_ttl)?;
         let data = words.any()?;
         words.finish()?;
-        let ttl = self.default_ttl.resolve(rtype, stated, &[], words)?;
+        let ttl = self.default_ttl.resolve(written.rtype, stated, &[], words)?;
 
         self.generated
             .admit(range, values.len(), [owner, data])
@@ -214,9 +218,9 @@ impl Reader<'_> {
             let name =
                 words.owner(owner.with_text(&text)).map_err(|error| error.at(owner.location()))?;
             generate::expand(data, value, &mut text)?;
-            self.generated_data(rtype, &text, &mut lexer, words, data)
+            self.generated_data(written, &text, &mut lexer, words, data)
                 .map_err(|diagnostic| diagnostic.at(data.location()))?;
-            self.emit(&name, ttl, rtype, scope.place(words));
+            self.emit(&name, ttl, written, scope.place(words));
             // Every value would repeat the warnings of the first.
             words.warnings.truncate(1);
         }
@@ -226,7 +230,7 @@ impl Reader<'_> {
     /// Reads `text`, which has been made from the directive's word `template`.
     fn generated_data(
         &mut self,
-        rtype: Rtype,
+        written: WrittenType,
         mut text: &[u8],
         lexer: &mut Lexer,
         directive: &mut Words<'_>,
@@ -236,7 +240,7 @@ impl Reader<'_> {
         lexer.advance(&mut text)?;
         let mut words = lexer.words();
         words.origin = directive.origin;
-        rdata::parse(rtype, &mut words, &mut self.rdata)?;
+        written.parse_data(&mut words, &mut self.rdata)?;
         directive
             .warnings
             .extend(words.warnings.pop().map(|warning| warning.at(template.location())));

@@ -10,6 +10,7 @@ use wetink_core::denial::{DenialSettings, Method};
 use wetink_core::presigned::PresignedZone;
 use wetink_core::zone_table::SignedZone;
 use wetink_wire::ZoneName;
+use wetink_wire::zonefile::Severity;
 
 use super::is_closed_pipe;
 use super::source::{Parents, Source};
@@ -18,7 +19,8 @@ use crate::daemon::privileges;
 use crate::diagnostic::describe;
 use crate::keys::{Guard, KeyContext, Keyring, LocalParent};
 use crate::telemetry::progress::{self, Progress, ProgressDisplay};
-use crate::zones::preview::Preview;
+use crate::zones::computed::Observations;
+use crate::zones::preview::{Preview, PreviewZones};
 use crate::zones::{Environment, advice};
 
 #[derive(Args)]
@@ -37,7 +39,7 @@ struct Findings {
 
 impl Check {
     pub fn run(self) -> Result<()> {
-        let config = self.source.config()?;
+        let (config, all_zones) = self.source.config_and_all_zones()?;
         config.require_zones()?;
         config.check_listeners()?;
         if let Some(Err(error)) = config.user.as_deref().map(privileges::check_user) {
@@ -48,14 +50,23 @@ impl Check {
         let progress = Arc::<Progress>::default();
         config.zones.iter().for_each(|_| progress.add_zone());
         let _bar = ProgressDisplay::bar(&progress);
-        let all_zones = self.source.all_zones()?.zones;
+        let checker = Checker {
+            env: &env,
+            config: &config,
+            zones: PreviewZones::new(&env, &all_zones, Observations::default()),
+            has_catalogs: all_zones.iter().any(|zone| zone.is_catalog()),
+            progress: &progress,
+        };
+        let unserved =
+            Findings { problems: unserved_in_catalogs(&all_zones), ..Findings::default() };
+        progress::without_bar(|| unserved.print())?;
         let mut parents =
             ParentZones { parents: Parents::among(&all_zones), loaded: HashMap::new() };
         let mut failed = 0;
         for zone in &config.zones {
             let mut findings = Findings::default();
             let parent = parents.of(&env, zone);
-            if let Err(error) = check(&env, zone, parent, &config, &progress, &mut findings) {
+            if let Err(error) = checker.check(zone, parent, &mut findings) {
                 findings.problems.push(describe(&error));
                 failed += 1;
             }
@@ -96,48 +107,74 @@ impl Findings {
     }
 }
 
-/// Loads the zone as a start would, without writing anything.
-fn check(
-    env: &Environment,
-    zone: &ZoneConfig,
-    parent: LocalParent,
-    config: &Config,
-    progress: &Arc<Progress>,
-    findings: &mut Findings,
-) -> Result<()> {
-    let context = env.keys(zone);
-    let keys = if zone.is_catalog() { None } else { check_keys(&context, parent, findings)? };
-    if keys.is_none() && zone.role == Role::Listed {
-        context.check_may_generate()?;
-    }
-    if zone.has_signed_transfers() {
-        PresignedZone::check_apex(zone.apex())
-            .with_context(|| format!("{} cannot have signed transfers", zone.name))?;
-    }
-    let preview = Preview::load(env, zone, progress);
-    let records = preview.as_ref().ok().and_then(|preview| preview.zone.as_deref());
-    let mut risks = advice::risks_of_signed_transfers(zone, records);
-    risks.extend(advice::unusable_transfer_settings(zone, !config.encrypted.tls.is_empty()));
-    findings.problems.extend(risks.iter().map(|risk| format!("warning: {risk}")));
-    if zone.is_secondary() {
-        if let Err(error) = preview {
-            findings.problems.push(format!("warning: {error:#}; a start transfers the zone again"));
+/// Warnings of the ranges and pools that only a catalog could yet give a zone.
+fn unserved_in_catalogs(zones: &[Arc<ZoneConfig>]) -> Vec<String> {
+    let Some(index) = zones.iter().find_map(|zone| zone.computed_for_members.as_ref()) else {
+        return Vec::new();
+    };
+    let unserved = index.unserved(zones.iter().filter_map(|zone| zone.computed.as_deref()));
+    let hint = "it is served once a catalog lists a zone that holds it";
+    unserved
+        .iter()
+        .map(|(line, message)| line.show(Severity::Warning, message, Some(hint)))
+        .collect()
+}
+
+struct Checker<'a> {
+    env: &'a Environment,
+    config: &'a Config,
+    zones: PreviewZones<'a>,
+    /// With a catalog, the server may have zones that are not known here.
+    has_catalogs: bool,
+    progress: &'a Arc<Progress>,
+}
+
+impl Checker<'_> {
+    /// Loads the zone as a start would, without writing anything.
+    fn check(&self, zone: &ZoneConfig, parent: LocalParent, findings: &mut Findings) -> Result<()> {
+        let Self { env, config, progress, .. } = *self;
+        let context = env.keys(zone);
+        let keys = if zone.is_catalog() { None } else { check_keys(&context, parent, findings)? };
+        if keys.is_none() && zone.role == Role::Listed {
+            context.check_may_generate()?;
         }
-        return Ok(writeln!(
-            findings.report,
-            "{} comes from its primaries, and its settings are sound\n",
-            zone.name
-        )?);
+        if zone.has_signed_transfers() {
+            PresignedZone::check_apex(zone.apex())
+                .with_context(|| format!("{} cannot have signed transfers", zone.name))?;
+        }
+        let mut preview = Preview::load(env, zone, progress);
+        if let Ok(preview) = &mut preview {
+            preview.compute(zone, &self.zones);
+            preview.check_computed(env, zone, !self.has_catalogs)?;
+        }
+        let records = preview.as_ref().ok().and_then(Preview::zone).map(Arc::as_ref);
+        let mut risks = advice::risks_of_signed_transfers(zone, records);
+        risks.extend(advice::unusable_transfer_settings(zone, !config.encrypted.tls.is_empty()));
+        risks.extend(advice::unused_computed_settings(zone, records));
+        findings.problems.extend(risks.iter().map(|risk| format!("warning: {risk}")));
+        if zone.is_secondary() {
+            match preview {
+                Ok(preview) => findings.problems.extend(preview.warnings),
+                Err(error) => findings
+                    .problems
+                    .push(format!("warning: {error:#}; a start transfers the zone again")),
+            }
+            return Ok(writeln!(
+                findings.report,
+                "{} comes from its primaries, and its settings are sound\n",
+                zone.name
+            )?);
+        }
+        let mut preview = preview?;
+        let has_keys = keys.is_some();
+        let keys = keys.map_or_else(|| Keyring::temporary(&context), Ok)?;
+        let signed = preview.sign(env, zone, &keys)?;
+        findings.problems.extend(preview.warnings);
+        findings.problems.extend(preview.note.map(|note| format!("warning: {note}")));
+        let oversized = advice::oversized_denials(&signed, config.options.max_udp_size);
+        findings.problems.extend(oversized.map(|advice| format!("warning: {advice}")));
+        Ok(report(&mut findings.report, &signed, has_keys)?)
     }
-    let mut preview = preview?;
-    let has_keys = keys.is_some();
-    let keys = keys.map_or_else(|| Keyring::temporary(&context), Ok)?;
-    let signed = preview.sign(env, zone, &keys)?;
-    findings.problems.extend(preview.warnings);
-    findings.problems.extend(preview.note.map(|note| format!("warning: {note}")));
-    let oversized = advice::oversized_denials(&signed, config.options.max_udp_size);
-    findings.problems.extend(oversized.map(|advice| format!("warning: {advice}")));
-    Ok(report(&mut findings.report, &signed, has_keys)?)
 }
 
 /// Loads the zone's keys, and compares them with what is known of the parent's DS.
@@ -173,7 +210,7 @@ fn report(out: &mut impl Write, signed: &SignedZone, has_keys: bool) -> io::Resu
         "{} is fit to serve: serial {}, {} records",
         zone.apex(),
         zone.soa().serial,
-        zone.statistics().records
+        signed.written.statistics().records
     )?;
     if !has_keys {
         writeln!(out, "Keys: none yet, so a start makes new ones.")?;

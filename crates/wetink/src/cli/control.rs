@@ -1,7 +1,7 @@
 //! `reload`, `status` and `health`, and how a command finds the running server.
 
 use std::io::{self, BufWriter, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -53,18 +53,27 @@ impl Server {
     }
 
     pub(super) fn connect(self) -> Result<ControlClient> {
-        let state_dir = match (self.state_dir, self.config) {
-            (Some(state_dir), _) => state_dir,
-            (None, Some(path)) => config::state_dir_in(&path)?,
+        let state_dir = self.state_dir()?;
+        ControlClient::connect(&state_dir)?.with_context(|| Self::not_running(&state_dir))
+    }
+
+    pub(super) fn config(&self) -> Option<&Path> {
+        self.config.as_deref()
+    }
+
+    pub(super) fn state_dir(&self) -> Result<PathBuf> {
+        Ok(match (&self.state_dir, &self.config) {
+            (Some(state_dir), _) => state_dir.clone(),
+            (None, Some(path)) => config::state_dir_in(path)?,
             (None, None) => DEFAULT_STATE_DIR.into(),
-        };
-        ControlClient::connect(&state_dir)?.with_context(|| {
-            format!(
-                "no server is running on the state folder {}; name another with --config or \
-                 --state-dir",
-                state_dir.display()
-            )
         })
+    }
+
+    pub(super) fn not_running(state_dir: &Path) -> String {
+        format!(
+            "no server is running on the state folder {}; name another with --config or --state-dir",
+            state_dir.display()
+        )
     }
 }
 

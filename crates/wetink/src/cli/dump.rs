@@ -7,11 +7,12 @@ use anyhow::Result;
 use clap::Args;
 use wetink_core::zone::Record;
 
-use super::source::{OneZone, Source};
+use super::source::{OneZone, Source, with_stored_members};
 use crate::control::{Command, ControlClient, Reply};
 use crate::keys::refuse_catalog;
 use crate::zones::Environment;
-use crate::zones::preview::Preview;
+use crate::zones::computed::{Observations, zone_file_line};
+use crate::zones::preview::{Preview, PreviewZones};
 
 #[derive(Args)]
 pub struct Dump {
@@ -40,11 +41,15 @@ impl Dump {
             }
         } else {
             let env = Environment::real(state_dir);
-            let preview = Preview::load(&env, &zone, &Arc::default())?;
+            let mut preview = Preview::load(&env, &zone, &Arc::default())?;
+            let all_zones = with_stored_members(&self.source.all_zones()?);
+            preview.compute(&zone, &PreviewZones::new(&env, &all_zones, Observations::default()));
             for warning in &preview.warnings {
                 writeln!(io::stderr(), "{warning}\n")?;
             }
-            let print = |record: Record| writeln!(out, "{record}");
+            let print = |record: Record| {
+                writeln!(out, "{}", zone_file_line(&record, preview.computed.as_deref()))
+            };
             if self.signed {
                 preview.presign(&env, &zone)?.records().try_for_each(print)?;
             } else {

@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use ipnet::IpNet;
 use wetink_core::query::explain::{self, Derivation, Explanation, Finding, SentRrset, SentSpan};
 use wetink_wire::{NameBuf, Rtype};
 
+use super::explain_computed::{self, ComputedWriter};
 use super::shorthand::{self, show};
 use super::source::{Source, stored_members};
-use crate::config::ZoneConfig;
+use crate::config::{ZoneConfig, values};
 use crate::keys::Keyring;
 use crate::zones::Environment;
-use crate::zones::preview::Preview;
+use crate::zones::preview::{Preview, PreviewZones};
 
 #[derive(Args)]
 pub struct Explain {
@@ -23,6 +25,9 @@ pub struct Explain {
     /// The type to ask for
     #[arg(value_name = "TYPE", default_value = "A")]
     rtype: Rtype,
+    /// The client's address, or its subnet, for a pool that chooses by it
+    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0", value_parser = values::network)]
+    client: IpNet,
     #[command(flatten)]
     source: Source,
 }
@@ -34,7 +39,7 @@ impl Explain {
             "{} is not a type of data",
             self.rtype
         );
-        let mut config = self.source.config()?;
+        let (mut config, all_zones) = self.source.config_and_all_zones()?;
         // A zone of the settings comes later, and so wins over a member of the same name.
         config.zones.splice(..0, stored_members(&config));
         let only = config.zones.first().filter(|_| config.zones.len() == 1);
@@ -49,15 +54,34 @@ impl Explain {
         let zone = enclosing.max_by_key(rank).with_context(outside)?;
         let env = Environment::real(config.state_dir.clone());
         let mut preview = Preview::load(&env, zone, &Arc::default())?;
+        let may_have_pool = all_zones.iter().any(|zone| !zone.pools().is_empty());
+        let health = if may_have_pool {
+            explain_computed::health_in_service(&config.state_dir)
+        } else {
+            None
+        };
+        let is_health_known = health.is_some();
+        preview.compute(zone, &PreviewZones::new(&env, &all_zones, health.unwrap_or_default()));
         let keys = Keyring::load_or_temporary(&env.keys(zone))?;
         let signed = preview.sign(&env, zone, &keys)?;
-        let found = explain::explain(&signed, name.as_name(), self.rtype).with_context(outside)?;
+        let client = self.client.network();
+        let found =
+            explain::explain(&signed, name.as_name(), self.rtype, client).with_context(outside)?;
 
         let out = &mut io::stdout().lock();
         writeln!(out, "Question  {} {}", show(&name), self.rtype)?;
         writeln!(out, "Zone      {}", zone.name)?;
         writeln!(out, "Denial    {}", signed.denial)?;
-        found.steps.iter().try_for_each(|(name, finding)| write_step(out, name, finding))?;
+        let writer =
+            ComputedWriter { computed: preview.computed.as_deref(), client, is_health_known };
+        for step in &found.steps {
+            write_step(out, &step.name, &step.finding)?;
+            writer.write_step(out, step)?;
+        }
+        if found.steps.iter().any(|step| step.pool.is_some()) {
+            let scope = IpNet::new(client, found.scope)?.trunc();
+            writeln!(out, "  scope             {scope}: all clients in it get this choice")?;
+        }
         found.derivations.iter().try_for_each(|derivation| write_derivation(out, derivation))?;
         found.spans.iter().try_for_each(|span| draw(out, span, &found.derivations))?;
         Ok(write_reply(out, &found, config.options.max_udp_size)?)

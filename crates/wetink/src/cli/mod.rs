@@ -6,7 +6,9 @@ mod derive;
 mod discard;
 mod dump;
 mod explain;
+mod explain_computed;
 mod keys;
+mod pool;
 mod refresh;
 mod serve;
 mod shorthand;
@@ -49,6 +51,9 @@ enum Command {
     /// Show and manage a zone's keys
     #[command(subcommand)]
     Keys(keys::Keys),
+    /// Take a member out of a pool, or put it back
+    #[command(subcommand)]
+    Pool(pool::Pool),
     /// Print a zone as it is served, with its dynamic updates, as a zone file
     Dump(dump::Dump),
     /// Drop a zone's dynamic updates, so that its file is served alone
@@ -82,6 +87,7 @@ impl Cli {
             Command::Health(server) => server.health(),
             Command::DiscardUpdates(command) => command.run(),
             Command::Keys(command) => command.run(),
+            Command::Pool(command) => command.run(),
             Command::Dump(command) => command.run(),
             Command::Explain(command) => command.run(),
             Command::Derive(command) => command.run(),

@@ -120,16 +120,29 @@ impl DenialFlags {
 impl Source {
     /// The settings, for a command that reads zones.
     pub fn config(&self) -> Result<Config> {
-        ensure!(
-            self.config.is_some() || self.zone.is_some(),
-            "give the zone's file with --zone, or --config"
-        );
+        self.require_zone_file()?;
         self.selection()
     }
 
     /// The settings, with only the zone that `--origin` names, if it is given.
     pub fn selection(&self) -> Result<Config> {
         self.select(self.all_zones()?)
+    }
+
+    /// Like [`config`](Self::config), but also returns all zones that the server has.
+    pub fn config_and_all_zones(&self) -> Result<(Config, Vec<Arc<ZoneConfig>>)> {
+        self.require_zone_file()?;
+        let config = self.all_zones()?;
+        let all_zones = with_stored_members(&config);
+        Ok((self.select(config)?, all_zones))
+    }
+
+    fn require_zone_file(&self) -> Result<()> {
+        ensure!(
+            self.config.is_some() || self.zone.is_some(),
+            "give the zone's file with --zone, or --config"
+        );
+        Ok(())
     }
 
     /// The settings, with the zones that `--origin` does not name too.
@@ -193,6 +206,8 @@ impl Source {
             role: Role::Listed,
             acl: Arc::default(),
             policy: Arc::new(policy),
+            computed: None,
+            computed_for_members: None,
         })
     }
 
@@ -217,6 +232,11 @@ pub fn stored_members(config: &Config) -> Vec<Arc<ZoneConfig>> {
         Some(Arc::new(catalog.member(name, membership.id)))
     };
     members::read(&state_dir).unwrap_or_default().into_iter().filter_map(member).collect()
+}
+
+/// The zones of the settings, and the [members](stored_members) of their catalogs.
+pub fn with_stored_members(config: &Config) -> Vec<Arc<ZoneConfig>> {
+    [config.zones.clone(), stored_members(config)].concat()
 }
 
 /// The settings of a zone. One that they do not list is taken for a member of the catalog that

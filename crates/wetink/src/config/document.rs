@@ -1,6 +1,6 @@
 //! A settings file, and the mistakes in it. Reading goes on after one, so that a run reports all.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
 use std::path::Path;
 
@@ -8,7 +8,7 @@ use toml::de::DeTable;
 use wetink_wire::zonefile::Severity;
 
 use super::table::Table;
-use crate::diagnostic::{Diagnostic, Diagnostics, Line};
+use crate::diagnostic::{Diagnostic, Diagnostics, KeptLine, Line};
 
 /// A file that is not TOML at all would show one every few characters.
 const MAX_SYNTAX_ERRORS: usize = 20;
@@ -17,7 +17,10 @@ const MAX_SYNTAX_ERRORS: usize = 20;
 pub struct Document<'a> {
     pub(super) path: &'a Path,
     text: &'a str,
-    mistakes: RefCell<Vec<(usize, String)>>,
+    /// Where each line starts.
+    line_starts: OnceCell<Vec<usize>>,
+    /// Each with the number of its line, and its first column.
+    mistakes: RefCell<Vec<((usize, usize), String)>>,
 }
 
 impl<'a> Document<'a> {
@@ -28,7 +31,8 @@ impl<'a> Document<'a> {
         read: impl FnOnce(&mut Table<'_>) -> T,
     ) -> Result<T, Diagnostics> {
         let text = decode(path, octets)?;
-        let document = Document { path, text, mistakes: RefCell::default() };
+        let document =
+            Document { path, text, line_starts: OnceCell::new(), mistakes: RefCell::default() };
         let (top, errors) = DeTable::parse_recoverable(text);
         for error in errors.iter().take(MAX_SYNTAX_ERRORS) {
             let span = error.span().unwrap_or(0..0);
@@ -46,7 +50,7 @@ impl<'a> Document<'a> {
         let result =
             errors.is_empty().then(|| Table::read(&document, 0..0, top.into_inner(), read));
         let mut mistakes = document.mistakes.into_inner();
-        mistakes.sort_by_key(|&(start, _)| start);
+        mistakes.sort_by_key(|&(position, _)| position);
         match result.filter(|_| mistakes.is_empty()) {
             Some(result) => Ok(result),
             None => Err(Diagnostics(mistakes.into_iter().map(|(_, shown)| shown).collect())),
@@ -54,16 +58,19 @@ impl<'a> Document<'a> {
     }
 
     pub(super) fn note(&self, span: Range<usize>, message: &str, hint: Option<&str>) {
-        let line = line_at(self.text.as_bytes(), &span);
-        let shown = Diagnostic {
-            severity: Severity::Error,
-            message,
-            hint,
-            path: self.path,
-            line: Some(line),
-        }
-        .to_string();
-        self.mistakes.borrow_mut().push((span.start, shown));
+        self.note_at(&self.line(span), message, hint);
+    }
+
+    pub(super) fn note_at(&self, line: &KeptLine, message: &str, hint: Option<&str>) {
+        let shown = line.show(Severity::Error, message, hint);
+        self.mistakes.borrow_mut().push((line.position(), shown));
+    }
+
+    /// The line in which `span` starts.
+    pub(super) fn line(&self, span: Range<usize>) -> KeptLine {
+        let text = self.text.as_bytes();
+        let starts = self.line_starts.get_or_init(|| line_starts(text));
+        KeptLine::new(self.path, line_at(text, starts, &span))
     }
 }
 
@@ -75,7 +82,11 @@ fn decode<'a>(path: &Path, octets: &'a [u8]) -> Result<&'a str, Diagnostics> {
             ("the file is in UTF-16", "save it as UTF-8, or use `iconv -f UTF-16`", None)
         }
         (_, Err(error)) => {
-            let line = line_at(octets, &(error.valid_up_to()..error.valid_up_to() + 1));
+            let line = line_at(
+                octets,
+                &line_starts(octets),
+                &(error.valid_up_to()..error.valid_up_to() + 1),
+            );
             ("this is not UTF-8", "save the file as UTF-8, or use `iconv -f LATIN1`", Some(line))
         }
         (_, Ok(text)) if text.contains('\r') && !text.contains('\n') => {
@@ -87,12 +98,18 @@ fn decode<'a>(path: &Path, octets: &'a [u8]) -> Result<&'a str, Diagnostics> {
     Err(Diagnostics(vec![mistake.to_string()]))
 }
 
-fn line_at<'a>(text: &'a [u8], span: &Range<usize>) -> Line<'a> {
-    let before = &text[..span.start.min(text.len())];
-    let start = before.iter().rposition(|&octet| octet == b'\n').map_or(0, |end| end + 1);
+fn line_starts(text: &[u8]) -> Vec<usize> {
+    let after_line_ends = (1..=text.len()).filter(|&at| text[at - 1] == b'\n');
+    [0].into_iter().chain(after_line_ends).collect()
+}
+
+fn line_at<'a>(text: &'a [u8], starts: &[usize], span: &Range<usize>) -> Line<'a> {
+    let span_start = span.start.min(text.len());
+    let number = starts.partition_point(|&start| start <= span_start);
+    let start = starts[number - 1];
     Line {
-        number: 1 + before.iter().filter(|&&octet| octet == b'\n').count(),
+        number,
         text: text[start..].split(|&octet| octet == b'\n').next().unwrap_or_default(),
-        columns: Some(before.len() - start..span.end.max(start) - start),
+        columns: Some(span_start - start..span.end.max(start) - start),
     }
 }

@@ -1,10 +1,15 @@
 //! The settings, from a file or from flags. `docs/settings.md` describes each.
 
+mod computed;
 mod document;
 mod frontend;
+mod geo_database;
+mod health_check;
 mod keys;
 mod listeners;
 mod policy;
+mod pool;
+mod range;
 mod remotes;
 mod secrets;
 mod server;
@@ -22,10 +27,14 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use wetink_core::query::{Options, RateLimit};
 
+pub use computed::{ComputedConfig, ComputedIndex};
 use document::Document;
 pub use frontend::{FRONTENDS, Frontend};
+pub use health_check::{HealthCheck, HttpCheck};
 pub use keys::KeyPolicy;
 pub use policy::Policy;
+pub use pool::PoolConfig;
+pub use range::RangeConfig;
 pub use remotes::{Peer, PeerTls};
 pub use server::{
     DnstapTarget, Encrypted, LOG_FORMATS, LOG_LEVELS, LogConfig, LogFormat, TcpLimits,
@@ -197,6 +206,39 @@ impl Config {
                 previous.clone()
             });
             self.zones.extend(zones.into_iter().flatten());
+        }
+        self.read_computed(top);
+    }
+
+    fn read_computed(&mut self, top: &mut Table<'_>) {
+        let listed = self.zones.iter().filter(|zone| !zone.is_catalog());
+        let listed = listed.map(|zone| zone.name.clone()).collect();
+        let index = Arc::new(ComputedIndex::read(top, &listed));
+        if index.is_empty() {
+            return;
+        }
+        for zone in &mut self.zones {
+            let zone = Arc::make_mut(zone);
+            if zone.is_catalog() {
+                zone.computed_for_members = Some(index.clone());
+                continue;
+            }
+            zone.computed = index.for_zone(zone.apex());
+            for (line, message) in zone.ranges_beside_signed_transfers() {
+                top.refuse_at(line, &message, ZoneConfig::INSTEAD_OF_A_RANGE);
+            }
+        }
+        // A catalog may yet list the zone that one lies in.
+        if self.zones.iter().all(|zone| !zone.is_catalog()) {
+            for (line, message) in
+                index.unserved(self.zones.iter().filter_map(|zone| zone.computed.as_deref()))
+            {
+                top.refuse_at(
+                    line,
+                    &message,
+                    "check the spelling, or add a [[zone]] that holds it",
+                );
+            }
         }
     }
 }

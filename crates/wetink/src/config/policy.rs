@@ -1,6 +1,6 @@
 //! The settings that can be given for one zone, or at the top of the file for all.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use wetink_core::acl::Rule;
@@ -26,6 +26,7 @@ pub struct Policy {
     /// At most one for each address family.
     pub sources: Vec<IpAddr>,
     pub max_transfer_size: u64,
+    pub alias_resolvers: Vec<SocketAddr>,
 }
 
 impl Default for Policy {
@@ -41,6 +42,7 @@ impl Default for Policy {
             notify: Vec::new(),
             sources: Vec::new(),
             max_transfer_size: 1 << 30,
+            alias_resolvers: Vec::new(),
         }
     }
 }
@@ -75,6 +77,7 @@ impl Policy {
         set(&mut self.notify, remotes::notify_targets(table, keys));
         set(&mut self.sources, remotes::sources(table));
         set(&mut self.max_transfer_size, table.parse("max-transfer-size", values::octets));
+        set(&mut self.alias_resolvers, table.list("alias-resolvers", values::socket_address));
         read_lifetimes(&mut self.lifetimes, table);
         self
     }

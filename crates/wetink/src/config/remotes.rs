@@ -112,8 +112,7 @@ fn peer_tls(peer: &mut Table<'_>) -> Option<PeerTls> {
 
 /// The addresses that requests are sent from.
 pub(super) fn sources(table: &mut Table<'_>) -> Option<Vec<IpAddr>> {
-    let parse = |text: &str| text.parse().map_err(|_| "expected an IP address, without a port");
-    let sources: Vec<IpAddr> = table.list("source", parse)?;
+    let sources = table.list("source", values::address)?;
     let ipv4 = sources.iter().filter(|source| source.is_ipv4()).count();
     if ipv4 > 1 || sources.len() - ipv4 > 1 {
         let hint = "give one IPv4 address, one IPv6 address, or one of each";

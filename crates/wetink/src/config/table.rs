@@ -9,7 +9,7 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue, ValueDeserializer};
 
 use super::document::Document;
-use crate::diagnostic::did_you_mean;
+use crate::diagnostic::{KeptLine, did_you_mean};
 
 /// Each getter returns nothing for a key that is absent or wrong, and notes the latter. Keys that
 /// no getter asked for are mistakes too.
@@ -147,8 +147,17 @@ impl<'d> Table<'d> {
 
     /// Notes a mistake at the value of `key`, or at the table if that is absent.
     pub fn refuse(&self, key: &str, message: &str, hint: &str) {
-        let span = self.entries.get(key).map_or(self.span.clone(), Spanned::span);
-        self.document.note(span, message, Some(hint));
+        self.refuse_at(&self.line_of(key), message, hint);
+    }
+
+    /// Notes a mistake in a line of any table.
+    pub fn refuse_at(&self, line: &KeptLine, message: &str, hint: &str) {
+        self.document.note_at(line, message, Some(hint));
+    }
+
+    /// The line with the value of `key`, or with the start of the table if that is absent.
+    pub fn line_of(&self, key: &str) -> KeptLine {
+        self.document.line(self.entries.get(key).map_or(self.span.clone(), Spanned::span))
     }
 
     /// Notes `key`, if it is present, as a setting that belongs elsewhere. `hint` says where.

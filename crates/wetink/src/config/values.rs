@@ -167,3 +167,26 @@ pub fn octets(text: &str) -> Result<u64, &'static str> {
         .and_then(|number: u64| number.checked_mul(1 << shift))
         .ok_or("expected a size, such as \"500M\"")
 }
+
+/// A TTL, in seconds or with units (RFC 2181 §8).
+pub fn ttl(text: &str) -> Result<u32, &'static str> {
+    Some(seconds(text)?)
+        .filter(|&ttl| ttl <= zonefile::MAX_TTL)
+        .ok_or("expected less than 2^31 seconds")
+}
+
+/// Like [`network`], but bits beyond the length are taken for a slip.
+pub fn exact_network(text: &str) -> Result<IpNet, String> {
+    let network = network(text)?;
+    if network != network.trunc() {
+        return Err(format!(
+            "the address has bits beyond the length; did you mean {}?",
+            network.trunc()
+        ));
+    }
+    Ok(network)
+}
+
+pub fn address(text: &str) -> Result<IpAddr, &'static str> {
+    text.parse().map_err(|_| "expected an IP address, without a port")
+}

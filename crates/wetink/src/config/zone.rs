@@ -1,18 +1,22 @@
 //! The settings of one zone.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use wetink_core::acl::Acl;
+use wetink_core::computed::Pool;
 use wetink_core::denial::Denial;
 use wetink_core::tsig::TsigKeys;
 use wetink_core::zone::Zone;
 use wetink_wire::{Name, NameBuf, ZoneName};
 
 use super::table::Table;
-use super::{Peer, Policy, remotes, values};
+use super::{
+    ComputedConfig, ComputedIndex, Peer, Policy, PoolConfig, RangeConfig, remotes, values,
+};
+use crate::diagnostic::KeptLine;
 
 /// The parts that many zones have in common are shared.
 #[derive(Clone, PartialEq, Eq)]
@@ -22,6 +26,10 @@ pub struct ZoneConfig {
     pub role: Role,
     pub acl: Arc<Acl>,
     pub policy: Arc<Policy>,
+    /// The ranges and pools that lie in it, if any do.
+    pub computed: Option<Arc<ComputedConfig>>,
+    /// For a catalog: those that may lie in its members.
+    pub computed_for_members: Option<Arc<ComputedIndex>>,
 }
 
 /// Where a zone's records come from.
@@ -64,6 +72,8 @@ pub struct Membership {
 }
 
 impl ZoneConfig {
+    pub const INSTEAD_OF_A_RANGE: &str = "write the names into the zone with $GENERATE, or give each server the range and an unsigned transfer";
+
     pub(super) fn read(
         table: &mut Table<'_>,
         role: Role,
@@ -98,6 +108,8 @@ impl ZoneConfig {
             role,
             acl: Arc::new(acl),
             policy: Arc::new(policy),
+            computed: None,
+            computed_for_members: None,
         })
     }
 
@@ -117,7 +129,9 @@ impl ZoneConfig {
     /// The settings of a zone that this catalog lists under the label `id`.
     pub fn member(&self, name: ZoneName, id: Box<[u8]>) -> Self {
         let role = Role::Member(Membership { catalog: self.name.clone(), id });
-        Self { name, role, ..self.clone() }
+        let computed =
+            self.computed_for_members.as_ref().and_then(|index| index.for_zone(name.as_name()));
+        Self { name, role, computed, computed_for_members: None, ..self.clone() }
     }
 
     pub fn apex(&self) -> Name<'_> {
@@ -154,6 +168,38 @@ impl ZoneConfig {
     /// A catalog has no keys, so its rules are only for its members.
     pub fn has_signed_transfers(&self) -> bool {
         self.acl.has_signed_transfers() && !self.is_catalog()
+    }
+
+    pub fn pools(&self) -> &[Arc<PoolConfig>] {
+        self.computed.as_ref().map_or(&[], |computed| &computed.pools)
+    }
+
+    pub fn pool(&self, name: &ZoneName) -> Option<&Pool> {
+        self.pools().iter().map(|config| &*config.pool).find(|pool| pool.name == *name)
+    }
+
+    /// The line of each range that a secondary without keys would deny, and a message about it.
+    pub fn ranges_beside_signed_transfers(&self) -> Vec<(&KeptLine, String)> {
+        let computed = self.computed.iter().filter(|_| self.has_signed_transfers());
+        let halves = computed.flat_map(|computed| computed.range_halves());
+        let message = |config: &RangeConfig| {
+            format!(
+                "the range {} lies in {}, whose secondaries take it signed and would deny its names",
+                config.range.network, self.name
+            )
+        };
+        halves.map(|config| (&config.line, message(config))).collect()
+    }
+
+    /// The largest TTL of `zone`, and of what the settings add to it.
+    pub fn max_ttl(&self, zone: &Zone) -> u32 {
+        let computed = self.computed.as_deref().map_or(0, ComputedConfig::max_ttl);
+        zone.statistics().max_ttl.max(computed)
+    }
+
+    /// The address that requests to `peer` are sent from, unless the system is to choose.
+    pub fn source_for(&self, peer: IpAddr) -> Option<IpAddr> {
+        self.policy.sources.iter().copied().find(|source| source.is_ipv4() == peer.is_ipv4())
     }
 
     /// The servers whose serials are checked: those in `notify` and, with signed transfers, those

@@ -9,8 +9,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::sleep;
 use wetink_core::lifecycle::Cause;
 use wetink_core::presigned::{PresignedZone, SigningContext};
+use wetink_core::sign::Signer;
 use wetink_core::zone::Zone;
-use wetink_core::zone_table::SignedZone;
 use wetink_wire::{Rtype, ZoneName};
 
 use super::ReloadReport;
@@ -19,6 +19,7 @@ use crate::keys::KeyCommand;
 use crate::keys::report::KeysReport;
 use crate::telemetry::progress::Progress;
 use crate::transport::Transports;
+use crate::zones::computed::{ComputedState, MemberCommand, with_default_addresses};
 use crate::zones::{Message, PeerCommand, Snapshot, ZonesHandle};
 use crate::{background, clock, remote};
 
@@ -131,11 +132,35 @@ impl Controller {
         Ok(message)
     }
 
-    /// The zone's present version, whether or not it is in service.
-    pub async fn loaded_zone(&self, zone: &ZoneName) -> Result<Arc<Zone>> {
+    /// Returns what to tell the operator, once the answers have changed.
+    pub async fn execute_member_command(&self, command: MemberCommand) -> Result<String> {
+        self.started().await;
+        let pool = &command.member.pool;
+        let has_pool = |zone: &ZoneName| {
+            let snapshot = self.zones.published().snapshot(zone);
+            snapshot.is_ok_and(|snapshot| snapshot.data.config.pool(pool).is_some())
+        };
+        let zone = pool.as_name().ancestors().map(ZoneName::from).find(has_pool);
+        let zone = zone.with_context(|| {
+            format!(
+                "the server has no pool {pool}; if it is new in the settings, run `wetink reload`"
+            )
+        })?;
+        let message =
+            self.zones.ask(|reply| Message::MemberCommand { zone, command, reply }).await??;
+        self.zones.wait_for_aliases().await;
+        Ok(message)
+    }
+
+    /// The zone's present version, whether or not it is in service, and what it computes.
+    pub async fn loaded_zone(
+        &self,
+        zone: &ZoneName,
+    ) -> Result<(Arc<Zone>, Option<Arc<ComputedState>>)> {
         self.started().await;
         let snapshot = self.zones.published().snapshot(zone)?;
-        snapshot.data.zone().cloned().with_context(|| not_loaded(&snapshot))
+        let zone = snapshot.data.zone().with_context(|| not_loaded(&snapshot))?;
+        Ok((zone.clone(), snapshot.data.computed.clone()))
     }
 
     /// What a signed transfer gets, once that has the present keys. A zone without signed transfers
@@ -148,7 +173,8 @@ impl Controller {
             let data = &snapshot.data;
             let signed = data.signed.clone().with_context(|| not_loaded(&snapshot))?;
             if !data.config.has_signed_transfers() {
-                return sign_in_background(signed).await;
+                let zone = with_default_addresses(&signed.written, data.computed.as_deref())?;
+                return sign_in_background(zone, signed.signer).await;
             }
             if let Some(presigned) =
                 signed.presigned.filter(|_| data.is_presigned_with_present_keys())
@@ -190,11 +216,9 @@ fn not_loaded(snapshot: &Snapshot) -> String {
     )
 }
 
-async fn sign_in_background(signed: SignedZone) -> Result<Arc<PresignedZone>> {
+async fn sign_in_background(zone: Arc<Zone>, signer: Arc<Signer>) -> Result<Arc<PresignedZone>> {
     let (reply, result) = oneshot::channel();
     let context = SigningContext { now: clock::unix_time(), threads: background::cores() };
-    background::spawn(move || {
-        _ = reply.send(PresignedZone::sign(signed.zone, signed.signer, context))
-    })?;
+    background::spawn(move || _ = reply.send(PresignedZone::sign(zone, signer, context)))?;
     Ok(Arc::new(result.await?.context("the zone cannot be signed as a whole")?))
 }

@@ -11,6 +11,7 @@ use prometheus_client::registry::Registry;
 use wetink_core::query::{Service, Transport};
 use wetink_wire::message::Rcode;
 
+use super::computed_status::{AliasReport, MemberReport};
 use super::status::{DriftState, SecondaryReport, StatusReport, ZoneReport};
 use crate::keys::parent::DsStatus;
 use crate::telemetry::counters::{self, LATENCY_BOUNDS, by_zone, total};
@@ -75,6 +76,8 @@ impl Collector for Scrape {
         page.zones(&self.status.zones)?;
         page.key_changes(&self.status.zones)?;
         page.name_servers(&self.status.zones)?;
+        page.pool_members(&self.status.zones)?;
+        page.aliases(&self.status.zones)?;
         page.secondaries(&self.status.zones)
     }
 }
@@ -145,13 +148,20 @@ impl Page<'_> {
 
     fn zones(&mut self, zones: &[ZoneReport]) -> fmt::Result {
         type Reading = fn(&ZoneReport) -> Option<i64>;
-        let gauges: [(&str, &str, Reading); 10] = [
+        let gauges: [(&str, &str, Reading); 11] = [
             ("zone_up", "Whether the zone is loaded and not expired", |zone| {
                 Some(zone.is_up().into())
             }),
             ("zone_failing", "Whether its status shows an error", |zone| {
                 Some(zone.error.is_some().into())
             }),
+            (
+                "zone_computed_problems",
+                "How many problems its ranges, pools and aliases have",
+                |zone| {
+                    Some(zone.computed.computed_problems.len() as i64).filter(|&count| count > 0)
+                },
+            ),
             ("zone_serial", "Its serial", |zone| zone.serial.map(i64::from)),
             ("zone_records", "Its records", |zone| zone.records.map(u64::cast_signed)),
             (
@@ -242,6 +252,66 @@ impl Page<'_> {
                     let labels =
                         [("zone", zone.name.clone()), ("server", secondary.address.to_string())];
                     metric.encode_family(&labels)?.encode_gauge(&value)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn pool_members(&mut self, zones: &[ZoneReport]) -> fmt::Result {
+        type Reading = fn(&MemberReport) -> bool;
+        let gauges: [(&str, &str, Reading); 2] = [
+            (
+                "pool_member_healthy",
+                "Whether a member passes its checks, or has had none",
+                |member| member.healthy,
+            ),
+            ("pool_member_disabled", "Whether the operator has taken it out", |member| {
+                member.disabled
+            }),
+        ];
+        for (name, help, read) in gauges {
+            let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for zone in zones {
+                for pool in &zone.computed.pools {
+                    for member in &pool.members {
+                        let labels = [
+                            ("zone", &*zone.name),
+                            ("pool", &pool.name),
+                            ("member", &member.address.to_string()),
+                            ("family", if member.address.is_ipv4() { "ipv4" } else { "ipv6" }),
+                        ];
+                        metric.encode_family(&labels)?.encode_gauge(&i64::from(read(member)))?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn aliases(&mut self, zones: &[ZoneReport]) -> fmt::Result {
+        type Reading = fn(&AliasReport) -> Option<i64>;
+        let gauges: [(&str, &str, Reading); 3] = [
+            (
+                "alias_age_seconds",
+                "Time since an alias's addresses were known to be right",
+                |alias| alias.age.map(u64::cast_signed),
+            ),
+            ("alias_failing", "Whether they may be out of date", |alias| {
+                Some(alias.error.is_some().into())
+            }),
+            ("alias_resolved", "Whether neither A nor AAAA gets SERVFAIL", |alias| {
+                Some(alias.resolved.into())
+            }),
+        ];
+        for (name, help, read) in gauges {
+            let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for zone in zones {
+                for alias in &zone.computed.aliases {
+                    let Some(value) = read(alias) else { continue };
+                    metric
+                        .encode_family(&[("zone", &*zone.name), ("alias", &alias.name)])?
+                        .encode_gauge(&value)?;
                 }
             }
         }

@@ -1,6 +1,7 @@
 //! How operators and monitoring reach a running server: the control socket, and HTTP.
 
 mod client;
+mod computed_status;
 mod controller;
 pub mod http;
 mod metrics;

@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 
@@ -32,6 +33,7 @@ pub enum Command {
     Dump { zone: String },
     DumpSigned { zone: String },
     DiscardUpdates { zone: String },
+    PoolMember { pool: String, address: IpAddr, disable: bool },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,6 +47,8 @@ pub enum Reply {
     Keys(KeysReport),
     /// What was done, for the operator.
     Discarded(String),
+    /// What has become of the member, for the operator.
+    PoolMember(String),
     /// How many zones have begun to talk to their peers.
     Started {
         zones: usize,

@@ -20,7 +20,9 @@ use super::Controller;
 use super::protocol::{Command, Reply, with_socket_path};
 use crate::diagnostic::describe;
 use crate::storage::StateLock;
+use crate::storage::disabled_members::MemberId;
 use crate::telemetry::progress::Progress;
+use crate::zones::computed::{ComputedState, MemberCommand, zone_file_line};
 
 /// Further clients wait until one of these is done.
 const MAX_CLIENTS: usize = 256;
@@ -96,15 +98,21 @@ impl Session {
                 Reply::Keys(controller.execute_key_command(zone_name(&zone)?, action).await?)
             }
             Command::Dump { zone } => {
-                let zone = controller.loaded_zone(&zone_name(&zone)?).await?;
-                self.dump(zone.records()).await?
+                let (zone, computed) = controller.loaded_zone(&zone_name(&zone)?).await?;
+                self.dump(zone.records(), computed.as_deref()).await?
             }
             Command::DumpSigned { zone } => {
                 let zone = controller.presigned_zone(&zone_name(&zone)?).await?;
-                self.dump(zone.records()).await?
+                self.dump(zone.records(), None).await?
             }
             Command::DiscardUpdates { zone } => {
                 Reply::Discarded(controller.discard_updates(zone_name(&zone)?).await?)
+            }
+            Command::PoolMember { pool, address, disable } => {
+                let member = MemberId { pool: zone_name(&pool)?, address };
+                Reply::PoolMember(
+                    controller.execute_member_command(MemberCommand { member, disable }).await?,
+                )
             }
         })
     }
@@ -130,11 +138,17 @@ impl Session {
         }
     }
 
-    async fn dump(&mut self, records: impl Iterator<Item = Record>) -> Result<Reply> {
+    async fn dump(
+        &mut self,
+        records: impl Iterator<Item = Record>,
+        computed: Option<&ComputedState>,
+    ) -> Result<Reply> {
         let mut records = records.peekable();
         while records.peek().is_some() {
-            let lines =
-                records.by_ref().take(RECORDS_PER_REPLY).map(|record| format!("{record}\n"));
+            let lines = records
+                .by_ref()
+                .take(RECORDS_PER_REPLY)
+                .map(|record| zone_file_line(&record, computed) + "\n");
             let reply = Reply::Records(lines.collect());
             self.send(reply).await?;
             tokio::task::yield_now().await;

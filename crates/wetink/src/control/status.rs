@@ -9,6 +9,7 @@ use wetink_core::UnixTime;
 use wetink_core::keys::Phase;
 use wetink_core::lifecycle::{Activity, Secondary, State};
 
+use super::computed_status::ComputedReport;
 use crate::clock;
 use crate::config::{Role, ZoneConfig};
 use crate::keys::name_servers::{NameServer, NameServerState};
@@ -54,6 +55,8 @@ pub struct ZoneReport {
     pub silent_resolvers: Vec<SocketAddr>,
     pub name_servers: Vec<NameServerReport>,
     pub secondaries: Vec<SecondaryReport>,
+    #[serde(flatten)]
+    pub computed: ComputedReport,
     pub error: Option<String>,
 }
 
@@ -159,6 +162,7 @@ impl ZoneReport {
                 .iter()
                 .map(|secondary| SecondaryReport::of(secondary, now))
                 .collect(),
+            computed: ComputedReport::of(snapshot, now),
             error: snapshot.problem(),
         }
     }
@@ -297,6 +301,19 @@ impl fmt::Display for ZoneReport {
         }
         for SecondaryReport { address, detail, .. } in &self.secondaries {
             write_field(f, "copy", Some(format_args!("{address} {detail}")))?;
+        }
+        for range in &self.computed.ranges {
+            write_field(f, "range", Some(range))?;
+        }
+        for pool in &self.computed.pools {
+            write_field(f, "pool", Some(&pool.name))?;
+            pool.members.iter().try_for_each(|member| write_field(f, "  member", Some(member)))?;
+        }
+        for alias in &self.computed.aliases {
+            write_field(f, "alias", Some(alias))?;
+        }
+        for problem in &self.computed.computed_problems {
+            write_field(f, "warning", Some(problem))?;
         }
         for waiting in &self.waiting {
             write_field(f, "waiting", Some(&waiting.detail))?;

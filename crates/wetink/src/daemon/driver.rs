@@ -12,6 +12,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::jobs::{INSPECTION_STALL_TIME, JobRunner};
 use super::memory;
+use super::monitor::Monitor;
 use crate::keys::watcher::Watcher;
 use crate::remote;
 use crate::transport::raise_descriptor_limit;
@@ -33,14 +34,16 @@ pub struct Driver {
 /// Requests to other servers and jobs run on the calling runtime.
 pub fn start(env: Arc<Environment>) -> Result<Driver> {
     // Connections may take three quarters of the descriptors, and files need some too.
-    let sockets = raise_descriptor_limit() / 8;
-    let published = Arc::<Published>::default();
+    let descriptors = raise_descriptor_limit();
+    let sockets = descriptors / 8;
+    let published = Arc::new(Published::new(&env));
     let (zones, messages) = ZonesHandle::new(published.clone());
     let stop = CancellationToken::new();
     let effects = Effects {
         zones: zones.clone(),
         runtime: Handle::current(),
         jobs: JobRunner::new(env.clone(), zones.clone(), stop.clone()),
+        monitor: Monitor::start(zones.clone(), descriptors / 32, stop.clone())?,
         watcher: None,
         has_freed_memory: false,
     };
@@ -84,6 +87,7 @@ struct Effects {
     zones: ZonesHandle,
     runtime: Handle,
     jobs: JobRunner,
+    monitor: Monitor,
     /// Started when the first zone follows a key folder.
     watcher: Option<Watcher>,
     /// Whether work since the last tick may have left memory that the system should get back.
@@ -106,6 +110,8 @@ impl Effects {
                         zones.send(Message::RequestEnded(ticket, result)).await
                     });
                 }
+                Effect::Check(ticket, request) => self.monitor.check(ticket, request),
+                Effect::Resolve(request) => self.monitor.resolve(request),
                 Effect::Watch(folders) => {
                     if self.watcher.is_none() && !folders.is_empty() {
                         self.start_watcher();

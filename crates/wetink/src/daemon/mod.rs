@@ -5,6 +5,7 @@ mod driver;
 mod jobs;
 mod loading;
 mod memory;
+mod monitor;
 pub mod privileges;
 mod reload;
 
@@ -126,14 +127,20 @@ async fn start(
 
     let quick = tokio::time::timeout(PARTIAL_SERVICE_DELAY, load.finished()).await;
     let (summary, addresses) = match quick {
-        Ok(summary) => (report_start(summary?)?, transports.start()?),
+        Ok(summary) => {
+            let summary = report_start(summary?)?;
+            zones.wait_for_aliases().await;
+            (summary, transports.start()?)
+        }
         Err(_) => {
             // Until the manager has migrated an old journal, every zone would be refused.
             while !zones.published().has_zones() && zones.manager_is_running() {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
             let addresses = transports.start()?;
-            (report_start(wait_for_slow_start(load, zones).await?)?, addresses)
+            let summary = report_start(wait_for_slow_start(load, zones).await?)?;
+            zones.wait_for_aliases().await;
+            (summary, addresses)
         }
     };
     drop(display);

@@ -118,6 +118,7 @@ impl Reloader {
             None => wait_unless_blocked(load).await?,
         };
         drop(display);
+        self.zones.wait_for_aliases().await;
         memory::release().await;
         self.note_failures(|failures| {
             *failures = Failures { settings: false, zones: failed_zones(&summary).collect() };
@@ -131,6 +132,7 @@ impl Reloader {
         let summary =
             wait_unless_blocked(PendingBatch::one_zone(&self.zones, zone.clone(), progress).await?)
                 .await?;
+        self.zones.wait_for_aliases().await;
         self.note_failures(|failures| {
             failures.zones.remove(&zone);
             failures.zones.extend(failed_zones(&summary));

@@ -1,5 +1,5 @@
 //! Requests to other servers: SOA queries, transfers, NOTIFY, and questions about a zone's
-//! keys and DS.
+//! keys and DS. The health checks of pools and the resolving of aliases are here too.
 //!
 //! An [`Exchange`] makes a request and interprets its responses, without I/O. [`send`] carries one
 //! over the network.
@@ -7,7 +7,9 @@
 mod apex;
 mod client;
 mod exchange;
+pub mod health_check;
 mod request;
+pub mod resolver;
 mod tls;
 
 use std::net::IpAddr;
@@ -33,8 +35,7 @@ pub struct Query {
 
 impl Query {
     pub fn new(zone: &ZoneConfig, peer: Peer, kind: QueryKind) -> Self {
-        let has_family = |source: &IpAddr| source.is_ipv4() == peer.address.is_ipv4();
-        let source = zone.policy.sources.iter().copied().find(has_family);
+        let source = zone.source_for(peer.address.ip());
         Self { zone: zone.name.clone(), peer, source, kind }
     }
 }

@@ -8,7 +8,9 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::{
+    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme, SupportedProtocolVersion,
+};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
@@ -37,22 +39,30 @@ pub async fn handshake(stream: TcpStream, peer: &PeerTls) -> Result<TlsStream<Tc
 }
 
 fn client_config(peer: &PeerTls) -> Result<ClientConfig> {
+    let mut config = verifying_config(&peer.trusted, &[&rustls::version::TLS13])?;
+    config.alpn_protocols = vec![ALPN.to_vec()];
+    Ok(config)
+}
+
+/// The settings of a client that accepts the `trusted` certificates, and those that they issue.
+pub(super) fn verifying_config(
+    trusted: &Arc<[CertificateDer<'static>]>,
+    versions: &[&'static SupportedProtocolVersion],
+) -> Result<ClientConfig> {
     #[expect(deprecated, reason = "the listeners use ring too")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(peer.trusted.iter().cloned());
+    roots.add_parsable_certificates(trusted.iter().cloned());
     let verifier = Verifier {
         by_issuer: WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone())
             .build()?,
-        trusted: peer.trusted.clone(),
+        trusted: trusted.clone(),
     };
-    let mut config = ClientConfig::builder_with_provider(provider)
-        .with_protocol_versions(&[&rustls::version::TLS13])?
+    Ok(ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(versions)?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier))
-        .with_no_client_auth();
-    config.alpn_protocols = vec![ALPN.to_vec()];
-    Ok(config)
+        .with_no_client_auth())
 }
 
 /// The usual checks, except that a certificate which is itself trusted needs only the right name.

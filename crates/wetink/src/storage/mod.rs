@@ -2,7 +2,9 @@
 //!
 //! All of it goes through a [`FileSystem`], so that a simulation can supply one that fails.
 
+pub mod alias_addresses;
 pub mod atomic;
+pub mod disabled_members;
 mod file_system;
 pub mod journal;
 mod lock;
@@ -12,15 +14,11 @@ pub mod serials;
 pub mod served_serial;
 mod stamp;
 mod state_dir;
+mod versioned;
 pub mod zone_file;
 
 pub use file_system::{File, FileSystem, Metadata, RealFileSystem};
 pub use lock::StateLock;
 pub use stamp::{Stamp, Stamper};
 pub use state_dir::StateDir;
-
-/// The one field that every version of a stored TOML file has.
-#[derive(serde::Deserialize)]
-pub struct Versioned {
-    pub version: u32,
-}
+pub use versioned::Versioned;

@@ -1,14 +1,14 @@
 //! The serials that a zone has served, in `<state-dir>/serials/<zone>.toml`. `docs/state.md` has
 //! the format.
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result};
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 use wetink_core::transfer::{SerialLog, SerialRange};
 use wetink_wire::Name;
 
 use super::journal::Fingerprint;
-use super::{StateDir, Versioned, atomic};
+use super::{StateDir, atomic, versioned};
 
 const VERSION: u32 = 1;
 
@@ -32,9 +32,7 @@ struct FileV1 {
 }
 
 pub fn read(state_dir: &StateDir, apex: Name<'_>) -> Result<Option<SerialsFile>> {
-    let path = state_dir.serials_path(apex);
-    let read = || state_dir.fs().read_text(&path)?.as_deref().map(parse).transpose();
-    read().with_context(|| format!("cannot use {}", path.display()))
+    versioned::read(state_dir.fs(), &state_dir.serials_path(apex), parse)
 }
 
 pub fn write(state_dir: &StateDir, apex: Name<'_>, file: &SerialsFile) -> Result<()> {
@@ -42,10 +40,7 @@ pub fn write(state_dir: &StateDir, apex: Name<'_>, file: &SerialsFile) -> Result
 }
 
 fn parse(text: &str) -> Result<SerialsFile> {
-    let damaged = |error: toml::de::Error| anyhow!("it is damaged: {}", error.message());
-    let Versioned { version } = toml::from_str(text).map_err(damaged)?;
-    ensure!(version == VERSION, "it has version {version}, which needs a newer wetink");
-    let FileV1 { served, reused, fingerprint, .. } = toml::from_str(text).map_err(damaged)?;
+    let FileV1 { served, reused, fingerprint, .. } = versioned::parse(text, VERSION)?;
     let range = |[first, last]: [u32; 2]| SerialRange { first, last };
     let mut earlier: Vec<_> = served.into_iter().map(range).collect();
     let current = earlier.pop().context("it has no serial")?;

@@ -1,11 +1,11 @@
 //! The highest served serial that a zone may have shown, in `<state-dir>/served-serials/<zone>.toml`.
 //! `docs/state.md` has the format.
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use wetink_wire::Name;
 
-use super::{StateDir, Versioned, atomic};
+use super::{StateDir, atomic, versioned};
 
 const VERSION: u32 = 1;
 
@@ -21,9 +21,7 @@ struct FileV1 {
 
 /// An error that has no I/O error as its cause means that the file's content is of no use.
 pub fn read(state_dir: &StateDir, apex: Name<'_>) -> Result<Option<u32>> {
-    let path = state_dir.served_serial_path(apex);
-    let read = || state_dir.fs().read_text(&path)?.as_deref().map(parse).transpose();
-    read().with_context(|| format!("cannot use {}", path.display()))
+    versioned::read(state_dir.fs(), &state_dir.served_serial_path(apex), parse)
 }
 
 pub fn write(state_dir: &StateDir, apex: Name<'_>, serial: u32) -> Result<()> {
@@ -36,10 +34,7 @@ pub fn remove(state_dir: &StateDir, apex: Name<'_>) {
 }
 
 fn parse(text: &str) -> Result<u32> {
-    let damaged = |error: toml::de::Error| anyhow!("it is damaged: {}", error.message());
-    let Versioned { version } = toml::from_str(text).map_err(damaged)?;
-    ensure!(version == VERSION, "it has version {version}, which needs a newer wetink");
-    let file: FileV1 = toml::from_str(text).map_err(damaged)?;
+    let file: FileV1 = versioned::parse(text, VERSION)?;
     ensure!(file.checksum == checksum(file.serial), "it is damaged: its checksum is wrong");
     Ok(file.serial)
 }

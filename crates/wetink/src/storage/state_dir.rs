@@ -25,6 +25,8 @@ impl StateDir {
     const DS: &str = "ds";
     const SERIALS: &str = "serials";
     const SERVED_SERIALS: &str = "served-serials";
+    const POOLS: &str = "pools";
+    const ALIASES: &str = "aliases";
     const JOURNAL: &str = "journal";
     const OLD_JOURNAL: &str = "journal.redb";
     const MEMBERS: &str = "catalog-members";
@@ -35,8 +37,16 @@ impl StateDir {
 
     /// Whether a file or folder of this name is to be expected in a state folder.
     pub fn is_own_entry(name: &str) -> bool {
-        let folders =
-            [Self::RUN, Self::KEYS, Self::DS, Self::SERIALS, Self::SERVED_SERIALS, Self::JOURNAL];
+        let folders = [
+            Self::RUN,
+            Self::KEYS,
+            Self::DS,
+            Self::SERIALS,
+            Self::SERVED_SERIALS,
+            Self::POOLS,
+            Self::ALIASES,
+            Self::JOURNAL,
+        ];
         folders.contains(&name)
             || [Self::MEMBERS, "lost+found"].contains(&name)
             || name.ends_with(".draft")
@@ -64,15 +74,23 @@ impl StateDir {
 
     /// What has been seen of the zone's DS.
     pub fn ds_path(&self, apex: Name<'_>) -> PathBuf {
-        self.path.join(Self::DS).join(format!("{}.toml", names::file_name(apex)))
+        self.toml_path(Self::DS, apex)
     }
 
     pub(super) fn serials_path(&self, apex: Name<'_>) -> PathBuf {
-        self.path.join(Self::SERIALS).join(format!("{}.toml", names::file_name(apex)))
+        self.toml_path(Self::SERIALS, apex)
     }
 
     pub(super) fn served_serial_path(&self, apex: Name<'_>) -> PathBuf {
-        self.path.join(Self::SERVED_SERIALS).join(format!("{}.toml", names::file_name(apex)))
+        self.toml_path(Self::SERVED_SERIALS, apex)
+    }
+
+    pub(super) fn disabled_members_path(&self, apex: Name<'_>) -> PathBuf {
+        self.toml_path(Self::POOLS, apex)
+    }
+
+    pub(super) fn alias_addresses_path(&self, apex: Name<'_>) -> PathBuf {
+        self.toml_path(Self::ALIASES, apex)
     }
 
     pub(super) fn members_path(&self) -> PathBuf {
@@ -148,6 +166,10 @@ impl StateDir {
 
     fn old_journal_path(&self) -> PathBuf {
         self.path.join(Self::OLD_JOURNAL)
+    }
+
+    fn toml_path(&self, folder: &str, apex: Name<'_>) -> PathBuf {
+        self.path.join(folder).join(format!("{}.toml", names::file_name(apex)))
     }
 
     fn zone_path(&self, apex: Name<'_>, extension: &str) -> PathBuf {

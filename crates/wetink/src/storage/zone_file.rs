@@ -1,6 +1,6 @@
 //! Loads a zone from its file and the files that this includes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use wetink_core::zone::{BuildResult, Builder, Zone};
 use wetink_wire::zonefile::{self, Problem, Severity, SourceLine};
-use wetink_wire::{Name, NameBuf, Rtype};
+use wetink_wire::{Name, NameBuf, Rtype, ZoneName};
 
 use super::{File, FileSystem, Stamp, Stamper};
 use crate::config::ZoneFile;
@@ -24,6 +24,26 @@ pub struct Loaded {
     /// Ready to print.
     pub warnings: Vec<String>,
     pub stamp: ZoneFileStamp,
+    /// None if it has no such record.
+    pub alias_lines: Option<Arc<AliasLines>>,
+}
+
+/// Where the records are whose type is written as the word `ALIAS`.
+pub struct AliasLines {
+    files: Vec<PathBuf>,
+    /// The last of each owner.
+    lines: HashMap<ZoneName, SourceLine>,
+}
+
+impl AliasLines {
+    pub fn get(&self, owner: &ZoneName) -> Option<SourceLine> {
+        self.lines.get(owner).copied()
+    }
+
+    /// Each problem with the line that it is in, ready to print.
+    pub fn show(&self, fs: &dyn FileSystem, problems: Vec<Problem>) -> Vec<String> {
+        show(fs, problems, &self.files)
+    }
 }
 
 /// What a zone's files were like when they were read.
@@ -69,9 +89,12 @@ pub fn load(
     let is_certain = |problem: &Problem| !has_syntax_errors || problem.place.line > 0;
     problems.extend(zone_problems.into_iter().filter(is_certain));
     let shown = show(fs, problems, &summary.files);
+    let alias_lines = (!summary.aliases.is_empty()).then(|| {
+        Arc::new(AliasLines { files: summary.files, lines: summary.aliases.into_iter().collect() })
+    });
     match zone {
         Some(zone) if !has_syntax_errors => {
-            Ok(Loaded { zone, warnings: shown, stamp: reader.finish() })
+            Ok(Loaded { zone, warnings: shown, stamp: reader.finish(), alias_lines })
         }
         _ => Err(Diagnostics(shown).into()),
     }

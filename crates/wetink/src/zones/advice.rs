@@ -1,6 +1,7 @@
-//! What an operator should know about a zone's settings: which methods of denial it fits, and what
-//! may go wrong at its secondaries.
+//! What an operator should know about a zone's settings: which methods of denial it fits, what may
+//! go wrong at its secondaries, and what has no effect.
 
+use wetink_core::computed::{ClientRule, GeoTable, Member, PoolAnswer};
 use wetink_core::denial::{Alphabet, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_core::query::explain::typical_denial;
 use wetink_core::sign::Lifetimes;
@@ -109,6 +110,46 @@ pub fn unusable_transfer_settings(config: &ZoneConfig, has_tls_listener: bool) -
     }
     if !has_tls_listener && rules.iter().any(|rule| rule.needs_tls) {
         warnings.push(format!("a rule of {name} needs TLS, but `encrypted.tls` has no address"));
+    }
+    warnings
+}
+
+/// Warnings of settings of ranges and pools that have no effect. A secondary zone may have no
+/// records yet.
+pub fn unused_computed_settings(config: &ZoneConfig, zone: Option<&Zone>) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for range in config.computed.iter().flat_map(|computed| computed.ranges.forward()) {
+        if zone.is_some_and(|zone| zone.occludes_below(range.domain.as_name())) {
+            warnings.push(format!(
+                "the range {} has no names in {}, which a delegation or DNAME takes out of {}",
+                range.network, range.domain, config.name
+            ));
+        }
+    }
+    for pool in config.pools().iter().map(|config| &config.pool) {
+        let name = &pool.name;
+        if pool.answer == PoolAnswer::All && pool.members.iter().any(|member| member.weight != 1) {
+            warnings
+                .push(format!("the weights of the pool {name} count only with `answer = \"one\"`"));
+        }
+        let locations = pool.geo.as_deref().map_or(&[][..], GeoTable::locations);
+        let is_unknown = |rule: &&ClientRule| match **rule {
+            ClientRule::Network(_) => false,
+            ClientRule::Country(code) => locations.iter().all(|known| known.country != Some(code)),
+            ClientRule::Continent(code) => {
+                locations.iter().all(|known| known.continent != Some(code))
+            }
+        };
+        for Member { address, clients, is_backup, .. } in &pool.members {
+            if *is_backup && !clients.is_empty() {
+                warnings.push(format!(
+                    "{address} is a backup of the pool {name}, so its `for` does not count"
+                ));
+            }
+            for rule in clients.iter().filter(is_unknown) {
+                warnings.push(format!("the pool {name} has a member for {rule}, where the location database has no network"));
+            }
+        }
     }
     warnings
 }

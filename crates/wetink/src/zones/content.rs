@@ -12,7 +12,7 @@ use super::Environment;
 use crate::config::{ZoneConfig, ZoneFile};
 use crate::storage::Stamp;
 use crate::storage::journal::{Damaged, Fingerprint, JournalKind, Stored};
-use crate::storage::zone_file::{self, ZoneFileStamp};
+use crate::storage::zone_file::{self, AliasLines, ZoneFileStamp};
 use crate::telemetry::progress::Progress;
 
 /// One version of a zone, and where it came from.
@@ -21,6 +21,12 @@ pub struct Content {
     pub zone: Arc<Zone>,
     /// Only a primary zone has this.
     pub file: Option<FileState>,
+}
+
+impl Content {
+    pub fn alias_lines(&self) -> Option<&AliasLines> {
+        self.file.as_ref()?.alias_lines.as_deref()
+    }
 }
 
 /// The zone file that a version rests on.
@@ -34,6 +40,7 @@ pub struct FileState {
     /// The journal's stamp when this server last used it. A zone that neither has nor allows
     /// updates has none.
     pub journal_stamp: Option<Stamp>,
+    pub alias_lines: Option<Arc<AliasLines>>,
 }
 
 /// A zone file, without the updates.
@@ -75,6 +82,7 @@ pub fn parse_file(
             fingerprint,
             has_journal: false,
             journal_stamp: None,
+            alias_lines: loaded.alias_lines,
         },
     })
 }

@@ -1,13 +1,16 @@
 //! What the manager lends to each zone's entry while it handles a message.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use wetink_core::lifecycle::{Now, Scheduler};
 use wetink_wire::ZoneName;
 
 use super::batch::Batches;
-use super::message::Effect;
+use super::message::{CheckedMember, Effect};
 use super::outgoing::{Outgoing, Ticket};
+use crate::remote::resolver::ResolveRequest;
 
 /// Whose deadline it is.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,6 +18,10 @@ pub enum Timer {
     Zone(ZoneName),
     /// Storing the catalogs' members has failed, and is tried again.
     StoreMembers,
+    /// Storing the addresses of the zone's aliases, or a serial for them, is tried again.
+    Recompute(ZoneName),
+    Check(Arc<CheckedMember>),
+    Resolve(Arc<ResolveRequest>),
 }
 
 pub struct Context {
@@ -28,6 +35,14 @@ pub struct Context {
     pub max_udp_size: u16,
     /// How many stored copies are yet to be deleted.
     pub copies_to_remove: usize,
+    /// Whether every catalog has told its members.
+    pub knows_all_zones: bool,
+    /// The zones that have come, gone or published something since the manager last looked.
+    pub published: Vec<ZoneName>,
+    /// The zones whose pools or aliases may have changed since then.
+    pub recomputed: Vec<ZoneName>,
+    /// The zones that have a [`Recompute`](super::task::Task::Recompute) waiting or running.
+    pub recomputing: BTreeSet<ZoneName>,
     last_number: u64,
 }
 
@@ -42,6 +57,10 @@ impl Context {
             key_poll_interval: Duration::ZERO,
             max_udp_size: 0,
             copies_to_remove: 0,
+            knows_all_zones: false,
+            published: Vec::new(),
+            recomputed: Vec::new(),
+            recomputing: BTreeSet::new(),
             last_number: 0,
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Error, Result};
 use wetink_core::catalog::Member;
 use wetink_core::denial::Denial;
 use wetink_core::keys::Ttls;
@@ -15,8 +15,9 @@ use wetink_core::zone_table::SignedZone;
 use wetink_wire::ZoneName;
 
 use super::Environment;
+use super::computed::{ComputedState, Inputs, Observations, with_computed};
 use super::content::{Content, FileState};
-use super::served::ServedVersion;
+use super::served::{ServedVersion, Source};
 use crate::config::ZoneConfig;
 use crate::keys::name_servers::NameServers;
 use crate::keys::report::KeySituation;
@@ -39,6 +40,10 @@ pub struct ZoneData {
     pub keys: Option<Arc<Keyring>>,
     /// Whether the zone is known to have had keys, so that a new one would make it bogus.
     pub had_keys: bool,
+    /// What checks and resolvers had found when the last task began.
+    pub observations: Observations,
+    /// Only a zone in service that has a range, a pool or an ALIAS has this.
+    pub computed: Option<Arc<ComputedState>>,
     /// The content joined with the keys, if there are both.
     pub signed: Option<SignedZone>,
     /// Only a zone that has or has had signed transfers has this. `signed` is made from it.
@@ -69,6 +74,7 @@ struct Prepared {
     /// None if the zone lacks records or keys.
     signed: Option<SignedZone>,
     served: Option<Arc<ServedVersion>>,
+    computed: Option<Arc<ComputedState>>,
     uses_fallback: bool,
 }
 
@@ -80,6 +86,8 @@ impl ZoneData {
             content: None,
             keys: None,
             had_keys: false,
+            observations: Observations::default(),
+            computed: None,
             signed: None,
             served: None,
             secondaries: Box::default(),
@@ -100,7 +108,7 @@ impl ZoneData {
 
     /// The records with the serial that queries and transfers show.
     pub fn served_zone(&self) -> Option<&Arc<Zone>> {
-        self.signed.as_ref().map(|signed| &signed.zone).or(self.zone())
+        self.signed.as_ref().map(|signed| &signed.written).or(self.zone())
     }
 
     pub fn presigned(&self) -> Option<&Arc<PresignedZone>> {
@@ -218,7 +226,7 @@ impl ZoneData {
         content: Content,
         store: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let prepared = self.prepare(env, &content.zone)?;
+        let prepared = self.prepare(env, &content)?;
         store()?;
         self.content = Some(content);
         self.set_signed(env, prepared);
@@ -227,8 +235,8 @@ impl ZoneData {
 
     /// Joins the present version with the keys anew, after those have changed.
     pub fn sign_again(&mut self, env: &Environment) -> Result<()> {
-        let prepared = match self.zone().cloned() {
-            Some(zone) => self.prepare(env, &zone)?,
+        let prepared = match self.content.clone() {
+            Some(content) => self.prepare(env, &content)?,
             None => Prepared::default(),
         };
         self.set_signed(env, prepared);
@@ -239,8 +247,58 @@ impl ZoneData {
     pub fn set_served(&mut self, served: ServedVersion) {
         if let Some(signed) = &mut self.signed {
             served.apply_to(signed);
+            signed.zone =
+                with_computed(&signed.written, self.computed.as_deref(), Some(&signed.zone));
         }
         self.served = Some(Arc::new(served));
+    }
+
+    /// What the zone would compute now with these settings and records. Nothing is written.
+    pub fn compute(
+        &self,
+        env: &Environment,
+        config: &ZoneConfig,
+        content: &Content,
+    ) -> Option<ComputedState> {
+        let inputs = Inputs {
+            config,
+            content,
+            observations: &self.observations,
+            earlier: self.computed.as_deref(),
+        };
+        // A catalog is not served.
+        ComputedState::new(env, &inputs, &**env.service.load()).filter(|_| !config.is_catalog())
+    }
+
+    /// Brings the pools and aliases up to date, and says whether anything is served differently.
+    /// Queries get the change even if nothing can be stored, since a failover must not need a disk.
+    pub fn recompute(&mut self, env: &Environment) -> bool {
+        let Some((content, mut signed)) = self.content.clone().zip(self.signed.clone()) else {
+            return false;
+        };
+        let Some(computed) = self.compute(env, &self.config, &content).map(Arc::new) else {
+            return false;
+        };
+        let mut has_changed =
+            self.computed.as_ref().is_none_or(|earlier| earlier.records != computed.records);
+        let mut serial_error = None;
+        if let Some(served) = &self.served {
+            match served.updated_for(env, self.source(&content, Some(&computed))) {
+                Ok(Some(updated)) if !Arc::ptr_eq(&updated, served) => {
+                    updated.apply_to(&mut signed);
+                    self.served = Some(updated);
+                    has_changed = true;
+                }
+                Ok(_) => {}
+                Err(error) => serial_error = Some(error),
+            }
+        }
+        if has_changed {
+            signed.zone = with_computed(&signed.written, Some(&computed), Some(&signed.zone));
+            self.signed = Some(signed);
+        }
+        self.set_computed(env, Some(computed), serial_error);
+        has_changed
     }
 
     /// Moves the keys' deadlines along with any jump of the clock, since caches did not age by it.
@@ -259,8 +317,9 @@ impl ZoneData {
         Ok(())
     }
 
-    /// Prepares to serve `zone`, and stores what a restart must know if it is served.
-    fn prepare(&mut self, env: &Environment, zone: &Arc<Zone>) -> Result<Prepared> {
+    /// Prepares to serve `content`, and stores what a restart must know if it is served.
+    fn prepare(&mut self, env: &Environment, content: &Content) -> Result<Prepared> {
+        let zone = &content.zone;
         self.follow_clock(env)?;
         let Some(keys) = &mut self.keys else { return Ok(Prepared::default()) };
         let config = &self.config;
@@ -274,9 +333,25 @@ impl ZoneData {
             }
             state.will_serve(ttls, context.now.unix());
         })?;
-        let resolved = config.denial_for(zone);
+        let mut signed = signed_zone(config, zone.clone(), keys);
+        let computed = self.compute(env, config, content).map(Arc::new);
+        let source = self.source(content, computed.as_ref());
+        let served = match &self.served {
+            Some(served) => served.updated_for(env, source)?,
+            None => {
+                let in_service = self.signed.as_ref().map(|signed| signed.zone.soa().serial);
+                ServedVersion::first(env, source, in_service)?.map(Arc::new)
+            }
+        };
+        if let Some(served) = &served {
+            served.apply_to(&mut signed);
+        }
+        let earlier = self.signed.as_ref().map(|earlier| &*earlier.zone);
+        signed.zone = with_computed(&signed.written, computed.as_deref(), earlier);
+
+        let resolved = config.denial_for(&signed.zone);
         let uses_fallback = resolved.is_err();
-        let denial = match resolved {
+        signed.denial = match resolved {
             Ok(denial) => denial,
             Err(_) if self.uses_fallback => Denial::ABSOLUTE,
             Err(mismatch) => {
@@ -287,22 +362,46 @@ impl ZoneData {
                 Denial::ABSOLUTE
             }
         };
-        let mut signed = signed_zone(config, zone.clone(), keys, denial);
-        let served = match &self.served {
-            Some(served) => served.updated_for(env, config, zone)?,
-            None => {
-                let in_service = self.signed.as_ref().map(|signed| signed.zone.soa().serial);
-                ServedVersion::first(env, config, zone, in_service)?.map(Arc::new)
-            }
-        };
-        if let Some(served) = &served {
-            served.apply_to(&mut signed);
+        Ok(Prepared { signed: Some(signed), served, computed, uses_fallback })
+    }
+
+    fn source(&self, content: &Content, computed: Option<&Arc<ComputedState>>) -> Source {
+        Source {
+            zone: content.zone.clone(),
+            config: self.config.clone(),
+            computed: computed.cloned(),
         }
-        Ok(Prepared { signed: Some(signed), served, uses_fallback })
+    }
+
+    /// Takes what is now served, logs what is new about it, and stores its aliases' addresses.
+    fn set_computed(
+        &mut self,
+        env: &Environment,
+        computed: Option<Arc<ComputedState>>,
+        serial_error: Option<Error>,
+    ) {
+        let earlier = std::mem::replace(&mut self.computed, computed);
+        match (&mut self.computed, earlier) {
+            (Some(computed), earlier) => {
+                let computed = Arc::make_mut(computed);
+                let stored = computed.stored.store_addresses(env, &self.config, &computed.targets);
+                computed.stored.write_error =
+                    serial_error.or(stored.err()).map(|error| format!("{error:#}"));
+                computed.log_news(&self.config.name, earlier.as_deref());
+            }
+            // Addresses that stay behind are used only if the same alias comes back.
+            (None, Some(earlier)) => {
+                _ = earlier.stored.clone().store_addresses(env, &self.config, &BTreeMap::new())
+            }
+            (None, None) => {}
+        }
     }
 
     fn set_signed(&mut self, env: &Environment, prepared: Prepared) {
-        let Prepared { signed, served, uses_fallback } = prepared;
+        let Prepared { signed, served, computed, uses_fallback } = prepared;
+        if signed.is_some() {
+            self.set_computed(env, computed, None);
+        }
         if signed.is_some() && self.served.is_some() && served.is_none() {
             served_serial::remove(&env.state_dir, self.config.apex());
         }
@@ -317,18 +416,14 @@ impl ZoneData {
 }
 
 fn ttls_of(config: &ZoneConfig, zone: &Zone) -> Ttls {
-    Ttls { data: zone.statistics().max_ttl, keys: config.policy.keys.dnskey_ttl }
+    Ttls { data: config.max_ttl(zone), keys: config.policy.keys.dnskey_ttl }
 }
 
-pub fn signed_zone(
-    config: &ZoneConfig,
-    zone: Arc<Zone>,
-    keys: &Keyring,
-    denial: Denial,
-) -> SignedZone {
+/// It has the method of denial that every zone fits.
+pub fn signed_zone(config: &ZoneConfig, zone: Arc<Zone>, keys: &Keyring) -> SignedZone {
     let policy = &config.policy;
     let signer = Signer::new(config.apex(), keys.key_set(&policy.keys), policy.lifetimes);
-    SignedZone::new(zone, signer, denial, policy.coarse_prefix())
+    SignedZone::new(zone, signer, Denial::ABSOLUTE, policy.coarse_prefix())
 }
 
 /// Refuses a zone file that does not fit its method of denial, unless it has been served so
@@ -336,10 +431,19 @@ pub fn signed_zone(
 pub fn check_denial_at_start(
     env: &Environment,
     config: &ZoneConfig,
-    file: &Zone,
-    with_updates: &Zone,
+    file: &Arc<Zone>,
+    with_updates: &Arc<Zone>,
 ) -> Result<()> {
-    let fits = |zone| config.denial_for(zone).map(drop);
+    let fits = |zone: &Arc<Zone>| {
+        let content = Content { zone: zone.clone(), file: None };
+        let inputs = Inputs {
+            config,
+            content: &content,
+            observations: &Observations::default(),
+            earlier: None,
+        };
+        config.denial_for(&ComputedState::draft(env, &inputs)).map(drop)
+    };
     if fits(with_updates).is_ok() || env.state_dir.has_fallback_mark(config.apex()) {
         return Ok(());
     }

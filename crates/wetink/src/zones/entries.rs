@@ -117,6 +117,7 @@ impl Entries {
         configs.extend(self.assign_members(&catalogs, |zone| listed.contains(zone), context));
         let removed = self.dropped_zones(&listed);
         self.apply(Change { configs, removed, batches: &[batch] }, context);
+        context.knows_all_zones = self.is_complete();
     }
 
     /// Adds and removes members after a catalog has changed. `batches` also wait for the new ones.
@@ -135,6 +136,7 @@ impl Entries {
         if !configs.is_empty() || !removed.is_empty() {
             self.apply(Change { configs, removed, batches }, context);
         }
+        context.knows_all_zones = self.is_complete();
     }
 
     /// Returns the settings of every member.

@@ -1,10 +1,12 @@
-//! The disk and the clock, as the work on zones sees them.
+//! The disk, the clock and the other zones, as the work on a zone sees them.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use wetink_core::lifecycle::Now;
 use wetink_core::presigned::SigningContext;
+use wetink_core::query::Service;
 
 use crate::background;
 use crate::clock::{Clock, SystemClock};
@@ -15,12 +17,19 @@ use crate::storage::{FileSystem, RealFileSystem, StateDir};
 pub struct Environment {
     pub state_dir: StateDir,
     pub listings: Listings,
+    /// What queries are answered from, and aliases are read from.
+    pub service: Arc<ArcSwap<Service>>,
     clock: Arc<dyn Clock>,
 }
 
 impl Environment {
     pub fn new(fs: Arc<dyn FileSystem>, clock: Arc<dyn Clock>, state_dir: PathBuf) -> Self {
-        Self { state_dir: StateDir::new(fs, state_dir), listings: Listings::default(), clock }
+        Self {
+            state_dir: StateDir::new(fs, state_dir),
+            listings: Listings::default(),
+            service: Arc::default(),
+            clock,
+        }
     }
 
     /// This machine's own disk and clock.

@@ -1,9 +1,11 @@
 //! How other threads reach the zones.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
 use wetink_core::UnixTime;
 use wetink_core::query::ZoneRequest;
 use wetink_core::transfer::TransferSource;
@@ -14,6 +16,7 @@ use super::{Message, Published};
 
 /// How many messages may wait for the manager. It does no I/O, so they never wait long.
 const MAX_QUEUED_MESSAGES: usize = 4096;
+const MAX_WAIT_FOR_ALIASES: Duration = Duration::from_secs(1);
 const STOPPING: &str = "the server is stopping";
 
 #[derive(Clone)]
@@ -26,7 +29,7 @@ pub struct ZonesHandle {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NoTransfer {
     OutOfService,
-    /// The zone's first signing is not done, or its signatures have expired.
+    /// The zone's first signing is not done or lacks an alias, or its signatures have expired.
     NotSignedYet,
     SerialNotStored,
 }
@@ -62,6 +65,11 @@ impl ZonesHandle {
         result.await.context("the zone was removed, or the server is stopping")
     }
 
+    /// Gives the aliases a moment to follow the zones that have just been loaded.
+    pub async fn wait_for_aliases(&self) {
+        let _ = timeout(MAX_WAIT_FOR_ALIASES, self.ask(Message::WaitForComputed)).await;
+    }
+
     /// Passes a NOTIFY on without waiting. Says whether there was room for it.
     pub fn notify(&self, zone: ZoneName) -> bool {
         self.messages.try_send(Message::Notify(zone)).is_ok()
@@ -85,6 +93,9 @@ impl ZonesHandle {
         if client.signed && presigned.as_ref().is_none_or(|zone| zone.may_have_expired(now)) {
             return Err(NoTransfer::NotSignedYet);
         }
+        if client.signed && signed.awaits_alias {
+            return Err(NoTransfer::NotSignedYet);
+        }
         let serial = signed.zone.soa().serial;
         let diffs = slot.histories().start_transfer(&client, serial);
         // A client that is up to date gets only the SOA, which is not worth a line.
@@ -100,6 +111,6 @@ impl ZonesHandle {
             let zone = request.zone.clone();
             let _ = self.messages.try_send(Message::TransferStarted { zone, client });
         }
-        Ok(TransferSource { zone: signed.zone.clone(), presigned, diffs })
+        Ok(TransferSource { zone: signed.written.clone(), presigned, diffs })
     }
 }

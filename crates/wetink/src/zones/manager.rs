@@ -15,6 +15,7 @@ use super::context::{Context, Timer};
 use super::entries::Entries;
 use super::entry::{self, LoadOptions, ZoneEntry};
 use super::message::{Effect, Job, JobClass, JobResult, Message};
+use super::monitors::Monitors;
 use super::outgoing::Ticket;
 use super::peer_command::PeerCommand;
 use super::published::{Published, unknown_zone};
@@ -28,6 +29,7 @@ const STORE_MEMBERS_RETRY: Duration = Duration::from_secs(10);
 pub struct Manager {
     entries: Entries,
     context: Context,
+    monitors: Monitors,
     clock_offset: i64,
     is_storing_members: bool,
     /// Whether the copies of zones that were removed while the server was stopped are yet to go.
@@ -48,6 +50,7 @@ impl Manager {
         Self {
             entries: Entries::new(published, memberships),
             context: Context::new(env.now(), sockets),
+            monitors: Monitors::default(),
             clock_offset: env.now().clock_offset(),
             is_storing_members: false,
             must_remove_old_copies: true,
@@ -66,6 +69,17 @@ impl Manager {
             match timer {
                 Timer::Zone(zone) => self.send_event(&zone, Event::Timer),
                 Timer::StoreMembers => self.is_storing_members = false,
+                Timer::Recompute(zone) => {
+                    if let Some(entry) = self.entries.get_mut(&zone) {
+                        entry.recompute(&mut self.context);
+                    }
+                }
+                Timer::Check(member) => {
+                    self.monitors.checks.timer_fired(&member, &mut self.context)
+                }
+                Timer::Resolve(request) => {
+                    self.monitors.outside_names.start_request(request, &mut self.context)
+                }
             }
         }
         self.finish()
@@ -104,6 +118,17 @@ impl Manager {
             Message::PeerCommand { zone, command, reply } => {
                 let _ = reply.send(self.peer_command(zone.as_ref(), command));
             }
+            Message::MemberCommand { zone, command, reply } => match self.entries.get_mut(&zone) {
+                Some(entry) => entry.enqueue(Task::MemberCommand { command, reply }, context),
+                None => _ = reply.send(Err(anyhow!(unknown_zone(&zone)))),
+            },
+            Message::WaitForComputed(reply) => self.monitors.wait_for_computed(reply),
+            Message::CheckEnded(ticket, result) => {
+                self.monitors.checks.ended(&ticket, result, &mut self.entries, context)
+            }
+            Message::ResolveEnded(request, result) => {
+                self.monitors.outside_names.ended(request, *result, &mut self.entries, context)
+            }
             Message::KeysChanged(change) => self.keys_changed(change),
             Message::RequestEnded(ticket, result) => self.request_ended(ticket, result),
             Message::JobEnded(result) => self.job_ended(result),
@@ -123,6 +148,7 @@ impl Manager {
     }
 
     fn finish(&mut self) -> Vec<Effect> {
+        self.monitors.follow(&mut self.entries, &mut self.context);
         self.store_members();
         self.context.batches.close_complete();
         std::mem::take(&mut self.context.effects)

@@ -13,6 +13,7 @@ use wetink_wire::ZoneName;
 
 use super::Environment;
 use super::batch::{BatchId, LoadRequest};
+use super::computed::MemberCommand;
 use super::data::ZoneData;
 use super::outgoing::Ticket;
 use super::peer_command::PeerCommand;
@@ -21,7 +22,10 @@ use super::task::load::Inspection;
 use crate::config::ZoneConfig;
 use crate::keys::watcher::KeyChange;
 use crate::keys::{DsAnswers, KeyCommand};
+use crate::remote::health_check::{CheckRequest, CheckResult};
+use crate::remote::resolver::{ResolveRequest, ResolveResult};
 use crate::remote::{Answer, Failure, Query};
+use crate::storage::disabled_members::MemberId;
 
 pub enum Message {
     /// Makes these the zones of the settings, and loads whatever has changed.
@@ -64,7 +68,19 @@ pub enum Message {
         command: PeerCommand,
         reply: oneshot::Sender<Result<usize>>,
     },
+    /// The reply is what to tell the operator.
+    MemberCommand {
+        zone: ZoneName,
+        command: MemberCommand,
+        reply: oneshot::Sender<Result<String>>,
+    },
+    /// Is replied to once no zone has pools or aliases to bring up to date.
+    WaitForComputed(oneshot::Sender<()>),
     KeysChanged(KeyChange),
+    /// The end of an [`Effect::Check`].
+    CheckEnded(CheckTicket, CheckResult),
+    /// The end of an [`Effect::Resolve`].
+    ResolveEnded(Arc<ResolveRequest>, Box<ResolveResult>),
     /// The end of an [`Effect::Send`].
     RequestEnded(Box<Ticket>, Result<Answer, Failure>),
     /// The end of an [`Effect::Run`].
@@ -96,10 +112,27 @@ pub enum Effect {
     Run(Job),
     /// Send the query, and then send the manager [`Message::RequestEnded`].
     Send(Box<Ticket>, Query),
+    /// Check a pool's member, and then send the manager [`Message::CheckEnded`].
+    Check(CheckTicket, CheckRequest),
+    /// Ask the resolvers, and then send the manager [`Message::ResolveEnded`].
+    Resolve(Arc<ResolveRequest>),
     /// Report changes in these key folders, and no others, with [`Message::KeysChanged`].
     Watch(BTreeSet<PathBuf>),
     /// Free a large version that has been replaced, on a thread that has time for that.
     Free(Arc<ZoneData>),
+}
+
+/// A member of one of a zone's pools.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct CheckedMember {
+    pub zone: ZoneName,
+    pub id: MemberId,
+}
+
+/// Matches the result of a check to its member, so that one for earlier settings is ignored.
+pub struct CheckTicket {
+    pub(super) member: Arc<CheckedMember>,
+    pub(super) number: u64,
 }
 
 /// Work that may wait for a disk.

@@ -1,14 +1,23 @@
 //! A zone as a start would load it, for commands that must change nothing.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use wetink_core::denial::Denial;
+use wetink_core::alias::EnclosingZone;
 use wetink_core::keys::RemoteRrset;
 use wetink_core::presigned::PresignedZone;
 use wetink_core::zone::Zone;
 use wetink_core::zone_table::SignedZone;
+use wetink_wire::zonefile::Severity;
+use wetink_wire::{Name, ZoneName};
 
+use super::computed::{
+    ComputedState, Inputs, LoadKind, Observations, OtherZones, Problem, with_computed,
+    with_default_addresses,
+};
+use super::content::Content;
 use super::{Environment, content, data, served};
 use crate::config::ZoneConfig;
 use crate::keys::{Guard, Keyring, LocalParent};
@@ -16,7 +25,9 @@ use crate::telemetry::progress::Progress;
 
 pub struct Preview {
     /// A secondary has none before its first transfer.
-    pub zone: Option<Arc<Zone>>,
+    content: Option<Content>,
+    /// It is none until [`compute`](Self::compute) has been called.
+    pub computed: Option<Arc<ComputedState>>,
     /// Ready to print.
     pub warnings: Vec<String>,
     /// Says that updates apply on top of the file, if any do.
@@ -25,27 +36,110 @@ pub struct Preview {
     base: Option<Arc<Zone>>,
 }
 
+/// The server's zones as a start would load them. Each is loaded when an alias first leads into it.
+pub struct PreviewZones<'a> {
+    env: &'a Environment,
+    configs: HashMap<&'a [u8], &'a ZoneConfig>,
+    /// What is known of the health of members.
+    observations: Observations,
+    loaded: RefCell<HashMap<ZoneName, EnclosingZone>>,
+}
+
+impl<'a> PreviewZones<'a> {
+    pub fn new(
+        env: &'a Environment,
+        zones: &'a [Arc<ZoneConfig>],
+        observations: Observations,
+    ) -> Self {
+        let served = zones.iter().filter(|zone| !zone.is_catalog());
+        let configs = served.map(|zone| (zone.apex().wire(), &**zone)).collect();
+        Self { env, configs, observations, loaded: RefCell::default() }
+    }
+
+    fn load(&self, config: &ZoneConfig) -> Option<Arc<Zone>> {
+        let content = Preview::load(self.env, config, &Arc::default()).ok()?.content?;
+        let inputs =
+            Inputs { config, content: &content, observations: &self.observations, earlier: None };
+        Some(ComputedState::draft(self.env, &inputs))
+    }
+}
+
+impl OtherZones for PreviewZones<'_> {
+    fn get(&self, apex: Name<'_>) -> EnclosingZone {
+        let Some(config) = self.configs.get(apex.wire()) else { return EnclosingZone::None };
+        let load = || self.load(config).map_or(EnclosingZone::OutOfService, EnclosingZone::Serving);
+        self.loaded.borrow_mut().entry(config.name.clone()).or_insert_with(load).clone()
+    }
+}
+
 impl Preview {
     pub fn load(env: &Environment, config: &ZoneConfig, progress: &Arc<Progress>) -> Result<Self> {
+        let mut preview =
+            Self { content: None, computed: None, warnings: Vec::new(), note: None, base: None };
         let Some(file) = config.file() else {
-            let zone = content::read_copy(env, config, progress)?.map(|(content, _)| content.zone);
-            return Ok(Self { zone, warnings: Vec::new(), note: None, base: None });
+            preview.content =
+                content::read_copy(env, config, progress)?.map(|(content, _)| content);
+            return Ok(preview);
         };
         let mut parsed = content::parse_file(env, config, file, progress)?;
-        let mut warnings = std::mem::take(&mut parsed.warnings);
+        preview.warnings = std::mem::take(&mut parsed.warnings);
+        preview.base = Some(parsed.zone.clone());
         if env.state_dir.is_closed_to_us() {
             let folder = env.state_dir.path().display();
-            warnings.push(format!("warning: this user cannot read the state folder {folder}, so any dynamic updates of {} are left out", config.name));
-            return Ok(Self {
-                zone: Some(parsed.zone.clone()),
-                warnings,
-                note: None,
-                base: Some(parsed.zone),
-            });
+            preview.warnings.push(format!("warning: this user cannot read the state folder {folder}, so any dynamic updates of {} are left out", config.name));
+            preview.content = Some(Content { zone: parsed.zone, file: Some(parsed.state) });
+            return Ok(preview);
         }
         let merged = content::apply_updates(env, config, parsed, progress)?;
-        let note = merged.note();
-        Ok(Self { zone: Some(merged.content.zone), warnings, note, base: Some(merged.base) })
+        preview.note = merged.note();
+        preview.content = Some(merged.content);
+        Ok(preview)
+    }
+
+    /// A secondary has none before its first transfer.
+    pub fn zone(&self) -> Option<&Arc<Zone>> {
+        self.content.as_ref().map(|content| &content.zone)
+    }
+
+    /// Works out the computed records. No member is checked, and no resolver is asked.
+    pub fn compute(&mut self, config: &ZoneConfig, zones: &PreviewZones<'_>) {
+        let Some(content) = self.content.as_ref().filter(|_| !config.is_catalog()) else { return };
+        let inputs = Inputs { config, content, observations: &zones.observations, earlier: None };
+        self.computed = ComputedState::new(zones.env, &inputs, zones).map(Arc::new);
+    }
+
+    /// Fails if a reload would refuse the computed records, and adds any warnings about them.
+    pub fn check_computed(
+        &mut self,
+        env: &Environment,
+        config: &ZoneConfig,
+        knows_all_zones: bool,
+    ) -> Result<()> {
+        let Some((computed, content)) = self.computed.as_ref().zip(self.content.as_ref()) else {
+            return Ok(());
+        };
+        let load =
+            LoadKind { is_primary: !config.is_secondary(), is_reload: true, knows_all_zones };
+        computed.check_load(env, content, None, load)?;
+        let problems: Vec<&Problem> = computed.problems.iter().collect();
+        self.warnings.extend(Problem::show_all(
+            &problems,
+            Severity::Warning,
+            content.alias_lines(),
+            env.state_dir.fs(),
+        ));
+        if !env.state_dir.is_closed_to_us() {
+            self.warnings.extend(computed.stored.errors().map(|error| format!("warning: {error}")));
+        }
+        for (name, target) in computed.targets.iter().filter(|(_, target)| !target.awaits_zone) {
+            if let Some(error) = &target.error {
+                self.warnings.push(format!(
+                    "warning: the aliases of {name} in {} will fail: {error}",
+                    config.name
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// Joins the zone with `keys`, and adds any warning about its method of denial.
@@ -59,12 +153,16 @@ impl Preview {
         if let Some(base) = &self.base {
             data::check_denial_at_start(env, config, base, &zone)?;
         }
-        let denial = config.denial_for(&zone).unwrap_or_else(|mismatch| {
-            self.warnings
-                .push(format!("warning: falling back to the absolute method: {mismatch:#}"));
-            Denial::ABSOLUTE
-        });
-        Ok(data::signed_zone(config, zone, keys, denial))
+        let mut signed = data::signed_zone(config, zone, keys);
+        signed.zone = with_computed(&signed.written, self.computed.as_deref(), None);
+        match config.denial_for(&signed.zone) {
+            Ok(denial) => signed.denial = denial,
+            Err(mismatch) => {
+                self.warnings
+                    .push(format!("warning: falling back to the absolute method: {mismatch:#}"));
+            }
+        }
+        Ok(signed)
     }
 
     /// The zone with all of its signatures, and the serial that a start would give it.
@@ -76,18 +174,22 @@ impl Preview {
         if let Some(serial) = served::first_serial(env, config, &zone, None)? {
             zone = Arc::new(zone.with_serial(serial)?);
         }
-        let signed = data::signed_zone(config, zone, &keys, Denial::ABSOLUTE);
+        let signed = data::signed_zone(
+            config,
+            with_default_addresses(&zone, self.computed.as_deref())?,
+            &keys,
+        );
         PresignedZone::sign(signed.zone, signed.signer, env.signing())
             .context("the zone cannot be signed as a whole")
     }
 
     /// What this zone is to a zone below it.
     pub fn as_parent_of(&self, child: &ZoneConfig) -> LocalParent {
-        let ds = self.zone.as_ref().and_then(|zone| RemoteRrset::ds_in(zone, child.apex()));
+        let ds = self.zone().and_then(|zone| RemoteRrset::ds_in(zone, child.apex()));
         ds.map_or(LocalParent::None, |ds| LocalParent::Serving(Arc::new(ds)))
     }
 
     pub fn require_zone(&self, config: &ZoneConfig) -> Result<&Arc<Zone>> {
-        self.zone.as_ref().with_context(|| format!("{} has not been transferred yet", config.name))
+        self.zone().with_context(|| format!("{} has not been transferred yet", config.name))
     }
 }

@@ -10,6 +10,8 @@ use wetink_core::lifecycle::{Activity, Errors, Secondary, State};
 use wetink_core::query::Service;
 use wetink_wire::ZoneName;
 
+use super::Environment;
+use super::computed::Observations;
 use super::data::ZoneData;
 
 /// One zone at one moment.
@@ -21,17 +23,22 @@ pub struct Snapshot {
     /// When it was last loaded, changed or confirmed by a primary.
     pub refreshed: UnixTime,
     pub secondaries: Box<[Secondary]>,
+    /// These may be newer than those that `data` was computed from.
+    pub observations: Observations,
 }
 
 pub(super) type SnapshotSlot = Arc<ArcSwap<Snapshot>>;
 
-#[derive(Default)]
 pub struct Published {
-    service: ArcSwap<Service>,
+    service: Arc<ArcSwap<Service>>,
     snapshots: ArcSwap<HashMap<ZoneName, SnapshotSlot>>,
 }
 
 impl Published {
+    pub fn new(env: &Environment) -> Self {
+        Self { service: env.service.clone(), snapshots: ArcSwap::default() }
+    }
+
     /// What queries are answered from.
     pub fn service(&self) -> Guard<Arc<Service>> {
         self.service.load()
@@ -78,6 +85,7 @@ impl Snapshot {
             && self.errors == other.errors
             && self.refreshed == other.refreshed
             && self.secondaries == other.secondaries
+            && self.observations.is_same_as(&other.observations)
     }
 
     /// The zone's errors or, if it is out of service without one, the reason for that.

@@ -14,6 +14,7 @@ use wetink_core::zone::{Soa, Zone};
 use wetink_core::zone_table::SignedZone;
 
 use super::Environment;
+use super::computed::{ComputedState, with_default_addresses};
 use crate::config::ZoneConfig;
 use crate::storage::served_serial;
 
@@ -28,18 +29,42 @@ const MAX_RAISE: u32 = (1 << 31) - 1_000_000;
 pub struct ServedVersion {
     /// The records with the served serial.
     pub zone: Arc<Zone>,
-    /// The same with signatures, if there are signed transfers and the first signing is done.
+    /// The same with the addresses of its pools and aliases.
+    pub to_sign: Arc<Zone>,
+    /// That with signatures, if there are signed transfers and the first signing is done.
     pub presigned: Option<Arc<PresignedZone>>,
     /// A secondary with this serial or a later one has the keys of `presigned` throughout, and no
     /// TTL that is longer than the longest of `zone`.
     pub phase_serial: u32,
-    /// The records with their own serial, and the settings, that this was made from.
-    source: Arc<Zone>,
-    config: Arc<ZoneConfig>,
+    source: Source,
     /// No serial above this has been transferred. None if nothing could be stored at the start.
     reserved_up_to: Option<u32>,
     /// The serial before the first raise within the SOA's expire time, and the time of that raise.
     before_raises: Option<(u32, UnixTime)>,
+}
+
+/// What a served version is made from.
+#[derive(Clone)]
+pub struct Source {
+    /// The records with their own serial.
+    pub zone: Arc<Zone>,
+    pub config: Arc<ZoneConfig>,
+    pub computed: Option<Arc<ComputedState>>,
+}
+
+impl Source {
+    fn has_same_transfers_as(&self, other: &Self) -> bool {
+        let same_addresses =
+            ComputedState::transfers_like(self.computed.as_deref(), other.computed.as_deref());
+        // With other rules, a secondary may be due the other kind of transfer.
+        Arc::ptr_eq(&self.zone, &other.zone)
+            && self.config.acl.transfer == other.config.acl.transfer
+            && (same_addresses || !self.config.has_signed_transfers())
+    }
+
+    fn max_ttl(&self) -> u32 {
+        self.config.max_ttl(&self.zone)
+    }
 }
 
 impl ServedVersion {
@@ -47,14 +72,16 @@ impl ServedVersion {
     /// serial that queries get now, if they are answered.
     pub fn first(
         env: &Environment,
-        config: &Arc<ZoneConfig>,
-        source: &Arc<Zone>,
+        source: Source,
         in_service: Option<u32>,
     ) -> Result<Option<Self>> {
+        let config = &source.config;
         if in_service.is_some() && !config.has_signed_transfers() {
             return Ok(None);
         }
-        let Some(serial) = first_serial(env, config, source, in_service)? else { return Ok(None) };
+        let Some(serial) = first_serial(env, config, &source.zone, in_service)? else {
+            return Ok(None);
+        };
         let reserved_up_to = match store(env, config, serial) {
             Ok(()) => Some(serial),
             // A full disk must not keep queries from being answered. The first signing tries again,
@@ -62,12 +89,13 @@ impl ServedVersion {
             Err(_) if in_service.is_none() && config.has_signed_transfers() => None,
             Err(error) => return Err(error),
         };
+        let zone = Arc::new(source.zone.with_serial(serial)?);
         Ok(Some(Self {
-            zone: Arc::new(source.with_serial(serial)?),
+            to_sign: with_default_addresses(&zone, source.computed.as_deref())?,
+            zone,
             presigned: None,
             phase_serial: serial,
-            source: source.clone(),
-            config: config.clone(),
+            source,
             reserved_up_to,
             before_raises: None,
         }))
@@ -77,9 +105,11 @@ impl ServedVersion {
         self.zone.soa().serial
     }
 
-    /// Has queries and transfers show this version.
+    /// Has transfers show this version.
     pub fn apply_to(&self, signed: &mut SignedZone) {
-        signed.zone = self.zone.clone();
+        signed.written = self.zone.clone();
+        signed.awaits_alias =
+            self.source.computed.as_deref().is_some_and(ComputedState::awaits_alias);
         signed.presigned.clone_from(&self.presigned);
         signed.may_transfer = self.reserved_up_to.is_some();
     }
@@ -88,22 +118,20 @@ impl ServedVersion {
     pub fn updated_for(
         self: &Arc<Self>,
         env: &Environment,
-        config: &Arc<ZoneConfig>,
-        source: &Arc<Zone>,
+        source: Source,
     ) -> Result<Option<Arc<Self>>> {
-        // With other rules, a secondary may be due the other kind of transfer.
-        if Arc::ptr_eq(&self.source, source) && self.config.acl.transfer == config.acl.transfer {
+        if self.source.has_same_transfers_as(&source) {
             return Ok(Some(self.clone()));
         }
-        let Some(serial) = next_served_serial(config, source, Some(self.serial())) else {
+        let Some(serial) = next_served_serial(&source.config, &source.zone, Some(self.serial()))
+        else {
             return Ok(None);
         };
-        let lowers_ttl = source.statistics().max_ttl < self.source.statistics().max_ttl;
+        let lowers_ttl = source.max_ttl() < self.source.max_ttl();
         let next = Self {
             phase_serial: if lowers_ttl { serial } else { self.phase_serial },
-            source: source.clone(),
-            config: config.clone(),
-            presigned: self.presigned.clone().filter(|_| config.has_signed_transfers()),
+            presigned: self.presigned.clone().filter(|_| source.config.has_signed_transfers()),
+            source,
             ..Self::clone(self)
         };
         Ok(Some(Arc::new(next.with_serial(env, serial)?)))
@@ -113,7 +141,7 @@ impl ServedVersion {
     pub fn with_signatures(&self, env: &Environment, presigned: PresignedZone) -> Result<Self> {
         if self.presigned.is_none() && self.reserved_up_to.is_some() {
             // No signed transfer has had this serial yet.
-            let presigned = presigned.with_zone(self.zone.clone(), env.signing())?;
+            let presigned = presigned.with_zone(self.to_sign.clone(), env.signing())?;
             let presigned = Some(Arc::new(presigned));
             return Ok(Self { presigned, phase_serial: self.serial(), ..self.clone() });
         }
@@ -148,12 +176,13 @@ impl ServedVersion {
     fn with_serial(mut self, env: &Environment, serial: u32) -> Result<Self> {
         if !self.is_reserved(serial) {
             let last = serial.wrapping_add(RESERVED_SERIALS);
-            store(env, &self.config, last)?;
+            store(env, &self.source.config, last)?;
             self.reserved_up_to = Some(last);
         }
-        self.zone = Arc::new(self.source.with_serial(serial)?);
+        self.zone = Arc::new(self.source.zone.with_serial(serial)?);
+        self.to_sign = with_default_addresses(&self.zone, self.source.computed.as_deref())?;
         if let Some(presigned) = &mut self.presigned {
-            *presigned = Arc::new(presigned.with_zone(self.zone.clone(), env.signing())?);
+            *presigned = Arc::new(presigned.with_zone(self.to_sign.clone(), env.signing())?);
         }
         Ok(self)
     }

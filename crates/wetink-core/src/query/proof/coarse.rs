@@ -18,7 +18,7 @@ impl<'z> SpanBuilder<'z> {
         let label = name.first_label();
         let parent = name.parent()?;
         let mut prefixes = (1..=max_prefix_len.into()).map_while(|len| label.get(..len));
-        let prefix = prefixes.find(|prefix| !self.zone.has_child_starting(parent, prefix))?;
+        let prefix = prefixes.find(|prefix| !self.zone.may_have_child_starting(parent, prefix))?;
 
         let mut last = [u8::MAX; Name::MAX_LABEL_LEN];
         last[..prefix.len()].copy_from_slice(prefix);

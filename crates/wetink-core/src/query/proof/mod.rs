@@ -27,16 +27,13 @@ pub(crate) struct MissingName<'z, 'n> {
     pub(crate) encloser: ExistingName<'z, 'n>,
     pub(crate) next_closer: Name<'n>,
     /// The CNAME that led here, if the name is not the client's choice.
-    pub(crate) alias: Option<Node<'z>>,
+    pub(crate) cname: Option<Node<'z>>,
 }
 
 impl<'z> MissingName<'z, '_> {
     /// Where the signature of an RRset that is synthesized for the name is kept.
     fn cache_location(&self, rtype: Rtype) -> CacheLocation<'z> {
-        match self.alias {
-            Some(alias) => CacheLocation::Node(alias.signatures, Slot::AliasTarget(rtype)),
-            None => CacheLocation::Span,
-        }
+        CacheLocation::without_node(self.cname, rtype)
     }
 }
 
@@ -66,9 +63,14 @@ impl<'z> Prover<'z> {
     /// Whether the proof for this name will have to wait in the signing queue, so that there is no
     /// use in working it out now. Only a coarse span is likely to be in a cache.
     pub(crate) fn must_wait(&self, missing: MissingName<'z, '_>) -> bool {
-        let QueryContext { dnssec_ok, overloaded, may_sign, .. } = self.query;
-        let coarse = overloaded && self.signed.coarse_prefix.is_some();
-        dnssec_ok && !may_sign && !coarse && missing.alias.is_none()
+        let coarse = self.coarse_prefix(missing).is_some();
+        self.query.dnssec_ok && !self.query.may_sign && !coarse && missing.cname.is_none()
+    }
+
+    /// The same for a name that exists. Only in a range does the client choose what is signed.
+    pub(crate) fn must_wait_at(&self, found: ExistingName<'z, '_>) -> bool {
+        let is_chosen = found.node.is_in_range() && found.cname.is_none();
+        is_chosen && self.query.dnssec_ok && !self.query.may_sign
     }
 
     /// Proves that the name exists, but lacks the type or, at a delegation, a DS.
@@ -85,7 +87,7 @@ impl<'z> Prover<'z> {
     pub(crate) fn no_name(&self, missing: MissingName<'z, '_>, plan: &mut Plan<'z>) {
         let MissingName { encloser, next_closer, .. } = missing;
         let wildcard = encloser.wildcard();
-        let cache = CacheLocation::Node(encloser.node.signatures, Slot::NoWildcard);
+        let cache = CacheLocation::of_proof(encloser, Slot::NoWildcard);
         match self.method() {
             Some(Denial::Nsec(space)) => {
                 self.span_for(missing, space).add_to(plan);
@@ -101,11 +103,12 @@ impl<'z> Prover<'z> {
         }
     }
 
-    /// Turns the plan's entry at `index`, an RRset of the wildcard that matches the name, into the
-    /// answer for that name, and adds the proof that there is no closer match.
+    /// Turns the plan's entry at `index`, an RRset of the wildcard `node`, into the
+    /// answer for the name, and adds the proof that there is no closer match.
     pub(crate) fn wildcard_answer(
         &self,
         missing: MissingName<'z, '_>,
+        node: Node<'z>,
         index: usize,
         plan: &mut Plan<'z>,
     ) {
@@ -113,7 +116,9 @@ impl<'z> Prover<'z> {
         let wildcard = std::mem::replace(&mut entry.owner, missing.name.to_buf());
         if self.signed.denial == Denial::Compact {
             // The RRset is signed as if the name itself had it (RFC 9824 §3.3).
-            entry.cache = missing.cache_location(entry.rtype);
+            // A pool has several RRsets of a type, and a CNAME has room for one.
+            let cname = missing.cname.filter(|_| self.signed.zone.pool_at(node).is_none());
+            entry.cache = CacheLocation::without_node(cname, entry.rtype);
         } else {
             entry.wildcard = Some(wildcard);
             self.no_closer_match(missing, plan);
@@ -196,14 +201,20 @@ impl<'z> Prover<'z> {
         let spans = self.spans(space);
         let name = missing.next_closer;
         let minimal = spans.around(name, missing.cache_location(Rtype::NSEC));
-        if self.query.overloaded
-            && matches!(minimal.cache, CacheLocation::Span)
-            && let Some(max_prefix_len) = self.signed.coarse_prefix
+        if matches!(minimal.cache, CacheLocation::Span)
+            && let Some(max_prefix_len) = self.coarse_prefix(missing)
             && let Some(coarse) = spans.coarse(name, max_prefix_len)
         {
             return coarse;
         }
         minimal
+    }
+
+    /// The longest prefix that a coarse span over the name may cover, if it is to get one. Below the
+    /// names of a range there could be more such spans than any cache holds.
+    fn coarse_prefix(&self, missing: MissingName<'z, '_>) -> Option<u8> {
+        let is_wanted = self.query.overloaded && !missing.encloser.node.is_in_range();
+        self.signed.coarse_prefix.filter(|_| is_wanted)
     }
 
     /// The zone's method of denial, or none if the client wants no proofs.

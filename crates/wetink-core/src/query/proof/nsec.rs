@@ -19,8 +19,8 @@ pub(super) struct SpanBuilder<'z> {
 impl<'z> SpanBuilder<'z> {
     /// The span that shows the types of a name that exists.
     pub(super) fn at(&self, existing: ExistingName<'z, '_>) -> Span<'z> {
-        let ExistingName { name, node } = existing;
-        let cache = CacheLocation::Node(node.signatures, Slot::Types);
+        let ExistingName { name, node, .. } = existing;
+        let cache = CacheLocation::of_proof(existing, Slot::Types);
         self.conventional_link(name).unwrap_or_else(|| self.starting_at(name, Some(node), cache))
     }
 
@@ -45,7 +45,10 @@ impl<'z> SpanBuilder<'z> {
         let end = self.derive(Space::after_subtree, name);
         // Where a name has no room below it, one record serves for all of its missing children.
         let cache = match node {
-            Some(node) if self.at(ExistingName { name: owner.as_name(), node }).end == end => {
+            Some(node)
+                if !node.is_in_range()
+                    && self.at(ExistingName::new(owner.as_name(), node)).end == end =>
+            {
                 CacheLocation::Node(node.signatures, Slot::Types)
             }
             _ => cache,
@@ -115,9 +118,9 @@ impl<'z> SpanBuilder<'z> {
         let (_, upper) = self.space.arithmetic(apex).underscore_bounds()?;
         let named = |node: Node<'z>| (self.zone.name_of(node).as_name().to_lowercase(), node);
         let next =
-            self.zone.existing_after(name).map(named).filter(|(end, _)| in_region(end.as_name()));
+            self.zone.written_after(name).map(named).filter(|(end, _)| in_region(end.as_name()));
         let end = next.map_or_else(|| to_wire(&upper), |(end, _)| end);
-        let (owner, node) = named(self.zone.existing_up_to(name));
+        let (owner, node) = named(self.zone.written_up_to(name));
         let (owner, node, cache) = if in_region(owner.as_name()) {
             (owner, Some(node), CacheLocation::Node(node.signatures, Slot::Types))
         } else {

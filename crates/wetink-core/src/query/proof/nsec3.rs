@@ -12,12 +12,12 @@ use crate::zone::ExistingName;
 impl<'z> Prover<'z> {
     /// Adds the NSEC3 that shows the types of a name that exists.
     pub(super) fn match_hash(&self, existing: ExistingName<'z, '_>, plan: &mut Plan<'z>) {
-        let ExistingName { name, node } = existing;
+        let ExistingName { name, node, .. } = existing;
         // An empty non-terminal and an unsigned delegation have no RRSIG (RFC 5155 §7.1).
         let signed = node.authoritative_rrsets().next().is_some();
         let extra: &[Rtype] = if signed { &[Rtype::RRSIG] } else { &[] };
         let hash = Hash::of(name);
-        let cache = CacheLocation::Node(node.signatures, Slot::Types);
+        let cache = CacheLocation::of_proof(existing, Slot::Types);
         self.add_nsec3(hash, hash.step(1), cache, plan, |out| {
             self.write_types(Some(node), extra, out)
         });

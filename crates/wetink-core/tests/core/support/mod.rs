@@ -13,12 +13,13 @@ pub use name::Domain;
 pub use response::{Nsec, Response};
 use ring::digest::{SHA256, digest};
 use ring::signature::{Ed25519KeyPair, KeyPair};
+use wetink_core::computed::Computed;
 use wetink_core::denial::{Denial, DenialSettings};
 use wetink_core::query::{Outcome, Request, Responder, Service, SignPolicy, Transport};
 use wetink_core::sign::{Algorithm, Dnskey, KeySet, Lifetimes, Secret, Signer, SigningKey};
 use wetink_core::zone::{BuildResult, Builder, Zone};
 use wetink_core::zone_table::{SignedZone, ZoneSlot, ZoneStatus};
-use wetink_wire::{NameBuf, Rtype, zonefile};
+use wetink_wire::{NameBuf, Rtype, ZoneName, zonefile};
 
 pub const APEX: &str = "test.";
 /// Three lines, which make denials last [`NEGATIVE_TTL`].
@@ -67,6 +68,14 @@ pub fn zone(apex: &str, records: &str) -> Zone {
     zone.unwrap_or_else(|| panic!("{problems:?}"))
 }
 
+pub fn with_computed(zone: Zone, computed: &Computed) -> Zone {
+    Zone::clone(&Arc::new(zone).with_computed(computed, None))
+}
+
+pub fn zone_name(name: &str) -> ZoneName {
+    parse(name).into()
+}
+
 /// Every apex has a key of its own.
 fn seed(apex: &Domain) -> Vec<u8> {
     digest(&SHA256, &apex.wire()).as_ref().to_vec()
@@ -99,6 +108,8 @@ pub struct Server {
     /// The client's EDNS size, if it speaks EDNS.
     pub payload: Option<u16>,
     pub dnssec_ok: bool,
+    /// Its EDNS options, in wire form.
+    pub options: Vec<u8>,
     responder: Responder,
 }
 
@@ -114,6 +125,7 @@ impl Server {
             client: Ipv4Addr::LOCALHOST.into(),
             payload: Some(1232),
             dnssec_ok: true,
+            options: Vec::new(),
             responder: Responder::default(),
         }
     }
@@ -134,6 +146,13 @@ impl Server {
         let slot = Arc::new(ZoneSlot::default());
         self.service.zones.insert(zone.apex().into(), slot.clone());
         slot.publish(ZoneStatus::Serving(signed(zone, denial, self.lifetimes)));
+    }
+
+    /// Serves `records` under [`APEX`], and `computed` with them.
+    pub fn with_computed(records: &str, computed: &Computed) -> Self {
+        let mut server = Self::empty();
+        server.serve(with_computed(zone(APEX, records), computed));
+        server
     }
 
     pub fn ask(&mut self, name: &str, rtype: Rtype) -> Response {
@@ -162,7 +181,9 @@ impl Server {
         let header = [0x12, 0x34, 0, 0, 0, 1, 0, 0, 0, 0, 0, self.payload.is_some().into()];
         let mut query = [&header[..], name, &rtype.0.to_be_bytes(), &[0, 1]].concat();
         if let Some([high, low]) = self.payload.map(u16::to_be_bytes) {
-            query.extend([0, 0, 41, high, low, 0, 0, u8::from(self.dnssec_ok) << 7, 0, 0, 0]);
+            query.extend([0, 0, 41, high, low, 0, 0, u8::from(self.dnssec_ok) << 7, 0]);
+            query.extend((self.options.len() as u16).to_be_bytes());
+            query.extend(&self.options);
         }
         let request = Request {
             octets: &query,

@@ -83,7 +83,7 @@ impl ZoneEntry {
         for action in self.lifecycle.handle(event, context.now) {
             match action {
                 Action::Publish { previous } => {
-                    self.publish();
+                    self.publish(context);
                     self.log_expiry(previous);
                 }
                 Action::LogError(_) if is_reported => {}

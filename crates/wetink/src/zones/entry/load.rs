@@ -139,6 +139,7 @@ impl ZoneEntry {
             progress: pending.options.progress.clone(),
             log_each_zone: pending.options.log_each_zone,
             max_udp_size: context.max_udp_size,
+            knows_all_zones: context.knows_all_zones,
         };
         // A load that has not started is out of date, and its parsed file only takes memory.
         self.queue.retain(|queued| !matches!(queued, Queued::Task(Task::Load(_))));

@@ -18,6 +18,7 @@ use wetink_wire::Name;
 use wetink_wire::message::{ExtendedError, Rcode};
 
 use super::batch::LoadReport;
+use super::computed::Observations;
 use super::context::{Context, Timer};
 use super::data::ZoneData;
 use super::diffs::Diffs;
@@ -47,6 +48,7 @@ pub struct ZoneEntry {
     pending_load: Option<Box<PendingLoad>>,
     inspections: u8,
     local_parent: LocalParent,
+    observations: Observations,
     slot: Arc<ZoneSlot>,
     snapshot: SnapshotSlot,
     /// A removed zone stays until its tasks are done, so that they never overlap with those of a
@@ -67,7 +69,11 @@ impl ZoneEntry {
         let slot = Arc::new(ZoneSlot::default());
         slot.set_acl(config.acl.clone());
         let entry = Self {
-            snapshot: Arc::new(ArcSwap::from_pointee(snapshot_of(&data, &lifecycle))),
+            snapshot: Arc::new(ArcSwap::from_pointee(snapshot_of(
+                &data,
+                &lifecycle,
+                &Observations::default(),
+            ))),
             config,
             data,
             lifecycle,
@@ -77,10 +83,11 @@ impl ZoneEntry {
             pending_load: None,
             inspections: 0,
             local_parent: LocalParent::None,
+            observations: Observations::default(),
             slot,
             is_removed: false,
         };
-        entry.publish();
+        entry.publish(context);
         entry
     }
 
@@ -144,6 +151,20 @@ impl ZoneEntry {
         }
     }
 
+    /// Changes what checks and resolvers have found. Only [`recompute`](Self::recompute) has
+    /// answers follow.
+    pub fn observe(&mut self, change: impl FnOnce(&mut Observations)) {
+        change(&mut self.observations);
+        self.update_snapshot();
+    }
+
+    /// Brings the zone's pools and aliases up to date.
+    pub fn recompute(&mut self, context: &mut Context) {
+        context.recomputing.insert(self.config.name.clone());
+        self.enqueue_once(Task::Recompute);
+        self.start_next_and_reschedule(context);
+    }
+
     /// Drops all that the zone has in memory and, with `remove_copy`, a secondary's stored copy.
     pub fn reset(&mut self, remove_copy: bool, context: &mut Context) {
         self.finish_load(LoadReport::default(), context);
@@ -164,7 +185,8 @@ impl ZoneEntry {
             Diffs::default(),
             context,
         );
-        self.publish();
+        self.observations = Observations::default();
+        self.publish(context);
         if remove_copy {
             context.copies_to_remove += 1;
             self.queue.push_back(Queued::Task(Task::RemoveCopy));
@@ -242,6 +264,9 @@ impl ZoneEntry {
                 Queued::Reply(reply) => reply(),
             }
         }
+        if context.recomputing.contains(&self.config.name) && !self.is_recomputing() {
+            context.recomputing.remove(&self.config.name);
+        }
         if self.queue.is_empty() {
             // Most zones are idle most of the time, and should hold no buffer.
             self.queue = VecDeque::new();
@@ -249,6 +274,11 @@ impl ZoneEntry {
         context
             .scheduler
             .set(&Timer::Zone(self.config.name.clone()), self.lifecycle.next_deadline());
+    }
+
+    fn is_recomputing(&self) -> bool {
+        matches!(self.running, Some((RunningTask::Recompute, _)))
+            || self.queue.iter().any(|queued| matches!(queued, Queued::Task(Task::Recompute)))
     }
 
     fn start(&mut self, task: Task, context: &mut Context) {
@@ -260,6 +290,7 @@ impl ZoneEntry {
             refreshed: self.lifecycle.refreshed(),
             local_parent: self.local_parent.clone(),
             secondaries: self.lifecycle.secondaries(),
+            observations: self.observations.clone(),
         };
         let data = self.data.clone();
         context.effects.push(Effect::Run(Job::new(task.class(), move |env| {
@@ -286,6 +317,9 @@ impl ZoneEntry {
     /// Takes the result of a task. `diffs` lead to its version, if that is a new one.
     fn set_data(&mut self, data: ZoneData, diffs: Diffs, context: &mut Context) {
         let old = std::mem::replace(&mut self.data, Arc::new(data));
+        if old.computed.as_ref().map(Arc::as_ptr) != self.data.computed.as_ref().map(Arc::as_ptr) {
+            context.recomputed.push(self.config.name.clone());
+        }
         if old.served_zone().map(Arc::as_ptr) == self.data.served_zone().map(Arc::as_ptr) {
             return;
         }
@@ -301,7 +335,8 @@ impl ZoneEntry {
         }
     }
 
-    fn publish(&self) {
+    fn publish(&self, context: &mut Context) {
+        context.published.push(self.config.name.clone());
         self.publish_refresh_time();
         self.slot.publish(match (self.state(), &self.data.signed) {
             _ if self.data.config.is_catalog() => ZoneStatus::Catalog,
@@ -318,7 +353,7 @@ impl ZoneEntry {
 
     fn update_snapshot(&self) {
         self.publish_refresh_time();
-        let new = snapshot_of(&self.data, &self.lifecycle);
+        let new = snapshot_of(&self.data, &self.lifecycle, &self.observations);
         if !new.is_same_as(&self.snapshot.load()) {
             self.snapshot.store(Arc::new(new));
         }
@@ -342,7 +377,11 @@ fn new_lifecycle(config: &ZoneConfig) -> Lifecycle {
     Lifecycle::new(hasher.finish() as u32)
 }
 
-fn snapshot_of(data: &Arc<ZoneData>, lifecycle: &Lifecycle) -> Snapshot {
+fn snapshot_of(
+    data: &Arc<ZoneData>,
+    lifecycle: &Lifecycle,
+    observations: &Observations,
+) -> Snapshot {
     Snapshot {
         data: data.clone(),
         state: lifecycle.state(),
@@ -350,5 +389,6 @@ fn snapshot_of(data: &Arc<ZoneData>, lifecycle: &Lifecycle) -> Snapshot {
         errors: lifecycle.errors().clone(),
         refreshed: lifecycle.refreshed(),
         secondaries: lifecycle.secondaries().into(),
+        observations: observations.clone(),
     }
 }

@@ -19,7 +19,8 @@ use crate::diagnostic::describe;
 use crate::storage::journal::{Damaged, JournalKind, ZoneMetadata};
 use crate::telemetry::progress::Progress;
 use crate::zones::batch::LoadReport;
-use crate::zones::content::{self, ParsedFile, WithUpdates};
+use crate::zones::computed::LoadKind;
+use crate::zones::content::{self, Content, ParsedFile, WithUpdates};
 use crate::zones::data::{self, ZoneData};
 use crate::zones::diffs::Diffs;
 use crate::zones::message::JobClass;
@@ -55,8 +56,20 @@ pub fn inspect(
     };
     Inspection {
         file: changed_file.map(|file| content::parse_file(env, config, file, progress)),
-        state_changed: reread || !keys_are_current() || data.journal_was_touched(env),
+        state_changed: reread
+            || !keys_are_current()
+            || data.journal_was_touched(env)
+            || must_check_computed(config, data),
     }
+}
+
+/// Whether the zone's aliases need other zones, which a reload may have removed, or its disabled
+/// members are yet to be read.
+fn must_check_computed(config: &ZoneConfig, data: &ZoneData) -> bool {
+    let has_alias_lines = data.content.as_ref().and_then(Content::alias_lines).is_some();
+    let has_read_error =
+        data.computed.as_ref().is_some_and(|state| state.stored.read_error.is_some());
+    (has_alias_lines && config.policy.alias_resolvers.is_empty()) || has_read_error
 }
 
 pub struct Load {
@@ -68,6 +81,8 @@ pub struct Load {
     /// Whether a zone that is new or has new settings gets a line in the log.
     pub log_each_zone: bool,
     pub max_udp_size: u16,
+    /// Whether every catalog has told its members.
+    pub knows_all_zones: bool,
 }
 
 /// What a load has found, apart from the zone's data.
@@ -154,6 +169,12 @@ impl Load {
             }
         };
 
+        if let Some(content) =
+            merged.as_ref().map(|merged| &merged.content).or(new.content.as_ref())
+        {
+            self.check_computed(old, env, content)?;
+        }
+
         // The keys come after the records, so that none are made for a zone that is broken.
         match keys::open(&mut new, env) {
             Ok(()) => {}
@@ -180,6 +201,16 @@ impl Load {
         new.name_servers.reset(&config);
         keys::store_evidence(&mut new, env);
         Ok((new, findings))
+    }
+
+    fn check_computed(&self, old: &ZoneData, env: &Environment, content: &Content) -> Result<()> {
+        let Some(computed) = old.compute(env, &self.config, content) else { return Ok(()) };
+        let load = LoadKind {
+            is_primary: !self.config.is_secondary(),
+            is_reload: old.signed.is_some(),
+            knows_all_zones: self.knows_all_zones,
+        };
+        computed.check_load(env, content, old.computed.as_deref(), load)
     }
 
     /// The zone file with the updates, or none if neither has changed.
@@ -276,13 +307,14 @@ impl Load {
         let Some(signed) = &new.signed else { return true };
         if files_changed || self.log_each_zone {
             let serial = signed.zone.soa().serial;
-            let records = signed.zone.statistics().records;
+            let records = signed.written.statistics().records;
             tracing::info!(%zone, serial, records, denial = %signed.denial, "loaded");
         }
         let action = new.key_situation().and_then(|situation| situation.action());
         let oversized = advice::oversized_denials(signed, self.max_udp_size);
         let transfers = advice::risks_of_signed_transfers(&self.config, Some(&signed.zone));
-        for advice in oversized.into_iter().chain(transfers).chain(action) {
+        let computed = advice::unused_computed_settings(&self.config, Some(&signed.written));
+        for advice in oversized.into_iter().chain(transfers).chain(computed).chain(action) {
             tracing::warn!(%zone, "{advice}");
         }
         true

@@ -1,5 +1,6 @@
 //! The work on one zone that needs the disk. A zone's tasks run one at a time, in order.
 
+pub mod computed;
 pub mod discard;
 mod keys;
 pub mod load;
@@ -27,6 +28,7 @@ use wetink_core::transfer::TransferReceiver;
 
 use super::Environment;
 use super::batch::LoadReport;
+use super::computed::{MemberCommand, Observations};
 use super::data::ZoneData;
 use super::diffs::Diffs;
 use super::message::JobClass;
@@ -48,6 +50,11 @@ pub enum Task {
     /// Deletes a secondary's copy.
     RemoveCopy,
     DiscardUpdates {
+        reply: oneshot::Sender<Result<String>>,
+    },
+    Recompute,
+    MemberCommand {
+        command: MemberCommand,
         reply: oneshot::Sender<Result<String>>,
     },
     TakeSignatures(Box<Result<PresignedZone>>),
@@ -81,6 +88,7 @@ pub struct TaskContext {
     pub refreshed: UnixTime,
     pub local_parent: LocalParent,
     pub secondaries: Vec<Secondary>,
+    pub observations: Observations,
 }
 
 /// Sends a task's result to whoever waits for it.
@@ -104,6 +112,7 @@ pub enum RunningTask {
     RemoveCopy,
     Keys,
     TakeSignatures,
+    Recompute,
     Other,
 }
 
@@ -111,9 +120,11 @@ impl Task {
     pub fn class(&self) -> JobClass {
         match self {
             Self::Load(load) => load.class,
-            Self::Update { .. } | Self::DiscardUpdates { .. } | Self::KeyCommand { .. } => {
-                JobClass::Interactive
-            }
+            Self::Update { .. }
+            | Self::DiscardUpdates { .. }
+            | Self::KeyCommand { .. }
+            | Self::MemberCommand { .. }
+            | Self::Recompute => JobClass::Interactive,
             Self::StoreTransfer { .. } | Self::StoreRefreshTime | Self::RemoveCopy => {
                 JobClass::Transfer
             }
@@ -146,7 +157,9 @@ impl Task {
             | Self::CompareNameServer { .. }
             | Self::KeyCommand { .. } => RunningTask::Keys,
             Self::TakeSignatures(_) => RunningTask::TakeSignatures,
+            Self::Recompute => RunningTask::Recompute,
             Self::Update { .. }
+            | Self::MemberCommand { .. }
             | Self::StoreRefreshTime
             | Self::DiscardUpdates { .. }
             | Self::RaiseSerial { .. } => RunningTask::Other,
@@ -158,6 +171,7 @@ impl Task {
         if data.config.has_signed_transfers() {
             data.secondaries = context.secondaries.as_slice().into();
         }
+        data.observations = context.observations.clone();
         let before = data.served.clone();
         let mut output = self.change(data, context, env);
         if before.as_ref().map(Arc::as_ptr) != data.served.as_ref().map(Arc::as_ptr) {
@@ -183,6 +197,8 @@ impl Task {
                 TaskOutput::default()
             }
             Self::DiscardUpdates { reply } => discard::run(data, env, reply),
+            Self::Recompute => computed::recompute(data, env),
+            Self::MemberCommand { command, reply } => computed::execute(data, env, &command, reply),
             Self::TakeSignatures(signatures) => sign::take_signatures(data, env, *signatures),
             Self::RaiseSerial { above } => {
                 sign::raise_serial(data, env, above);
@@ -214,7 +230,9 @@ impl RunningTask {
                 TaskOutput::of(Event::KeysChecked(status))
             }
             Self::TakeSignatures => sign::ended(Err(anyhow!(error()))),
-            Self::RemoveCopy | Self::Other => TaskOutput::of(Event::Stored(Err(error()))),
+            Self::RemoveCopy | Self::Recompute | Self::Other => {
+                TaskOutput::of(Event::Stored(Err(error())))
+            }
         }
     }
 }

@@ -17,11 +17,12 @@ use crate::zones::data::ZoneData;
 const SECONDS_TO_LOG: u64 = 1;
 
 pub fn make_signatures(data: &ZoneData, env: &Environment) -> Result<PresignedZone> {
-    let signed = data.signed.as_ref().context("it is out of service")?;
+    let (signed, served) =
+        data.signed.as_ref().zip(data.served.as_ref()).context("it is out of service")?;
     let started = env.now().monotonic;
     let presigned = match &signed.presigned {
         Some(presigned) => presigned.renewed(signed.signer.clone(), env.signing())?,
-        None => PresignedZone::sign(signed.zone.clone(), signed.signer.clone(), env.signing())?,
+        None => PresignedZone::sign(served.to_sign.clone(), signed.signer.clone(), env.signing())?,
     };
     let seconds = (env.now().monotonic - started).as_secs();
     if seconds >= SECONDS_TO_LOG {

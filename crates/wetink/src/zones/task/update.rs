@@ -46,7 +46,13 @@ fn apply(
     let zone = &request.zone;
     let client = request.requester.address;
     let key = request.requester.key.as_ref().map(tracing::field::display);
-    let (new, diff) = match request.update(&old, data.signed.as_ref(), &context.acl.update) {
+    let updated = request.update(&old, data.signed.as_ref(), &context.acl.update);
+    let checked = updated.and_then(|changed| {
+        let Some((new, diff)) = changed else { return Ok(None) };
+        let new = Arc::new(new);
+        check_computed(data, env, &new).map(|()| Some((new, diff)))
+    });
+    let (new, diff) = match checked {
         Ok(Some(changed)) => changed,
         Ok(None) => return (Rcode::NOERROR, None),
         Err(UpdateError { rcode, reason }) => {
@@ -73,7 +79,26 @@ fn apply(
     (Rcode::NOERROR, None)
 }
 
-fn store(data: &mut ZoneData, env: &Environment, old: &Zone, new: Zone, diff: &Diff) -> Result<()> {
+/// Refuses a version that goes against a pool or an alias. What was wrong before the update is not
+/// held against it.
+fn check_computed(data: &ZoneData, env: &Environment, zone: &Arc<Zone>) -> Result<(), UpdateError> {
+    let content = Content { zone: zone.clone(), file: data.file_state().cloned() };
+    let Some(computed) = data.compute(env, &data.config, &content) else { return Ok(()) };
+    match computed.new_problems(data.computed.as_deref()).find(|problem| problem.refuses_update()) {
+        Some(problem) => {
+            Err(UpdateError { rcode: Rcode::REFUSED, reason: problem.message().to_owned() })
+        }
+        None => Ok(()),
+    }
+}
+
+fn store(
+    data: &mut ZoneData,
+    env: &Environment,
+    old: &Zone,
+    new: Arc<Zone>,
+    diff: &Diff,
+) -> Result<()> {
     repair_journal_if_needed(data, env)?;
     let journal = env.state_dir.journal(JournalKind::Updates, old.apex());
     let now = env.now().unix();
@@ -97,7 +122,7 @@ fn store(data: &mut ZoneData, env: &Environment, old: &Zone, new: Zone, diff: &D
         file.fingerprint = fingerprint;
         file.has_journal = true;
     }
-    let content = Content { zone: Arc::new(new), file: Some(file.clone()) };
+    let content = Content { zone: new, file: Some(file.clone()) };
     let mut is_verified = true;
     data.commit(env, content, || {
         let needs_compaction = journal.append(serial, new_serial, diff, now)?;
