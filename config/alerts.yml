@@ -105,6 +105,42 @@ groups:
         annotations:
           summary: "{{ $labels.server }} answers for {{ $labels.zone }} without signatures"
 
+      - alert: WetinkPoolDown
+        expr: >
+          max without (member) (wetink_pool_member_healthy * (1 - wetink_pool_member_disabled)) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.pool }} has no healthy {{ $labels.family }} member"
+
+      - alert: WetinkPoolMemberUnhealthy
+        expr: wetink_pool_member_healthy == 0 and wetink_pool_member_disabled == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.member }} fails the checks of {{ $labels.pool }}"
+
+      - alert: WetinkAliasUnresolved
+        expr: wetink_alias_resolved == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.alias }} has no addresses yet, and answers SERVFAIL"
+
+      - alert: WetinkAliasStale
+        expr: wetink_alias_age_seconds > 600 and wetink_alias_failing == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.alias }} cannot be resolved, and answers with old addresses"
+
+      - alert: WetinkComputedProblem
+        expr: wetink_zone_computed_problems > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "A range, pool or alias of {{ $labels.zone }} has a problem; see `wetink status`"
+
       - alert: WetinkShedding
         expr: rate(wetink_shed_total[5m]) > 1
         for: 10m

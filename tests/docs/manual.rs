@@ -35,7 +35,7 @@ fn blocks(language: &str) -> Vec<String> {
 fn check_settings(folder: &Folder, block: &str) {
     let mut settings =
         block.replace("\"/", "\"./").replace("<base64>", &format!("{}==", "A".repeat(86)));
-    if !block.contains("[[") {
+    if !block.contains("[[zone]]") && !block.contains("[[catalog]]") {
         settings += "\n[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"\n";
     }
     if block.contains("tsig = \"transfer\"") && !block.contains("[tsig.transfer]") {
@@ -45,6 +45,7 @@ fn check_settings(folder: &Folder, block: &str) {
         folder.write(secret, format!("{}=", "A".repeat(43)));
     }
     folder.write_zone("example.com", "");
+    folder.write("GeoLite2-Country.mmdb", geo_database(&[("192.0.2.0/24", "DE", "EU")]));
     if block.contains("keys = \"keys\"") {
         // The `keys` of a state folder is a folder that others can follow.
         Server::start(folder, "--zone example.com.zone --state-dir .").stop().success();
@@ -74,8 +75,9 @@ fn the_settings_shown_with_a_certificate_pass_the_check() {
 /// The example settings in service, in a folder that is laid out like the repository.
 fn example_server() -> Server {
     let folder = Folder::new();
-    for file in ["config/wetink.toml", "zones/example.com.zone", "zones/example.net.zone"] {
-        folder.write(file, read(file));
+    folder.write("config/wetink.toml", read("config/wetink.toml"));
+    for entry in fs::read_dir(repository("zones")).unwrap().map(Result::unwrap) {
+        folder.write(Path::new("zones").join(entry.file_name()), fs::read(entry.path()).unwrap());
     }
     Server::start(&folder, "--config config/wetink.toml")
 }
@@ -144,7 +146,8 @@ fn files_of_the_manual() -> Folder {
     let folder = Folder::new();
     folder.write_zone("example.com", "");
     let settings = format!(
-        "state-dir = '{}'\n[[zone]]\nname = 'example.com'\nfile = '{}'",
+        "state-dir = '{}'\n[[zone]]\nname = 'example.com'\nfile = '{}'\n\
+         [[pool]]\nname = 'www.example.com'\nmembers = ['192.0.2.1', '192.0.2.2']",
         folder.path("state").display(),
         folder.path("example.com.zone").display()
     );
@@ -227,7 +230,7 @@ fn the_settings_page_lists_exactly_the_settings_that_the_program_knows() {
 #[test]
 fn the_commands_page_lists_every_command() {
     let page = read("docs/commands.md");
-    for parent in ["", "keys "] {
+    for parent in ["", "keys ", "pool "] {
         let help = Folder::new().wetink(&format!("{parent}--help")).success();
         let list = help.split_once("Commands:\n").unwrap().1.lines();
         let names = list.map_while(|line| line.split_whitespace().next());

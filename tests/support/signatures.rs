@@ -4,7 +4,7 @@ use hickory_proto::dnssec::Verifier;
 use hickory_proto::dnssec::rdata::{DNSKEY, RRSIG};
 use hickory_proto::rr::Record;
 
-use super::{Client, RecordType};
+use super::{Client, Folder, RecordType, assert_contains};
 
 /// Asserts that there are records, and that a key which `zone` publishes has signed each set.
 #[track_caller]
@@ -24,4 +24,15 @@ pub fn assert_signed(client: Client, zone: &str, records: &[Record]) {
         };
         assert!(signatures.iter().any(|found| verifies(found.data())), "not signed: {record}");
     }
+}
+
+/// Has the checkers of BIND, ldns and Knot verify a zone file.
+#[track_caller]
+pub fn assert_verifies(apex: &str, text: &str) {
+    let folder = Folder::new();
+    folder.write("signed", text);
+    folder.run("dnssec-verify", &format!("-z -o {apex} signed")).success();
+    folder.run("ldns-verify-zone", "signed").success();
+    let report = folder.run("kzonecheck", &format!("-v --dnssec on -o {apex} signed")).success();
+    assert_contains(&report, &["No semantic error found"]);
 }

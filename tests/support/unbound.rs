@@ -18,6 +18,7 @@ server:
     aggressive-nsec: yes
     trust-anchor-signaling: no
     local-zone: "test." nodefault
+    local-zone: "8.b.d.0.1.0.0.2.ip6.arpa." nodefault
     do-ip6: no
     outgoing-interface: 127.0.0.1
     do-not-query-localhost: no

@@ -7,8 +7,8 @@ use crate::support::peers::{
 };
 use crate::support::updates::{self, CONFIG, FROM_LOOPBACK, ZONE, change, serial, zone_folder};
 use crate::support::{
-    Folder, Http, RecordType, Server, assert_contains, dig, in_private_network, peers, query,
-    wait_until, zone,
+    Folder, Http, RecordType, Server, assert_contains, assert_verifies, dig, in_private_network,
+    peers, query, wait_until, zone,
 };
 
 pub const SIGNED_RULE: &str = "allow-transfer = [{ address = '127.0.0.0/8', signed = true }]";
@@ -18,17 +18,6 @@ const AWKWARD: &str = "www A 192.0.2.1\nA.B.Deep TXT a\n*.wild TXT b\nx.*.empty 
     secure NS ns.invalid.\nsecure DS 1 13 2 \
     0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef\n\
     moved DNAME example.invalid.\nalias CNAME WWW";
-
-/// Has the checkers of BIND, ldns and Knot verify a zone file.
-#[track_caller]
-fn assert_verifies(apex: &str, text: &str) {
-    let folder = Folder::new();
-    folder.write("signed", text);
-    folder.run("dnssec-verify", &format!("-z -o {apex} signed")).success();
-    folder.run("ldns-verify-zone", "signed").success();
-    let report = folder.run("kzonecheck", &format!("-v --dnssec on -o {apex} signed")).success();
-    assert_contains(&report, &["No semantic error found"]);
-}
 
 fn axfr(server: &Server, apex: &str) -> String {
     dig(server.address, &format!("{apex} AXFR +noall +answer +onesoa +nosplit"))
