@@ -12,6 +12,8 @@ use crate::server::ORIGIN;
 
 /// The number of host names in the zone that is put under load.
 pub const HOSTS: u32 = 1000;
+pub const NETWORK: &str = "2001:db8:1::/48";
+pub const REVERSE_ORIGIN: &str = "8.b.d.0.1.0.0.2.ip6.arpa";
 pub const FLOOD_RATE: f64 = 70_000.0;
 const REAL_RATE: f64 = 1000.0;
 /// This many outstanding queries keep a server busy without overloading it.
@@ -23,6 +25,14 @@ const TIMEOUT: Duration = Duration::from_millis(500);
 pub enum Names {
     Missing,
     Real,
+    /// New AAAA names of the range [`NETWORK`].
+    Forward,
+    /// Its new PTR names.
+    Reverse,
+    /// The pools `pool0`, `pool1` and so on.
+    Pool,
+    /// The same, each question with a new client subnet in 10.0.0.0/8.
+    PoolBySubnet,
 }
 
 /// Whether the server gives a signed answer for `name` yet.
@@ -80,7 +90,12 @@ pub struct Flood {
 
 /// Queries missing names and real names, each at a fixed rate, without waiting for answers.
 pub fn flood(port: u16, length: Duration) -> Result<Flood> {
-    let mut missing = Client::new(port, Names::Missing)?;
+    flood_with(port, Names::Missing, FLOOD_RATE, length)
+}
+
+/// The same with other `names` in the place of the missing ones, and `rate` of them a second.
+pub fn flood_with(port: u16, names: Names, rate: f64, length: Duration) -> Result<Flood> {
+    let mut missing = Client::new(port, names)?;
     let mut real = Client::new(port, Names::Real)?;
     missing.socket.set_nonblocking(true)?;
     real.socket.set_nonblocking(true)?;
@@ -92,7 +107,7 @@ pub fn flood(port: u16, length: Duration) -> Result<Flood> {
         let now = start.elapsed();
         if now < length {
             // Bursts are bounded, so that catching up does not delay the reading of answers.
-            let due = (now.as_secs_f64() * FLOOD_RATE) as u32;
+            let due = (now.as_secs_f64() * rate) as u32;
             for _ in 0..(due - missing.sent).min(32) {
                 missing.ask()?;
             }
@@ -144,16 +159,14 @@ impl Client {
     /// Sends the next question, and returns its ID.
     fn ask(&mut self) -> Result<u16> {
         let index = match self.names {
-            Names::Missing => 0,
-            Names::Real => (self.sent % HOSTS) as usize,
+            Names::Missing | Names::Forward | Names::Reverse => 0,
+            Names::Real | Names::Pool | Names::PoolBySubnet => (self.sent % HOSTS) as usize,
         };
         if index == self.questions.len() {
             self.questions.push(self.names.question(self.sent));
         }
         let message = &mut self.questions[index];
-        if let Names::Missing = self.names {
-            write_new_label(&mut message[HEADER + 1..][..RANDOM_LABEL]);
-        }
+        self.names.make_new(message);
         let id = self.sent as u16;
         message[..2].copy_from_slice(&id.to_be_bytes());
         self.socket.send(message)?;
@@ -179,12 +192,48 @@ impl Client {
 impl Names {
     /// The question with this number, and the ID zero.
     pub fn question(self, number: u32) -> Vec<u8> {
-        match self {
+        const AAAA: u8 = 28;
+        const PTR: u8 = 12;
+        let mut message = match self {
             Self::Real => question(&format!("host{}.{ORIGIN}", number % HOSTS)),
+            Self::Missing => question(&format!("{}.{ORIGIN}", "x".repeat(RANDOM_LABEL))),
+            Self::Forward => {
+                question_for(&format!("{FORWARD_START}{}.{ORIGIN}", "-1000".repeat(5)), AAAA)
+            }
+            Self::Reverse => {
+                question_for(&format!("{}1.0.0.0.{REVERSE_ORIGIN}", "0.".repeat(20)), PTR)
+            }
+            Self::Pool | Self::PoolBySubnet => {
+                question(&format!("pool{}.{ORIGIN}", number % HOSTS))
+            }
+        };
+        if let Self::PoolBySubnet = self {
+            // The length of the options, and one for 10.0.0.0/24 (RFC 7871 §6).
+            message.pop();
+            message.extend([11, 0, 8, 0, 7, 0, 1, 24, 0, 10, 0, 0]);
+        }
+        self.make_new(&mut message);
+        message
+    }
+
+    /// Changes the part of a question that is new each time.
+    fn make_new(self, message: &mut [u8]) {
+        const HEX: &[u8] = b"0123456789abcdef";
+        let name = &mut message[HEADER + 1..];
+        match self {
+            Self::Real | Self::Pool => {}
             Self::Missing => {
-                let mut message = question(&format!("{}.{ORIGIN}", "x".repeat(RANDOM_LABEL)));
-                write_new_label(&mut message[HEADER + 1..][..RANDOM_LABEL]);
-                message
+                write_new(name[..RANDOM_LABEL].iter_mut(), b"abcdefghijklmnopqrstuvwxyz012345")
+            }
+            Self::Forward => {
+                // Each group keeps its first digit, so that the label stays the address's only one.
+                let groups = name[FORWARD_START.len()..].chunks_mut("-1000".len()).take(5);
+                write_new(groups.flat_map(|group| &mut group[2..]), HEX);
+            }
+            Self::Reverse => write_new(name.iter_mut().step_by(2).take(15), HEX),
+            Self::PoolBySubnet => {
+                let end = message.len();
+                message[end - 2..].copy_from_slice(&new_bits().to_be_bytes()[..2]);
             }
         }
     }
@@ -197,10 +246,10 @@ impl Names {
         let answers = header[7];
         let authorities = header[9];
         let complete = match self {
-            // The address and its signature.
-            Self::Real => rcode == 0 && answers >= 2,
             // The SOA, a denial and their signatures. Compact denial says NOERROR (RFC 9824).
             Self::Missing => matches!(rcode, 0 | 3) && answers == 0 && authorities >= 4,
+            // A record and its signature.
+            _ => rcode == 0 && answers >= 2,
         };
         complete && !truncated
     }
@@ -208,28 +257,39 @@ impl Names {
 
 const HEADER: usize = 12;
 const RANDOM_LABEL: usize = 12;
+const FORWARD_START: &str = "ip-2001-db8-1";
 
 fn question(name: &str) -> Vec<u8> {
+    const A: u8 = 1;
+    question_for(name, A)
+}
+
+fn question_for(name: &str, rtype: u8) -> Vec<u8> {
     let mut message = vec![0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 1];
     for label in name.split('.') {
         message.push(label.len() as u8);
         message.extend(label.as_bytes());
     }
-    // The root, type A, class IN.
-    message.extend([0, 0, 1, 0, 1]);
+    // The root, the type, class IN.
+    message.extend([0, 0, rtype, 0, 1]);
     // OPT, with room for 1232 octets and DO (RFC 6891 §6.1.2).
     message.extend([0, 0, 41, 4, 208, 0, 0, 128, 0, 0, 0]);
     message
 }
 
-/// Writes a label that looks random and never repeats: multiplying a counter by an odd number
-/// permutes the 60 bits that the label encodes.
-fn write_new_label(label: &mut [u8]) {
+/// The top 60 bits look random and never repeat: multiplying a counter by an odd number permutes
+/// them.
+fn new_bits() -> u64 {
     static COUNT: AtomicU64 = AtomicU64::new(1);
-    let count = COUNT.fetch_add(1, Ordering::Relaxed);
-    let mut bits = count.wrapping_mul(0x9e37_79b9_7f4a_7c15) << 4;
-    for octet in label {
-        *octet = b"abcdefghijklmnopqrstuvwxyz012345"[(bits >> 59) as usize];
-        bits <<= 5;
+    COUNT.fetch_add(1, Ordering::Relaxed).wrapping_mul(0x9e37_79b9_7f4a_7c15) << 4
+}
+
+/// Spells [`new_bits`] with `digits`, whose number is a power of two.
+fn write_new<'m>(octets: impl Iterator<Item = &'m mut u8>, digits: &[u8]) {
+    let bits_per_digit = digits.len().ilog2();
+    let mut bits = new_bits();
+    for octet in octets {
+        *octet = digits[(bits >> (64 - bits_per_digit)) as usize];
+        bits <<= bits_per_digit;
     }
 }

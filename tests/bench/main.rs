@@ -1,6 +1,9 @@
 //! The benchmark behind docs/performance.md. `tests/bench/run` builds and isolates it.
 
 mod chart;
+mod computed;
+#[path = "../support/geo.rs"]
+mod geo;
 mod load;
 mod page;
 mod scale;
@@ -18,8 +21,8 @@ use std::process::ExitCode;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-const PARTS: [&str; 6] = ["speed", "transports", "scale", "signing", "zones", "soak"];
-const USAGE: &str = "usage: tests/bench/run [--quick] [--write] [speed] [transports] [scale] [signing] [zones] [soak]";
+const PARTS: [&str; 7] = ["speed", "computed", "transports", "scale", "signing", "zones", "soak"];
+const USAGE: &str = "usage: tests/bench/run [--quick] [--write] [speed] [computed] [transports] [scale] [signing] [zones] [soak]";
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -62,6 +65,7 @@ fn run(arguments: &[&str]) -> Result<()> {
                 }
                 speed.tables()?
             }
+            "computed" => computed::measure(quick)?,
             "transports" => transports::measure(quick)?,
             "scale" => scale::measure(quick)?,
             "signing" => signing::measure(quick)?,

@@ -14,6 +14,7 @@ use nix::time::ClockId;
 use nix::unistd::{Pid, getpgid};
 use tempfile::TempDir;
 
+use crate::load::{NETWORK, REVERSE_ORIGIN};
 use crate::streams::NEW_CERTIFICATE;
 use crate::{Result, load};
 
@@ -132,6 +133,35 @@ impl Setup {
         text += &format!("[[zone]]\nname = '{ORIGIN}'\nfile = '{}'\n", zone.display());
         setup.write("wetink.toml", text)?;
         setup.arguments = "serve --config wetink.toml";
+        Ok(setup)
+    }
+
+    /// Configures wetink or Knot with the range [`NETWORK`], and a zone for each of its halves.
+    /// wetink also gets `settings`.
+    pub fn with_range(kind: Kind, zone: &Path, settings: &str) -> Result<Self> {
+        let mut setup = Self::empty(kind)?;
+        let zone = zone.display();
+        if kind.is_wetink() {
+            let zones = format!(
+                "[[zone]]\nname = '{ORIGIN}'\nfile = '{zone}'\n\
+                 [[zone]]\nname = '{REVERSE_ORIGIN}'\nfile = '{zone}'\ndenial = 'absolute'\n\
+                 [[range]]\nnetwork = '{NETWORK}'\ndomain = '{ORIGIN}'\n"
+            );
+            setup.write("wetink.toml", setup.wetink_server() + settings + &zones)?;
+            setup.arguments = "serve --config wetink.toml";
+        } else {
+            let range = format!("prefix: ip-\n    network: {NETWORK}");
+            let zones = format!(
+                "mod-synthrecord:\n  - id: forward\n    type: forward\n    {range}\n  \
+                 - id: reverse\n    type: reverse\n    origin: {ORIGIN}\n    {range}\n\
+                 zone:\n  - domain: {ORIGIN}\n    file: {zone}\n    \
+                 module: [mod-synthrecord/forward, mod-onlinesign]\n  \
+                 - domain: {REVERSE_ORIGIN}\n    file: {zone}\n    \
+                 module: [mod-synthrecord/reverse, mod-onlinesign]\n"
+            );
+            setup.write("knot.conf", setup.knot_server() + &zones)?;
+            setup.arguments = "--config knot.conf";
+        }
         Ok(setup)
     }
 

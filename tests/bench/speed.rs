@@ -55,7 +55,7 @@ fn costs(zone: &Path, rounds: usize) -> Result<Vec<Cost>> {
     Ok(servers.into_iter().map(|(cost, ..)| cost).collect())
 }
 
-fn microseconds(kind: Kind, server: &Server, names: Names) -> Result<f64> {
+pub fn microseconds(kind: Kind, server: &Server, names: Names) -> Result<f64> {
     let before = server.processor_time()?;
     let answers = load::saturate(server.port, names, ROUND)
         .map_err(|error| format!("{}: {error}", kind.name()))?;

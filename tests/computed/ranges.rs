@@ -120,7 +120,7 @@ fn a_member_of_a_catalog_gets_the_range_that_lies_in_it() {
     primary.offer(&soa(ZONE, 1, 3600, 86400), &[ns(ZONE)]);
     let catalog = primary.zone_table("catalog.invalid").replace("[[zone]]", "[[catalog]]");
     let range = format!("[[range]]\nnetwork = '192.0.2.0/24'\ndomain = '{ZONE}'");
-    let folder = peers::folder_with_tsig(&format!("{catalog}\ngenerate-keys = true\n{range}"));
+    let folder = peers::folder_with_tsig(&format!("{catalog}{range}"));
     let checked = folder.wetink("check --config wetink.toml");
     assert_contains(&checked.stderr, &["warning: the range 192.0.2.0/24 lies in no served zone"]);
     let server = Server::start(&folder, CONFIG);
