@@ -4,7 +4,12 @@
 #[path = "core/support/mod.rs"]
 mod support;
 
-use support::{DS, START, Server, domain};
+use std::sync::Arc;
+
+use support::{DS, START, Server, domain, zone_name};
+use wetink_core::computed::{
+    Computed, Member, MemberState, Pool, PoolAnswer, PoolState, Range, ZoneRanges,
+};
 use wetink_core::query::{Outcome, Request, Responder, SignPolicy, Transport};
 use wetink_wire::message::Rcode;
 
@@ -20,16 +25,16 @@ fn query(name: &str) -> Vec<u8> {
 
 /// Asks as a worker does, for `name` with a new number in place of `#` each time.
 #[track_caller]
-fn assert_no_allocation(name: &str, rcode: Rcode, fresh_signatures: usize) {
+fn assert_no_allocation(computed: &Computed, name: &str, rcode: Rcode, fresh_signatures: usize) {
     let hosts = "www A 192.0.2.1\nalias CNAME www\ntext TXT x\nns.signed A 192.0.2.2\n";
     let cuts = format!("signed NS ns.signed\nsigned {DS}\nunsigned NS ns.invalid.");
     // The second zone is too deep for the modified method.
     for deeper in ["", "a.b.c.d TXT x\n"] {
-        let service = Server::new(&format!("{hosts}{deeper}{cuts}")).service;
+        let service = Server::with_computed(&format!("{hosts}{deeper}{cuts}"), computed).service;
         let mut responder = Responder::default();
         let mut out = Vec::new();
         for round in 0..WARM + 500 {
-            let octets = query(&name.replace('#', &format!("{round:04}")));
+            let octets = query(&name.replace('#', &(1000 + round).to_string()));
             let request = Request {
                 octets: &octets,
                 client: [192, 0, 2, 9].into(),
@@ -65,20 +70,46 @@ fn assert_no_allocation(name: &str, rcode: Rcode, fresh_signatures: usize) {
 #[test]
 fn real_names_cost_no_allocation() {
     for name in ["www", "alias", "text"] {
-        assert_no_allocation(name, Rcode::NOERROR, 0);
+        assert_no_allocation(&Computed::default(), name, Rcode::NOERROR, 0);
     }
 }
 
 #[test]
 fn referrals_cost_no_allocation() {
     for name in ["x#.signed", "x#.unsigned"] {
-        assert_no_allocation(name, Rcode::NOERROR, 0);
+        assert_no_allocation(&Computed::default(), name, Rcode::NOERROR, 0);
     }
 }
 
 #[test]
 fn new_missing_names_cost_no_allocation_but_that_of_the_signature() {
     for name in ["x#", "a.b.x#"] {
-        assert_no_allocation(name, Rcode::NXDOMAIN, 1);
+        assert_no_allocation(&Computed::default(), name, Rcode::NXDOMAIN, 1);
     }
+}
+
+#[test]
+fn computed_answers_cost_no_allocation_but_that_of_a_new_signature() {
+    let network = "2001:db8::/32".parse().unwrap();
+    let range = Range { network, domain: zone_name("@"), prefix: "ip-".into(), ttl: 60 };
+    let member =
+        Member { address: [192, 0, 2, 1].into(), clients: Vec::new(), weight: 1, is_backup: false };
+    let pool = Pool {
+        name: zone_name("pool"),
+        ttl: 30,
+        answer: PoolAnswer::One,
+        members: vec![member],
+        geo: None,
+    };
+    let computed = Computed {
+        ranges: Arc::new(ZoneRanges::new(vec![Arc::new(range)], Vec::new())),
+        pools: [(
+            pool.name.clone(),
+            Arc::new(PoolState::new(Arc::new(pool), vec![MemberState::Healthy])),
+        )]
+        .into(),
+        ..Computed::default()
+    };
+    assert_no_allocation(&computed, "pool", Rcode::NOERROR, 0);
+    assert_no_allocation(&computed, "ip-2001-db8--#", Rcode::NOERROR, 1);
 }

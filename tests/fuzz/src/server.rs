@@ -5,12 +5,16 @@ use std::sync::Arc;
 
 use ring::signature::{Ed25519KeyPair, KeyPair};
 use wetink_core::acl::{Acl, Rule};
+use wetink_core::computed::{
+    Alias, ClientRule, Computed, Member, MemberState, Pool, PoolAnswer, PoolState, Range,
+    ZoneRanges,
+};
 use wetink_core::denial::{Alphabet, Denial, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_core::query::{CookieSecrets, Options, Request, Service, SignPolicy, Transport};
 use wetink_core::sign::{Algorithm, Dnskey, KeySet, Lifetimes, Secret, Signer, SigningKey};
 use wetink_core::zone::{BuildResult, Builder, Zone};
 use wetink_core::zone_table::{SignedZone, ZoneSlot, ZoneStatus};
-use wetink_wire::NameBuf;
+use wetink_wire::{NameBuf, ZoneName};
 
 use crate::text;
 
@@ -18,6 +22,10 @@ pub const EVERY_TYPE: &str = include_str!("../../zones/every-type.zone");
 const FLAT: &str = include_str!("../zones/flat.zone");
 const SERVICES: &str = include_str!("../zones/services.zone");
 const DEEP: &str = include_str!("../zones/deep.zone");
+/// This zone can hold both halves of a range. Its records have names in and around them.
+const COMPUTED_APEX: &str = "arpa.";
+const COMPUTED: &str = "a CNAME ip-2001-db8--1.dyn\nb CNAME x.pool\nc CNAME unresolved\n\
+    x.ip-10-0-0-1.dyn TXT a\n1.0.10.in-addr NS ns.invalid.\n*.0.0.8.b.d.0.1.0.0.2.ip6 TXT a\n";
 
 /// The apex and the text of each zone.
 pub fn zones() -> Vec<(NameBuf, String)> {
@@ -29,6 +37,7 @@ pub fn zones() -> Vec<(NameBuf, String)> {
         ("srv.".into(), format!("{FLAT}{SERVICES}")),
         ("deep.".into(), format!("{FLAT}{SERVICES}{DEEP}")),
         ("secure.deep.".into(), FLAT.into()),
+        (COMPUTED_APEX.into(), format!("{bare}{COMPUTED}")),
         // The longest apex with room for an NSEC3 hash, for one label, and for nothing.
         (long(28), format!("{bare}a.b TXT a\n*.b TXT b\n")),
         (long(59), format!("{bare}* TXT a\n")),
@@ -61,7 +70,10 @@ pub fn services() -> Vec<Service> {
         let mut service = Service { options: options(index), ..Default::default() };
         let root = (index % 3 == 0).then(|| (".".parse().unwrap(), FLAT.into()));
         for (apex, text) in zones().into_iter().chain(root) {
-            let zone = build(&apex, &text);
+            let mut zone = build(&apex, &text);
+            if apex.to_string() == COMPUTED_APEX {
+                zone = Zone::clone(&Arc::new(zone).with_computed(&computed(), None));
+            }
             let slot = Arc::new(ZoneSlot::default());
             match settings.resolve(&zone) {
                 Ok(denial) => slot.publish(ZoneStatus::Serving(signed(zone, denial))),
@@ -82,6 +94,37 @@ pub fn services() -> Vec<Service> {
         service
     };
     denial_settings().into_iter().enumerate().map(service).collect()
+}
+
+/// Two ranges, a pool at a wildcard, and an alias that has not been resolved.
+fn computed() -> Computed {
+    let name = |text: &str| ZoneName::from(text.parse::<NameBuf>().unwrap());
+    let range = |network: &str| {
+        Arc::new(Range {
+            network: network.parse().unwrap(),
+            domain: name("dyn.arpa"),
+            prefix: "ip-".into(),
+            ttl: 60,
+        })
+    };
+    let ranges = vec![range("10.0.0.0/9"), range("2001:db8::/47")];
+    let member = |address: &str, clients: &str| Member {
+        address: address.parse().unwrap(),
+        clients: vec![ClientRule::Network(clients.parse().unwrap())],
+        weight: 1,
+        is_backup: false,
+    };
+    let members = vec![member("192.0.2.1", "255.255.255.255/32"), member("192.0.2.2", "::/1")];
+    let pool =
+        Pool { name: name("*.pool.arpa"), ttl: 30, answer: PoolAnswer::All, members, geo: None };
+    let pool = Arc::new(PoolState::new(Arc::new(pool), vec![MemberState::Healthy; 2]));
+    let alias =
+        Alias { target: name("invalid"), ttl: 60, addresses: Default::default(), pool: None };
+    Computed {
+        ranges: Arc::new(ZoneRanges::new(ranges.clone(), ranges)),
+        pools: [(name("*.pool.arpa"), pool)].into(),
+        aliases: [(name("unresolved.arpa"), alias)].into(),
+    }
 }
 
 /// A request whose circumstances are the bits of `flags`.
