@@ -23,12 +23,12 @@ pub fn set_far_records(far: &Server, records: &str) {
     far.command("reload").success();
 }
 
-fn alias_status(server: &Server) -> Value {
+pub fn alias_status(server: &Server) -> Value {
     server.zone_status(ZONE)["aliases"][0].clone()
 }
 
 #[track_caller]
-fn wait_for_error(server: &Server, part: &str) {
+pub fn wait_for_error(server: &Server, part: &str) {
     wait_until(part, || {
         alias_status(server)["error"].as_str().is_some_and(|error| error.contains(part))
     });
@@ -167,4 +167,24 @@ fn an_update_adds_an_alias_unless_it_conflicts_or_loops() {
     assert_eq!(update(&server, &["www 0 ANY TYPE65401"], &["host 60 IN A 192.0.2.2"]), NoError);
     server.restart();
     assert_eq!(served(&server, "www", A), ["192.0.2.1", "192.0.2.2"]);
+}
+
+#[test]
+fn what_another_zone_does_to_an_alias_takes_no_zone_out_of_service() {
+    let folder =
+        Folder::with_zones("", &[("first.test", "@ ALIAS www.example.test.\nmail A 192.0.2.25")]);
+    folder.add_zone(ZONE, "www A 192.0.2.1", FROM_LOOPBACK);
+    let mut server = Server::start(&folder, CONFIG);
+    change(&server, &["www 0 ANY A", "www 60 IN NS ns.invalid."]);
+    server.restart();
+    assert_eq!(served(&server, "mail.first.test.", A), ["192.0.2.25"]);
+    assert_contains(&server.command("status").success(), &["`alias-resolvers`"]);
+}
+
+#[test]
+fn a_dump_with_a_loop_of_type_numbers_loads_again() {
+    const SELF: &str = "03777777076578616d706c65047465737400";
+    let server = serve("", &format!("www TYPE65401 \\# 18 {SELF}"), "");
+    server.folder.write("example.test.zone", dump(&server.folder));
+    server.command("check").success();
 }

@@ -108,9 +108,11 @@ fn the_first_check_decides_at_once_and_a_reload_keeps_its_result() {
         &members.pool(&format!("tcp = {PORT}, interval = '1h', fall = 100, rise = 100")),
     );
     wait_for_addresses(&server, "www", &[&members.address(1)]);
-    let _recovered = TcpListener::bind(members.socket(0)).unwrap();
-    replace_in_settings(&server, "ttl = 1", "ttl = 2");
+    let recovered = TcpListener::bind(members.socket(0)).unwrap();
+    replace_in_settings(&server, "fall = 100", "fall = 99");
     server.reload().unwrap();
+    recovered.set_nonblocking(true).unwrap();
+    wait_until("the next check", || recovered.accept().is_ok());
     assert_eq!(served(&server, "www", A), [members.address(1)]);
 
     // With no healthy member left, all count as healthy but the one that is disabled.
@@ -191,4 +193,14 @@ fn an_https_check_needs_a_trusted_certificate_for_the_host() {
     replace_in_settings(&server, "//ns.example", "//www.example");
     server.reload().unwrap();
     assert_contains(&wait_for_error(&server, 1), &["not valid for name"]);
+}
+
+#[test]
+fn checks_that_cannot_run_are_reported_and_take_no_member_out() {
+    let members = Members::<2>::new();
+    let server = serve("source = '192.0.2.1'", "", &members.pool(&format!("tcp = {PORT}")));
+    wait_until("the warning", || {
+        server.command("status").success().contains("cannot use the `source` 192.0.2.1")
+    });
+    assert_eq!(served(&server, "www", A), [members.address(0)]);
 }

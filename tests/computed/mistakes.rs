@@ -80,7 +80,7 @@ fn mistakes() -> Vec<(&'static str, String, [&'static str; 2])> {
             String::new(),
             ["zone:6", "stands beside an A or AAAA record"],
         ),
-        ("@ ALIAS a\n@ ALIAS b", String::new(), ["zone:6", "the second of its type"]),
+        ("@ ALIAS a\n@ ALIAS b", String::new(), ["zone:5", "shares its name with another"]),
         ("@ ALIAS a b", String::new(), ["zone:5", "ALIAS <target>"]),
     ]
 }
@@ -143,4 +143,13 @@ fn settings_that_have_no_effect_get_a_warning() {
         "nope.example.test. does not exist",
     ];
     assert_contains(&output.stderr, &parts);
+}
+
+#[test]
+fn a_reload_that_one_zone_refuses_gives_no_other_its_half_of_a_range() {
+    let server = Server::with_zones(&[(ZONE, "www CNAME other"), ("10.in-addr.arpa", "")]);
+    server.folder.append("wetink.toml", &format!("{}{POOL}", range("10.0.0.0/8", "")));
+    assert_contains(&server.command("reload").failure(1), &["is at a CNAME"]);
+    let reply = server.client().ask("1.0.0.10.in-addr.arpa.", RecordType::PTR);
+    assert_eq!(reply.response_code, ResponseCode::NXDomain);
 }

@@ -3,6 +3,7 @@ mod checks;
 mod mistakes;
 mod pools;
 mod ranges;
+mod resolvers;
 mod transfers;
 
 use crate::support::updates::{CONFIG, ZONE, served};
@@ -17,6 +18,13 @@ fn folder(first: &str, records: &str, last: &str) -> Folder {
 
 fn serve(first: &str, records: &str, last: &str) -> Server {
     Server::start(&folder(first, records, last), CONFIG)
+}
+
+/// A server that can have 8 checks under way, and 2 names being resolved.
+fn serve_with_few_descriptors(folder: &Folder) -> Server {
+    let server = Server::spawn(folder, r#"ulimit -n 256 && exec "$@" --workers 1"#);
+    wait_until("the server", || server.command("status").status == Some(0));
+    server
 }
 
 #[track_caller]

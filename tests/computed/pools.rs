@@ -119,6 +119,9 @@ fn a_damaged_list_of_disabled_members_is_reported_until_it_is_restored() {
     server.restart();
     assert_eq!(served(&server, "www", A), ["192.0.2.1", "192.0.2.2"]);
     assert_contains(&server.command("status").success(), &[FILE, "it is damaged"]);
+    let refusal = server.command("pool disable www.example.test 192.0.2.2").failure(1);
+    assert_contains(&refusal, &[FILE, "it is damaged"]);
+    assert_eq!(server.folder.read(FILE), whole[..30]);
     server.folder.write(FILE, whole);
     server.reload().unwrap();
     assert_eq!(served(&server, "www", A), ["192.0.2.2"]);
@@ -135,4 +138,12 @@ fn an_update_cannot_take_a_pool_its_name() {
         ResponseCode::NoError
     );
     assert_eq!(served(&server, "www", A), ["192.0.2.1", "192.0.2.2"]);
+}
+
+#[test]
+fn the_prerequisites_of_an_update_see_a_pool() {
+    let server = serve("", "", &format!("{FROM_LOOPBACK}\n{THREE_MEMBERS}"));
+    let add_if = |prerequisite| update(&server, &[prerequisite], &["www 60 IN TXT text"]);
+    assert_eq!(add_if("www 0 NONE ANY"), ResponseCode::YXDomain);
+    assert_eq!(add_if("www 0 ANY A"), ResponseCode::NoError);
 }

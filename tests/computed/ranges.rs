@@ -6,7 +6,7 @@ use hickory_proto::rr::Name;
 
 use crate::support::RecordType::{A, AAAA, PTR};
 use crate::support::ResponseCode::{NXDomain, NoError};
-use crate::support::mock_primary::{MockPrimary, ns, ptr, soa};
+use crate::support::mock_primary::{MockPrimary, ptr, soa};
 use crate::support::updates::{CONFIG, ZONE, served};
 use crate::support::*;
 
@@ -112,12 +112,11 @@ fn a_network_spans_the_reverse_zones_that_are_served() {
 fn a_member_of_a_catalog_gets_the_range_that_lies_in_it() {
     let primary = MockPrimary::start();
     let members = [
-        ns("catalog.invalid"),
-        mock_primary::txt("version.catalog.invalid", "2"),
-        ptr("a.zones.catalog.invalid", ZONE),
+        mock_primary::txt("version.catalog.invalid.", "2"),
+        ptr("a.zones.catalog.invalid.", "example.test."),
     ];
-    primary.offer(&soa("catalog.invalid", 1, 3600, 86400), &members);
-    primary.offer(&soa(ZONE, 1, 3600, 86400), &[ns(ZONE)]);
+    primary.offer(&soa("catalog.invalid.", 1, 3600, 86400), &members);
+    primary.offer(&soa("example.test.", 1, 3600, 86400), &[]);
     let catalog = primary.zone_table("catalog.invalid").replace("[[zone]]", "[[catalog]]");
     let range = format!("[[range]]\nnetwork = '192.0.2.0/24'\ndomain = '{ZONE}'");
     let folder = peers::folder_with_tsig(&format!("{catalog}{range}"));
@@ -125,4 +124,25 @@ fn a_member_of_a_catalog_gets_the_range_that_lies_in_it() {
     assert_contains(&checked.stderr, &["warning: the range 192.0.2.0/24 lies in no served zone"]);
     let server = Server::start(&folder, CONFIG);
     super::wait_for_addresses(&server, "ip-192-0-2-7", &["192.0.2.7"]);
+}
+
+#[test]
+#[ignore = "needs dig"]
+fn a_classless_reverse_zone_has_its_part_of_a_range() {
+    for label in ["64/26", "64-26", "64-127"] {
+        let classless = format!("{label}.2.0.192.in-addr.arpa");
+        let folder = Folder::with_zones("", &[(ZONE, "")]);
+        folder.write("classless.zone", zone(&classless, ""));
+        folder.append(
+            "wetink.toml",
+            &format!(
+                "[[zone]]\nname = '{classless}'\nfile = 'classless.zone'\ngenerate-keys = true\n\
+                [[range]]\nnetwork = '192.0.2.0/24'\ndomain = '{ZONE}'"
+            ),
+        );
+        let server = Server::start(&folder, CONFIG);
+        let ask = |host: &str| dig(server.address, &format!("{host}.{classless} PTR +short"));
+        assert_eq!(ask("70"), "ip-192-0-2-70.example.test.\n");
+        assert_eq!(ask("130"), "");
+    }
 }

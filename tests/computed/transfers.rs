@@ -31,6 +31,7 @@ fn a_signed_transfer_has_the_default_addresses_and_a_new_serial_when_they_change
     assert_verifies(ZONE, &first);
     assert_eq!(addresses_in(&first), ["203.0.113.1", "192.0.2.1", "192.0.2.2"]);
     assert!(!first.contains("65401"), "{first}");
+    assert_contains(&first, &["_alias.dead.end.example.test."]);
 
     let before = serial(&server);
     server.command("pool disable www.example.test 192.0.2.3").success();
@@ -85,4 +86,24 @@ fn an_unsigned_transfer_has_the_alias_itself_and_nothing_from_the_settings() {
     wait_for_addresses(&secondary, "host", &["203.0.113.2"]);
     secondary.restart();
     assert_eq!(served(&secondary, "host", A), ["203.0.113.2"]);
+}
+
+#[test]
+#[ignore = "needs dig"]
+fn a_signed_transfer_waits_for_the_first_checks() {
+    let members = [Loopback::new(), Loopback::new()];
+    let sockets = members.each_ref().map(|member| member.port(10080));
+    let _silent = std::net::TcpListener::bind(sockets[0]).unwrap();
+    let [silent, unreachable] = sockets.map(|socket| socket.ip());
+    let pool = format!(
+        "[[pool]]\nname = 'www.example.test'\nmembers = ['{silent}', '{unreachable}']\n\
+        check = {{ http = 'http://www.example.test:10080/', timeout = 2 }}"
+    );
+    let server = serve("allow-transfer = { address = '127.0.0.0/8', signed = true }", "", &pool);
+    // Between the two first results, the silent member would be the only one.
+    wait_for_addresses(&server, "www", &[&silent.to_string()]);
+    let sent = wait_for("a transfer", || {
+        Some(transfer(&server, "AXFR")).filter(|sent| sent.contains("SOA"))
+    });
+    assert_eq!(addresses_in(&sent).len(), 2, "{sent}");
 }

@@ -19,15 +19,21 @@ pub struct UdpPeer {
 impl UdpPeer {
     /// It never answers. Unlike a closed port, it causes no ICMP error either.
     pub fn silent() -> Self {
-        Self::start(false)
+        Self::start(|_| None)
     }
 
     /// It answers each request with NOERROR and no records, which acknowledges a NOTIFY.
     pub fn answering() -> Self {
-        Self::start(true)
+        Self::start(|request| Some(Self::empty_response(request)))
     }
 
-    fn start(answers: bool) -> Self {
+    pub fn empty_response(request: &Message) -> Message {
+        let mut response = Message::response(request.id, request.op_code);
+        response.queries = request.queries.clone();
+        response
+    }
+
+    pub fn start(respond: impl Fn(&Message) -> Option<Message> + Send + 'static) -> Self {
         let loopback = Loopback::new();
         let address = loopback.dns();
         let socket = UdpSocket::bind(address).unwrap();
@@ -40,10 +46,8 @@ impl UdpPeer {
                 let Ok((length, client)) = socket.recv_from(&mut buffer) else { continue };
                 let request = Message::from_vec(&buffer[..length]).unwrap();
                 zones.lock().unwrap().insert(request.queries[0].name().to_ascii());
-                if answers {
-                    const QR: u8 = 0x80;
-                    buffer[2] |= QR;
-                    let _ = socket.send_to(&buffer[..length], client);
+                if let Some(response) = respond(&request) {
+                    let _ = socket.send_to(&response.to_vec().unwrap(), client);
                 }
             }
         });

@@ -6,15 +6,15 @@ use std::sync::Arc;
 use wetink_wire::{Name, Rtype, ZoneName};
 
 use crate::computed::{AddressSet, Family, PoolState};
-use crate::zone::{Location, Node, Zone};
+use crate::zone::{AliasRecord, Location, Node, Zone};
 
 /// The most names that one alias may lead through.
-pub const MAX_CHAIN_LEN: usize = 16;
+pub const MAX_NAMES: usize = 16;
 
 /// Which of the server's zones holds a name.
 #[derive(Clone)]
 pub enum EnclosingZone {
-    /// This one, [with its computed records](Zone::with_computed).
+    /// This one, with at least [its ranges and pools](Zone::with_computed).
     Serving(Arc<Zone>),
     /// One that is not in service.
     OutOfService,
@@ -46,7 +46,7 @@ pub enum ChainEnd {
     OutOfService,
     /// It has come up before.
     Loop,
-    /// It leads on, but the chain has [`MAX_CHAIN_LEN`] names.
+    /// It leads on, but the chain has [`MAX_NAMES`] names.
     TooLong,
 }
 
@@ -61,7 +61,7 @@ enum Step {
 pub fn follow(target: &ZoneName, mut zone_of: impl FnMut(Name<'_>) -> EnclosingZone) -> Chain {
     let mut chain = Chain { names: Vec::new(), ttl: u32::MAX, end: ChainEnd::TooLong };
     let mut name = target.clone();
-    while chain.names.len() < MAX_CHAIN_LEN {
+    while chain.names.len() < MAX_NAMES {
         let step = match zone_of(name.as_name()) {
             _ if chain.names.contains(&name) => Step::End(ChainEnd::Loop),
             EnclosingZone::Serving(zone) => step(&zone, name.as_name()),
@@ -101,6 +101,12 @@ fn step(zone: &Zone, name: Name<'_>) -> Step {
 fn step_at(zone: &Zone, name: Name<'_>, node: Node<'_>) -> Step {
     if let Some((target, ttl)) = zone.alias_at(node) {
         return Step::LeadsTo { name: target.clone(), ttl };
+    }
+    // In a zone that is being made, the aliases are still records.
+    if let Some(AliasRecord { target: Some(name), ttl, conflict: None, .. }) =
+        zone.alias_record(node)
+    {
+        return Step::LeadsTo { name, ttl };
     }
     if let Some(pool) = zone.pool_at(node) {
         return Step::End(ChainEnd::Pool(pool.state.clone()));

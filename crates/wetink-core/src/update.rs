@@ -11,6 +11,7 @@ use crate::rrset;
 use crate::sign::Signer;
 use crate::transfer::read_record;
 use crate::zone::{self, Diff, Editor, Record, Rrset, Soa, Zone};
+use crate::zone_table::SignedZone;
 
 /// The octets of the address and the protocol that a WKS record begins with.
 const WKS_KEY_LEN: usize = 5;
@@ -157,18 +158,22 @@ fn served_at<'z>(
     zone.node(owner).into_iter().flat_map(|node| node.rrsets()).chain(key_rrsets)
 }
 
-/// Checks the prerequisite section (RFC 2136 §3.2).
+/// Checks the prerequisite section (RFC 2136 §3.2). A computed RRset exists, but has no data to
+/// compare, since that can differ by client.
 pub(crate) fn check_prerequisites(
     zone: &Zone,
-    signer: Option<&Signer>,
+    served: Option<&SignedZone>,
     message: &Message<'_>,
 ) -> Result<(), UpdateError> {
+    let zone = served.map_or(zone, |served| &served.written);
+    let signer = served.map(|served| &*served.signer);
     let mut required_rrsets = BTreeMap::<_, BTreeSet<Vec<u8>>>::new();
     for raw in message.records().filter(|record| record.section == Section::Answer) {
         let owner = owner_within(zone, message, &raw)?;
         let rtype = raw.rtype;
         let mut present = served_at(zone, signer, owner.as_name());
-        let exists = present.any(|set| rtype == Rtype::ANY || set.rtype == rtype);
+        let exists = present.any(|set| rtype == Rtype::ANY || set.rtype == rtype)
+            || served.is_some_and(|served| served.zone.computes(owner.as_name(), rtype));
         let failure = match (raw.class, rtype == Rtype::ANY) {
             _ if raw.ttl != 0 => Rcode::FORMERR,
             (Class::IN, _) => {

@@ -34,8 +34,9 @@ pub struct SignedZone {
     pub presigned: Option<Arc<PresignedZone>>,
     /// False if its serial could not be stored, and so may stand for other records after a restart.
     pub may_transfer: bool,
-    /// Whether an alias is being resolved for the first time. A signed transfer would lack it.
-    pub awaits_alias: bool,
+    /// Whether an alias is being resolved, or a member checked, for the first time. A signed transfer
+    /// waits for that, since a secondary may have better addresses than it would get.
+    pub awaits_first_results: bool,
 }
 
 impl SignedZone {
@@ -50,7 +51,7 @@ impl SignedZone {
             coarse_prefix,
             presigned: None,
             may_transfer: true,
-            awaits_alias: false,
+            awaits_first_results: false,
         }
     }
 }

@@ -102,7 +102,11 @@ fn computed_answers_cost_no_allocation_but_that_of_a_new_signature() {
         geo: None,
     };
     let computed = Computed {
-        ranges: Arc::new(ZoneRanges::new(vec![Arc::new(range)], Vec::new())),
+        ranges: Arc::new(ZoneRanges::new(
+            zone_name("@").as_name(),
+            vec![Arc::new(range)],
+            Vec::new(),
+        )),
         pools: [(
             pool.name.clone(),
             Arc::new(PoolState::new(Arc::new(pool), vec![MemberState::Healthy])),

@@ -50,7 +50,7 @@ impl SignedZone {
             let path = summary.files[file as usize].display();
             if line == 0 { path.to_string() } else { format!("{path}:{line}") }
         };
-        if let Some((owner, place)) = summary.aliases.first() {
+        if let Some(zonefile::AliasLine { owner, place, .. }) = summary.aliases.first() {
             let place = describe_place(*place);
             return Err(Error::new(format!(
                 "{place}: {owner} has an ALIAS, which only the wetink server resolves"

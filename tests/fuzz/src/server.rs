@@ -121,7 +121,7 @@ fn computed() -> Computed {
     let alias =
         Alias { target: name("invalid"), ttl: 60, addresses: Default::default(), pool: None };
     Computed {
-        ranges: Arc::new(ZoneRanges::new(ranges.clone(), ranges)),
+        ranges: Arc::new(ZoneRanges::new(name(COMPUTED_APEX).as_name(), ranges.clone(), ranges)),
         pools: [(name("*.pool.arpa"), pool)].into(),
         aliases: [(name("unresolved.arpa"), alias)].into(),
     }

@@ -7,6 +7,9 @@ use wetink_wire::Rtype;
 
 use crate::rrset;
 
+/// The most addresses of one name. A signed AAAA RRset of this many still fits in a message.
+pub const MAX_ADDRESSES: usize = 2000;
+
 /// IPv4 or IPv6. As a number, it is an index into an array with one item for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Family {

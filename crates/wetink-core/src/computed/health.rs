@@ -19,6 +19,11 @@ pub struct Health {
 }
 
 impl Health {
+    /// It is false until the first check has ended.
+    pub fn is_unhealthy(&self) -> bool {
+        self.is_healthy == Some(false)
+    }
+
     /// Takes the result of a check, and says whether the health is new. The first result decides
     /// at once, since there is no earlier one to trust more.
     pub fn record(&mut self, passed: bool, thresholds: Thresholds) -> bool {

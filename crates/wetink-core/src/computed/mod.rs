@@ -4,26 +4,26 @@
 //! in its file. [`Zone::with_computed`](crate::zone::Zone::with_computed) puts them there.
 
 mod address;
+mod choices;
 mod geo;
 mod health;
 mod pool;
 mod range;
 mod resolution;
-mod selection;
 mod spelling;
 mod zone_ranges;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use address::{AddressSet, Addresses, Family};
+pub use address::{AddressSet, Addresses, Family, MAX_ADDRESSES};
+pub(crate) use choices::Client;
+pub use choices::PoolState;
 pub use geo::{GeoLocation, GeoTable, GeoTableBuilder};
 pub use health::{Health, Thresholds};
 pub use pool::{ClientRule, Member, MemberState, Pool, PoolAnswer};
 pub use range::Range;
 pub use resolution::Resolution;
-pub(crate) use selection::Client;
-pub use selection::PoolState;
 use wetink_wire::ZoneName;
 pub(crate) use zone_ranges::RangeRecord;
 pub use zone_ranges::ZoneRanges;

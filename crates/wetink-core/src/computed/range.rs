@@ -37,6 +37,12 @@ impl Range {
     /// The longest name of the reverse half that is at or below `apex`, if there is any.
     pub fn longest_reverse_name(&self, apex: Name<'_>) -> Option<NameBuf> {
         let mut last = self.network.broadcast();
+        if let Some(zone_network) = spelling::parse_classless_apex(apex) {
+            let overlaps =
+                self.network.contains(&zone_network) || zone_network.contains(&self.network);
+            let usual = spelling::reverse_name(last.min(zone_network.broadcast()).into());
+            return apex.child(usual.as_name().first_label()).ok().filter(|_| overlaps);
+        }
         if let Some(zone_network) = spelling::parse_reverse(apex)
             && self.network.contains(&zone_network)
         {

@@ -8,6 +8,7 @@ use super::address::{AddressSet, Addresses, Family};
 const MIN_REFRESH: u32 = 1;
 const MAX_REFRESH: u32 = 3600;
 const MAX_RETRY_PAUSE: u32 = 30;
+const COPIES_TO_LOWER_TTL: u32 = 3;
 /// TTLs are whole seconds, and an answer takes time to arrive.
 const EXPIRY_TOLERANCE: Duration = Duration::from_millis(1500);
 
@@ -15,8 +16,8 @@ const EXPIRY_TOLERANCE: Duration = Duration::from_millis(1500);
 #[derive(Clone, Debug, Default)]
 pub struct Resolution {
     addresses: Addresses,
-    /// For each family, when the resolver's copy of those addresses expires.
-    expiries: [Duration; 2],
+    /// One for each family.
+    ttls: [TtlHistory; 2],
     /// How many rounds of questions in a row have had a failure.
     failures: u32,
 }
@@ -44,26 +45,49 @@ impl Resolution {
         now + Duration::from_secs(pause.max(MIN_REFRESH).into())
     }
 
-    /// A resolver counts the TTL of its copy down. That is no change at the target, and must not
-    /// cost a new signature and a new serial each time.
-    fn take(&mut self, family: Family, set: AddressSet, now: Duration) {
-        let expiry = now + Duration::from_secs(set.ttl.into());
-        let known_expiry = &mut self.expiries[family as usize];
+    fn take(&mut self, family: Family, mut set: AddressSet, now: Duration) {
+        let history = &mut self.ttls[family as usize];
         let known = &mut self.addresses[family as usize];
-        if let Some(known) = known.as_ref().filter(|known| known.addresses == set.addresses)
-            && set.ttl <= known.ttl
+        match known
+            .as_ref()
+            .filter(|known| known.addresses == set.addresses && set.ttl <= known.ttl)
         {
-            if expiry.abs_diff(*known_expiry) <= EXPIRY_TOLERANCE {
-                return;
-            }
-            // Another client, or a prefetch, has had the resolver fetch a new copy shortly before.
-            if set.ttl >= known.ttl - known.ttl / 10 {
-                *known_expiry = expiry;
-                return;
-            }
+            Some(known) => set.ttl = history.ttl_after(set.ttl, known.ttl, now),
+            None => *history = TtlHistory::new(set.ttl, now),
         }
         *known = Some(set);
-        *known_expiry = expiry;
+    }
+}
+
+/// A resolver answers with what is left of the TTL of its copy. A lower one is therefore seldom a
+/// change at the target, and must not cost a new signature and a new serial each time.
+#[derive(Clone, Copy, Debug, Default)]
+struct TtlHistory {
+    /// When the resolver's latest copy expires.
+    expiry: Duration,
+    /// The TTL that this copy came with.
+    latest: u32,
+    /// How many copies in a row have come with about that TTL.
+    repeats: u32,
+}
+
+impl TtlHistory {
+    fn new(ttl: u32, now: Duration) -> Self {
+        Self { expiry: now + Duration::from_secs(ttl.into()), latest: ttl, repeats: 1 }
+    }
+
+    /// The TTL to serve in the place of `served`, after an answer whose `ttl` is not above that.
+    fn ttl_after(&mut self, ttl: u32, served: u32, now: Duration) -> u32 {
+        let is_about = |a: u32, b: u32| a.abs_diff(b) <= a.max(b) / 10;
+        let new = Self::new(ttl, now);
+        let is_same_copy =
+            ttl < self.latest && new.expiry.abs_diff(self.expiry) <= EXPIRY_TOLERANCE;
+        if is_same_copy {
+            return served;
+        }
+        let repeats = if is_about(ttl, self.latest) { self.repeats.saturating_add(1) } else { 1 };
+        *self = Self { repeats, ..new };
+        if repeats >= COPIES_TO_LOWER_TTL && !is_about(ttl, served) { ttl } else { served }
     }
 }
 
@@ -87,9 +111,20 @@ mod tests {
         assert_eq!(answer(resolution, 0, 1, 300), (300, 300));
         assert_eq!(answer(resolution, 300, 1, 0), (300, 301));
         assert_eq!(answer(resolution, 301, 1, 295), (300, 596));
-        assert_eq!(answer(resolution, 596, 1, 60), (60, 656));
-        assert_eq!(answer(resolution, 656, 2, 59), (59, 715));
-        assert_eq!(answer(resolution, 715, 2, 7200), (7200, 1315));
+        assert_eq!(answer(resolution, 596, 1, 100), (300, 696));
+        assert_eq!(answer(resolution, 696, 1, 200), (300, 896));
+    }
+
+    #[test]
+    fn a_ttl_falls_once_it_has_come_three_times_or_with_new_addresses_and_rises_at_once() {
+        let resolution = &mut Resolution::default();
+        answer(resolution, 0, 1, 300);
+        assert_eq!(
+            [300, 360, 420].map(|second| answer(resolution, second, 1, 60).0),
+            [300, 300, 60]
+        );
+        assert_eq!(answer(resolution, 480, 2, 20), (20, 500));
+        assert_eq!(answer(resolution, 500, 2, 7200), (7200, 1100));
     }
 
     #[test]

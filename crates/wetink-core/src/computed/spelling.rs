@@ -1,10 +1,10 @@
 //! How an address is spelled in a name: as one label, or as a reverse name.
 
 use std::fmt::Write;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use arrayvec::ArrayString;
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 use wetink_wire::{Name, NameBuf};
 
 use super::address::{self, Family};
@@ -95,6 +95,26 @@ pub(super) fn parse_reverse_label(family: Family, label: &[u8]) -> Option<u8> {
         (Family::Ipv4, [b'0'] | [b'1'..=b'9', ..]) => str::from_utf8(label).ok()?.parse().ok(),
         _ => None,
     }
+}
+
+/// The addresses of a zone that is delegated as RFC 2317 §4 describes. Its label below that of a /24
+/// is their first and their length, as in `64/26` or `64-26`, or their first and last, as in `64-127`.
+pub(super) fn parse_classless_apex(apex: Name<'_>) -> Option<IpNet> {
+    let parent = apex.parent()?;
+    let IpNet::V4(outer) = parse_reverse(parent)? else { return None };
+    if outer.prefix_len() != 24 || parent != reverse_name(outer.into()).as_name() {
+        return None;
+    }
+    let label = str::from_utf8(apex.first_label()).ok()?;
+    let (first, second) = label.split_once(['/', '-'])?;
+    let first: u8 = first.parse().ok()?;
+    let second: u8 = second.parse().ok()?;
+    let host = |last_octet: u8| Ipv4Addr::from_bits(outer.addr().to_bits() | u32::from(last_octet));
+    let networks = (25..=32).filter_map(|len| Ipv4Net::new(host(first), len).ok());
+    let mut aligned = networks.filter(|network| network.network() == host(first));
+    let by_last =
+        aligned.clone().find(|network| label.contains('-') && network.broadcast() == host(second));
+    by_last.or_else(|| aligned.find(|network| network.prefix_len() == second)).map(IpNet::V4)
 }
 
 /// The ancestor of the reverse name `name` that stands for a prefix of `len` bits, or the longest

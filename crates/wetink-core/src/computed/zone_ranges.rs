@@ -17,6 +17,8 @@ pub struct ZoneRanges {
     forward: BTreeMap<ZoneName, BTreeMap<String, Vec<Arc<Range>>>>,
     /// In the order of the networks.
     reverse: Vec<Arc<Range>>,
+    /// The apex and the addresses of a zone for a part of a /24 (RFC 2317).
+    classless: Option<(ZoneName, IpNet)>,
 }
 
 /// A name that exists because of a range.
@@ -47,10 +49,11 @@ impl RangeRecord<'_> {
 
 impl ZoneRanges {
     /// Each range must have a valid [longest name](Range::longest_name).
-    pub fn new(mut forward: Vec<Arc<Range>>, mut reverse: Vec<Arc<Range>>) -> Self {
+    pub fn new(apex: Name<'_>, mut forward: Vec<Arc<Range>>, mut reverse: Vec<Arc<Range>>) -> Self {
         forward.sort_by_key(|range| range.network.addr());
         reverse.sort_by_key(|range| range.network.addr());
-        let mut ranges = Self { forward: BTreeMap::new(), reverse };
+        let classless = spelling::parse_classless_apex(apex).map(|network| (apex.into(), network));
+        let mut ranges = Self { forward: BTreeMap::new(), reverse, classless };
         for range in forward {
             let by_prefix = ranges.forward.entry(range.domain.clone()).or_default();
             by_prefix.entry(range.prefix.clone()).or_default().push(range);
@@ -115,6 +118,11 @@ impl ZoneRanges {
         if self.reverse.is_empty() {
             return None;
         }
+        if let Some((apex, network)) = &self.classless {
+            let in_range = self.classless_name(name, apex.as_name(), *network);
+            let apex = name.ancestors().find(|above| *above == apex.as_name())?;
+            return in_range.or(Some(RangeName { name: apex, record: None }));
+        }
         let prefix = spelling::parse_reverse(name)?;
         let address = prefix.addr();
         let overlaps = nearest(&self.reverse, address).map(|r| (r, overlap_len(prefix, r.network)));
@@ -124,6 +132,27 @@ impl ZoneRanges {
             name: spelling::reverse_ancestor(name, Family::of(address), len),
             record: is_address.then_some(RangeRecord { range, rtype: Rtype::PTR, address }),
         })
+    }
+
+    /// In a classless zone, the label directly below the apex is an address's last octet.
+    fn classless_name<'n>(
+        &self,
+        name: Name<'n>,
+        apex: Name<'_>,
+        network: IpNet,
+    ) -> Option<RangeName<'_, 'n>> {
+        let IpAddr::V4(first) = network.addr() else { return None };
+        let name = name.descent_from(apex).next()?;
+        let [a, b, c, _] = first.octets();
+        let address = IpAddr::from([
+            a,
+            b,
+            c,
+            spelling::parse_reverse_label(Family::Ipv4, name.first_label())?,
+        ]);
+        let holds = |range: &&Range| range.network.contains(&address) && network.contains(&address);
+        let range = nearest(&self.reverse, address).find(holds)?;
+        Some(RangeName { name, record: Some(RangeRecord { range, rtype: Rtype::PTR, address }) })
     }
 }
 

@@ -33,6 +33,13 @@ impl<K: Clone + Ord> Scheduler<K> {
         }
     }
 
+    /// Sets the deadline of `key`, unless it has one.
+    pub fn set_if_unset(&mut self, key: &K, deadline: Duration) {
+        if !self.by_key.contains_key(key) {
+            self.set(key, Some(deadline));
+        }
+    }
+
     /// The earliest deadline.
     pub fn next_deadline(&self) -> Option<Duration> {
         self.by_time.first().map(|&(deadline, _)| deadline)

@@ -245,11 +245,11 @@ fn describe_span(zone: &Zone, span: &Span<'_>) -> SentSpan {
     SentSpan {
         before: match span.node {
             Some(_) => span.owner.clone(),
-            None => zone.name_of(zone.written_up_to(span.owner.as_name())),
+            None => zone.name_of(zone.indexed_up_to(span.owner.as_name())),
         },
         owner: span.owner.clone(),
         end: span.end.clone(),
-        after: zone.written_after(span.owner.as_name()).map(|node| zone.name_of(node)),
+        after: zone.indexed_after(span.owner.as_name()).map(|node| zone.name_of(node)),
     }
 }
 
@@ -268,7 +268,7 @@ fn describe_rrset(plan: &Plan<'_>, entry: &Entry<'_>) -> SentRrset {
 fn is_fresh(entry: &Entry<'_>) -> Option<bool> {
     match entry.cache {
         CacheLocation::Unsigned => None,
-        CacheLocation::Span => Some(true),
+        CacheLocation::PerThread => Some(true),
         CacheLocation::Node(..) | CacheLocation::Coarse => Some(false),
     }
 }

@@ -20,7 +20,7 @@ pub(crate) enum CacheLocation<'z> {
     Node(&'z NodeCache, Slot),
     /// In the thread's span cache, because the question determines the RRset. Anyone can ask for
     /// such a signature, so making one is subject to the request's sign policy.
-    Span,
+    PerThread,
     /// In the thread's cache of coarse spans, which is also subject to the sign policy. These spans
     /// serve many questions each, so ordinary spans must not evict them.
     Coarse,
@@ -30,7 +30,8 @@ impl<'z> CacheLocation<'z> {
     /// For what is synthesized for a name that has no node of its own. Unless a CNAME has led to
     /// it, the client has chosen the name.
     pub(crate) fn without_node(cname: Option<Node<'z>>, rtype: Rtype) -> Self {
-        cname.map_or(Self::Span, |cname| Self::Node(cname.signatures, Slot::CnameTarget(rtype)))
+        cname
+            .map_or(Self::PerThread, |cname| Self::Node(cname.signatures, Slot::CnameTarget(rtype)))
     }
 
     /// For a proof about a name that exists.

@@ -72,11 +72,9 @@ impl Default for Renderer {
 impl Renderer {
     /// Whether the response needs a new signature that only this question calls for.
     pub(crate) fn needs_fresh_signature(&mut self, job: RenderJob<'_, '_>) -> bool {
-        let mut span_entries = job
-            .plan
-            .entries
-            .iter()
-            .filter(|entry| matches!(entry.cache, CacheLocation::Span | CacheLocation::Coarse));
+        let mut span_entries = job.plan.entries.iter().filter(|entry| {
+            matches!(entry.cache, CacheLocation::PerThread | CacheLocation::Coarse)
+        });
         job.plan.unfinished
             || span_entries.any(|entry| job.signs(entry) && !self.read_cache(job, entry, |_| {}))
     }
@@ -149,7 +147,7 @@ impl Renderer {
                 CacheLocation::Node(node_cache, slot) => {
                     node_cache.store(slot, &self.cache_key, &self.rrsigs, freshness)
                 }
-                CacheLocation::Span => {
+                CacheLocation::PerThread => {
                     self.span_cache.store(&self.cache_key, &self.rrsigs, freshness)
                 }
                 CacheLocation::Coarse => {
@@ -215,7 +213,7 @@ impl Renderer {
             CacheLocation::Node(node_cache, slot) => {
                 return node_cache.read(slot, &self.cache_key, signer_id, job.now, send);
             }
-            CacheLocation::Span => self.span_cache.get(&self.cache_key, signer_id, job.now),
+            CacheLocation::PerThread => self.span_cache.get(&self.cache_key, signer_id, job.now),
             CacheLocation::Coarse => self.coarse_cache.get(&self.cache_key, signer_id, job.now),
             CacheLocation::Unsigned => None,
         };

@@ -249,7 +249,7 @@ impl<'a> Reply<'a> {
     }
 
     pub(super) fn too_busy(self, out: &mut Vec<u8>) -> Outcome {
-        ExtendedError::OTHER.with_text("too busy to sign a denial").write(self.options);
+        ExtendedError::OTHER.with_text("too busy to sign").write(self.options);
         let summary = self.finish(self.start(out), Rcode::SERVFAIL, Flags::default());
         Outcome::Responded(ResponseSummary { withheld: Some(Withheld::Shed), ..summary })
     }

@@ -42,7 +42,7 @@ pub(super) fn validate<'a>(
     }
 }
 
-/// RFC 7871 §6 and §7.2.1. With two such options, it would be open which one the scope is about.
+/// RFC 7871 §6 and §7.2.1. With two such options, it would be unclear which one the scope is about.
 fn has_malformed_subnet(edns: Edns<'_>) -> bool {
     let mut subnets = edns.options().filter(|&(code, _)| code == OptionCode::CLIENT_SUBNET);
     subnets.next().is_some_and(|(_, data)| ClientSubnet::read(data).is_none())

@@ -105,8 +105,7 @@ impl ZoneRequest {
     ) -> Result<Option<(Zone, Diff)>, UpdateError> {
         let unreadable = |cause| UpdateError { rcode: Rcode::FORMERR, reason: format!("{cause}") };
         let message = Message::read(&self.octets).map_err(unreadable)?;
-        let visible = served.map_or(zone, |served| &served.written);
-        update::check_prerequisites(visible, served.map(|served| &*served.signer), &message)?;
+        update::check_prerequisites(zone, served, &message)?;
         update::apply(zone, &message, rules, &self.requester)
     }
 

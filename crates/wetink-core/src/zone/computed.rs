@@ -13,12 +13,17 @@ use super::index::Changes;
 use super::key::{self, Key};
 use super::node::{self, NodeBuf};
 use super::overlay::{Overlay, PoolRrsets};
-use super::{Editor, InvalidZone, Location, Node, Record, Rrset, Zone, ZoneStatistics};
+use super::{
+    Editor, ExistingName, InvalidZone, Location, Node, Record, Rrset, Zone, ZoneStatistics,
+};
 use crate::computed::{Addresses, Computed, Family, RangeRecord};
-use crate::rrset;
 
 /// The types that a pool or an alias takes the place of.
 const REPLACED_TYPES: [Rtype; 3] = [Rtype::A, Rtype::AAAA, Rtype::ALIAS];
+
+/// The record that keeps an alias without addresses in existence at a secondary.
+const PLACEHOLDER_LABEL: &[u8] = b"_alias";
+const PLACEHOLDER_TEXT: &[u8] = b"\x0cno addresses";
 
 /// An RRset with the type of ALIAS.
 pub struct AliasRecord {
@@ -36,21 +41,22 @@ impl Zone {
     /// The ALIAS records that the zone is authoritative for.
     pub fn alias_records(&self) -> impl Iterator<Item = AliasRecord> {
         let nodes = self.index.in_leaves(|statistics| statistics.has_aliases);
-        nodes.filter(|node| !node.is_occluded() && !node.is_cut()).filter_map(|node| {
-            let rrset = node.rrset(Rtype::ALIAS)?;
-            let has_addresses =
-                Family::ALL.iter().any(|family| node.rrset(family.rtype()).is_some());
-            let target = match Name::split_from(rrset.first()) {
-                Ok((target, [])) => Some(target.into()),
-                _ => None,
-            };
-            let conflict = if has_addresses {
-                Some("stands beside an A or AAAA record")
-            } else {
-                rrset.records().nth(1).map(|_| "is the second of its type at that name")
-            };
-            Some(AliasRecord { owner: self.name_of(node).into(), ttl: rrset.ttl, target, conflict })
-        })
+        let authoritative = nodes.filter(|node| !node.is_occluded() && !node.is_cut());
+        authoritative.filter_map(|node| self.alias_record(node))
+    }
+
+    pub(crate) fn alias_record(&self, node: Node<'_>) -> Option<AliasRecord> {
+        let rrset = node.rrset(Rtype::ALIAS)?;
+        let target = match Name::split_from(rrset.first()) {
+            Ok((target, [])) => Some(target.into()),
+            _ => None,
+        };
+        let conflict = if Family::ALL.iter().any(|family| node.rrset(family.rtype()).is_some()) {
+            Some("stands beside an A or AAAA record")
+        } else {
+            rrset.records().nth(1).map(|_| "shares its name with another")
+        };
+        Some(AliasRecord { owner: self.name_of(node).into(), ttl: rrset.ttl, target, conflict })
     }
 
     /// Why `name`, which is in the zone, cannot be given addresses, as the end of a sentence.
@@ -76,7 +82,7 @@ impl Zone {
     }
 
     /// The version that queries are answered from. It shares all that is unchanged with this one,
-    /// and takes over the signatures of `earlier`, the last that was made so.
+    /// and takes over the signatures of `earlier`, the previous result of this function.
     pub fn with_computed(
         self: &Arc<Self>,
         computed: &Computed,
@@ -118,10 +124,14 @@ impl Zone {
     }
 
     /// The version for a secondary that computes nothing. Each pool and alias has its default
-    /// addresses, as far as they are known.
+    /// addresses.
+    ///
+    /// Such a secondary cannot answer SERVFAIL for one name. So while an alias's addresses are not
+    /// known, it keeps any that its owner has in `earlier`, the previous result of this function.
     pub fn with_default_addresses(
         self: &Arc<Self>,
         computed: &Computed,
+        earlier: Option<&Self>,
     ) -> Result<Arc<Self>, InvalidZone> {
         if computed.default_addresses().next().is_none() {
             return Ok(self.clone());
@@ -133,13 +143,33 @@ impl Zone {
                 editor.remove_rrset(owner, rtype);
             }
             for (family, set) in Family::ALL.into_iter().zip(addresses) {
-                let Some(set) = set else { continue };
-                for rdata in rrset::unpack(&set.packed()) {
-                    editor.add(&Record::new(owner, family.rtype(), set.ttl, rdata));
+                let rtype = family.rtype();
+                let packed = set.as_ref().map(|set| (set.ttl, set.packed()));
+                let known = packed.as_ref().map(|(ttl, packed)| Rrset { rtype, ttl: *ttl, packed });
+                let Some(rrset) = known.or_else(|| earlier?.node(owner)?.rrset(rtype)) else {
+                    continue;
+                };
+                for rdata in rrset.records() {
+                    editor.add(&Record::new(owner, rtype, rrset.ttl, rdata));
                 }
+            }
+            // A name without records exists only if one below it does. Otherwise the secondary would
+            // deny all that is below it too (RFC 8020 §2), or answer from a wildcard.
+            if editor.types(owner).is_empty()
+                && let Ok(below) = owner.child(PLACEHOLDER_LABEL)
+                && self.node(below.as_name()).is_none()
+            {
+                editor.add(&Record::new(below.as_name(), Rtype::TXT, 0, PLACEHOLDER_TEXT));
             }
         }
         editor.finish().map(|(zone, _)| Arc::new(zone))
+    }
+
+    /// Whether a range, pool or alias gives `name` this type, or with ANY, some type.
+    pub(crate) fn computes(&self, name: Name<'_>, rtype: Rtype) -> bool {
+        let Location::At(ExistingName { node, .. }) = self.locate(name) else { return false };
+        let is_computed = node.is_in_range() || node.has_computed_addresses();
+        is_computed && node.rrsets().any(|rrset| rtype == Rtype::ANY || rrset.rtype == rtype)
     }
 
     /// The record of a name whose node [is in a range](Node::is_in_range).

@@ -112,7 +112,7 @@ impl Zone {
     }
 
     /// The last name that exists up to and including `name`, apart from those of ranges.
-    pub(crate) fn written_up_to(&self, name: Name<'_>) -> Node<'_> {
+    pub(crate) fn indexed_up_to(&self, name: Name<'_>) -> Node<'_> {
         let floor = self.index.floor(Key::new(name, self.apex()).as_slice());
         if !floor.is_occluded() {
             return floor;
@@ -122,7 +122,7 @@ impl Zone {
     }
 
     /// The first name that exists after `name`, apart from those of ranges.
-    pub(crate) fn written_after(&self, name: Name<'_>) -> Option<Node<'_>> {
+    pub(crate) fn indexed_after(&self, name: Name<'_>) -> Option<Node<'_>> {
         let key = Key::new(name, self.apex());
         let after = self.index.from(key.as_slice());
         after.filter(|node| node.octets.key() != key.as_slice()).find(|node| !node.is_occluded())

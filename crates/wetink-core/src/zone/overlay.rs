@@ -50,11 +50,11 @@ impl PoolRrsets {
     }
 
     pub(crate) fn choose(&self, family: Family, client: Client) -> Option<ChosenRrset<'_>> {
-        let selected = self.state.select(family, client)?;
+        let choice = self.state.choose(family, client)?;
         Some(ChosenRrset {
-            rrset: Rrset { rtype: family.rtype(), ttl: self.ttl, packed: selected.packed },
-            signatures: &self.signatures[family as usize][selected.index],
-            scope: selected.scope,
+            rrset: Rrset { rtype: family.rtype(), ttl: self.ttl, packed: choice.packed },
+            signatures: &self.signatures[family as usize][choice.index],
+            scope: choice.scope,
         })
     }
 }

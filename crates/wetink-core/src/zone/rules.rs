@@ -74,7 +74,7 @@ pub(crate) fn check_name_server(zone: &Zone, host: Name<'_>) -> Result<(), Unusa
         let message = format!("missing glue: the name server {host} has no address");
         Err(UnusableServer { message, remedy: FOR_ADDRESS, is_missing_glue: true })
     } else if has(Rtype::CNAME) {
-        unusable("is an alias (RFC 2181 §10.3)", FOR_CNAME)
+        unusable("is an alias, by CNAME (RFC 2181 §10.3)", FOR_CNAME)
     } else {
         unusable("has no address", FOR_ADDRESS)
     }
@@ -185,7 +185,8 @@ impl Diagnostics {
             records[start..].iter().take_while(move |record| record.rtype == rtype)
         };
         let about = |rtype: Rtype, cause: &str| {
-            format!("the {rtype} record of {} {cause}", node.name(apex))
+            let word = if rtype == Rtype::ALIAS { "ALIAS".to_owned() } else { rtype.to_string() };
+            format!("the {word} record of {} {cause}", node.name(apex))
         };
         for Conflict { rtype, cause, remedy } in conflicts(node) {
             let first = of_type(rtype).next().map(|record| rrset::canonical(rtype, record.rdata));

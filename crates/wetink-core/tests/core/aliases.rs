@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use wetink_core::alias::{self, ChainEnd, EnclosingZone};
 use wetink_core::computed::{AddressSet, Addresses, Alias, Computed};
+use wetink_core::zone::Zone;
 use wetink_wire::Rtype;
 use wetink_wire::message::Rcode;
 
@@ -53,13 +54,19 @@ fn until_it_is_resolved_its_addresses_fail_and_no_proof_denies_them() {
 #[test]
 fn a_secondary_that_computes_nothing_gets_the_addresses_in_its_place() {
     let written = Arc::new(zone(APEX, "www 300 ALIAS lb.invalid."));
-    let records = |addresses| {
-        let zone =
-            written.with_default_addresses(&computed("www", "lb.invalid.", addresses)).unwrap();
-        zone.records().skip(2).map(|record| record.to_string()).collect::<Vec<_>>()
+    let transfer = |addresses, earlier| {
+        written.with_default_addresses(&computed("www", "lb.invalid.", addresses), earlier).unwrap()
     };
-    assert_eq!(records(ipv4_only()), ["www.test.\t60\tIN\tA\t192.0.2.1"]);
-    assert_eq!(records(Addresses::default()), [""; 0]);
+    let records =
+        |zone: &Zone| zone.records().skip(2).map(|record| record.to_string()).collect::<Vec<_>>();
+    let resolved = transfer(ipv4_only(), None);
+    assert_eq!(records(&resolved), ["www.test.\t60\tIN\tA\t192.0.2.1"]);
+    assert_eq!(records(&transfer(Addresses::default(), Some(&resolved))), records(&resolved));
+
+    let placeholder = ["_alias.www.test.\t0\tIN\tTXT\t\"no addresses\""];
+    let none = [Some(AddressSet::default()), Some(AddressSet::default())];
+    assert_eq!(records(&transfer(none, Some(&resolved))), placeholder);
+    assert_eq!(records(&transfer(Addresses::default(), None)), placeholder);
 }
 
 #[test]

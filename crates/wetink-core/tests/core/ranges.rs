@@ -193,7 +193,8 @@ impl Case {
         let apex = self.apex.wire();
         let (apex, _) = Name::split_from(&apex).unwrap();
         let reverse = self.ranges.iter().filter(|range| range.longest_reverse_name(apex).is_some());
-        let ranges = Arc::new(ZoneRanges::new(self.ranges.clone(), reverse.cloned().collect()));
+        let ranges =
+            Arc::new(ZoneRanges::new(apex, self.ranges.clone(), reverse.cloned().collect()));
         with_computed(
             self.zone_of(self.written.iter()),
             &Computed { ranges, ..Computed::default() },
@@ -299,7 +300,7 @@ fn server_of_a_48(records: &str) -> Server {
     let network = "2001:db8:1::/48".parse().unwrap();
     let range =
         Arc::new(Range { network, domain: zone_name("dyn"), prefix: "ip-".into(), ttl: 60 });
-    let ranges = Arc::new(ZoneRanges::new(vec![range], Vec::new()));
+    let ranges = Arc::new(ZoneRanges::new(zone_name("@").as_name(), vec![range], Vec::new()));
     Server::with_computed(records, &Computed { ranges, ..Computed::default() })
 }
 

@@ -118,6 +118,9 @@ impl<'a> Word<'a> {
 
     pub fn rtype(self) -> Result<Rtype, Diagnostic> {
         Rtype::from_text(self.text).ok_or_else(|| {
+            if self.is("ANAME") {
+                return self.diagnostic("is not a record type").hint("write `ALIAS`");
+            }
             let mnemonics = Rtype::words().filter(|(rtype, _)| !rtype.is_meta());
             self.diagnostic("is not a record type").hint(
                 did_you_mean(self.text, mnemonics.map(|(_, name)| name)).unwrap_or_else(|| {

@@ -92,8 +92,19 @@ pub struct Summary {
     pub files: Vec<PathBuf>,
     /// In the order in which they were found.
     pub problems: Vec<Problem>,
-    /// The owner and line of each record whose type is written as the word `ALIAS`.
-    pub aliases: Vec<(ZoneName, SourceLine)>,
+    /// The records whose type is written as the word `ALIAS`.
+    pub aliases: Vec<AliasLine>,
+}
+
+/// A record whose type is written as the word `ALIAS`.
+#[derive(Clone, Debug)]
+pub struct AliasLine {
+    /// Its owner.
+    pub owner: ZoneName,
+    /// Its data.
+    pub target: ZoneName,
+    /// Its first line.
+    pub place: SourceLine,
 }
 
 /// Reads `text`, which came from `path`, and calls `each` with every record. Without an `origin`,

@@ -3,6 +3,7 @@
 use std::io::{BufReader, Read};
 use std::path::Path;
 
+use super::AliasLine;
 use super::header::{self, DefaultTtl, WrittenType};
 use super::report::Report;
 use super::{Files, MAX_INCLUDE_DEPTH, MAX_INCLUDES, Record, SourceLine, Summary, generate};
@@ -128,8 +129,9 @@ impl Reader<'_> {
 
     fn emit(&mut self, owner: &NameBuf, ttl: u32, written: WrittenType, place: SourceLine) {
         let WrittenType { rtype, is_alias } = written;
-        if is_alias {
-            self.report.summary.aliases.push((owner.as_name().into(), place));
+        if is_alias && let Ok((target, _)) = Name::split_from(&self.rdata) {
+            let alias = AliasLine { owner: owner.as_name().into(), target: target.into(), place };
+            self.report.summary.aliases.push(alias);
         }
         (self.each)(Record { owner: owner.as_name(), ttl, rtype, rdata: &self.rdata, place });
     }

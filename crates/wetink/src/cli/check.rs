@@ -1,6 +1,6 @@
 //! `wetink check`.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Write};
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use wetink_wire::zonefile::Severity;
 
 use super::is_closed_pipe;
 use super::source::{Parents, Source};
-use crate::config::{Config, Role, ZoneConfig};
+use crate::config::{Config, RangeConfig, Role, ZoneConfig};
 use crate::daemon::privileges;
 use crate::diagnostic::describe;
 use crate::keys::{Guard, KeyContext, Keyring, LocalParent};
@@ -57,8 +57,10 @@ impl Check {
             has_catalogs: all_zones.iter().any(|zone| zone.is_catalog()),
             progress: &progress,
         };
-        let unserved =
-            Findings { problems: unserved_in_catalogs(&all_zones), ..Findings::default() };
+        let unserved = Findings {
+            problems: [unserved_in_catalogs(&all_zones), ranges_with_one_half(&all_zones)].concat(),
+            ..Findings::default()
+        };
         progress::without_bar(|| unserved.print())?;
         let mut parents =
             ParentZones { parents: Parents::among(&all_zones), loaded: HashMap::new() };
@@ -120,6 +122,34 @@ fn unserved_in_catalogs(zones: &[Arc<ZoneConfig>]) -> Vec<String> {
         .collect()
 }
 
+/// Warnings of the ranges that have only one half here. The other may be served elsewhere, but may
+/// also be misspelt.
+fn ranges_with_one_half(zones: &[Arc<ZoneConfig>]) -> Vec<String> {
+    let mut forward = BTreeMap::new();
+    let mut reverse = BTreeMap::new();
+    for computed in zones.iter().filter_map(|zone| zone.computed.as_deref()) {
+        forward.extend(computed.forward.iter().map(|config| (config.range.network, config)));
+        reverse.extend(computed.reverse.iter().map(|config| (config.range.network, config)));
+    }
+    let mut warnings = Vec::new();
+    for (network, RangeConfig { range, line }) in
+        forward.iter().chain(&reverse).map(|(network, config)| (network, &***config))
+    {
+        let missing = match (forward.contains_key(network), reverse.contains_key(network)) {
+            (false, _) => format!("forward half, since no zone holds {}", range.domain),
+            (_, false) => format!("reverse half, since no zone holds {}", range.reverse_domain()),
+            _ => continue,
+        };
+        let message = format!("the range {network} lacks its {missing}");
+        warnings.push(line.show(
+            Severity::Warning,
+            &message,
+            Some("add that zone, unless another server has it"),
+        ));
+    }
+    warnings
+}
+
 struct Checker<'a> {
     env: &'a Environment,
     config: &'a Config,
@@ -173,7 +203,7 @@ impl Checker<'_> {
         findings.problems.extend(preview.note.map(|note| format!("warning: {note}")));
         let oversized = advice::oversized_denials(&signed, config.options.max_udp_size);
         findings.problems.extend(oversized.map(|advice| format!("warning: {advice}")));
-        Ok(report(&mut findings.report, &signed, has_keys)?)
+        Ok(report(&mut findings.report, zone, &signed, has_keys)?)
     }
 }
 
@@ -203,7 +233,12 @@ fn check_keys(
     Ok(keys)
 }
 
-fn report(out: &mut impl Write, signed: &SignedZone, has_keys: bool) -> io::Result<()> {
+fn report(
+    out: &mut impl Write,
+    config: &ZoneConfig,
+    signed: &SignedZone,
+    has_keys: bool,
+) -> io::Result<()> {
     let zone = &signed.zone;
     writeln!(
         out,
@@ -214,6 +249,14 @@ fn report(out: &mut impl Write, signed: &SignedZone, has_keys: bool) -> io::Resu
     )?;
     if !has_keys {
         writeln!(out, "Keys: none yet, so a start makes new ones.")?;
+    }
+    for ranges in config.computed.iter().map(|computed| &computed.ranges) {
+        ranges
+            .forward()
+            .try_for_each(|range| writeln!(out, "Range: the forward half of {}", range.network))?;
+        ranges
+            .reverse()
+            .try_for_each(|range| writeln!(out, "Range: the reverse half of {}", range.network))?;
     }
     writeln!(out, "Denial: {}", signed.denial)?;
     let modified = DenialSettings { method: Method::Modified, ..DenialSettings::default() };

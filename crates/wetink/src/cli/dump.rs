@@ -28,6 +28,13 @@ impl Dump {
         let OneZone { zone, state_dir, .. } = self.source.one_zone()?;
         if self.signed {
             refuse_catalog(&zone)?;
+            for config in zone.computed.iter().flat_map(|computed| computed.range_halves()) {
+                let network = config.range.network;
+                writeln!(
+                    io::stderr(),
+                    "warning: the names of the range {network} are left out, and denied"
+                )?;
+            }
         }
         let mut out = BufWriter::new(io::stdout().lock());
         if let Some(mut server) = ControlClient::connect(&state_dir)? {

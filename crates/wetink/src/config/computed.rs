@@ -28,6 +28,12 @@ impl ComputedConfig {
         self.forward.iter().chain(&self.reverse)
     }
 
+    /// Whether both give the zone the same names, and the same records from ranges.
+    pub fn has_same_names_as(&self, other: &Self) -> bool {
+        let names = self.pools.iter().map(|config| &config.pool.name);
+        self.ranges == other.ranges && names.eq(other.pools.iter().map(|config| &config.pool.name))
+    }
+
     pub fn max_ttl(&self) -> u32 {
         let pools = self.pools.iter().map(|config| config.pool.ttl);
         pools.chain(self.range_halves().map(|config| config.range.ttl)).max().unwrap_or(0)
@@ -65,7 +71,14 @@ impl ComputedIndex {
             for apex in possible_apexes(reverse_domain.as_name(), listed) {
                 by_apex.entry(apex).or_default().reverse.push(config.clone());
             }
-            by_reverse_domain.entry(reverse_domain.into()).or_default().push(config.clone());
+            // A classless zone (RFC 2317) lies beside the name of a single address, and not above it.
+            let is_one_ipv4_address = config.range.network.max_prefix_len() == 32
+                && config.range.network.prefix_len() == 32;
+            let above = reverse_domain.as_name().ancestors().nth(is_one_ipv4_address.into());
+            by_reverse_domain
+                .entry(above.unwrap_or(Name::ROOT).into())
+                .or_default()
+                .push(config.clone());
         }
         Self { pools, ranges, by_apex, by_reverse_domain }
     }
@@ -82,12 +95,14 @@ impl ComputedIndex {
         let larger =
             above.flatten().filter(|config| config.range.longest_reverse_name(apex).is_some());
         config.reverse.extend(larger.cloned());
+        config.reverse.dedup();
         if config.pools.is_empty() && config.range_halves().next().is_none() {
             return None;
         }
         let ranges =
             |half: &[Arc<RangeConfig>]| half.iter().map(|config| config.range.clone()).collect();
-        config.ranges = Arc::new(ZoneRanges::new(ranges(&config.forward), ranges(&config.reverse)));
+        config.ranges =
+            Arc::new(ZoneRanges::new(apex, ranges(&config.forward), ranges(&config.reverse)));
         Some(Arc::new(config))
     }
 

@@ -45,6 +45,11 @@ impl SystemCertificates {
 }
 
 impl HealthCheck {
+    /// Whether both ask a member the same, however often.
+    pub fn has_same_target_as(&self, other: &Self) -> bool {
+        self.port == other.port && self.http == other.http
+    }
+
     pub(super) fn read(table: &mut Table<'_>, system: &mut SystemCertificates) -> Option<Self> {
         if !table.has("http") {
             table.require("tcp", "add a port as `tcp = 443`, or a URL as `http = \"https://…\"`");

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use wetink_core::computed::{ClientRule, GeoTable, Member, Pool, PoolAnswer};
+use wetink_core::computed::{ClientRule, GeoTable, MAX_ADDRESSES, Member, Pool, PoolAnswer};
 
 use super::geo_database;
 use super::health_check::{HealthCheck, SystemCertificates};
@@ -13,8 +13,6 @@ use super::values::{self, Choices, number_in};
 use crate::diagnostic::KeptLine;
 
 const DEFAULT_TTL: u32 = 30;
-/// A signed AAAA RRset of this many still fits in a message.
-const MAX_MEMBERS: usize = 2000;
 const ANSWERS: Choices<PoolAnswer> = Choices(&[("all", PoolAnswer::All), ("one", PoolAnswer::One)]);
 const CONTINENTS: [&str; 7] = ["AF", "AN", "AS", "EU", "NA", "OC", "SA"];
 
@@ -58,6 +56,7 @@ impl PoolReader {
             "name",
             "add the name that it answers for, such as `name = \"www.example.com\"`",
         );
+        refuse_top_level_settings(table);
         let name = table.parse("name", values::zone_name);
         let ttl = table.parse("ttl", values::ttl).unwrap_or(DEFAULT_TTL);
         let answer = table.parse("answer", |text| ANSWERS.parse(text)).unwrap_or_default();
@@ -88,8 +87,8 @@ impl PoolReader {
             }
             Some(member)
         });
-        if addresses.len() > MAX_MEMBERS {
-            let message = format!("the pool has more than {MAX_MEMBERS} members");
+        if addresses.len() > MAX_ADDRESSES {
+            let message = format!("the pool has more than {MAX_ADDRESSES} members");
             table.refuse("members", &message, "no message has room for more");
         }
         members.unwrap_or_default()
@@ -106,6 +105,13 @@ impl PoolReader {
         let weight = table.parse("weight", number_in(1..=1_000_000)).unwrap_or(1);
         let is_backup = table.get("backup").unwrap_or(false);
         Some(Member { address: address?, clients, weight, is_backup })
+    }
+}
+
+/// A setting that is added at the end of the file lands in the last table.
+pub(super) fn refuse_top_level_settings(table: &mut Table<'_>) {
+    for key in ["geo-database", "alias-resolvers"] {
+        table.refuse_misplaced(key, "it belongs at the top of the file, before any table");
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use wetink_core::computed::Range;
 
+use super::pool::refuse_top_level_settings;
 use super::table::Table;
 use super::values;
 use crate::diagnostic::KeptLine;
@@ -29,6 +30,7 @@ fn read(table: &mut Table<'_>) -> Option<RangeConfig> {
     table.require("network", "add its addresses, such as `network = \"2001:db8:1::/48\"`");
     table
         .require("domain", "add the parent of their names, such as `domain = \"dyn.example.com\"`");
+    refuse_top_level_settings(table);
     let network = table.parse("network", values::exact_network);
     let domain = table.parse("domain", values::zone_name);
     let prefix = table.parse("prefix", prefix).unwrap_or_else(|| DEFAULT_PREFIX.to_owned());

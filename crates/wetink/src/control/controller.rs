@@ -148,7 +148,7 @@ impl Controller {
         })?;
         let message =
             self.zones.ask(|reply| Message::MemberCommand { zone, command, reply }).await??;
-        self.zones.wait_for_aliases().await;
+        self.zones.wait_for_recompute().await;
         Ok(message)
     }
 
@@ -173,7 +173,7 @@ impl Controller {
             let data = &snapshot.data;
             let signed = data.signed.clone().with_context(|| not_loaded(&snapshot))?;
             if !data.config.has_signed_transfers() {
-                let zone = with_default_addresses(&signed.written, data.computed.as_deref())?;
+                let zone = with_default_addresses(&signed.written, data.computed.as_deref(), None)?;
                 return sign_in_background(zone, signed.signer).await;
             }
             if let Some(presigned) =

@@ -107,7 +107,11 @@ impl Page<'_> {
         self.counters("signatures", "Signatures sent", "source", signatures)?;
         let limited = [("slipped", total(|c| &c.slipped)), ("dropped", total(|c| &c.dropped))];
         self.counters("rate_limited", "Requests over the rate limit", "action", limited)?;
-        self.counter("shed", "Denials that there was no time to sign", total(|c| &c.shed))?;
+        self.counter(
+            "shed",
+            "Denials and answers from ranges that there was no time to sign",
+            total(|c| &c.shed),
+        )?;
         self.counter("truncated", "Responses with TC set", total(|c| &c.truncated))
     }
 

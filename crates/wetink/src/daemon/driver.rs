@@ -10,9 +10,9 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::check_runner::CheckRunner;
 use super::jobs::{INSPECTION_STALL_TIME, JobRunner};
 use super::memory;
-use super::monitor::Monitor;
 use crate::keys::watcher::Watcher;
 use crate::remote;
 use crate::transport::raise_descriptor_limit;
@@ -43,7 +43,7 @@ pub fn start(env: Arc<Environment>) -> Result<Driver> {
         zones: zones.clone(),
         runtime: Handle::current(),
         jobs: JobRunner::new(env.clone(), zones.clone(), stop.clone()),
-        monitor: Monitor::start(zones.clone(), descriptors / 32, stop.clone())?,
+        checks: CheckRunner::start(zones.clone(), descriptors / 32, stop.clone())?,
         watcher: None,
         has_freed_memory: false,
     };
@@ -87,7 +87,7 @@ struct Effects {
     zones: ZonesHandle,
     runtime: Handle,
     jobs: JobRunner,
-    monitor: Monitor,
+    checks: CheckRunner,
     /// Started when the first zone follows a key folder.
     watcher: Option<Watcher>,
     /// Whether work since the last tick may have left memory that the system should get back.
@@ -110,8 +110,10 @@ impl Effects {
                         zones.send(Message::RequestEnded(ticket, result)).await
                     });
                 }
-                Effect::Check(ticket, request) => self.monitor.check(ticket, request),
-                Effect::Resolve(request) => self.monitor.resolve(request),
+                Effect::Check(ticket, request, admission) => {
+                    self.checks.check(ticket, request, admission)
+                }
+                Effect::Resolve(request, admission) => self.checks.resolve(request, admission),
                 Effect::Watch(folders) => {
                     if self.watcher.is_none() && !folders.is_empty() {
                         self.start_watcher();

@@ -1,11 +1,11 @@
 //! The running server, from its start to its stop. This is the only module that wires the others
 //! together.
 
+mod check_runner;
 mod driver;
 mod jobs;
 mod loading;
 mod memory;
-mod monitor;
 pub mod privileges;
 mod reload;
 
@@ -129,7 +129,7 @@ async fn start(
     let (summary, addresses) = match quick {
         Ok(summary) => {
             let summary = report_start(summary?)?;
-            zones.wait_for_aliases().await;
+            zones.wait_for_recompute().await;
             (summary, transports.start()?)
         }
         Err(_) => {
@@ -139,7 +139,7 @@ async fn start(
             }
             let addresses = transports.start()?;
             let summary = report_start(wait_for_slow_start(load, zones).await?)?;
-            zones.wait_for_aliases().await;
+            zones.wait_for_recompute().await;
             (summary, addresses)
         }
     };

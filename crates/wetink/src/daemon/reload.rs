@@ -19,7 +19,7 @@ use crate::diagnostic::{Diagnostics, describe};
 use crate::mutex::lock;
 use crate::telemetry::progress::{Progress, ProgressDisplay};
 use crate::transport::Transports;
-use crate::zones::{Environment, LoadSummary, ZonesHandle};
+use crate::zones::{Environment, LoadSummary, ZonesHandle, preview};
 
 /// Full reloads take turns. One that makes no progress for this long lets the next go ahead.
 pub const TURN_TIMEOUT: Duration = Duration::from_secs(1);
@@ -118,7 +118,7 @@ impl Reloader {
             None => wait_unless_blocked(load).await?,
         };
         drop(display);
-        self.zones.wait_for_aliases().await;
+        self.zones.wait_for_recompute().await;
         memory::release().await;
         self.note_failures(|failures| {
             *failures = Failures { settings: false, zones: failed_zones(&summary).collect() };
@@ -132,7 +132,7 @@ impl Reloader {
         let summary =
             wait_unless_blocked(PendingBatch::one_zone(&self.zones, zone.clone(), progress).await?)
                 .await?;
-        self.zones.wait_for_aliases().await;
+        self.zones.wait_for_recompute().await;
         self.note_failures(|failures| {
             failures.zones.remove(&zone);
             failures.zones.extend(failed_zones(&summary));
@@ -142,7 +142,14 @@ impl Reloader {
 
     async fn read_settings(&self) -> Result<Config> {
         let read_settings = self.read_settings.clone();
-        let read = timeout(BLOCKED_FILE_TIMEOUT, spawn_blocking(move || read_settings())).await;
+        let env = self.env.clone();
+        let zones = self.zones.clone();
+        let read_and_check = move || {
+            let config = read_settings()?;
+            preview::check_new_computed(&env, &config.zones, zones.published())?;
+            anyhow::Ok(config)
+        };
+        let read = timeout(BLOCKED_FILE_TIMEOUT, spawn_blocking(read_and_check)).await;
         let config = read
             .ok()
             .context("the settings, or a file that they name, take too long to read")???;

@@ -10,9 +10,10 @@ use http_body_util::Empty;
 use hyper::client::conn::http1;
 use hyper::{Request, Uri, header};
 use hyper_util::rt::TokioIo;
-use rustls::ClientConfig;
+use rustls::Error::{InvalidCertificate, InvalidMessage};
 use rustls::client::Resumption;
 use rustls::pki_types::CertificateDer;
+use rustls::{CertificateError, ClientConfig};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpSocket;
 use tokio::time::timeout;
@@ -53,7 +54,7 @@ impl HealthChecker {
     pub async fn run(&self, request: &CheckRequest) -> CheckResult {
         let socket = match new_socket(request) {
             Ok(socket) => socket,
-            Err(error) => return CheckResult::NotRun(error.to_string()),
+            Err(error) => return CheckResult::NotRun(format!("{error:#}")),
         };
         match timeout(request.check.timeout, self.check(socket, request)).await {
             Ok(Ok(())) => CheckResult::Passed,
@@ -75,7 +76,7 @@ impl HealthChecker {
             Some(HttpCheck { url, tls: Some(tls) }) => {
                 let connector = TlsConnector::from(self.tls_config(&tls.trusted)?);
                 let stream = connector.connect(tls.name.clone(), stream).await;
-                get(stream.context("TLS has failed")?, url).await
+                get(stream.map_err(describe_tls_error)?, url).await
             }
         }
     }
@@ -101,10 +102,25 @@ impl HealthChecker {
     }
 }
 
-fn new_socket(request: &CheckRequest) -> io::Result<TcpSocket> {
+fn describe_tls_error(error: io::Error) -> anyhow::Error {
+    let hint = match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(InvalidCertificate(CertificateError::UnknownIssuer | CertificateError::Other(_))) => {
+            "; if the certificate is your own, give it or its CA as `ca-file`"
+        }
+        Some(InvalidMessage(_)) => "; is that port for plain HTTP?",
+        _ => "",
+    };
+    anyhow!("TLS has failed: {error}{hint}")
+}
+
+fn new_socket(request: &CheckRequest) -> Result<TcpSocket> {
     let socket = if request.member.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // Closing with a reset leaves nothing in TIME-WAIT, where frequent checks would use up the ports.
+    socket.set_zero_linger()?;
     if let Some(source) = request.source {
-        socket.bind(SocketAddr::new(source, 0))?;
+        socket
+            .bind(SocketAddr::new(source, 0))
+            .with_context(|| format!("cannot use the `source` {source}"))?;
     }
     Ok(socket)
 }

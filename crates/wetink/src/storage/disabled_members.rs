@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use wetink_wire::{Name, NameBuf, ZoneName};
 
@@ -26,7 +26,7 @@ pub type DisabledMembers = BTreeSet<MemberId>;
 #[serde(deny_unknown_fields)]
 struct FileV1 {
     version: u32,
-    /// It is written as one list, so that a file that is cut off cannot pass for a shorter one.
+    checksum: u32,
     disabled: Vec<(String, IpAddr)>,
 }
 
@@ -41,6 +41,7 @@ pub fn write(state_dir: &StateDir, apex: Name<'_>, members: &DisabledMembers) ->
 
 fn parse(text: &str) -> Result<DisabledMembers> {
     let file: FileV1 = versioned::parse(text, VERSION)?;
+    ensure!(file.checksum == checksum(&file.disabled), "it is damaged: its checksum is wrong");
     let member = |(pool, address): (String, IpAddr)| {
         Ok(MemberId { pool: pool.parse::<NameBuf>().context("it is damaged")?.into(), address })
     };
@@ -48,8 +49,15 @@ fn parse(text: &str) -> Result<DisabledMembers> {
 }
 
 fn print(members: &DisabledMembers) -> Result<String> {
-    let disabled = members.iter().map(|member| (member.pool.to_string(), member.address)).collect();
-    Ok(toml::to_string(&FileV1 { version: VERSION, disabled })?)
+    let disabled: Vec<_> =
+        members.iter().map(|member| (member.pool.to_string(), member.address)).collect();
+    Ok(toml::to_string(&FileV1 { version: VERSION, checksum: checksum(&disabled), disabled })?)
+}
+
+fn checksum(disabled: &[(String, IpAddr)]) -> u32 {
+    let lines: String =
+        disabled.iter().map(|(pool, address)| format!("{pool} {address}\n")).collect();
+    crc32fast::hash(lines.as_bytes())
 }
 
 #[cfg(test)]
@@ -68,7 +76,8 @@ mod tests {
     }
 
     #[test]
-    fn a_file_that_is_cut_off_is_not_used() {
+    fn a_file_that_is_cut_off_or_changed_is_not_used() {
+        assert!(parse(&SAMPLE.replace("192.0.2.1", "192.0.2.7")).is_err());
         for length in 0..SAMPLE.trim_end().len() {
             assert!(parse(&SAMPLE[..length]).is_err(), "{length} octets");
         }

@@ -31,13 +31,13 @@ pub struct Loaded {
 /// Where the records are whose type is written as the word `ALIAS`.
 pub struct AliasLines {
     files: Vec<PathBuf>,
-    /// The last of each owner.
-    lines: HashMap<ZoneName, SourceLine>,
+    /// By owner and target.
+    lines: HashMap<(ZoneName, ZoneName), SourceLine>,
 }
 
 impl AliasLines {
-    pub fn get(&self, owner: &ZoneName) -> Option<SourceLine> {
-        self.lines.get(owner).copied()
+    pub fn get(&self, owner: &ZoneName, target: &ZoneName) -> Option<SourceLine> {
+        self.lines.get(&(owner.clone(), target.clone())).copied()
     }
 
     /// Each problem with the line that it is in, ready to print.
@@ -90,7 +90,8 @@ pub fn load(
     problems.extend(zone_problems.into_iter().filter(is_certain));
     let shown = show(fs, problems, &summary.files);
     let alias_lines = (!summary.aliases.is_empty()).then(|| {
-        Arc::new(AliasLines { files: summary.files, lines: summary.aliases.into_iter().collect() })
+        let lines = summary.aliases.into_iter().map(|line| ((line.owner, line.target), line.place));
+        Arc::new(AliasLines { files: summary.files, lines: lines.collect() })
     });
     match zone {
         Some(zone) if !has_syntax_errors => {

@@ -20,6 +20,8 @@ pub enum Timer {
     StoreMembers,
     /// Storing the addresses of the zone's aliases, or a serial for them, is tried again.
     Recompute(ZoneName),
+    /// The zone takes in what has changed about the outside targets of its aliases.
+    TargetsChanged(ZoneName),
     Check(Arc<CheckedMember>),
     Resolve(Arc<ResolveRequest>),
 }
@@ -35,7 +37,7 @@ pub struct Context {
     pub max_udp_size: u16,
     /// How many stored copies are yet to be deleted.
     pub copies_to_remove: usize,
-    /// Whether every catalog has told its members.
+    /// Whether the members of all catalogs are known.
     pub knows_all_zones: bool,
     /// The zones that have come, gone or published something since the manager last looked.
     pub published: Vec<ZoneName>,

@@ -115,6 +115,12 @@ impl ZoneData {
         self.signed.as_ref()?.presigned.as_ref()
     }
 
+    /// Whether signed transfers wait for the first result of a check or a resolver.
+    pub fn holds_back_transfers(&self) -> bool {
+        self.config.has_signed_transfers()
+            && self.signed.as_ref().is_some_and(|signed| signed.awaits_first_results)
+    }
+
     /// Whether signed transfers have the keys that queries are answered with.
     pub fn is_presigned_with_present_keys(&self) -> bool {
         let both = self.presigned().zip(self.signed.as_ref());
@@ -219,14 +225,16 @@ impl ZoneData {
     }
 
     /// Makes `content` the zone's version, once all that can fail has succeeded. `store` comes
-    /// last, so nothing is stored that is not then served.
+    /// last, so nothing is stored that is not then served. `computed` is what
+    /// [`compute`](Self::compute) gives for it.
     pub fn commit(
         &mut self,
         env: &Environment,
         content: Content,
+        computed: Option<ComputedState>,
         store: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let prepared = self.prepare(env, &content)?;
+        let prepared = self.prepare(env, &content, computed)?;
         store()?;
         self.content = Some(content);
         self.set_signed(env, prepared);
@@ -236,7 +244,9 @@ impl ZoneData {
     /// Joins the present version with the keys anew, after those have changed.
     pub fn sign_again(&mut self, env: &Environment) -> Result<()> {
         let prepared = match self.content.clone() {
-            Some(content) => self.prepare(env, &content)?,
+            Some(content) => {
+                self.prepare(env, &content, self.compute(env, &self.config, &content))?
+            }
             None => Prepared::default(),
         };
         self.set_signed(env, prepared);
@@ -246,9 +256,8 @@ impl ZoneData {
     /// Takes a version that differs from the present one only in its serial and its signatures.
     pub fn set_served(&mut self, served: ServedVersion) {
         if let Some(signed) = &mut self.signed {
-            served.apply_to(signed);
-            signed.zone =
-                with_computed(&signed.written, self.computed.as_deref(), Some(&signed.zone));
+            let earlier = signed.zone.clone();
+            show_version(signed, Some(&served), self.computed.as_deref(), Some(&earlier));
         }
         self.served = Some(Arc::new(served));
     }
@@ -271,7 +280,7 @@ impl ZoneData {
     }
 
     /// Brings the pools and aliases up to date, and says whether anything is served differently.
-    /// Queries get the change even if nothing can be stored, since a failover must not need a disk.
+    /// Queries get the change even if nothing can be stored, so that a full disk stops no failover.
     pub fn recompute(&mut self, env: &Environment) -> bool {
         let Some((content, mut signed)) = self.content.clone().zip(self.signed.clone()) else {
             return false;
@@ -280,12 +289,12 @@ impl ZoneData {
             return false;
         };
         let mut has_changed =
-            self.computed.as_ref().is_none_or(|earlier| earlier.records != computed.records);
+            self.computed.as_ref().is_none_or(|earlier| earlier.records != computed.records)
+                || signed.awaits_first_results != computed.awaits_first_results;
         let mut serial_error = None;
         if let Some(served) = &self.served {
             match served.updated_for(env, self.source(&content, Some(&computed))) {
                 Ok(Some(updated)) if !Arc::ptr_eq(&updated, served) => {
-                    updated.apply_to(&mut signed);
                     self.served = Some(updated);
                     has_changed = true;
                 }
@@ -294,7 +303,8 @@ impl ZoneData {
             }
         }
         if has_changed {
-            signed.zone = with_computed(&signed.written, Some(&computed), Some(&signed.zone));
+            let earlier = signed.zone.clone();
+            show_version(&mut signed, self.served.as_deref(), Some(&computed), Some(&earlier));
             self.signed = Some(signed);
         }
         self.set_computed(env, Some(computed), serial_error);
@@ -318,7 +328,12 @@ impl ZoneData {
     }
 
     /// Prepares to serve `content`, and stores what a restart must know if it is served.
-    fn prepare(&mut self, env: &Environment, content: &Content) -> Result<Prepared> {
+    fn prepare(
+        &mut self,
+        env: &Environment,
+        content: &Content,
+        computed: Option<ComputedState>,
+    ) -> Result<Prepared> {
         let zone = &content.zone;
         self.follow_clock(env)?;
         let Some(keys) = &mut self.keys else { return Ok(Prepared::default()) };
@@ -334,7 +349,7 @@ impl ZoneData {
             state.will_serve(ttls, context.now.unix());
         })?;
         let mut signed = signed_zone(config, zone.clone(), keys);
-        let computed = self.compute(env, config, content).map(Arc::new);
+        let computed = computed.map(Arc::new);
         let source = self.source(content, computed.as_ref());
         let served = match &self.served {
             Some(served) => served.updated_for(env, source)?,
@@ -343,11 +358,8 @@ impl ZoneData {
                 ServedVersion::first(env, source, in_service)?.map(Arc::new)
             }
         };
-        if let Some(served) = &served {
-            served.apply_to(&mut signed);
-        }
         let earlier = self.signed.as_ref().map(|earlier| &*earlier.zone);
-        signed.zone = with_computed(&signed.written, computed.as_deref(), earlier);
+        show_version(&mut signed, served.as_deref(), computed.as_deref(), earlier);
 
         let resolved = config.denial_for(&signed.zone);
         let uses_fallback = resolved.is_err();
@@ -387,7 +399,7 @@ impl ZoneData {
                 let stored = computed.stored.store_addresses(env, &self.config, &computed.targets);
                 computed.stored.write_error =
                     serial_error.or(stored.err()).map(|error| format!("{error:#}"));
-                computed.log_news(&self.config.name, earlier.as_deref());
+                computed.log_new_problems(&self.config.name, earlier.as_deref());
             }
             // Addresses that stay behind are used only if the same alias comes back.
             (None, Some(earlier)) => {
@@ -413,6 +425,21 @@ impl ZoneData {
         self.signed = signed;
         self.signer_is_stale = false;
     }
+}
+
+/// Has queries and transfers show the served serial, if there is one, and the computed records.
+/// `earlier` is what queries have seen so far.
+fn show_version(
+    signed: &mut SignedZone,
+    served: Option<&ServedVersion>,
+    computed: Option<&ComputedState>,
+    earlier: Option<&Zone>,
+) {
+    if let Some(served) = served {
+        served.apply_to(signed);
+    }
+    signed.zone = with_computed(&signed.written, computed, earlier);
+    signed.awaits_first_results = computed.is_some_and(|computed| computed.awaits_first_results);
 }
 
 fn ttls_of(config: &ZoneConfig, zone: &Zone) -> Ttls {
@@ -442,7 +469,7 @@ pub fn check_denial_at_start(
             observations: &Observations::default(),
             earlier: None,
         };
-        config.denial_for(&ComputedState::draft(env, &inputs)).map(drop)
+        config.denial_for(&ComputedState::with_ranges_and_pools(env, &inputs)).map(drop)
     };
     if fits(with_updates).is_ok() || env.state_dir.has_fallback_mark(config.apex()) {
         return Ok(());

@@ -16,7 +16,7 @@ use super::{Message, Published};
 
 /// How many messages may wait for the manager. It does no I/O, so they never wait long.
 const MAX_QUEUED_MESSAGES: usize = 4096;
-const MAX_WAIT_FOR_ALIASES: Duration = Duration::from_secs(1);
+const MAX_WAIT_FOR_RECOMPUTE: Duration = Duration::from_secs(1);
 const STOPPING: &str = "the server is stopping";
 
 #[derive(Clone)]
@@ -29,7 +29,7 @@ pub struct ZonesHandle {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NoTransfer {
     OutOfService,
-    /// The zone's first signing is not done or lacks an alias, or its signatures have expired.
+    /// The zone's first signing, checks or resolving are not done, or its signatures have expired.
     NotSignedYet,
     SerialNotStored,
 }
@@ -66,8 +66,8 @@ impl ZonesHandle {
     }
 
     /// Gives the aliases a moment to follow the zones that have just been loaded.
-    pub async fn wait_for_aliases(&self) {
-        let _ = timeout(MAX_WAIT_FOR_ALIASES, self.ask(Message::WaitForComputed)).await;
+    pub async fn wait_for_recompute(&self) {
+        let _ = timeout(MAX_WAIT_FOR_RECOMPUTE, self.ask(Message::WaitForRecompute)).await;
     }
 
     /// Passes a NOTIFY on without waiting. Says whether there was room for it.
@@ -93,7 +93,7 @@ impl ZonesHandle {
         if client.signed && presigned.as_ref().is_none_or(|zone| zone.may_have_expired(now)) {
             return Err(NoTransfer::NotSignedYet);
         }
-        if client.signed && signed.awaits_alias {
+        if client.signed && signed.awaits_first_results {
             return Err(NoTransfer::NotSignedYet);
         }
         let serial = signed.zone.soa().serial;

@@ -69,7 +69,7 @@ impl Manager {
             match timer {
                 Timer::Zone(zone) => self.send_event(&zone, Event::Timer),
                 Timer::StoreMembers => self.is_storing_members = false,
-                Timer::Recompute(zone) => {
+                Timer::Recompute(zone) | Timer::TargetsChanged(zone) => {
                     if let Some(entry) = self.entries.get_mut(&zone) {
                         entry.recompute(&mut self.context);
                     }
@@ -122,7 +122,7 @@ impl Manager {
                 Some(entry) => entry.enqueue(Task::MemberCommand { command, reply }, context),
                 None => _ = reply.send(Err(anyhow!(unknown_zone(&zone)))),
             },
-            Message::WaitForComputed(reply) => self.monitors.wait_for_computed(reply),
+            Message::WaitForRecompute(reply) => self.monitors.wait_for_recompute(reply),
             Message::CheckEnded(ticket, result) => {
                 self.monitors.checks.ended(&ticket, result, &mut self.entries, context)
             }
@@ -148,7 +148,7 @@ impl Manager {
     }
 
     fn finish(&mut self) -> Vec<Effect> {
-        self.monitors.follow(&mut self.entries, &mut self.context);
+        self.monitors.update(&mut self.entries, &mut self.context);
         self.store_members();
         self.context.batches.close_complete();
         std::mem::take(&mut self.context.effects)

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tokio::sync::oneshot;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use wetink_core::presigned::PresignedZone;
 use wetink_core::query::{Options, ZoneRequest};
 use wetink_core::transfer::TransferClient;
@@ -75,7 +76,7 @@ pub enum Message {
         reply: oneshot::Sender<Result<String>>,
     },
     /// Is replied to once no zone has pools or aliases to bring up to date.
-    WaitForComputed(oneshot::Sender<()>),
+    WaitForRecompute(oneshot::Sender<()>),
     KeysChanged(KeyChange),
     /// The end of an [`Effect::Check`].
     CheckEnded(CheckTicket, CheckResult),
@@ -113,13 +114,29 @@ pub enum Effect {
     /// Send the query, and then send the manager [`Message::RequestEnded`].
     Send(Box<Ticket>, Query),
     /// Check a pool's member, and then send the manager [`Message::CheckEnded`].
-    Check(CheckTicket, CheckRequest),
+    Check(CheckTicket, CheckRequest, Admission),
     /// Ask the resolvers, and then send the manager [`Message::ResolveEnded`].
-    Resolve(Arc<ResolveRequest>),
+    Resolve(Arc<ResolveRequest>, Admission),
     /// Report changes in these key folders, and no others, with [`Message::KeysChanged`].
     Watch(BTreeSet<PathBuf>),
     /// Free a large version that has been replaced, on a thread that has time for that.
     Free(Arc<ZoneData>),
+}
+
+/// How a check, or the resolving of a name, waits for its turn.
+pub struct Admission {
+    /// Whether the member is unhealthy, or the name has failed last time.
+    pub is_failing: bool,
+    /// Once this is cancelled, nobody wants the result and no message is sent.
+    pub cancel: CancellationToken,
+}
+
+impl Admission {
+    /// The request is cancelled when the guard is dropped.
+    pub(super) fn new(is_failing: bool) -> (Self, DropGuard) {
+        let cancel = CancellationToken::new();
+        (Self { is_failing, cancel: cancel.clone() }, cancel.drop_guard())
+    }
 }
 
 /// A member of one of a zone's pools.
@@ -132,7 +149,7 @@ pub struct CheckedMember {
 /// Matches the result of a check to its member, so that one for earlier settings is ignored.
 pub struct CheckTicket {
     pub(super) member: Arc<CheckedMember>,
-    pub(super) number: u64,
+    pub(super) generation: u64,
 }
 
 /// Work that may wait for a disk.

@@ -32,7 +32,7 @@ pub use batch::{BatchId, LoadRequest, LoadSummary};
 pub use environment::Environment;
 pub use handle::{NoTransfer, ZonesHandle};
 pub use manager::Manager;
-pub use message::{CheckTicket, Effect, Job, JobClass, Message};
+pub use message::{Admission, CheckTicket, Effect, Job, JobClass, Message};
 pub use peer_command::PeerCommand;
 pub use published::{Published, Snapshot};
 pub use task::discard::discard_offline;

@@ -1,6 +1,6 @@
 //! A zone as a start would load it, for commands that must change nothing.
 
-use std::cell::RefCell;
+use std::cell::{LazyCell, RefCell};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -18,8 +18,8 @@ use super::computed::{
     with_default_addresses,
 };
 use super::content::Content;
-use super::{Environment, content, data, served};
-use crate::config::ZoneConfig;
+use super::{Environment, Published, content, data, served};
+use crate::config::{ComputedConfig, ZoneConfig};
 use crate::keys::{Guard, Keyring, LocalParent};
 use crate::telemetry::progress::Progress;
 
@@ -60,7 +60,7 @@ impl<'a> PreviewZones<'a> {
         let content = Preview::load(self.env, config, &Arc::default()).ok()?.content?;
         let inputs =
             Inputs { config, content: &content, observations: &self.observations, earlier: None };
-        Some(ComputedState::draft(self.env, &inputs))
+        Some(ComputedState::with_ranges_and_pools(self.env, &inputs))
     }
 }
 
@@ -131,14 +131,6 @@ impl Preview {
         if !env.state_dir.is_closed_to_us() {
             self.warnings.extend(computed.stored.errors().map(|error| format!("warning: {error}")));
         }
-        for (name, target) in computed.targets.iter().filter(|(_, target)| !target.awaits_zone) {
-            if let Some(error) = &target.error {
-                self.warnings.push(format!(
-                    "warning: the aliases of {name} in {} will fail: {error}",
-                    config.name
-                ));
-            }
-        }
         Ok(())
     }
 
@@ -176,7 +168,7 @@ impl Preview {
         }
         let signed = data::signed_zone(
             config,
-            with_default_addresses(&zone, self.computed.as_deref())?,
+            with_default_addresses(&zone, self.computed.as_deref(), None)?,
             &keys,
         );
         PresignedZone::sign(signed.zone, signed.signer, env.signing())
@@ -192,4 +184,38 @@ impl Preview {
     pub fn require_zone(&self, config: &ZoneConfig) -> Result<&Arc<Zone>> {
         self.zone().with_context(|| format!("{} has not been transferred yet", config.name))
     }
+}
+
+/// Fails if a zone in service would refuse new ranges or pools. A reload asks this before it changes
+/// anything, since the zone with a range's other half would take it all the same.
+pub fn check_new_computed(
+    env: &Environment,
+    zones: &[Arc<ZoneConfig>],
+    published: &Published,
+) -> Result<()> {
+    let none = ComputedConfig::default();
+    let others = LazyCell::new(|| PreviewZones::new(env, zones, Observations::default()));
+    let knows_all_zones = zones.iter().all(|zone| !zone.is_catalog());
+    for config in zones {
+        let Ok(snapshot) = published.snapshot(&config.name) else { continue };
+        let old = &snapshot.data;
+        let [before, after] =
+            [&old.config, config].map(|config| config.computed.as_deref().unwrap_or(&none));
+        if old.signed.is_none() || before.has_same_names_as(after) {
+            continue;
+        }
+        let mut preview = match Preview::load(env, config, &Arc::default()) {
+            Ok(preview) => preview,
+            // A copy that cannot be read is no mistake in the settings.
+            Err(_) if config.is_secondary() => continue,
+            Err(error) => return Err(error),
+        };
+        preview.compute(config, &others);
+        if let Some((computed, content)) = preview.computed.zip(preview.content) {
+            let load =
+                LoadKind { is_primary: !config.is_secondary(), is_reload: true, knows_all_zones };
+            computed.check_load(env, &content, old.computed.as_deref(), load)?;
+        }
+    }
+    Ok(())
 }

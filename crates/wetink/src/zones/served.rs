@@ -54,8 +54,10 @@ pub struct Source {
 
 impl Source {
     fn has_same_transfers_as(&self, other: &Self) -> bool {
-        let same_addresses =
-            ComputedState::transfers_like(self.computed.as_deref(), other.computed.as_deref());
+        let same_addresses = ComputedState::same_signed_transfer(
+            self.computed.as_deref(),
+            other.computed.as_deref(),
+        );
         // With other rules, a secondary may be due the other kind of transfer.
         Arc::ptr_eq(&self.zone, &other.zone)
             && self.config.acl.transfer == other.config.acl.transfer
@@ -91,7 +93,7 @@ impl ServedVersion {
         };
         let zone = Arc::new(source.zone.with_serial(serial)?);
         Ok(Some(Self {
-            to_sign: with_default_addresses(&zone, source.computed.as_deref())?,
+            to_sign: with_default_addresses(&zone, source.computed.as_deref(), None)?,
             zone,
             presigned: None,
             phase_serial: serial,
@@ -108,8 +110,6 @@ impl ServedVersion {
     /// Has transfers show this version.
     pub fn apply_to(&self, signed: &mut SignedZone) {
         signed.written = self.zone.clone();
-        signed.awaits_alias =
-            self.source.computed.as_deref().is_some_and(ComputedState::awaits_alias);
         signed.presigned.clone_from(&self.presigned);
         signed.may_transfer = self.reserved_up_to.is_some();
     }
@@ -180,7 +180,11 @@ impl ServedVersion {
             self.reserved_up_to = Some(last);
         }
         self.zone = Arc::new(self.source.zone.with_serial(serial)?);
-        self.to_sign = with_default_addresses(&self.zone, self.source.computed.as_deref())?;
+        self.to_sign = with_default_addresses(
+            &self.zone,
+            self.source.computed.as_deref(),
+            Some(&self.to_sign),
+        )?;
         if let Some(presigned) = &mut self.presigned {
             *presigned = Arc::new(presigned.with_zone(self.to_sign.clone(), env.signing())?);
         }

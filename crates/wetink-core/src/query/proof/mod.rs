@@ -69,8 +69,8 @@ impl<'z> Prover<'z> {
 
     /// The same for a name that exists. Only in a range does the client choose what is signed.
     pub(crate) fn must_wait_at(&self, found: ExistingName<'z, '_>) -> bool {
-        let is_chosen = found.node.is_in_range() && found.cname.is_none();
-        is_chosen && self.query.dnssec_ok && !self.query.may_sign
+        let is_client_chosen = found.node.is_in_range() && found.cname.is_none();
+        is_client_chosen && self.query.dnssec_ok && !self.query.may_sign
     }
 
     /// Proves that the name exists, but lacks the type or, at a delegation, a DS.
@@ -201,7 +201,7 @@ impl<'z> Prover<'z> {
         let spans = self.spans(space);
         let name = missing.next_closer;
         let minimal = spans.around(name, missing.cache_location(Rtype::NSEC));
-        if matches!(minimal.cache, CacheLocation::Span)
+        if matches!(minimal.cache, CacheLocation::PerThread)
             && let Some(max_prefix_len) = self.coarse_prefix(missing)
             && let Some(coarse) = spans.coarse(name, max_prefix_len)
         {

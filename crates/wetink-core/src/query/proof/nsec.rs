@@ -118,9 +118,9 @@ impl<'z> SpanBuilder<'z> {
         let (_, upper) = self.space.arithmetic(apex).underscore_bounds()?;
         let named = |node: Node<'z>| (self.zone.name_of(node).as_name().to_lowercase(), node);
         let next =
-            self.zone.written_after(name).map(named).filter(|(end, _)| in_region(end.as_name()));
+            self.zone.indexed_after(name).map(named).filter(|(end, _)| in_region(end.as_name()));
         let end = next.map_or_else(|| to_wire(&upper), |(end, _)| end);
-        let (owner, node) = named(self.zone.written_up_to(name));
+        let (owner, node) = named(self.zone.indexed_up_to(name));
         let (owner, node, cache) = if in_region(owner.as_name()) {
             (owner, Some(node), CacheLocation::Node(node.signatures, Slot::Types))
         } else {

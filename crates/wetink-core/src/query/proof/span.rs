@@ -44,13 +44,15 @@ impl<'z> Span<'z> {
         let same_owner = first.owner == second.owner;
         // A span that stays as it was keeps its cached signature.
         match (first.wraps(), &first.end).cmp(&(second.wraps(), &second.end)) {
-            Ordering::Equal if same_owner && matches!(first.cache, CacheLocation::Span) => second,
+            Ordering::Equal if same_owner && matches!(first.cache, CacheLocation::PerThread) => {
+                second
+            }
             Ordering::Equal | Ordering::Greater => first,
             Ordering::Less if same_owner => second,
             Ordering::Less => {
                 let coarse = matches!(first.cache, CacheLocation::Coarse)
                     || matches!(second.cache, CacheLocation::Coarse);
-                let cache = if coarse { CacheLocation::Coarse } else { CacheLocation::Span };
+                let cache = if coarse { CacheLocation::Coarse } else { CacheLocation::PerThread };
                 Self { end: second.end, cache, ..first }
             }
         }

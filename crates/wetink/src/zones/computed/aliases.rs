@@ -1,11 +1,11 @@
 //! Gives each ALIAS of a zone the last good addresses of its target.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use wetink_core::UnixTime;
 use wetink_core::alias::{self, Chain, ChainEnd, EnclosingZone};
-use wetink_core::computed::{Addresses, Alias, Computed, Family, PoolState};
+use wetink_core::computed::{AddressSet, Addresses, Alias, Family, PoolState};
 use wetink_core::query::Service;
 use wetink_core::zone::{AliasRecord, Zone};
 use wetink_core::zone_table::ZoneStatus;
@@ -46,8 +46,8 @@ pub struct Target {
     pub last_good: Option<LastGood>,
     /// Why the addresses may be out of date.
     pub error: Option<String>,
-    /// Whether the cause is a zone that is out of service, and reports that itself.
-    pub awaits_zone: bool,
+    /// Whether it leads into a loop, or needs resolvers that there are not.
+    pub(super) is_mistake: bool,
     pool: Option<Arc<PoolState>>,
 }
 
@@ -73,6 +73,22 @@ impl Target {
         self.uses_resolvers && self.last_good.is_none() && self.error.is_none()
     }
 
+    /// A family that is not among `addresses` keeps its last good ones.
+    fn take(&mut self, addresses: &Addresses, max_ttl: u32, time: UnixTime) {
+        let mut addresses = with_max_ttl(addresses, max_ttl);
+        let earlier = self.last_good.take().map(|earlier| earlier.addresses).unwrap_or_default();
+        for (new, earlier) in addresses.iter_mut().zip(earlier) {
+            *new = new.take().or(earlier);
+        }
+        self.last_good = Some(LastGood { addresses, time });
+    }
+
+    fn has_no_addresses(&self) -> bool {
+        let is_empty =
+            |set: &Option<AddressSet>| set.as_ref().is_some_and(|set| set.addresses.is_empty());
+        self.last_good.as_ref().is_some_and(|last_good| last_good.addresses.iter().all(is_empty))
+    }
+
     fn addresses(&self, max_ttl: u32) -> Addresses {
         let known =
             self.last_good.as_ref().map(|last_good| with_max_ttl(&last_good.addresses, max_ttl));
@@ -81,124 +97,146 @@ impl Target {
 }
 
 #[derive(Default)]
-pub(super) struct FollowedAliases {
+pub(super) struct ZoneAliases {
     pub aliases: BTreeMap<ZoneName, Alias>,
     pub targets: BTreeMap<ZoneName, Target>,
-    pub unused_targets: Vec<ZoneName>,
+    pub plain_data_targets: Vec<ZoneName>,
     pub problems: Vec<Problem>,
 }
 
-pub(super) struct Follower<'a> {
+pub(super) struct AliasReader<'a> {
     pub config: &'a ZoneConfig,
     pub content: &'a Content,
     pub observations: &'a Observations,
     pub earlier: Option<&'a BTreeMap<ZoneName, Target>>,
-    pub stored: &'a AliasAddresses,
+    /// The zone with its ranges and pools. Its own names are read from here, since this version is
+    /// not in service yet.
+    pub own_zone: Arc<Zone>,
     pub others: &'a dyn OtherZones,
+    pub stored: &'a AliasAddresses,
     pub now: UnixTime,
 }
 
-/// `zone` with the ranges and pools of `records`, and with aliases that have no addresses yet. That
-/// is enough to follow a chain through it.
-pub(super) fn draft(zone: &Arc<Zone>, records: &Computed) -> Arc<Zone> {
-    let mut records = records.clone();
-    for AliasRecord { owner, ttl, target, conflict } in zone.alias_records() {
-        if let Some(target) =
-            target.filter(|_| conflict.is_none() && !records.pools.contains_key(&owner))
-        {
-            records
-                .aliases
-                .insert(owner, Alias { target, ttl, addresses: Addresses::default(), pool: None });
-        }
-    }
-    zone.with_computed(&records, None)
+/// What is the same for all aliases with one target.
+struct FollowedTarget {
+    target: Target,
+    /// Whether it leads outside the server's zones, and there are no resolvers.
+    needs_resolvers: bool,
+    /// What is wrong with each of those aliases, as the end of a sentence, and a hint.
+    problem: Option<(ProblemKind, String, &'static str)>,
 }
 
-impl Follower<'_> {
-    /// `records` are the zone's ranges and pools.
-    pub(super) fn follow_all(&self, records: &Computed) -> FollowedAliases {
-        let mut followed = FollowedAliases::default();
-        let zone = &self.content.zone;
-        if !zone.statistics().has_aliases {
-            return followed;
+impl AliasReader<'_> {
+    pub(super) fn read_all(&self) -> ZoneAliases {
+        let mut all = ZoneAliases::default();
+        let mut targets = HashMap::<ZoneName, FollowedTarget>::new();
+        // An ALIAS at the name of a pool is not among these records, since the pool takes its place.
+        for AliasRecord { owner, ttl, target, conflict } in self.own_zone.alias_records() {
+            let lines = self.content.alias_lines();
+            let line =
+                lines.zip(target.as_ref()).and_then(|(lines, target)| lines.get(&owner, target));
+            let mut report = |kind, cause: &str, hint| {
+                all.problems.push(Problem::in_zone(
+                    kind,
+                    line,
+                    format!("the ALIAS of {owner} {cause}"),
+                    hint,
+                ));
+            };
+            let Some(name) = target else {
+                let hint = "type 65401 stands for ALIAS; give other data another type";
+                report(ProblemKind::Warning, "holds no name, and is served as plain data", hint);
+                continue;
+            };
+            let followed = targets.entry(name.clone()).or_insert_with(|| self.follow(&name));
+            if followed.needs_resolvers && line.is_none() {
+                let cause = format!(
+                    "is served as plain data, because {name} leads outside this server's zones"
+                );
+                report(ProblemKind::Warning, &cause, ADD_RESOLVERS);
+                all.plain_data_targets.extend(followed.target.names.iter().cloned());
+                continue;
+            }
+            if let Some(conflict) = conflict {
+                let served = if line.is_none() { ", and is served as plain data" } else { "" };
+                report(
+                    ProblemKind::Conflict,
+                    &format!("{conflict}{served}"),
+                    "a name has one ALIAS, or addresses of its own",
+                );
+                continue;
+            }
+            if let Some((kind, cause, hint)) = &followed.problem {
+                report(*kind, cause, hint);
+            }
+            let known = all.targets.entry(name.clone()).or_insert_with(|| followed.target.clone());
+            let alias = Alias {
+                target: name,
+                ttl,
+                addresses: known.addresses(ttl),
+                pool: known.pool.clone(),
+            };
+            all.aliases.insert(owner, alias);
         }
-        let draft = draft(zone, records);
-        // A pool takes the place of whatever else would give its name addresses.
-        for record in
-            zone.alias_records().filter(|record| !records.pools.contains_key(&record.owner))
-        {
-            self.follow(record, &draft, &mut followed);
-        }
-        followed
+        all
     }
 
-    fn follow(&self, record: AliasRecord, draft: &Arc<Zone>, followed: &mut FollowedAliases) {
-        let AliasRecord { owner, ttl, target, conflict } = record;
-        let line = self.content.alias_lines().and_then(|lines| lines.get(&owner));
-        let mut report = |kind, cause: &str, hint| {
-            let message = format!("the ALIAS of {owner} {cause}");
-            followed.problems.push(Problem::in_zone(kind, line, message, hint));
-        };
-        let Some(target) = target else {
-            let cause = "holds no name, and is served as plain data";
-            return report(
-                ProblemKind::Warning,
-                cause,
-                "type 65401 stands for ALIAS; give other data another type",
-            );
-        };
-        let chain = alias::follow(&target, |name| self.enclosing_zone(name, draft));
-        let needs_resolvers = matches!(chain.end, ChainEnd::Outside)
-            && chain.names.len() == 1
-            && self.config.policy.alias_resolvers.is_empty();
-        if needs_resolvers && line.is_none() {
-            let cause =
-                format!("is served as plain data, because {target} is in no zone of this server");
-            report(ProblemKind::Warning, &cause, ADD_RESOLVERS);
-            return followed.unused_targets.push(target);
-        }
-        if let Some(conflict) = conflict {
-            let served = if line.is_none() { ", and is served as plain data" } else { "" };
-            let hint = "a name has one ALIAS, or addresses of its own";
-            return report(ProblemKind::Conflict, &format!("{conflict}{served}"), hint);
-        }
-        if needs_resolvers {
-            let cause =
-                format!("needs `alias-resolvers`, because {target} is in no zone of this server");
-            report(ProblemKind::NeedsResolvers, &cause, ADD_RESOLVERS);
-        }
-        if let Some(kind) = self.kind_of_loop(&chain, draft) {
-            report(
-                kind,
-                &format!("leads into a loop: {}", show_names(&chain)),
+    fn follow(&self, name: &ZoneName) -> FollowedTarget {
+        const CHECK_SPELLING: &str = "check the target's spelling, and its final dot";
+        let chain = alias::follow(name, |name| self.enclosing_zone(name));
+        let needs_resolvers =
+            matches!(chain.end, ChainEnd::Outside) && self.config.policy.alias_resolvers.is_empty();
+        let target = self.target(&chain, needs_resolvers);
+        let problem = match (&chain.end, &target.error) {
+            (ChainEnd::Outside, Some(error)) if needs_resolvers => {
+                let kind = if chain.names.iter().any(|name| self.is_in_other_zone(name)) {
+                    ProblemKind::InvolvesOtherZone
+                } else {
+                    ProblemKind::NeedsResolvers
+                };
+                Some((kind, format!("fails: {error}"), ADD_RESOLVERS))
+            }
+            (ChainEnd::Loop, Some(error)) => Some((
+                self.kind_of_loop(&chain),
+                format!("fails: {error}"),
                 "point one of them elsewhere",
-            );
-        }
-        let known = followed.targets.entry(target.clone()).or_insert_with(|| self.target(chain));
-        let alias =
-            Alias { target, ttl, addresses: known.addresses(ttl), pool: known.pool.clone() };
-        followed.aliases.insert(owner, alias);
-    }
-
-    /// None if there is no loop, or if this zone has no part in it.
-    fn kind_of_loop(&self, chain: &Chain, draft: &Arc<Zone>) -> Option<ProblemKind> {
-        let repeated = chain.names.last().filter(|_| matches!(chain.end, ChainEnd::Loop))?;
-        let in_loop = || chain.names.iter().skip_while(|name| *name != repeated);
-        let is_own = |name: &ZoneName| match self.enclosing_zone(name.as_name(), draft) {
-            EnclosingZone::Serving(zone) => Arc::ptr_eq(&zone, draft),
-            EnclosingZone::OutOfService | EnclosingZone::None => false,
+            )),
+            (ChainEnd::Missing | ChainEnd::TooLong, Some(error)) => {
+                Some((ProblemKind::Warning, format!("fails: {error}"), CHECK_SPELLING))
+            }
+            _ if target.has_no_addresses() => Some((
+                ProblemKind::Warning,
+                format!("has no addresses, because {name} has none"),
+                CHECK_SPELLING,
+            )),
+            // The resolvers' failures, and a zone that is out of service, are logged where they occur.
+            _ => None,
         };
-        if in_loop().all(is_own) {
-            return Some(ProblemKind::Conflict);
-        }
-        in_loop().any(is_own).then_some(ProblemKind::LoopAcrossZones)
+        FollowedTarget { target, needs_resolvers, problem }
     }
 
-    /// The zone's own names are read from `draft`, since that version is not in service yet.
-    fn enclosing_zone(&self, name: Name<'_>, draft: &Arc<Zone>) -> EnclosingZone {
+    /// The loop is in this zone alone, in it and others, or only in others.
+    fn kind_of_loop(&self, chain: &Chain) -> ProblemKind {
+        let in_loop = || chain.names.iter().skip_while(|name| Some(*name) != chain.names.last());
+        match in_loop().filter(|name| self.is_in_other_zone(name)).count() {
+            0 => ProblemKind::Conflict,
+            in_others if in_others < in_loop().count() => ProblemKind::InvolvesOtherZone,
+            _ => ProblemKind::Warning,
+        }
+    }
+
+    fn is_in_other_zone(&self, name: &ZoneName) -> bool {
+        match self.enclosing_zone(name.as_name()) {
+            EnclosingZone::Serving(zone) => !Arc::ptr_eq(&zone, &self.own_zone),
+            EnclosingZone::OutOfService => true,
+            EnclosingZone::None => false,
+        }
+    }
+
+    fn enclosing_zone(&self, name: Name<'_>) -> EnclosingZone {
         let zone_at = |apex: Name<'_>| {
-            if apex == draft.apex() {
-                EnclosingZone::Serving(draft.clone())
+            if apex == self.own_zone.apex() {
+                EnclosingZone::Serving(self.own_zone.clone())
             } else {
                 self.others.get(apex)
             }
@@ -207,7 +245,7 @@ impl Follower<'_> {
         zones.find(|zone| !matches!(zone, EnclosingZone::None)).unwrap_or(EnclosingZone::None)
     }
 
-    fn target(&self, chain: Chain) -> Target {
+    fn target(&self, chain: &Chain, needs_resolvers: bool) -> Target {
         let first = &chain.names[0];
         let last = &chain.names[chain.names.len() - 1];
         let mut target = Target {
@@ -215,34 +253,25 @@ impl Follower<'_> {
             uses_resolvers: false,
             last_good: self.last_good(first),
             error: None,
-            awaits_zone: matches!(chain.end, ChainEnd::OutOfService),
+            is_mistake: needs_resolvers || matches!(chain.end, ChainEnd::Loop),
             pool: None,
         };
-        let mut take = |addresses: &Addresses, time: UnixTime| {
-            let mut addresses = with_max_ttl(addresses, chain.ttl);
-            // A family that has failed keeps its last good addresses.
-            let earlier =
-                target.last_good.take().map(|earlier| earlier.addresses).unwrap_or_default();
-            for (new, earlier) in addresses.iter_mut().zip(earlier) {
-                *new = new.take().or(earlier);
-            }
-            target.last_good = Some(LastGood { addresses, time });
-        };
         match &chain.end {
-            ChainEnd::Addresses(sets) => take(&sets.clone().map(Some), self.now),
+            ChainEnd::Addresses(sets) => target.take(&sets.clone().map(Some), chain.ttl, self.now),
             ChainEnd::Pool(pool) => {
-                take(pool.default_addresses(), self.now);
+                target.take(pool.default_addresses(), chain.ttl, self.now);
                 target.pool = Some(pool.clone());
             }
-            ChainEnd::Outside if self.config.policy.alias_resolvers.is_empty() => {
-                target.error =
-                    Some(format!("{last} is in no zone of this server; {ADD_RESOLVERS}"));
+            ChainEnd::Outside if needs_resolvers => {
+                target.error = Some(format!(
+                    "{last} is delegated or in no zone of this server, and so needs `alias-resolvers`"
+                ));
             }
             ChainEnd::Outside => {
                 target.uses_resolvers = true;
                 if let Some(resolved) = self.observations.names.get(last) {
                     if let Some(time) = resolved.time {
-                        take(&resolved.addresses, time);
+                        target.take(&resolved.addresses, chain.ttl, time);
                     }
                     target.error = resolved
                         .error
@@ -255,11 +284,11 @@ impl Follower<'_> {
                 target.error = Some(format!("the zone of {last} is not in service"))
             }
             ChainEnd::Loop => {
-                target.error = Some(format!("it leads into a loop: {}", show_names(&chain)))
+                target.error = Some(format!("it leads into a loop: {}", show_names(chain)))
             }
             ChainEnd::TooLong => {
                 target.error =
-                    Some(format!("it leads through more than {} names", alias::MAX_CHAIN_LEN));
+                    Some(format!("it leads through more than {} names", alias::MAX_NAMES))
             }
         }
         target

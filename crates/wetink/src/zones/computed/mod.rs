@@ -19,7 +19,7 @@ pub use stored::{MAX_UNSTORED_TIME, Stored};
 use wetink_core::computed::Computed;
 use wetink_core::zone::{Record, Zone};
 use wetink_wire::zonefile::Severity;
-use wetink_wire::{Rtype, ZoneName};
+use wetink_wire::{Name, Rtype, ZoneName};
 
 use super::Environment;
 use super::content::Content;
@@ -36,10 +36,12 @@ pub struct ComputedState {
     pub records: Computed,
     /// The targets of its aliases.
     pub targets: BTreeMap<ZoneName, Target>,
-    /// The targets of the ALIAS records that are served as plain data.
-    pub unused_targets: Vec<ZoneName>,
+    /// The names that the ALIAS records lead through which are served as plain data.
+    pub plain_data_targets: Vec<ZoneName>,
     pub problems: Vec<Problem>,
     pub stored: Stored,
+    /// Whether an alias is being resolved, or a member checked, for the first time.
+    pub awaits_first_results: bool,
 }
 
 pub struct Inputs<'a> {
@@ -54,28 +56,32 @@ impl ComputedState {
     /// None if the zone has no range, pool or ALIAS. Nothing is written.
     pub fn new(env: &Environment, inputs: &Inputs<'_>, others: &dyn OtherZones) -> Option<Self> {
         let mut state = Self::without_aliases(env, inputs)?;
-        let follower = aliases::Follower {
+        if !inputs.content.zone.statistics().has_aliases {
+            return Some(state);
+        }
+        let reader = aliases::AliasReader {
             config: inputs.config,
             content: inputs.content,
             observations: inputs.observations,
             earlier: inputs.earlier.map(|earlier| &earlier.targets),
-            stored: &state.stored.alias_addresses,
+            own_zone: inputs.content.zone.with_computed(&state.records, None),
             others,
+            stored: &state.stored.alias_addresses,
             now: env.now().unix(),
         };
-        let found = follower.follow_all(&state.records);
+        let found = reader.read_all();
+        state.awaits_first_results |= found.targets.values().any(Target::awaits_first_answer);
         state.records.aliases = found.aliases;
         state.targets = found.targets;
-        state.unused_targets = found.unused_targets;
+        state.plain_data_targets = found.plain_data_targets;
         state.problems.extend(found.problems);
         Some(state)
     }
 
-    /// The zone as the aliases of other zones see it, which needs none of those.
-    pub fn draft(env: &Environment, inputs: &Inputs<'_>) -> Arc<Zone> {
-        let zone = &inputs.content.zone;
-        let state = Self::without_aliases(env, inputs);
-        state.map_or_else(|| zone.clone(), |state| aliases::draft(zone, &state.records))
+    /// The zone with all of its names, but with its aliases as they are written. That needs no other
+    /// zone.
+    pub fn with_ranges_and_pools(env: &Environment, inputs: &Inputs<'_>) -> Arc<Zone> {
+        with_computed(&inputs.content.zone, Self::without_aliases(env, inputs).as_ref(), None)
     }
 
     fn without_aliases(env: &Environment, inputs: &Inputs<'_>) -> Option<Self> {
@@ -105,30 +111,29 @@ impl ComputedState {
             }
             let earlier = earlier.and_then(|earlier| earlier.records.pools.get(name));
             let state = pools::state(pool, observations, &stored.disabled_members, earlier);
-            problems.extend(pools::disabled_in_vain(pool, &state));
+            problems.extend(pools::all_disabled_warning(pool, &state));
+            problems.extend(pools::unchecked_warning(pool, observations));
             records.pools.insert(name.clone(), state);
         }
         Some(Self {
             records,
             targets: BTreeMap::new(),
-            unused_targets: Vec::new(),
+            plain_data_targets: Vec::new(),
             problems,
             stored,
+            awaits_first_results: config
+                .pools()
+                .iter()
+                .any(|pool| pools::awaits_first_check(pool, observations)),
         })
     }
 
-    /// Whether an alias has no addresses only because the resolvers have yet to answer.
-    pub fn awaits_alias(&self) -> bool {
-        self.targets.values().any(Target::awaits_first_answer)
-    }
-
-    /// Whether a signed transfer gets the same with both.
-    pub fn transfers_like(this: Option<&Self>, other: Option<&Self>) -> bool {
+    /// Whether a signed transfer gets the same addresses with both.
+    pub fn same_signed_transfer(this: Option<&Self>, other: Option<&Self>) -> bool {
         fn addresses(state: Option<&ComputedState>) -> impl Iterator<Item = impl PartialEq> {
             state.into_iter().flat_map(|state| state.records.default_addresses())
         }
         addresses(this).eq(addresses(other))
-            && this.is_some_and(Self::awaits_alias) == other.is_some_and(Self::awaits_alias)
     }
 
     /// The problems that `earlier` did not have.
@@ -162,28 +167,17 @@ impl ComputedState {
             .with_context(|| format!("cannot load the zone {}", content.zone.apex()))
     }
 
-    /// Logs what has gone wrong since `earlier`. The resolvers' failures are logged where they occur.
-    pub fn log_news(&self, zone: &ZoneName, earlier: Option<&Self>) {
-        let mut news: Vec<String> = self.new_problems(earlier).map(Problem::to_string).collect();
+    /// Logs what has gone wrong since `earlier`.
+    pub fn log_new_problems(&self, zone: &ZoneName, earlier: Option<&Self>) {
+        let mut lines: Vec<String> = self.new_problems(earlier).map(Problem::to_string).collect();
         let known_errors: Vec<&String> =
             earlier.into_iter().flat_map(|earlier| earlier.stored.errors()).collect();
-        news.extend(self.stored.errors().filter(|error| !known_errors.contains(error)).cloned());
-        for (name, target) in &self.targets {
-            let known_error = earlier.and_then(|earlier| earlier.targets.get(name)?.error.as_ref());
-            let is_reported_elsewhere = target.uses_resolvers || target.awaits_zone;
-            if let Some(error) = target
-                .error
-                .as_ref()
-                .filter(|&error| Some(error) != known_error && !is_reported_elsewhere)
-            {
-                news.push(format!("the aliases of {name} are failing: {error}"));
-            }
-        }
-        for line in news.iter().take(MAX_LOGGED) {
+        lines.extend(self.stored.errors().filter(|error| !known_errors.contains(error)).cloned());
+        for line in lines.iter().take(MAX_LOGGED) {
             tracing::warn!(%zone, "{line}");
         }
-        if news.len() > MAX_LOGGED {
-            tracing::warn!(%zone, "{} more problems are not logged; see `wetink status`", news.len() - MAX_LOGGED);
+        if lines.len() > MAX_LOGGED {
+            tracing::warn!(%zone, "{} more problems are not logged; see `wetink status`", lines.len() - MAX_LOGGED);
         }
     }
 }
@@ -200,23 +194,30 @@ pub fn with_computed(
     )
 }
 
-/// The version of `written` that a signed transfer has.
+/// The version of `written` that a signed transfer has. `earlier` is the one that it had so far.
 pub fn with_default_addresses(
     written: &Arc<Zone>,
     computed: Option<&ComputedState>,
+    earlier: Option<&Zone>,
 ) -> Result<Arc<Zone>> {
     match computed {
-        Some(computed) => Ok(written.with_default_addresses(&computed.records)?),
+        Some(computed) => Ok(written.with_default_addresses(&computed.records, earlier)?),
         None => Ok(written.clone()),
     }
 }
 
-/// `record` as a line of a zone file. Only an alias that is in effect is written as `ALIAS`, since
-/// with another that word would keep the file from loading.
+/// `record` as a line of a zone file. Only an alias that works is written as `ALIAS`, since with
+/// another that word could keep the file from loading.
 pub fn zone_file_line(record: &Record, computed: Option<&ComputedState>) -> String {
-    let computed = computed.filter(|_| record.rtype() == Rtype::ALIAS);
-    match computed.and_then(|state| state.records.aliases.get(&ZoneName::from(record.owner()))) {
-        Some(alias) => format!("{}\t{}\tIN\tALIAS\t{}", record.owner(), record.ttl(), alias.target),
-        None => record.to_string(),
+    let works = |state: &ComputedState| {
+        let alias = state.records.aliases.get(&ZoneName::from(record.owner()));
+        alias.is_some_and(|alias| !state.targets[&alias.target].is_mistake)
+    };
+    if record.rtype() == Rtype::ALIAS
+        && computed.is_some_and(works)
+        && let Ok((target, _)) = Name::split_from(record.rdata())
+    {
+        return format!("{}\t{}\tIN\tALIAS\t{target}", record.owner(), record.ttl());
     }
+    record.to_string()
 }

@@ -14,13 +14,15 @@ use crate::storage::disabled_members::MemberId;
 pub struct Observations {
     /// The members whose first check has ended.
     pub members: OrdMap<MemberId, MemberHealth>,
+    /// The members whose latest check could not be run, and why.
+    pub check_errors: OrdMap<MemberId, String>,
     /// The names outside the server's zones that the resolvers have been asked about.
     pub names: OrdMap<ZoneName, Arc<ResolvedName>>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct MemberHealth {
-    /// Why its last check failed, if it is unhealthy.
+    /// The error of the check that made it unhealthy, if it is.
     pub error: Option<Arc<str>>,
     /// When it became healthy or unhealthy.
     pub since: UnixTime,
@@ -39,6 +41,8 @@ pub struct ResolvedName {
 impl Observations {
     /// Whether neither has been changed since one was cloned from the other.
     pub fn is_same_as(&self, other: &Self) -> bool {
-        self.members.ptr_eq(&other.members) && self.names.ptr_eq(&other.names)
+        self.members.ptr_eq(&other.members)
+            && self.check_errors.ptr_eq(&other.check_errors)
+            && self.names.ptr_eq(&other.names)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use wetink_core::computed::{Family, Member, MemberState, PoolState};
 use wetink_core::zone::Zone;
 
@@ -47,13 +47,10 @@ pub(super) fn state(
 }
 
 /// Says so if new settings have left a family with nothing but disabled members.
-pub(super) fn disabled_in_vain(config: &PoolConfig, state: &PoolState) -> Option<Problem> {
-    let all_are_disabled = |family: Family| {
-        let members = config.pool.members.iter().zip(state.states());
-        let of_family = members.filter(|(member, _)| Family::of(member.address) == family);
-        of_family.map(|(_, &state)| state).min() == Some(MemberState::Disabled)
-    };
-    let family = Family::ALL.into_iter().find(|&family| all_are_disabled(family))?;
+pub(super) fn all_disabled_warning(config: &PoolConfig, state: &PoolState) -> Option<Problem> {
+    let family = Family::ALL
+        .into_iter()
+        .find(|&family| state.best_state(family) == Some(MemberState::Disabled))?;
     let message = format!(
         "every {} member of the pool {} is disabled, so they are answered all the same",
         family.rtype(),
@@ -65,6 +62,32 @@ pub(super) fn disabled_in_vain(config: &PoolConfig, state: &PoolState) -> Option
         message,
         "add a member, or enable one",
     ))
+}
+
+/// Says so if a member's checks cannot be run.
+pub(super) fn unchecked_warning(
+    config: &PoolConfig,
+    observations: &Observations,
+) -> Option<Problem> {
+    let error = checked_members(config).find_map(|id| observations.check_errors.get(&id))?;
+    let message = format!("the checks of the pool {} cannot be run: {error}", config.pool.name);
+    Some(Problem::in_settings(
+        ProblemKind::Warning,
+        &config.line,
+        message,
+        "its members keep the health that they have",
+    ))
+}
+
+pub(super) fn awaits_first_check(config: &PoolConfig, observations: &Observations) -> bool {
+    checked_members(config).any(|id| {
+        !observations.members.contains_key(&id) && !observations.check_errors.contains_key(&id)
+    })
+}
+
+fn checked_members(config: &PoolConfig) -> impl Iterator<Item = MemberId> {
+    let members = config.pool.members.iter().filter(|_| config.check.is_some());
+    members.map(|member| MemberId { pool: config.pool.name.clone(), address: member.address })
 }
 
 /// Takes a member out of its pool, or puts it back.
@@ -91,6 +114,10 @@ impl MemberCommand {
         let MemberId { pool: name, address } = id;
         let pool =
             config.pool(name).with_context(|| format!("{} has no pool {name}", config.name))?;
+        *stored = Stored::read(env, config, Some(stored));
+        if let Some(error) = &stored.read_error {
+            bail!("{error}");
+        }
         let mut disabled = DisabledMembers::clone(&stored.disabled_members);
         // A member that has left the settings can still be enabled, for the day that it is back.
         let is_known =
@@ -117,7 +144,6 @@ impl MemberCommand {
         }
         disabled_members::write(&env.state_dir, config.apex(), &disabled)?;
         stored.disabled_members = Arc::new(disabled);
-        stored.read_error = None;
         Ok(format!("{address} in the pool {name} is {state}"))
     }
 }

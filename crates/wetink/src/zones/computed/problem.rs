@@ -25,8 +25,8 @@ pub(super) enum ProblemKind {
     Warning,
     /// It goes against the zone's own records.
     Conflict,
-    /// It is an alias in a loop that has a part in another zone.
-    LoopAcrossZones,
+    /// It is an alias that another zone leads into a loop, or to a name that needs resolvers.
+    InvolvesOtherZone,
     /// It is an alias whose target is in no zone here, and there are no resolvers.
     NeedsResolvers,
 }
@@ -45,7 +45,7 @@ pub struct LoadKind {
     pub is_primary: bool,
     /// Whether the zone stays in service if the load fails.
     pub is_reload: bool,
-    /// Whether every catalog has told its members.
+    /// Whether the members of all catalogs are known.
     pub knows_all_zones: bool,
 }
 
@@ -84,7 +84,7 @@ impl Problem {
             _ if matches!(self.place, Place::None) => false,
             ProblemKind::Warning => false,
             ProblemKind::Conflict => load.is_primary || (load.is_reload && is_new),
-            ProblemKind::LoopAcrossZones => load.is_reload && is_new,
+            ProblemKind::InvolvesOtherZone => load.is_reload && is_new,
             ProblemKind::NeedsResolvers => load.knows_all_zones,
         }
     }

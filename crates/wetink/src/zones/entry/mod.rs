@@ -99,6 +99,10 @@ impl ZoneEntry {
         &self.data
     }
 
+    pub fn observations(&self) -> &Observations {
+        &self.observations
+    }
+
     pub fn state(&self) -> State {
         self.lifecycle.state()
     }
@@ -151,8 +155,8 @@ impl ZoneEntry {
         }
     }
 
-    /// Changes what checks and resolvers have found. Only [`recompute`](Self::recompute) has
-    /// answers follow.
+    /// Changes what checks and resolvers have found. Answers change only after
+    /// [`recompute`](Self::recompute).
     pub fn observe(&mut self, change: impl FnOnce(&mut Observations)) {
         change(&mut self.observations);
         self.update_snapshot();
@@ -231,6 +235,7 @@ impl ZoneEntry {
             .unwrap_or_else(|| (ZoneData::clone(&self.data), task.output_after_panic(&self.data)));
         let TaskOutput { event, diffs, load_report, reply } = output;
         if generation == self.generation {
+            let held_back_transfers = self.data.holds_back_transfers();
             self.set_data(data, diffs, context);
             let signing = self.data.signing_status();
             if signing.as_ref() != self.lifecycle.signing_status() {
@@ -238,6 +243,10 @@ impl ZoneEntry {
             }
             if let Some(event) = event {
                 self.apply(event, context);
+            }
+            // A secondary may have been turned away meanwhile.
+            if held_back_transfers && !self.data.holds_back_transfers() {
+                self.apply(Event::NotifyRequested, context);
             }
         }
         self.update_snapshot();

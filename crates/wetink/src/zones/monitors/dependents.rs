@@ -26,7 +26,7 @@ impl Dependents {
                 .targets
                 .values()
                 .flat_map(|target| &target.names)
-                .chain(&computed.unused_targets)
+                .chain(&computed.plain_data_targets)
         });
         let new: BTreeSet<TreeKey> = names.map(|name| tree_key(name.as_name())).collect();
         let old = self.names.remove(zone).unwrap_or_default();

@@ -29,15 +29,15 @@ pub struct Monitors {
 
 impl Monitors {
     /// `reply` is sent once no zone is recomputing.
-    pub fn wait_for_computed(&mut self, reply: oneshot::Sender<()>) {
+    pub fn wait_for_recompute(&mut self, reply: oneshot::Sender<()>) {
         self.waiting.retain(|earlier| !earlier.is_closed());
         self.waiting.push(reply);
     }
 
-    /// Follows what the zones have done since the last call.
-    pub fn follow(&mut self, entries: &mut Entries, context: &mut Context) {
+    /// Acts on what the zones have done since the last call.
+    pub fn update(&mut self, entries: &mut Entries, context: &mut Context) {
         for zone in std::mem::take(&mut context.recomputed) {
-            self.watch_for(&zone, entries, context);
+            self.update_zone(&zone, entries, context);
         }
         for zone in std::mem::take(&mut context.published) {
             for dependent in self.dependents.of(&zone) {
@@ -54,22 +54,22 @@ impl Monitors {
     }
 
     /// Starts to watch what the zone now depends on, and stops watching what it no longer does.
-    fn watch_for(&mut self, zone: &ZoneName, entries: &mut Entries, context: &mut Context) {
+    fn update_zone(&mut self, zone: &ZoneName, entries: &mut Entries, context: &mut Context) {
         let Some(entry) = entries.get_mut(zone) else {
             self.checks.forget(zone, context);
             self.outside_names.forget(zone, context);
             self.dependents.set(zone, None);
             return;
         };
-        self.checks.watch_for(entry, context);
-        let has_answers = self.outside_names.watch_for(entry, context);
+        self.checks.update_zone(entry, context);
+        let has_cached_results = self.outside_names.update_zone(entry, context);
         let computed = entry.data().computed.as_deref();
         // Another zone may have changed after this one read it, and before it was watched.
         let reads_new_names = self.dependents.set(zone, computed);
         let must_store = computed.is_some_and(|computed| computed.stored.write_error.is_some());
         let retry = must_store.then(|| context.now.monotonic + STORE_RETRY);
         context.scheduler.set(&Timer::Recompute(zone.clone()), retry);
-        if has_answers || reads_new_names {
+        if has_cached_results || reads_new_names {
             entry.recompute(context);
         }
     }

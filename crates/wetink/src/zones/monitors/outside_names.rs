@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
+use tokio_util::sync::DropGuard;
 use wetink_core::UnixTime;
 use wetink_core::computed::{Family, Resolution};
 use wetink_wire::ZoneName;
@@ -12,7 +14,12 @@ use crate::zones::computed::{MAX_UNSTORED_TIME, ResolvedName, Target};
 use crate::zones::context::{Context, Timer};
 use crate::zones::entries::Entries;
 use crate::zones::entry::ZoneEntry;
-use crate::zones::message::Effect;
+use crate::zones::message::{Admission, Effect};
+
+/// A zone recomputes and stores all of its aliases together. So it collects changes for this long
+/// for each of its targets.
+const DELAY_PER_TARGET: Duration = Duration::from_micros(200);
+const MAX_DELAY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct OutsideNames {
@@ -23,9 +30,9 @@ pub struct OutsideNames {
 /// It has either one request under way, or a timer for the next.
 #[derive(Default)]
 struct OutsideName {
-    /// If there are none, it is kept only until its request ends.
     zones: BTreeSet<ZoneName>,
-    is_under_way: bool,
+    /// It is there while a request is under way, and dropping it cancels that.
+    request: Option<DropGuard>,
     resolution: Resolution,
     /// None until the first request has ended.
     resolved: Option<Arc<ResolvedName>>,
@@ -36,7 +43,7 @@ struct OutsideName {
 impl OutsideNames {
     /// Resolves the names that the zone needs now. Says whether it has got answers that were known
     /// already.
-    pub(super) fn watch_for(&mut self, entry: &mut ZoneEntry, context: &mut Context) -> bool {
+    pub(super) fn update_zone(&mut self, entry: &mut ZoneEntry, context: &mut Context) -> bool {
         let data = entry.data();
         let zone = data.config.name.clone();
         let resolvers = Resolvers::of(&data.config);
@@ -50,7 +57,7 @@ impl OutsideNames {
             self.release(request, &zone, context);
             entry.observe(|observations| _ = observations.names.remove(&request.name));
         }
-        let mut has_answers = false;
+        let mut has_cached_results = false;
         for request in new.difference(&old) {
             let name = self.names.entry(request.clone()).or_default();
             name.zones.insert(zone.clone());
@@ -59,16 +66,16 @@ impl OutsideNames {
                     entry.observe(|observations| {
                         _ = observations.names.insert(request.name.clone(), resolved)
                     });
-                    has_answers = true;
+                    has_cached_results = true;
                 }
-                None if name.is_under_way => {}
+                None if name.request.is_some() => {}
                 None => self.start_request(request.clone(), context),
             }
         }
         if !new.is_empty() {
             self.by_zone.insert(zone, new);
         }
-        has_answers
+        has_cached_results
     }
 
     pub(super) fn forget(&mut self, zone: &ZoneName, context: &mut Context) {
@@ -79,8 +86,11 @@ impl OutsideNames {
 
     pub fn start_request(&mut self, request: Arc<ResolveRequest>, context: &mut Context) {
         if let Some(name) = self.names.get_mut(&request) {
-            name.is_under_way = true;
-            context.effects.push(Effect::Resolve(request));
+            let is_failing =
+                name.resolved.as_ref().is_some_and(|resolved| resolved.error.is_some());
+            let (admission, guard) = Admission::new(is_failing);
+            name.request = Some(guard);
+            context.effects.push(Effect::Resolve(request, admission));
         }
     }
 
@@ -91,11 +101,8 @@ impl OutsideNames {
         entries: &mut Entries,
         context: &mut Context,
     ) {
-        let Some(name) = self.names.get_mut(&request).filter(|name| !name.zones.is_empty()) else {
-            self.names.remove(&request);
-            return;
-        };
-        name.is_under_way = false;
+        let Some(name) = self.names.get_mut(&request) else { return };
+        name.request = None;
         let now = context.now.unix();
         let error = describe_failure(&result);
         let has_any_answer = result.iter().any(Result::is_ok);
@@ -124,7 +131,10 @@ impl OutsideNames {
                 _ = observations.names.insert(request.name.clone(), resolved.clone())
             });
             if must_recompute {
-                entry.recompute(context);
+                let targets = self.by_zone.get(zone).map_or(0, BTreeSet::len);
+                let delay = DELAY_PER_TARGET.mul_f64(targets as f64).min(MAX_DELAY);
+                let timer = Timer::TargetsChanged(zone.clone());
+                context.scheduler.set_if_unset(&timer, context.now.monotonic + delay);
             }
         }
         name.resolved = Some(resolved);
@@ -133,7 +143,7 @@ impl OutsideNames {
     fn release(&mut self, request: &Arc<ResolveRequest>, zone: &ZoneName, context: &mut Context) {
         let Some(name) = self.names.get_mut(request) else { return };
         name.zones.remove(zone);
-        if name.zones.is_empty() && !name.is_under_way {
+        if name.zones.is_empty() {
             self.names.remove(request);
             context.scheduler.set(&Timer::Resolve(request.clone()), None);
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tokio::sync::oneshot;
+use wetink_core::computed::{Family, MemberState};
 use wetink_core::lifecycle::Event;
 
 use super::TaskOutput;
@@ -25,8 +26,19 @@ pub fn execute(
         Some(computed) => command.execute(env, &data.config, &mut Arc::make_mut(computed).stored),
         None => command.execute_offline(env, &data.config),
     };
+    let output = recompute(data, env);
+    let result = result.map(|message| message + warning(data, command));
     if let Ok(message) = &result {
         tracing::info!(zone = %data.config.name, "{message}");
     }
-    recompute(data, env).with_reply(reply, result)
+    output.with_reply(reply, result)
+}
+
+fn warning(data: &ZoneData, command: &MemberCommand) -> &'static str {
+    let pool =
+        data.computed.as_ref().and_then(|state| state.records.pools.get(&command.member.pool));
+    match pool.and_then(|pool| pool.best_state(Family::of(command.member.address))) {
+        Some(MemberState::Unhealthy) => "; NO HEALTHY MEMBER of its family is enabled",
+        _ => "",
+    }
 }

@@ -19,7 +19,7 @@ use crate::diagnostic::describe;
 use crate::storage::journal::{Damaged, JournalKind, ZoneMetadata};
 use crate::telemetry::progress::Progress;
 use crate::zones::batch::LoadReport;
-use crate::zones::computed::LoadKind;
+use crate::zones::computed::{ComputedState, LoadKind};
 use crate::zones::content::{self, Content, ParsedFile, WithUpdates};
 use crate::zones::data::{self, ZoneData};
 use crate::zones::diffs::Diffs;
@@ -81,7 +81,7 @@ pub struct Load {
     /// Whether a zone that is new or has new settings gets a line in the log.
     pub log_each_zone: bool,
     pub max_udp_size: u16,
-    /// Whether every catalog has told its members.
+    /// Whether the members of all catalogs are known.
     pub knows_all_zones: bool,
 }
 
@@ -169,11 +169,9 @@ impl Load {
             }
         };
 
-        if let Some(content) =
-            merged.as_ref().map(|merged| &merged.content).or(new.content.as_ref())
-        {
-            self.check_computed(old, env, content)?;
-        }
+        let content = merged.as_ref().map(|merged| &merged.content).or(new.content.as_ref());
+        let computed =
+            content.map(|content| self.compute(old, env, content)).transpose()?.flatten();
 
         // The keys come after the records, so that none are made for a zone that is broken.
         match keys::open(&mut new, env) {
@@ -191,7 +189,7 @@ impl Load {
                 if merged.was_edited || !old.has_stored_updates() {
                     findings.notes.extend(merged.note());
                 }
-                new.commit(env, merged.content.clone(), || store_merge(env, &merged))?;
+                new.commit(env, merged.content.clone(), computed, || store_merge(env, &merged))?;
             }
             None => new.sign_again(env)?,
         }
@@ -203,14 +201,21 @@ impl Load {
         Ok((new, findings))
     }
 
-    fn check_computed(&self, old: &ZoneData, env: &Environment, content: &Content) -> Result<()> {
-        let Some(computed) = old.compute(env, &self.config, content) else { return Ok(()) };
+    /// Fails if a range, pool or alias has a problem that must keep `content` from being loaded.
+    fn compute(
+        &self,
+        old: &ZoneData,
+        env: &Environment,
+        content: &Content,
+    ) -> Result<Option<ComputedState>> {
+        let Some(computed) = old.compute(env, &self.config, content) else { return Ok(None) };
         let load = LoadKind {
             is_primary: !self.config.is_secondary(),
             is_reload: old.signed.is_some(),
             knows_all_zones: self.knows_all_zones,
         };
-        computed.check_load(env, content, old.computed.as_deref(), load)
+        computed.check_load(env, content, old.computed.as_deref(), load)?;
+        Ok(Some(computed))
     }
 
     /// The zone file with the updates, or none if neither has changed.

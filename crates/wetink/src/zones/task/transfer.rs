@@ -90,7 +90,9 @@ fn take_version(
         if data.config.is_catalog() { Some(Arc::new(catalog::members(zone)?)) } else { None };
     let journal = env.state_dir.journal(JournalKind::Copy, zone.apex());
     let previous = data.zone().cloned();
-    data.commit(env, Content { zone: zone.clone(), file: None }, || {
+    let content = Content { zone: zone.clone(), file: None };
+    let computed = data.compute(env, &data.config, &content);
+    data.commit(env, content, computed, || {
         // This is none if the change could not be appended, and the whole zone must be written.
         let needs_compaction = diff.and_then(|diff| {
             let (from, _) = diff.serials()?;

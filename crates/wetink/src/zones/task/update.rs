@@ -13,6 +13,7 @@ use wetink_wire::message::{ExtendedError, Rcode};
 use super::{TaskContext, TaskOutput, repair, serials};
 use crate::storage::journal::{JournalKind, ZoneMetadata};
 use crate::zones::Environment;
+use crate::zones::computed::ComputedState;
 use crate::zones::content::{self, Content};
 use crate::zones::data::ZoneData;
 use crate::zones::diffs::Diffs;
@@ -48,11 +49,9 @@ fn apply(
     let key = request.requester.key.as_ref().map(tracing::field::display);
     let updated = request.update(&old, data.signed.as_ref(), &context.acl.update);
     let checked = updated.and_then(|changed| {
-        let Some((new, diff)) = changed else { return Ok(None) };
-        let new = Arc::new(new);
-        check_computed(data, env, &new).map(|()| Some((new, diff)))
+        changed.map(|(zone, diff)| NewVersion::check(data, env, zone, diff)).transpose()
     });
-    let (new, diff) = match checked {
+    let NewVersion { zone: new, diff, computed } = match checked {
         Ok(Some(changed)) => changed,
         Ok(None) => return (Rcode::NOERROR, None),
         Err(UpdateError { rcode, reason }) => {
@@ -61,7 +60,7 @@ fn apply(
         }
     };
     let soa = new.soa();
-    if let Err(error) = store(data, env, &old, new, &diff) {
+    if let Err(error) = store(data, env, &old, new, computed, &diff) {
         tracing::error!(%zone, %client, key, "an update failed: {error:#}");
         output.event = Some(Event::Stored(Err(format!("updates cannot be stored: {error:#}"))));
         return (
@@ -79,16 +78,35 @@ fn apply(
     (Rcode::NOERROR, None)
 }
 
-/// Refuses a version that goes against a pool or an alias. What was wrong before the update is not
-/// held against it.
-fn check_computed(data: &ZoneData, env: &Environment, zone: &Arc<Zone>) -> Result<(), UpdateError> {
-    let content = Content { zone: zone.clone(), file: data.file_state().cloned() };
-    let Some(computed) = data.compute(env, &data.config, &content) else { return Ok(()) };
-    match computed.new_problems(data.computed.as_deref()).find(|problem| problem.refuses_update()) {
-        Some(problem) => {
-            Err(UpdateError { rcode: Rcode::REFUSED, reason: problem.message().to_owned() })
+/// The result of an update, which is yet to be stored.
+struct NewVersion {
+    zone: Arc<Zone>,
+    diff: Diff,
+    computed: Option<ComputedState>,
+}
+
+impl NewVersion {
+    /// Refuses a version that goes against a pool or an alias. What was wrong before the update is
+    /// not held against it.
+    fn check(
+        data: &ZoneData,
+        env: &Environment,
+        zone: Zone,
+        diff: Diff,
+    ) -> Result<Self, UpdateError> {
+        let content = Content { zone: Arc::new(zone), file: data.file_state().cloned() };
+        let computed = data.compute(env, &data.config, &content);
+        if let Some(computed) = &computed
+            && let Some(problem) = computed
+                .new_problems(data.computed.as_deref())
+                .find(|problem| problem.refuses_update())
+        {
+            return Err(UpdateError {
+                rcode: Rcode::REFUSED,
+                reason: problem.message().to_owned(),
+            });
         }
-        None => Ok(()),
+        Ok(Self { zone: content.zone, diff, computed })
     }
 }
 
@@ -97,6 +115,7 @@ fn store(
     env: &Environment,
     old: &Zone,
     new: Arc<Zone>,
+    computed: Option<ComputedState>,
     diff: &Diff,
 ) -> Result<()> {
     repair_journal_if_needed(data, env)?;
@@ -124,7 +143,7 @@ fn store(
     }
     let content = Content { zone: new, file: Some(file.clone()) };
     let mut is_verified = true;
-    data.commit(env, content, || {
+    data.commit(env, content, computed, || {
         let needs_compaction = journal.append(serial, new_serial, diff, now)?;
         if needs_compaction && let Err(error) = journal.compact() {
             tracing::warn!(zone = %old.apex(), "cannot compact the journal: {error:#}");

@@ -30,11 +30,11 @@ pub struct PoolState {
     pool: Arc<Pool>,
     states: Vec<MemberState>,
     /// For each family that the pool has members of.
-    selections: [Option<Selection>; 2],
+    by_family: [Option<Choices>; 2],
     default_addresses: Addresses,
 }
 
-/// The rest follows from these.
+/// The other fields are derived from these two.
 impl PartialEq for PoolState {
     fn eq(&self, other: &Self) -> bool {
         self.states == other.states && self.pool == other.pool
@@ -42,7 +42,7 @@ impl PartialEq for PoolState {
 }
 
 /// The RRset that one client gets.
-pub(crate) struct Selected<'p> {
+pub(crate) struct ClientChoice<'p> {
     pub(crate) packed: &'p [u8],
     /// Which of the family's [RRsets](PoolState::rrset_count) it is.
     pub(crate) index: usize,
@@ -54,12 +54,12 @@ pub(crate) struct Selected<'p> {
 impl PoolState {
     /// `states` has one for each member.
     pub fn new(pool: Arc<Pool>, states: Vec<MemberState>) -> Self {
-        let selections = Family::ALL.map(|family| Selection::new(&pool, family, &states));
-        let default_addresses = selections.each_ref().map(|selection| {
-            let members = selection.as_ref().map(|selection| &selection.choices[DEFAULT].members);
+        let by_family = Family::ALL.map(|family| Choices::new(&pool, family, &states));
+        let default_addresses = by_family.each_ref().map(|choices| {
+            let members = choices.as_ref().map(|choices| &choices.all[DEFAULT].members);
             Some(address_set(&pool, members.map_or(&[], Vec::as_slice)))
         });
-        Self { pool, states, selections, default_addresses }
+        Self { pool, states, by_family, default_addresses }
     }
 
     /// Its settings.
@@ -72,6 +72,12 @@ impl PoolState {
         &self.states
     }
 
+    /// The state of the members that are answered, if the pool has any of this family.
+    pub fn best_state(&self, family: Family) -> Option<MemberState> {
+        let choices = self.by_family[family as usize].as_ref()?;
+        choices.all[DEFAULT].members.first().map(|&index| self.states[index])
+    }
+
     /// The members for a client that none is meant for.
     pub fn default_addresses(&self) -> &Addresses {
         &self.default_addresses
@@ -79,34 +85,34 @@ impl PoolState {
 
     /// The members of one family that are chosen for `client`, by index.
     pub fn chosen_members(&self, family: Family, client: IpAddr) -> &[usize] {
-        let selection = self.selections[family as usize].as_ref();
-        selection.map_or(&[], |selection| &selection.choices[selection.choose(client)].members)
+        let choices = self.by_family[family as usize].as_ref();
+        choices.map_or(&[], |choices| &choices.all[choices.choose(client)].members)
     }
 
     /// How many different RRsets of one family can be answered.
     pub(crate) fn rrset_count(&self, family: Family) -> usize {
-        self.selections[family as usize].as_ref().map_or(0, |selection| selection.rrsets.len())
+        self.by_family[family as usize].as_ref().map_or(0, |choices| choices.rrsets.len())
     }
 
     /// Whether all clients get the same choice.
     pub(crate) fn is_same_for_all(&self, family: Family) -> bool {
-        let selection = self.selections[family as usize].as_ref();
-        selection.is_none_or(|selection| selection.choices.len() == 1)
+        let choices = self.by_family[family as usize].as_ref();
+        choices.is_none_or(|choices| choices.all.len() == 1)
     }
 
-    pub(crate) fn select(&self, family: Family, client: Client) -> Option<Selected<'_>> {
-        let selection = self.selections[family as usize].as_ref()?;
-        let choice = selection.choose(client.address);
-        let index = selection.choices[choice].draw(client.draw);
-        let scope = if client.needs_scope { selection.scope(client.address, choice) } else { 0 };
-        Some(Selected { packed: &selection.rrsets[index], index, scope })
+    pub(crate) fn choose(&self, family: Family, client: Client) -> Option<ClientChoice<'_>> {
+        let choices = self.by_family[family as usize].as_ref()?;
+        let choice = choices.choose(client.address);
+        let index = choices.all[choice].draw(client.draw);
+        let scope = if client.needs_scope { choices.scope(client.address, choice) } else { 0 };
+        Some(ClientChoice { packed: &choices.rrsets[index], index, scope })
     }
 }
 
 /// The choices among the members of one family.
-struct Selection {
+struct Choices {
     /// No two have the same members.
-    choices: Vec<Choice>,
+    all: Vec<Choice>,
     /// Every RRset that can be answered, packed.
     rrsets: Vec<Vec<u8>>,
     /// For each family of clients: the choice, or none where the client's location decides.
@@ -133,13 +139,13 @@ impl Choice {
     }
 }
 
-impl Selection {
+impl Choices {
     fn new(pool: &Pool, family: Family, states: &[MemberState]) -> Option<Self> {
         let usable = pool.usable_members(family, states);
         if usable.is_empty() {
             return None;
         }
-        let mut builder = SelectionBuilder::new(pool, usable);
+        let mut builder = ChoicesBuilder::new(pool, usable);
         let locations = pool.geo.as_deref().map_or(&[][..], GeoTable::locations);
         let by_location: Vec<usize> =
             locations.iter().map(|&location| builder.choice_in(location)).collect();
@@ -147,11 +153,11 @@ impl Selection {
         let elsewhere = if depends_on_location { None } else { Some(DEFAULT) };
         let by_network = Family::ALL.map(|clients| builder.map_networks(clients, elsewhere));
 
-        let SelectionBuilder { mut choices, rrsets, .. } = builder;
+        let ChoicesBuilder { mut choices, rrsets, .. } = builder;
         for (location, &choice) in by_location.iter().enumerate() {
             choices[choice].locations.grow_and_insert(location);
         }
-        Some(Self { choices, rrsets, by_network, by_location, geo: pool.geo.clone() })
+        Some(Self { all: choices, rrsets, by_network, by_location, geo: pool.geo.clone() })
     }
 
     fn choose(&self, client: IpAddr) -> usize {
@@ -195,14 +201,14 @@ impl Selection {
         let by_network = map.values()[index];
         let whole = by_network.is_some_and(|other| other != choice).then_some(interval);
         let geo = self.geo.as_deref().filter(|_| by_network.is_none());
-        let locations = &self.choices[choice].locations;
+        let locations = &self.all[choice].locations;
         let parts = geo.map(|geo| geo.parts_outside(family, interval, locations));
         whole.into_iter().chain(parts.into_iter().flatten())
     }
 }
 
 /// Numbers the choices and the RRsets, so that equal ones are one.
-struct SelectionBuilder<'p> {
+struct ChoicesBuilder<'p> {
     pool: &'p Pool,
     /// The usable members that each rule is in.
     members_by_rule: HashMap<ClientRule, Vec<usize>>,
@@ -212,7 +218,7 @@ struct SelectionBuilder<'p> {
     rrset_indexes: HashMap<Vec<usize>, usize>,
 }
 
-impl<'p> SelectionBuilder<'p> {
+impl<'p> ChoicesBuilder<'p> {
     fn new(pool: &'p Pool, usable: Vec<usize>) -> Self {
         let mut members_by_rule = HashMap::<ClientRule, Vec<usize>>::new();
         let mut for_anyone = Vec::new();
