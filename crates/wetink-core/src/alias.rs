@@ -9,7 +9,7 @@ use crate::computed::{AddressSet, Family, PoolState};
 use crate::zone::{AliasRecord, Location, Node, Zone};
 
 /// The most names that one alias may lead through.
-pub const MAX_NAMES: usize = 16;
+pub const MAX_CHAIN_LEN: usize = 16;
 
 /// Which of the server's zones holds a name.
 #[derive(Clone)]
@@ -46,7 +46,7 @@ pub enum ChainEnd {
     OutOfService,
     /// It has come up before.
     Loop,
-    /// It leads on, but the chain has [`MAX_NAMES`] names.
+    /// It leads on, but the chain has [`MAX_CHAIN_LEN`] names.
     TooLong,
 }
 
@@ -61,7 +61,7 @@ enum Step {
 pub fn follow(target: &ZoneName, mut zone_of: impl FnMut(Name<'_>) -> EnclosingZone) -> Chain {
     let mut chain = Chain { names: Vec::new(), ttl: u32::MAX, end: ChainEnd::TooLong };
     let mut name = target.clone();
-    while chain.names.len() < MAX_NAMES {
+    while chain.names.len() < MAX_CHAIN_LEN {
         let step = match zone_of(name.as_name()) {
             _ if chain.names.contains(&name) => Step::End(ChainEnd::Loop),
             EnclosingZone::Serving(zone) => step(&zone, name.as_name()),
@@ -116,7 +116,7 @@ fn step_at(zone: &Zone, name: Name<'_>, node: Node<'_>) -> Step {
     {
         return Step::LeadsTo { name: target.into(), ttl: cname.ttl };
     }
-    let range_record = zone.range_record(name).filter(|_| node.is_in_range());
+    let range_record = zone.range_record(name, node);
     let addresses = |family: Family| match (node.rrset(family.rtype()), range_record) {
         (Some(_), Some(record)) => AddressSet::new([record.address], record.range.ttl),
         (Some(rrset), None) => AddressSet::new(rrset.records().filter_map(address_in), rrset.ttl),

@@ -17,7 +17,7 @@ const DEFAULT: usize = 0;
 /// Who asks.
 #[derive(Clone, Copy)]
 pub(crate) struct Client {
-    /// That of its subnet, if the resolver gives one, and otherwise the resolver's own.
+    /// The address from EDNS Client Subnet, or else the resolver's own.
     pub(crate) address: IpAddr,
     /// Whether the address is that of a subnet, so that the answer needs a scope.
     pub(crate) needs_scope: bool,
@@ -146,7 +146,7 @@ impl Choices {
             return None;
         }
         let mut builder = ChoicesBuilder::new(pool, usable);
-        let locations = pool.geo.as_deref().map_or(&[][..], GeoTable::locations);
+        let locations = pool.locations();
         let by_location: Vec<usize> =
             locations.iter().map(|&location| builder.choice_in(location)).collect();
         let depends_on_location = by_location.iter().any(|&choice| choice != DEFAULT);

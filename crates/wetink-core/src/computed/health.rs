@@ -19,7 +19,7 @@ pub struct Health {
 }
 
 impl Health {
-    /// It is false until the first check has ended.
+    /// A member counts as healthy until its first check has ended.
     pub fn is_unhealthy(&self) -> bool {
         self.is_healthy == Some(false)
     }

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use wetink_wire::ZoneName;
 
-use super::GeoTable;
 use super::address::Family;
+use super::{GeoLocation, GeoTable};
 
 /// Gives a name its A and AAAA records, chosen by the members' health and by the client.
 #[derive(Clone, PartialEq, Eq)]
@@ -82,6 +82,11 @@ pub enum MemberState {
 }
 
 impl Pool {
+    /// The locations of its database, if it uses one.
+    pub fn locations(&self) -> &[GeoLocation] {
+        self.geo.as_deref().map_or(&[], GeoTable::locations)
+    }
+
     /// The members that answers are chosen from, by index. `states` has one for each member.
     ///
     /// They are the healthy ones, or else the unhealthy ones. A name must have the same types at

@@ -38,8 +38,7 @@ impl Range {
     pub fn longest_reverse_name(&self, apex: Name<'_>) -> Option<NameBuf> {
         let mut last = self.network.broadcast();
         if let Some(zone_network) = spelling::parse_classless_apex(apex) {
-            let overlaps =
-                self.network.contains(&zone_network) || zone_network.contains(&self.network);
+            let overlaps = networks_overlap(self.network, zone_network);
             let usual = spelling::reverse_name(last.min(zone_network.broadcast()).into());
             return apex.child(usual.as_name().first_label()).ok().filter(|_| overlaps);
         }
@@ -53,7 +52,7 @@ impl Range {
 
     /// Whether any address is in both networks.
     pub fn overlaps(&self, other: &Self) -> bool {
-        self.network.contains(&other.network) || other.network.contains(&self.network)
+        networks_overlap(self.network, other.network)
     }
 
     /// Whether one label could stand for an address of each, although the networks are apart. With
@@ -97,4 +96,8 @@ impl Range {
         let label = spelling::label(self.network.addr());
         format!("{}{}", self.prefix, label.split_inclusive('-').next().unwrap_or_default())
     }
+}
+
+fn networks_overlap(a: IpNet, b: IpNet) -> bool {
+    a.contains(&b) || b.contains(&a)
 }

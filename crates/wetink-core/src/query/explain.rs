@@ -12,7 +12,7 @@ use crate::computed::{Client, PoolState, Range};
 use crate::denial::{Denial, NameSpace};
 use crate::query::plan::{CacheLocation, Entry, Plan};
 use crate::query::render::{RenderJob, Renderer};
-use crate::zone::{Location, Node, Zone};
+use crate::zone::{Location, Zone};
 use crate::zone_table::SignedZone;
 
 /// The reasoning behind a response to a client that wants DNSSEC records.
@@ -198,7 +198,7 @@ fn describe_step(zone: &Zone, name: Name<'_>) -> Step {
         Location::Missing { encloser, .. } => zone.wildcard_below(encloser.name),
         Location::Below(_) => None,
     };
-    let range_record = zone.range_record(name).filter(|_| node.is_some_and(Node::is_in_range));
+    let range_record = node.and_then(|node| zone.range_record(name, node));
     Step {
         name: name.to_buf(),
         finding: find(zone, name),

@@ -160,9 +160,7 @@ impl<'z> Lookup<'z, '_> {
         rrset: Rrset<'z>,
     ) -> &mut Entry<'z> {
         let ExistingName { name, node, cname } = found;
-        if node.is_in_range()
-            && let Some(record) = self.zone.range_record(name)
-        {
+        if let Some(record) = self.zone.range_record(name, node) {
             let cache = CacheLocation::without_node(cname, record.rtype);
             let write = |rdata: &mut Vec<u8>| record.write_rdata(rdata);
             return self.plan.add_synthesized(

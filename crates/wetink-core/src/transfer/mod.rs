@@ -9,7 +9,7 @@ pub use history::{Histories, TransferClient};
 pub use receiver::{LeftOut, Received, TransferReceiver};
 pub use serials::{SerialLog, SerialRange};
 pub use source::TransferSource;
-use wetink_wire::message::{Message, OptionCode, RawRecord};
+use wetink_wire::message::{Message, OptionCode, RawRecord, received_ttl};
 use wetink_wire::rdata;
 
 use crate::zone::{InvalidZone, Record};
@@ -28,8 +28,7 @@ pub fn read_record(message: &Message<'_>, raw: &RawRecord) -> Result<Record, Inv
     rdata::decompress(rtype, message.octets, raw.rdata.clone(), &mut data).map_err(|cause| {
         InvalidZone(format!("the {rtype} record of {owner} is not valid: {cause}"))
     })?;
-    // A TTL with its top bit set counts as zero (RFC 2181 §8).
-    let ttl = if raw.ttl.cast_signed() < 0 { 0 } else { raw.ttl };
+    let ttl = received_ttl(raw.ttl);
     Ok(Record::new(owner.as_name(), rtype, ttl, &data))
 }
 

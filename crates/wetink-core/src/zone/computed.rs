@@ -172,9 +172,10 @@ impl Zone {
         is_computed && node.rrsets().any(|rrset| rtype == Rtype::ANY || rrset.rtype == rtype)
     }
 
-    /// The record of a name whose node [is in a range](Node::is_in_range).
-    pub(crate) fn range_record(&self, name: Name<'_>) -> Option<RangeRecord<'_>> {
-        self.overlay.as_ref()?.ranges.deepest(name)?.record
+    /// The record of `name`, if its `node` [is in a range](Node::is_in_range).
+    pub(crate) fn range_record(&self, name: Name<'_>, node: Node<'_>) -> Option<RangeRecord<'_>> {
+        let overlay = self.overlay.as_ref().filter(|_| node.is_in_range())?;
+        overlay.ranges.deepest(name)?.record
     }
 
     /// The pool that gives `node` its addresses, by itself or through an alias.

@@ -16,3 +16,8 @@ pub use writer::{Case, Mark, Writer};
 pub const MAX_LEN: usize = 65535;
 /// The octets that every client accepts over UDP (RFC 1035 §4.2.1).
 pub const MIN_UDP_LEN: usize = 512;
+
+/// A TTL with its top bit set counts as zero (RFC 2181 §8).
+pub fn received_ttl(ttl: u32) -> u32 {
+    if ttl.cast_signed() < 0 { 0 } else { ttl }
+}

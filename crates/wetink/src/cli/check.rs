@@ -14,7 +14,7 @@ use wetink_wire::zonefile::Severity;
 
 use super::is_closed_pipe;
 use super::source::{Parents, Source};
-use crate::config::{Config, RangeConfig, Role, ZoneConfig};
+use crate::config::{Config, Role, ZoneConfig};
 use crate::daemon::privileges;
 use crate::diagnostic::describe;
 use crate::keys::{Guard, KeyContext, Keyring, LocalParent};
@@ -132,16 +132,15 @@ fn ranges_with_one_half(zones: &[Arc<ZoneConfig>]) -> Vec<String> {
         reverse.extend(computed.reverse.iter().map(|config| (config.range.network, config)));
     }
     let mut warnings = Vec::new();
-    for (network, RangeConfig { range, line }) in
-        forward.iter().chain(&reverse).map(|(network, config)| (network, &***config))
-    {
+    for (network, config) in forward.iter().chain(&reverse) {
+        let range = &config.range;
         let missing = match (forward.contains_key(network), reverse.contains_key(network)) {
             (false, _) => format!("forward half, since no zone holds {}", range.domain),
             (_, false) => format!("reverse half, since no zone holds {}", range.reverse_domain()),
             _ => continue,
         };
         let message = format!("the range {network} lacks its {missing}");
-        warnings.push(line.show(
+        warnings.push(config.line.show(
             Severity::Warning,
             &message,
             Some("add that zone, unless another server has it"),

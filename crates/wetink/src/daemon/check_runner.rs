@@ -17,7 +17,7 @@ use crate::zones::{Admission, CheckTicket, Message, ZonesHandle};
 /// The most checks that are under way, each with one socket.
 const MAX_CHECKS: usize = 4096;
 /// The most names that are being resolved.
-const MAX_NAMES: usize = 256;
+const MAX_RESOLUTIONS: usize = 256;
 /// Both families are asked for at once, and a repeated question takes a new socket.
 const SOCKETS_PER_NAME: usize = 6;
 /// A request that waits longer for its turn is worth a warning.
@@ -50,7 +50,7 @@ impl CheckRunner {
             check_permits: Permits::new("health checks", sockets.min(MAX_CHECKS)),
             resolve_permits: Permits::new(
                 "queries for aliases",
-                (sockets / SOCKETS_PER_NAME).min(MAX_NAMES),
+                (sockets / SOCKETS_PER_NAME).min(MAX_RESOLUTIONS),
             ),
         };
         let runner = Self { runtime: runtime.handle().clone(), clients: Arc::new(clients) };

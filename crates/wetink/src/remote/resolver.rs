@@ -16,10 +16,10 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::net::xfer::{DnsHandle, FirstAnswer};
 use hickory_resolver::{ConnectionProvider, PoolContext, TlsConfig};
 use tokio::time::timeout;
-use wetink_core::alias::MAX_NAMES;
+use wetink_core::alias::MAX_CHAIN_LEN;
 use wetink_core::computed::{AddressSet, Family, MAX_ADDRESSES};
 use wetink_wire::ZoneName;
-use wetink_wire::message::Rcode;
+use wetink_wire::message::{Rcode, received_ttl};
 use wetink_wire::zonefile::MAX_TTL;
 
 use crate::config::ZoneConfig;
@@ -136,7 +136,7 @@ impl Stub {
         Err(anyhow!(errors.join(", and ")))
     }
 
-    /// An error, but for [`NoSuchName`], ends a sentence about the resolver.
+    /// Each error but [`NoSuchName`] is worded to follow the resolver's address.
     async fn look_up(
         &self,
         resolver: Resolver,
@@ -146,7 +146,7 @@ impl Stub {
         let mut name = name.clone();
         let mut ttl = MAX_TTL;
         let mut answers: Vec<Record> = Vec::new();
-        for _ in 0..MAX_NAMES {
+        for _ in 0..MAX_CHAIN_LEN {
             // If a chain of CNAMEs ends without data, its last name is asked for by itself.
             if answers.iter().all(|record| record.name != name) {
                 let query = Query::query(name.clone(), rtype);
@@ -168,7 +168,7 @@ impl Stub {
                 records.len() <= MAX_ADDRESSES,
                 "gives more than {MAX_ADDRESSES} {rtype} records"
             );
-            if let Some(least) = records.iter().map(|record| ttl_of(record)).min() {
+            if let Some(least) = records.iter().map(|record| received_ttl(record.ttl)).min() {
                 let addresses = records.iter().filter_map(|record| record.data.ip_addr());
                 return Ok((AddressSet::new(addresses, ttl.min(least)), ttl.min(least)));
             }
@@ -176,10 +176,10 @@ impl Stub {
             let Some(cname @ Record { data: RData::CNAME(target), .. }) = cname else {
                 bail!("gives no {rtype} record, and denies none");
             };
-            ttl = ttl.min(ttl_of(cname));
+            ttl = ttl.min(received_ttl(cname.ttl));
             name = target.0.clone();
         }
-        bail!("gives a loop of CNAMEs, or more than {MAX_NAMES}")
+        bail!("gives a loop of CNAMEs, or more than {MAX_CHAIN_LEN}")
     }
 
     /// Asks over UDP, and again over TCP if the response is truncated.
@@ -204,14 +204,12 @@ fn nodata_ttl(response: &DnsResponse) -> Result<u32> {
     }
     let is_referral =
         response.authorities.iter().any(|record| record.record_type() == RecordType::NS);
-    let has_looked = response.recursion_available || response.authoritative;
-    ensure!(has_looked && !is_referral, "gives no answer, and so does not resolve for this server");
+    let is_ra_or_aa = response.recursion_available || response.authoritative;
+    ensure!(
+        is_ra_or_aa && !is_referral,
+        "gives no answer, and so does not resolve for this server"
+    );
     Ok(DEFAULT_NEGATIVE_TTL)
-}
-
-/// A TTL with its top bit set counts as 0 (RFC 2181 §8).
-fn ttl_of(record: &Record) -> u32 {
-    if record.ttl > MAX_TTL { 0 } else { record.ttl }
 }
 
 fn describe(error: NetError) -> anyhow::Error {

@@ -1,7 +1,7 @@
 //! What an operator should know about a zone's settings: which methods of denial it fits, what may
 //! go wrong at its secondaries, and what has no effect.
 
-use wetink_core::computed::{ClientRule, GeoTable, Member, PoolAnswer};
+use wetink_core::computed::{ClientRule, Member, PoolAnswer};
 use wetink_core::denial::{Alphabet, DenialSettings, MaxNameLength, Method, Underscore};
 use wetink_core::query::explain::typical_denial;
 use wetink_core::sign::Lifetimes;
@@ -132,7 +132,7 @@ pub fn unused_computed_settings(config: &ZoneConfig, zone: Option<&Zone>) -> Vec
             warnings
                 .push(format!("the weights of the pool {name} count only with `answer = \"one\"`"));
         }
-        let locations = pool.geo.as_deref().map_or(&[][..], GeoTable::locations);
+        let locations = pool.locations();
         let is_unknown = |rule: &&ClientRule| match **rule {
             ClientRule::Network(_) => false,
             ClientRule::Country(code) => locations.iter().all(|known| known.country != Some(code)),

@@ -19,7 +19,7 @@ pub enum Timer {
     /// Storing the catalogs' members has failed, and is tried again.
     StoreMembers,
     /// Storing the addresses of the zone's aliases, or a serial for them, is tried again.
-    Recompute(ZoneName),
+    RetryStore(ZoneName),
     /// The zone takes in what has changed about the outside targets of its aliases.
     TargetsChanged(ZoneName),
     Check(Arc<CheckedMember>),

@@ -275,8 +275,7 @@ impl ZoneData {
             observations: &self.observations,
             earlier: self.computed.as_deref(),
         };
-        // A catalog is not served.
-        ComputedState::new(env, &inputs, &**env.service.load()).filter(|_| !config.is_catalog())
+        ComputedState::new(env, &inputs, &**env.service.load())
     }
 
     /// Brings the pools and aliases up to date, and says whether anything is served differently.

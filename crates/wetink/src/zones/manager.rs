@@ -69,7 +69,7 @@ impl Manager {
             match timer {
                 Timer::Zone(zone) => self.send_event(&zone, Event::Timer),
                 Timer::StoreMembers => self.is_storing_members = false,
-                Timer::Recompute(zone) | Timer::TargetsChanged(zone) => {
+                Timer::RetryStore(zone) | Timer::TargetsChanged(zone) => {
                     if let Some(entry) = self.entries.get_mut(&zone) {
                         entry.recompute(&mut self.context);
                     }

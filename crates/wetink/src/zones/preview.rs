@@ -103,7 +103,7 @@ impl Preview {
 
     /// Works out the computed records. No member is checked, and no resolver is asked.
     pub fn compute(&mut self, config: &ZoneConfig, zones: &PreviewZones<'_>) {
-        let Some(content) = self.content.as_ref().filter(|_| !config.is_catalog()) else { return };
+        let Some(content) = &self.content else { return };
         let inputs = Inputs { config, content, observations: &zones.observations, earlier: None };
         self.computed = ComputedState::new(zones.env, &inputs, zones).map(Arc::new);
     }

@@ -46,8 +46,8 @@ pub struct Target {
     pub last_good: Option<LastGood>,
     /// Why the addresses may be out of date.
     pub error: Option<String>,
-    /// Whether it leads into a loop, or needs resolvers that there are not.
-    pub(super) is_mistake: bool,
+    /// Whether it leads into a loop, or needs resolvers and the zone has none.
+    pub(super) is_misconfigured: bool,
     pool: Option<Arc<PoolState>>,
 }
 
@@ -253,7 +253,7 @@ impl AliasReader<'_> {
             uses_resolvers: false,
             last_good: self.last_good(first),
             error: None,
-            is_mistake: needs_resolvers || matches!(chain.end, ChainEnd::Loop),
+            is_misconfigured: needs_resolvers || matches!(chain.end, ChainEnd::Loop),
             pool: None,
         };
         match &chain.end {
@@ -288,7 +288,7 @@ impl AliasReader<'_> {
             }
             ChainEnd::TooLong => {
                 target.error =
-                    Some(format!("it leads through more than {} names", alias::MAX_NAMES))
+                    Some(format!("it leads through more than {} names", alias::MAX_CHAIN_LEN))
             }
         }
         target

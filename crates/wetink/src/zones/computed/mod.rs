@@ -36,7 +36,7 @@ pub struct ComputedState {
     pub records: Computed,
     /// The targets of its aliases.
     pub targets: BTreeMap<ZoneName, Target>,
-    /// The names that the ALIAS records lead through which are served as plain data.
+    /// The names in the chains of those ALIAS records that are served as plain data.
     pub plain_data_targets: Vec<ZoneName>,
     pub problems: Vec<Problem>,
     pub stored: Stored,
@@ -53,7 +53,8 @@ pub struct Inputs<'a> {
 }
 
 impl ComputedState {
-    /// None if the zone has no range, pool or ALIAS. Nothing is written.
+    /// None if the zone has no range, pool or ALIAS, or is a catalog, which is not served. Nothing
+    /// is written.
     pub fn new(env: &Environment, inputs: &Inputs<'_>, others: &dyn OtherZones) -> Option<Self> {
         let mut state = Self::without_aliases(env, inputs)?;
         if !inputs.content.zone.statistics().has_aliases {
@@ -86,7 +87,8 @@ impl ComputedState {
 
     fn without_aliases(env: &Environment, inputs: &Inputs<'_>) -> Option<Self> {
         let Inputs { config, content, observations, earlier } = *inputs;
-        if config.computed.is_none() && !content.zone.statistics().has_aliases {
+        let computes_any = config.computed.is_some() || content.zone.statistics().has_aliases;
+        if !computes_any || config.is_catalog() {
             return None;
         }
         let stored = Stored::read(env, config, earlier.map(|earlier| &earlier.stored));
@@ -211,7 +213,7 @@ pub fn with_default_addresses(
 pub fn zone_file_line(record: &Record, computed: Option<&ComputedState>) -> String {
     let works = |state: &ComputedState| {
         let alias = state.records.aliases.get(&ZoneName::from(record.owner()));
-        alias.is_some_and(|alias| !state.targets[&alias.target].is_mistake)
+        alias.is_some_and(|alias| !state.targets[&alias.target].is_misconfigured)
     };
     if record.rtype() == Rtype::ALIAS
         && computed.is_some_and(works)

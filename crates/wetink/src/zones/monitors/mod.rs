@@ -23,7 +23,7 @@ pub struct Monitors {
     pub checks: Checks,
     pub outside_names: OutsideNames,
     dependents: Dependents,
-    /// Each start and reload has one at most.
+    /// Each start, reload and `pool` command adds one at most.
     waiting: Vec<oneshot::Sender<()>>,
 }
 
@@ -68,7 +68,7 @@ impl Monitors {
         let reads_new_names = self.dependents.set(zone, computed);
         let must_store = computed.is_some_and(|computed| computed.stored.write_error.is_some());
         let retry = must_store.then(|| context.now.monotonic + STORE_RETRY);
-        context.scheduler.set(&Timer::Recompute(zone.clone()), retry);
+        context.scheduler.set(&Timer::RetryStore(zone.clone()), retry);
         if has_cached_results || reads_new_names {
             entry.recompute(context);
         }

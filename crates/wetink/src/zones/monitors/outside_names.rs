@@ -31,7 +31,7 @@ pub struct OutsideNames {
 #[derive(Default)]
 struct OutsideName {
     zones: BTreeSet<ZoneName>,
-    /// It is there while a request is under way, and dropping it cancels that.
+    /// Set while a request is under way. Dropping it cancels the request.
     request: Option<DropGuard>,
     resolution: Resolution,
     /// None until the first request has ended.
