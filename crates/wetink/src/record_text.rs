@@ -23,7 +23,8 @@ pub fn parse(text: &str) -> Result<Record, String> {
     }
 }
 
-struct NoIncludes;
+/// For text that may include no file.
+pub struct NoIncludes;
 
 impl zonefile::Files for NoIncludes {
     fn open(&mut self, _: &Path) -> io::Result<(PathBuf, Box<dyn Read>)> {

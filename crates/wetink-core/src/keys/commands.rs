@@ -95,6 +95,8 @@ impl KeyState {
     /// Has the `new` keys replace all others of their types, whatever is under way. A key that an
     /// ordinary rollover has just brought counts as stolen too, since it was stored with the rest.
     pub fn start_emergency(&mut self, new: &[Key], now: UnixTime) {
+        // Standby keys and the ZSKs of a request may have been stored with the rest too.
+        self.cancel_standby();
         self.add_successors(new, Retirement::Stolen, now);
         let is_stolen_ksk =
             |key: &ManagedKey| key.retirement == Some(Retirement::Stolen) && !self.is_zsk(key.key);
@@ -161,6 +163,9 @@ impl KeyState {
         self.type_change = None;
         self.requested_ds = roles.key_signers;
         self.ds_change = None;
+        self.standby.clear();
+        self.external.ksks.retain(|ksk| keys.contains(&Key::of(&ksk.dnskey)));
+        self.external.forget_offline_ksk();
     }
 
     fn add_successors(&mut self, new: &[Key], why: Retirement, now: UnixTime) {
@@ -174,6 +179,9 @@ impl KeyState {
 
     /// Swaps the keys that come and those that go. The latter then go for this reason.
     fn reverse(&mut self, kind: RolloverKind, why: Retirement) {
+        if kind == RolloverKind::Ksk && !self.standby.is_empty() {
+            return self.cancel_standby();
+        }
         if let Some(change) = self.type_change.as_mut().filter(|change| change.kind == kind) {
             std::mem::swap(&mut change.added, &mut change.removed);
             change.is_cancelled = why == Retirement::Cancelled;

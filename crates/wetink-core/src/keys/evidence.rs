@@ -144,6 +144,11 @@ impl DsEvidence {
         needed
     }
 
+    /// Whether no cache would be the worse if only the `staying` keys signed the DNSKEY RRset.
+    pub fn allows(&self, apex: Name<'_>, staying: &[Dnskey]) -> bool {
+        self.needed(apex, staying, Scope::Cached).is_empty() || self.is_repaired_by(apex, staying)
+    }
+
     /// Whether the parent has a DS RRset that leaves the zone bogus now, and that `new` satisfies.
     pub fn is_repaired_by(&self, apex: Name<'_>, new: &[Dnskey]) -> bool {
         self.sets(Scope::Current).any(|set| {

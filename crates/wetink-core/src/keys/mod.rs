@@ -6,11 +6,16 @@
 //! rollovers can overlap, and a cancellation or an emergency needs no rules of its own.
 //!
 //! [`DsEvidence`] holds what the parent has been seen with, and says which keys must stay.
+//!
+//! A KSK may be stored apart from the other keys (`external`). If it is [`offline`], the bundles
+//! that it has signed take the place of the goal.
 
 mod commands;
 mod drift;
 mod evidence;
+mod external;
 mod key;
+pub mod offline;
 mod parent;
 mod progress;
 mod remote_rrset;
@@ -23,6 +28,7 @@ mod waits;
 pub use commands::{Confirmation, RolloverError};
 pub use drift::{Drift, OwnKeySet};
 pub use evidence::{DsEvidence, Scope, SeenDs, Signers, validates};
+pub use external::{ExternalKsk, ExternalState, KskLocation, PlannedZsk, ZskStatus};
 pub use key::{Key, KeyType};
 pub use parent::{ChainOfTrust, DsCheck};
 pub use progress::{Change, Phase, Rollover, RolloverKind, ScheduledChange};

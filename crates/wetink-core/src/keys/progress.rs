@@ -2,8 +2,14 @@
 
 use std::fmt;
 
+use wetink_wire::Name;
+
 use super::{DsStage, Key, KeyState, ManagedKey, Margins, ParentView, Retirement, TypeChange};
 use crate::UnixTime;
+use crate::sign::Dnskey;
+
+/// This is more than overlapping rollovers take. Bundles can hold any number of later ones.
+const MAX_FORECAST_STEPS: usize = 16;
 
 /// What a rollover replaces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -126,9 +132,7 @@ impl KeyState {
     /// Whether the key is on its way out, and its successor has taken over or the parent has been
     /// asked to drop it.
     pub fn is_retiring(&self, key: Key) -> bool {
-        let Some(managed) = self.keys.iter().find(|managed| managed.key == key) else {
-            return false;
-        };
+        let Some(managed) = self.managed(key) else { return false };
         let rollover = match managed.retirement {
             Some(_) => self.replacement(self.kind_for(key)),
             None if self.type_is_removed(key) => self.rollovers().first().copied(),
@@ -146,6 +150,7 @@ impl KeyState {
     /// taken to begin `now`. The `needed` keys stay, as in [`ParentView`].
     pub fn forecast(
         &self,
+        apex: Name<'_>,
         needed: &[Key],
         margins: Margins,
         now: UnixTime,
@@ -154,24 +159,33 @@ impl KeyState {
         state.limit_waits(margins, now);
         let mut time = now;
         let mut changes = Vec::new();
-        loop {
+        let ds_allows = |signers: &[Dnskey]| {
+            needed.iter().all(|&key| signers.iter().any(|signer| Key::of(signer) == key))
+        };
+        for _ in 0..MAX_FORECAST_STEPS {
             state.begin_waits(margins, time);
-            let deadlines = [state.record_deadline(), state.ds_deadline()];
-            let Some(deadline) = deadlines.into_iter().flatten().min() else { return changes };
+            let deadlines = [
+                state.record_deadline(),
+                state.ds_deadline(),
+                state.next_bundle_with_other_keys(time),
+            ];
+            let Some(deadline) = deadlines.into_iter().flatten().min() else { break };
             time = time.max(deadline);
             let before = state.clone();
             state.advance(ParentView { needed, last_ds_check: time }, time);
+            state.follow_bundles(apex, &ds_allows, time);
             for key in &before.keys {
                 let change = before.change_of(key, &state);
                 changes.extend(change.map(|change| ScheduledChange { time, key: key.key, change }));
             }
         }
+        changes
     }
 
     /// The most notable way in which `old` differs in the `later` state.
     fn change_of(&self, old: &ManagedKey, later: &Self) -> Option<Change> {
         let key = old.key;
-        let Some(new) = later.keys.iter().find(|new| new.key == key) else {
+        let Some(new) = later.managed(key) else {
             return Some(if old.dnskey.is_served { Change::Unpublish } else { Change::Archive });
         };
         let published = (old.dnskey.is_served, new.dnskey.is_served);
@@ -189,6 +203,10 @@ impl KeyState {
 
     /// The rollover of the ZSKs, or that of the KSKs.
     fn replacement(&self, kind: RolloverKind) -> Option<Rollover> {
+        if kind == RolloverKind::Ksk && !self.standby.is_empty() {
+            let phase = self.phase_of_ds_change().unwrap_or(Phase::Drain);
+            return Some(Rollover { kind, phase, is_cancelled: false, is_emergency: false });
+        }
         self.retired(kind).next()?;
         let any_is = |why| self.retired(kind).any(|key| key.retirement == Some(why));
         let phase = if kind == RolloverKind::Ksk {

@@ -1,6 +1,6 @@
 //! All that must be remembered about a zone's own keys.
 
-use super::{Cds, Key, KeyRoles, KeyType, RolloverKind, TtlTracker, roles};
+use super::{Cds, ExternalState, Key, KeyRoles, KeyType, RolloverKind, TtlTracker, roles};
 use crate::UnixTime;
 
 /// A zone's keys, their goal, and what caches may hold of them.
@@ -26,6 +26,11 @@ pub struct KeyState {
     pub ds_ttl: u32,
     /// Whether the parent has been seen with a DS since the zone was last unsigned.
     pub has_seen_ds: bool,
+    /// KSKs that get their DS before they are published. They take over from KSKs with which they
+    /// cannot sign one DNSKEY RRset, since one side is offline (RFC 7583 §3.3.2).
+    pub standby: Vec<Key>,
+    /// What more there is to know if a KSK is not stored with the other keys.
+    pub external: ExternalState,
 }
 
 /// A key, and the three kinds of record that it has in the zone.
@@ -176,6 +181,15 @@ impl KeyState {
         self.keys_that(|_| true)
     }
 
+    /// The keys whose private halves are stored together, in the folder that followers copy.
+    pub fn keys_in_folder(&self) -> Vec<Key> {
+        let mut keys = [self.all_keys(), self.standby.clone()].concat();
+        keys.retain(|&key| self.external.ksk(key).is_none());
+        let planned = self.external.zsks.iter().map(|zsk| zsk.key);
+        let not_in_use: Vec<Key> = planned.filter(|key| !keys.contains(key)).collect();
+        [keys, not_in_use].concat()
+    }
+
     /// What each key is to do now.
     pub fn roles(&self) -> KeyRoles {
         let asks_parent = self.ds_change.is_some() && self.ds_goal_is_requested();
@@ -204,7 +218,12 @@ impl KeyState {
 
     /// The keys that the parent's DS is to point to in the end.
     pub fn ds_goal(&self) -> Vec<Key> {
-        self.goal().key_signers.into_iter().filter(|&key| !self.algorithm_is_leaving(key)).collect()
+        let mut keys = self.goal().key_signers;
+        // Among bundles, the ZSKs of an algorithm can come before its KSKs, and stay after them.
+        let is_lone_zsk = |key: Key| !key.sep && self.follows_bundles();
+        keys.retain(|&key| !self.algorithm_is_leaving(key) && !is_lone_zsk(key));
+        keys.extend(&self.standby);
+        keys
     }
 
     /// Whether the zone keeps this key once all rollovers are over.
@@ -219,7 +238,18 @@ impl KeyState {
 
     /// Whether the key is a ZSK, rather than a KSK or a combined key.
     pub fn is_zsk(&self, key: Key) -> bool {
-        !key.sep && self.of_algorithm(key.algorithm).any(|other| other.key.sep)
+        let has_ksk = self.of_algorithm(key.algorithm).any(|other| other.key.sep);
+        !key.sep && (has_ksk || self.follows_bundles())
+    }
+
+    /// Whether an offline KSK signs, so that the imported bundles decide what is published.
+    pub fn follows_bundles(&self) -> bool {
+        self.keys.iter().any(|key| key.key_signature.is_served && self.external.is_offline(key.key))
+    }
+
+    /// Whether the zone has ZSKs, but cannot be served until a first response is imported.
+    pub fn awaits_first_bundle(&self) -> bool {
+        !self.served && self.keys.is_empty() && !self.external.zsks.is_empty()
     }
 
     /// Whether a rollover can go no further until the parent has changed its DS.
@@ -244,7 +274,9 @@ impl KeyState {
 
     /// Whether any rollover but that of a ZSK is under way.
     pub(super) fn involves_parent(&self) -> bool {
-        self.type_change.is_some() || self.retired(RolloverKind::Ksk).next().is_some()
+        self.type_change.is_some()
+            || self.retired(RolloverKind::Ksk).next().is_some()
+            || !self.standby.is_empty()
     }
 
     /// The keys that a rollover of the ZSKs, or of the KSKs, takes out of the zone.
@@ -265,6 +297,10 @@ impl KeyState {
 
     pub(super) fn of_algorithm(&self, algorithm: u8) -> impl Iterator<Item = &ManagedKey> {
         self.keys.iter().filter(move |key| key.key.algorithm == algorithm)
+    }
+
+    pub(super) fn managed(&self, key: Key) -> Option<&ManagedKey> {
+        self.keys.iter().find(|managed| managed.key == key)
     }
 
     pub(super) fn keys_that(&self, test: impl Fn(&ManagedKey) -> bool) -> Vec<Key> {

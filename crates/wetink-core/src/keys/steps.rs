@@ -20,8 +20,12 @@ pub struct ParentView<'a> {
 
 impl KeyState {
     /// Ends the waits that are over, and takes every step towards the goal that is safe now.
+    /// With an offline KSK, [`follow_bundles`](Self::follow_bundles) takes the steps instead.
     pub fn advance(&mut self, parent: ParentView<'_>, now: UnixTime) {
         self.end_waits(parent.last_ds_check, now);
+        if self.follows_bundles() {
+            return;
+        }
         loop {
             let before = self.clone();
             let goal = self.goal();
@@ -117,7 +121,7 @@ impl KeyState {
     }
 
     /// Asks the parent for the DS records of the goal, once each would validate in every cache.
-    fn request_ds(&mut self) {
+    pub(super) fn request_ds(&mut self) {
         let wanted = self.ds_goal();
         let is_ready = |key: &Key| {
             let siblings = || self.of_algorithm(key.algorithm);
@@ -128,7 +132,8 @@ impl KeyState {
                 self.may_have_ds(other.key)
                     || (other.dnskey.is_served && other.data_signature.is_in_all_caches())
             });
-            signs_keys && data_is_signed
+            // The DS of a standby key stands beside one that validates.
+            (signs_keys && data_is_signed) || self.standby.contains(key)
         };
         if self.ds_goal_is_requested() || !wanted.iter().all(is_ready) {
             return;
@@ -144,8 +149,17 @@ impl KeyState {
     }
 
     /// Forgets the keys that are out of use for good.
-    fn finish_rollovers(&mut self) {
-        self.keys.retain(|key| key.retirement.is_none() || key.is_in_use());
+    pub(super) fn finish_rollovers(&mut self) {
+        // A KSK that a standby key has replaced keeps its DS while caches hold its DNSKEY RRset.
+        self.keys.retain(|key| {
+            key.retirement.is_none() || key.is_in_use() || self.requested_ds.contains(&key.key)
+        });
+        self.finish_type_change();
+        let known = [self.all_keys(), self.standby.clone()].concat();
+        self.external.ksks.retain(|ksk| known.contains(&Key::of(&ksk.dnskey)));
+    }
+
+    fn finish_type_change(&mut self) {
         // The keys of a removed type all stay to the end, so that a cancellation finds them.
         let goal = self.goal();
         let has_arrived = |key: &ManagedKey| {

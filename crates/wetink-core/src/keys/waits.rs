@@ -108,7 +108,8 @@ impl KeyState {
         self.ds_wait()?.end()
     }
 
-    pub(super) fn end_waits(&mut self, last_ds_check: UnixTime, now: UnixTime) {
+    /// Ends the waits that are over. `last_ds_check` is as in [`ParentView`](super::ParentView).
+    pub fn end_waits(&mut self, last_ds_check: UnixTime, now: UnixTime) {
         for key in &mut self.keys {
             for record in [&mut key.dnskey, &mut key.key_signature, &mut key.data_signature] {
                 record.wait.take_if(|wait| wait.end().is_some_and(|end| end <= now));

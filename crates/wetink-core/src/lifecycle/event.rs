@@ -122,8 +122,9 @@ pub struct KeyStatus {
     pub changed: bool,
     /// Why the keys cannot be read, made or brought up to date.
     pub error: Option<String>,
-    /// Why what is known of the DS cannot be stored. That holds no rollover up.
-    pub evidence_error: Option<String>,
+    /// An error that holds no wait up and needs no retry from these timers: what is known of the DS
+    /// cannot be stored, or the key RRsets cannot be signed ahead of time.
+    pub lasting_error: Option<String>,
     /// When a rollover's phase ends, a key's lifetime does, or a time in a key file comes.
     pub next_event: Option<UnixTime>,
     /// Whether a rollover's phase must be seen in service before its wait can begin.

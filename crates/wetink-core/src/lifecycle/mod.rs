@@ -362,7 +362,7 @@ impl Lifecycle {
 
     fn keys_checked(&mut self, mut keys: KeyStatus, now: Now, out: &mut Outbox) {
         let failed = keys.error.is_some();
-        self.errors.set(Cause::Keys, keys.error.take().or(keys.evidence_error.take()), out);
+        self.errors.set(Cause::Keys, keys.error.take().or(keys.lasting_error.take()), out);
         self.keys.checked(keys, failed, self.jitter, now);
     }
 

@@ -207,6 +207,12 @@ impl Renderer {
         entry: &Entry<'_>,
         send: impl FnOnce(&[u8]),
     ) -> bool {
+        if let CacheLocation::Node(_, Slot::Added(rtype)) = entry.cache
+            && let Some(rrsigs) = job.signed.signer.rrsigs_from_bundle(rtype)
+        {
+            send(rrsigs);
+            return true;
+        }
         job.write_cache_key(entry, &mut self.cache_key);
         let signer_id = job.signed.signer.id();
         let rrsigs = match entry.cache {

@@ -46,7 +46,7 @@ pub(super) fn open(
 }
 
 /// The uncompressed point (SEC 1 §2.3.3) of an ECDSA DNSKEY.
-fn point(public_key: &[u8]) -> Vec<u8> {
+pub(super) fn point(public_key: &[u8]) -> Vec<u8> {
     [&[4], public_key].concat()
 }
 

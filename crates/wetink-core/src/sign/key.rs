@@ -73,6 +73,13 @@ impl SigningKey {
         self.backend.signature_len()
     }
 
+    /// A signature of `message`, unless the library fails.
+    pub fn signature_of(&self, message: &[u8]) -> Option<Vec<u8>> {
+        let mut signature = vec![0; self.signature_len()];
+        self.sign(message, &mut signature).ok()?;
+        Some(signature)
+    }
+
     /// Fills `out`, which is [`signature_len`](Self::signature_len) octets long.
     pub(super) fn sign(&self, message: &[u8], out: &mut [u8]) -> Result<(), SigningFailed> {
         self.backend.sign(message, out)

@@ -1,5 +1,7 @@
 //! How long signatures are valid, and when they are replaced.
 
+use std::ops::Range;
+
 use crate::{MAX_CACHE_TTL, UnixTime};
 
 const HOUR: u32 = 3600;
@@ -56,6 +58,18 @@ impl Lifetimes {
     /// its renewal, and then serve it for the SOA's `expire` time (RFC 6781 §4.4.1).
     pub fn validity_for_secondaries(&self, ttl: u32, expire: u32) -> u64 {
         self.window_for_secondaries(ttl, expire, 0).expiration.into()
+    }
+
+    /// The times of the signatures of a bundle that starts at `start`. With an `expire` time, it
+    /// goes to secondaries.
+    pub fn bundle_validity(
+        &self,
+        ttl: u32,
+        expire: Option<u32>,
+        start: UnixTime,
+    ) -> Range<UnixTime> {
+        let length = self.validity_for_secondaries(ttl, expire.unwrap_or(0));
+        start.saturating_sub(self.backdating.into())..start + length
     }
 
     pub(crate) fn window_for_secondaries(

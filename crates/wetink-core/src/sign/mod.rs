@@ -1,22 +1,26 @@
 //! Keys, signatures, and the caches that spare most of them.
 
 mod backend;
+mod bundle;
 mod dnskey;
 mod key;
 mod lifetime;
 mod node_cache;
 pub mod pem;
+mod rrsig;
 mod secret;
 mod signer;
 mod span_cache;
+mod verify;
 
 pub(crate) use backend::SigningFailed;
+pub use bundle::{Bundle, KeyRrset, SignatureError, UnsignedBundle};
 pub use dnskey::{Algorithm, Dnskey};
 pub use key::{KeyError, SigningKey};
 pub use lifetime::Lifetimes;
 pub(crate) use lifetime::{CLOCK_SLACK, Freshness, SignatureKind, ValidityWindow};
 pub(crate) use node_cache::{NodeCache, Slot};
-pub use secret::Secret;
+pub use secret::{Secret, rsa_public_key};
 pub(crate) use signer::SigningInput;
 pub use signer::{KeySet, Signer};
 pub(crate) use span_cache::SpanCache;

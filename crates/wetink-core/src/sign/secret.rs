@@ -28,14 +28,18 @@ impl Secret {
                 Some(Ed25519KeyPair::from_seed_unchecked(seed).ok()?.public_key().as_ref().to_vec())
             }
             (Algorithm::RsaSha256 | Algorithm::RsaSha512, Self::Rsa(numbers)) => {
-                // A DNSKEY has the exponent's length, the exponent and the modulus (RFC 3110 §2).
-                let modulus = without_leading_zeros(&numbers[0]);
-                let exponent = without_leading_zeros(&numbers[1]);
-                Some([&[u8::try_from(exponent.len()).ok()?], exponent, modulus].concat())
+                rsa_public_key(&numbers[0], &numbers[1])
             }
             _ => None,
         }
     }
+}
+
+/// An RSA key as a DNSKEY has it: the exponent's length, the exponent and the modulus (RFC 3110 §2).
+pub fn rsa_public_key(modulus: &[u8], exponent: &[u8]) -> Option<Vec<u8>> {
+    let modulus = without_leading_zeros(modulus);
+    let exponent = without_leading_zeros(exponent);
+    Some([&[u8::try_from(exponent.len()).ok()?], exponent, modulus].concat())
 }
 
 /// Only the library's key agreement takes a bare scalar, but the point is the same for ECDSA.

@@ -6,11 +6,9 @@ use std::sync::Arc;
 use wetink_wire::message::Class;
 use wetink_wire::{Name, Rtype, ZoneName, rdata};
 
-use super::{Dnskey, Lifetimes, SigningFailed, SigningKey, ValidityWindow};
+use super::rrsig::{FIXED_LEN, RrsigFields, labels_of};
+use super::{Bundle, Dnskey, KeyRrset, Lifetimes, SigningFailed, SigningKey, ValidityWindow};
 use crate::rrset::{self, Rrset};
-
-/// The octets of an RRSIG before the signer's name.
-const FIXED_LEN: usize = 18;
 
 /// What a zone's keys do at one moment. Without any, the zone is unsigned.
 #[derive(Clone, Default)]
@@ -26,13 +24,15 @@ pub struct KeySet {
     pub wanted_ds: Option<Vec<Dnskey>>,
     /// The TTL of the key records.
     pub ttl: u32,
+    /// If there is one, it is served as the key records, and there are no `key_signers`.
+    pub bundle: Option<Arc<Bundle>>,
 }
 
 impl KeySet {
     /// Each of `keys` is published, and signs everything.
     pub fn of_combined_keys(keys: Vec<Arc<SigningKey>>, ttl: u32) -> Self {
         let published = keys.iter().map(|key| key.dnskey().clone()).collect();
-        Self { published, key_signers: keys.clone(), data_signers: keys, wanted_ds: None, ttl }
+        Self { published, key_signers: keys.clone(), data_signers: keys, ttl, ..Self::default() }
     }
 }
 
@@ -40,10 +40,19 @@ impl KeySet {
 pub struct Signer {
     apex: ZoneName,
     keys: KeySet,
-    /// The packed records that the signer adds to the apex, by type.
-    key_records: Box<[(Rtype, Vec<u8>)]>,
+    key_rrsets: Box<[PackedKeyRrset]>,
     lifetimes: Lifetimes,
     id: u64,
+}
+
+/// An RRset that the signer adds to the apex.
+#[derive(PartialEq, Eq)]
+struct PackedKeyRrset {
+    rtype: Rtype,
+    ttl: u32,
+    records: Box<[u8]>,
+    /// Empty unless it comes from a bundle.
+    rrsigs: Box<[u8]>,
 }
 
 /// An RRset as it is signed.
@@ -75,29 +84,26 @@ impl SigningInput<'_> {
 impl Signer {
     /// A signer for the zone `apex`.
     pub fn new(apex: Name<'_>, keys: KeySet, lifetimes: Lifetimes) -> Self {
-        let rdata = |keys: &[Dnskey]| keys.iter().map(Dnskey::rdata).collect::<Vec<_>>();
-        let (cds, cdnskey) = match keys.wanted_ds.as_deref() {
-            // These records ask the parent to delete the DS (RFC 8078 §4).
-            Some([]) => (vec![vec![0; 5]], vec![vec![0, 0, 3, 0, 0]]),
-            Some(wanted) => (wanted.iter().map(|key| key.ds(apex)).collect(), rdata(wanted)),
-            None => (Vec::new(), Vec::new()),
+        let pack = |rrset: &KeyRrset| PackedKeyRrset {
+            rtype: rrset.rtype,
+            ttl: rrset.ttl,
+            records: rrset.packed_records().into(),
+            rrsigs: rrset.packed_rrsigs().into(),
         };
-        let sets =
-            [(Rtype::DNSKEY, rdata(&keys.published)), (Rtype::CDS, cds), (Rtype::CDNSKEY, cdnskey)];
-        let packed = |(rtype, records): (Rtype, Vec<Vec<u8>>)| {
-            let mut packed = Vec::new();
-            rrset::pack_set(&mut packed, rtype, records.iter().map(Vec::as_slice));
-            packed.shrink_to_fit();
-            (rtype, packed)
+        let key_rrsets = match &keys.bundle {
+            Some(bundle) => bundle.rrsets().iter().map(pack).collect(),
+            None => KeyRrset::all(apex, &keys.published, keys.wanted_ds.as_deref(), keys.ttl)
+                .iter()
+                .map(pack)
+                .collect(),
         };
-        let key_records = sets.into_iter().filter(|set| !set.1.is_empty()).map(packed).collect();
         let apex = ZoneName::from(apex);
         let mut id = DefaultHasher::new();
         for signers in [&keys.key_signers, &keys.data_signers] {
             signers.iter().map(|key| key.dnskey().rdata()).collect::<Vec<_>>().hash(&mut id);
         }
         (&apex, lifetimes).hash(&mut id);
-        Self { apex, keys, key_records, lifetimes, id: id.finish() }
+        Self { apex, keys, key_rrsets, lifetimes, id: id.finish() }
     }
 
     /// Whether the zone is signed at all.
@@ -107,7 +113,7 @@ impl Signer {
 
     /// Whether both publish the same key records, and make the same signatures.
     pub fn is_same_as(&self, other: &Self) -> bool {
-        self.id == other.id && self.key_rrsets().eq(other.key_rrsets())
+        self.id == other.id && self.key_rrsets == other.key_rrsets
     }
 
     /// Whether both make the same signatures of everything but the key records.
@@ -130,11 +136,17 @@ impl Signer {
 
     /// The RRsets that the signer adds to the apex, in order of type.
     pub(crate) fn key_rrsets(&self) -> impl Iterator<Item = Rrset<'_>> {
-        self.key_records.iter().map(|(rtype, packed)| Rrset {
-            rtype: *rtype,
-            ttl: self.keys.ttl,
-            packed,
+        self.key_rrsets.iter().map(|set| Rrset {
+            rtype: set.rtype,
+            ttl: set.ttl,
+            packed: &set.records,
         })
+    }
+
+    /// The packed RRSIGs of one of those, if it comes from a bundle.
+    pub(crate) fn rrsigs_from_bundle(&self, rtype: Rtype) -> Option<&[u8]> {
+        self.keys.bundle.as_ref()?;
+        self.key_rrsets.iter().find(|set| set.rtype == rtype).map(|set| &*set.rrsigs)
     }
 
     /// The length of the data of each RRSIG that `input` gets.
@@ -152,17 +164,27 @@ impl Signer {
         scratch: &mut Vec<u8>,
         rrsigs: &mut Vec<u8>,
     ) -> Result<(), SigningFailed> {
-        let labels = input.owner.labels().count() - usize::from(input.owner.is_wildcard());
         rrsigs.clear();
+        if self.is_key_rrset(input)
+            && let Some(from_bundle) = self.rrsigs_from_bundle(input.rrset.rtype)
+        {
+            rrsigs.extend_from_slice(from_bundle);
+            return Ok(());
+        }
+        let labels = labels_of(input.owner);
         for key in self.keys_for(input) {
+            let fields = RrsigFields {
+                covered: input.rrset.rtype,
+                algorithm: key.dnskey().algorithm,
+                labels,
+                original_ttl: input.rrset.ttl,
+                expiration: window.expiration,
+                inception: window.inception,
+                key_tag: key.tag(),
+                signer: self.apex.as_name(),
+            };
             scratch.clear();
-            scratch.extend(input.rrset.rtype.0.to_be_bytes());
-            scratch.extend([key.dnskey().algorithm, labels as u8]);
-            for number in [input.rrset.ttl, window.expiration, window.inception] {
-                scratch.extend(number.to_be_bytes());
-            }
-            scratch.extend(key.tag().to_be_bytes());
-            scratch.extend_from_slice(self.apex.as_name().wire());
+            fields.write(scratch);
             rrset::pack_with(rrsigs, |rrsig| {
                 rrsig.extend_from_slice(scratch);
                 rrsig.resize(rrsig.len() + key.signature_len(), 0);
@@ -175,13 +197,12 @@ impl Signer {
     }
 
     fn keys_for(&self, input: SigningInput<'_>) -> &[Arc<SigningKey>] {
-        // The parent validates CDS and CDNSKEY through its DS, so the KSKs sign them
-        // (RFC 7344 §4.1).
-        let is_key_rrset = matches!(input.rrset.rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY);
-        if is_key_rrset && input.owner == self.apex.as_name() {
-            &self.keys.key_signers
-        } else {
-            &self.keys.data_signers
-        }
+        if self.is_key_rrset(input) { &self.keys.key_signers } else { &self.keys.data_signers }
+    }
+
+    /// The parent validates CDS and CDNSKEY through its DS, so the KSKs sign them (RFC 7344 §4.1).
+    fn is_key_rrset(&self, input: SigningInput<'_>) -> bool {
+        matches!(input.rrset.rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY)
+            && input.owner == self.apex.as_name()
     }
 }

@@ -13,7 +13,7 @@ fn steps_of_old_key(ttls: Ttls, start: impl Fn(&mut KeyState)) -> Vec<(Change, u
     state.will_serve(ttls, 0);
     start(&mut state);
     state.advance(ParentView { needed: &[], last_ds_check: 0 }, 0);
-    let steps = state.forecast(&[], MARGINS, 0).into_iter();
+    let steps = state.forecast(crate::parent::APEX, &[], MARGINS, 0).into_iter();
     steps.filter(|step| step.key == OLD).map(|step| (step.change, step.time)).collect()
 }
 

@@ -14,10 +14,10 @@ use wetink_wire::zonefile::Severity;
 
 use super::is_closed_pipe;
 use super::source::{Parents, Source};
-use crate::config::{Config, Role, ZoneConfig};
+use crate::config::{Config, KskStore, Role, ZoneConfig};
 use crate::daemon::privileges;
 use crate::diagnostic::describe;
-use crate::keys::{Guard, KeyContext, Keyring, LocalParent};
+use crate::keys::{Guard, KeyContext, Keyring, LocalParent, token};
 use crate::telemetry::progress::{self, Progress, ProgressDisplay};
 use crate::zones::computed::Observations;
 use crate::zones::preview::{Preview, PreviewZones};
@@ -228,7 +228,18 @@ fn check_keys(
         ),
         None => None,
     };
-    findings.problems.extend(problem.map(|problem| format!("warning: {}: {problem}", zone.name)));
+    let now = context.now.unix();
+    let expiry = keys.as_ref().and_then(Keyring::bundle_expiry);
+    let expiry = expiry.and_then(|expiry| expiry.error(now).or(expiry.task(now)));
+    // No PIN is tried here, since tokens lock.
+    let policy = &zone.policy.keys;
+    let uses_token = policy.ksk_store == KskStore::Pkcs11 && zone.followed_folder().is_none();
+    let token = policy.token.as_ref().filter(|_| uses_token);
+    let module = token.and_then(|token| token::check_module(&token.module).err());
+    for problem in problem.into_iter().chain(expiry).chain(module.map(|error| format!("{error:#}")))
+    {
+        findings.problems.push(format!("warning: {}: {problem}", zone.name));
+    }
     Ok(keys)
 }
 

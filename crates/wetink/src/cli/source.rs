@@ -1,7 +1,7 @@
 //! The flags that say which zones a command is about.
 
 use std::collections::{HashMap, HashSet};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -83,9 +83,13 @@ impl OneZone {
         Self { zone, parent: None, state_dir: config.state_dir.clone(), user: config.user.clone() }
     }
 
+    pub fn act_as_server(&self) -> Result<()> {
+        privileges::act_as_server(self.user.as_deref(), &self.state_dir)
+    }
+
     /// Does a stopped server's work, as its user and with its state folder locked.
     pub fn with_state_folder<T>(&self, work: impl FnOnce(&Environment) -> Result<T>) -> Result<T> {
-        privileges::act_as_server(self.user.as_deref(), &self.state_dir)?;
+        self.act_as_server()?;
         let _lock = StateLock::take(&self.state_dir)?;
         work(&Environment::real(self.state_dir.clone()))
     }
@@ -180,6 +184,13 @@ impl Source {
 
     pub fn names_a_zone(&self) -> bool {
         self.origin.is_some()
+    }
+
+    /// The zone's name and any `--keys`, if the flags give no settings and no zone file.
+    pub fn name_alone(&self) -> Option<(&NameBuf, Option<&Path>)> {
+        let origin =
+            self.origin.as_ref().filter(|_| self.config.is_none() && self.zone.is_none())?;
+        Some((origin, self.keys.as_deref()))
     }
 
     pub fn algorithms(&self) -> &[u8] {

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use wetink_core::keys::{KeyType, Margins};
 use wetink_core::sign::{Algorithm, Dnskey};
@@ -22,7 +23,14 @@ pub struct KeyPolicy {
     pub generate: Option<bool>,
     /// By number. Empty if the operator has not said.
     pub algorithms: Vec<u8>,
-    pub split: bool,
+    split: bool,
+    /// Where new KSKs are made.
+    pub ksk_store: KskStore,
+    /// Whether a KSK in a file lies in the folder that followers copy.
+    pub share_ksk: bool,
+    /// The label of the KSK in the token, if it is not the zone's name.
+    pub ksk_label: Option<String>,
+    pub token: Option<Arc<TokenConfig>>,
     pub dnskey_ttl: u32,
     pub zsk_lifetime: Option<u32>,
     pub ksk_lifetime: Option<u32>,
@@ -35,6 +43,42 @@ pub struct KeyPolicy {
     pub name_servers: Vec<SocketAddr>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KskStore {
+    File,
+    Pkcs11,
+    Offline,
+}
+
+pub const KSK_STORES: Choices<KskStore> = Choices(&[
+    ("file", KskStore::File),
+    ("pkcs11", KskStore::Pkcs11),
+    ("offline", KskStore::Offline),
+]);
+
+/// A PKCS#11 token, and how to log in to it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct TokenConfig {
+    pub module: PathBuf,
+    /// The token's label.
+    pub name: String,
+    /// It is read for each login, so that the PIN is not kept in memory.
+    pub pin_file: PathBuf,
+}
+
+impl TokenConfig {
+    pub(super) fn read(table: &mut Table<'_>) -> Option<Self> {
+        table.require("module", "name the token's PKCS#11 library");
+        table.require("token", "give the token's label");
+        table.require("pin-file", "name a file that holds the user PIN");
+        table.refuse_secret("pin", "put the PIN into a file, and name that in `pin-file`");
+        let module = table.path("module");
+        let name = table.parse("token", values::label);
+        let pin_file = table.path("pin-file");
+        Some(Self { module: module?, name: name?, pin_file: pin_file? })
+    }
+}
+
 impl Default for KeyPolicy {
     fn default() -> Self {
         Self {
@@ -42,6 +86,10 @@ impl Default for KeyPolicy {
             generate: None,
             algorithms: Vec::new(),
             split: false,
+            ksk_store: KskStore::File,
+            share_ksk: true,
+            ksk_label: None,
+            token: None,
             dnskey_ttl: HOUR,
             zsk_lifetime: Some(90 * DAY),
             ksk_lifetime: None,
@@ -56,6 +104,11 @@ impl Default for KeyPolicy {
 }
 
 impl KeyPolicy {
+    /// Whether the servers that answer are to do without a KSK, which takes separate ZSKs.
+    pub fn keeps_ksk_apart(&self) -> bool {
+        self.ksk_store != KskStore::File || !self.share_ksk
+    }
+
     /// The type of each key that the zone should have.
     pub fn wanted(&self) -> Vec<KeyType> {
         let mut algorithms = self.algorithms.clone();
@@ -64,7 +117,8 @@ impl KeyPolicy {
         }
         algorithms.sort_unstable();
         algorithms.dedup();
-        let kinds: &[bool] = if self.split { &[true, false] } else { &[true] };
+        let is_split = self.split || self.keeps_ksk_apart();
+        let kinds: &[bool] = if is_split { &[true, false] } else { &[true] };
         let types = |algorithm: u8| kinds.iter().map(move |&sep| KeyType { algorithm, sep });
         algorithms.into_iter().flat_map(types).collect()
     }
@@ -75,6 +129,14 @@ impl KeyPolicy {
         self.generate = table.get("generate-keys").or(self.generate);
         set(&mut self.algorithms, table.list("algorithm", values::algorithm));
         set(&mut self.split, table.get("split-keys"));
+        let ksk_store = table.parse("ksk-store", |text| KSK_STORES.parse(text));
+        if ksk_store == Some(KskStore::Pkcs11) && self.token.is_none() {
+            let hint = "add a [pkcs11] table with `module`, `token` and `pin-file`";
+            table.refuse("ksk-store", "there is no token", hint);
+        }
+        set(&mut self.ksk_store, ksk_store);
+        set(&mut self.share_ksk, table.get("share-ksk"));
+        self.ksk_label = table.parse("ksk-label", values::label).or(self.ksk_label.take());
         set(&mut self.dnskey_ttl, table.parse("dnskey-ttl", values::period));
         set(&mut self.zsk_lifetime, table.parse("zsk-lifetime", lifetime));
         set(&mut self.ksk_lifetime, table.parse("ksk-lifetime", lifetime));

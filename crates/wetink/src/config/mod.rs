@@ -31,7 +31,7 @@ pub use computed::{ComputedConfig, ComputedIndex};
 use document::Document;
 pub use frontend::{FRONTENDS, Frontend};
 pub use health_check::{HealthCheck, HttpCheck};
-pub use keys::KeyPolicy;
+pub use keys::{KSK_STORES, KeyPolicy, KskStore, TokenConfig};
 pub use policy::Policy;
 pub use pool::PoolConfig;
 pub use range::RangeConfig;
@@ -186,7 +186,9 @@ impl Config {
         self.options.tsig_keys = remotes::tsig_keys(top);
 
         let keys = &self.options.tsig_keys;
-        let defaults = Policy::default().read(top, keys);
+        let mut defaults = Policy::default();
+        defaults.keys.token = top.table("pkcs11", TokenConfig::read).flatten().map(Arc::new);
+        let defaults = defaults.read(top, keys);
         let mut names = HashSet::new();
         let mut previous: Option<Arc<ZoneConfig>> = None;
         for (section, role) in [("zone", Role::Listed), ("catalog", Role::Catalog)] {

@@ -62,6 +62,7 @@ pub(super) fn tsig_keys(top: &mut Table<'_>) -> TsigKeys {
             "name a file with the secret; `openssl rand -base64 32` or `tsig-keygen` makes one",
         );
         let setting = table.parse("algorithm", values::tsig_algorithm);
+        table.refuse_secret("secret", "put it into a file, and name that in `secret-file`");
         let file = table.file("secret-file", |path| tsig_file::read(path, &name))?;
         if let Some((setting, in_file)) = setting.zip(file.algorithm)
             && setting != in_file

@@ -9,7 +9,7 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue, ValueDeserializer};
 
 use super::document::Document;
-use crate::diagnostic::{KeptLine, did_you_mean};
+use crate::diagnostic::{KeptLine, Line, did_you_mean};
 
 /// Each getter returns nothing for a key that is absent or wrong, and notes the latter. Keys that
 /// no getter asked for are mistakes too.
@@ -164,6 +164,17 @@ impl<'d> Table<'d> {
     pub fn refuse_misplaced(&mut self, key: &str, hint: &str) {
         if let Some((key, _)) = self.entries.remove_entry(key) {
             note_unknown(self.document, &key, hint);
+        }
+    }
+
+    /// Notes `key`, if it is present, as a secret that belongs in a file. Its line is not quoted.
+    pub fn refuse_secret(&mut self, key: &str, hint: &str) {
+        let number = self.line_of(key).number();
+        if self.entries.remove(key).is_some() {
+            let text = format!("{key} = ...");
+            let line = Line { number, text: text.as_bytes(), columns: None };
+            let line = KeptLine::new(self.document.path, line);
+            self.refuse_at(&line, "the settings must hold no secret", hint);
         }
     }
 

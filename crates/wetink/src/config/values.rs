@@ -190,3 +190,25 @@ pub fn exact_network(text: &str) -> Result<IpNet, String> {
 pub fn address(text: &str) -> Result<IpAddr, &'static str> {
     text.parse().map_err(|_| "expected an IP address, without a port")
 }
+
+/// The label of a token, or of a key in one.
+pub fn label(text: &str) -> Result<String, &'static str> {
+    if text.is_empty() || text.len() > 255 || text.contains(char::is_control) {
+        return Err("expected a label of 1 to 255 octets, without control characters");
+    }
+    Ok(text.to_owned())
+}
+
+/// Like [`period`], but also a number of years or months, as BIND writes them.
+pub fn long_period(text: &str) -> Result<u32, &'static str> {
+    const DAY: u32 = 86_400;
+    let in_unit = |(unit, days): (&str, u32)| {
+        text.strip_suffix(unit)?
+            .parse::<u32>()
+            .ok()?
+            .checked_mul(days * DAY)
+            .filter(|&time| time > 0)
+    };
+    let long = [("y", 365), ("mo", 30)].into_iter().find_map(in_unit);
+    long.or(period(text).ok()).ok_or("expected a time, such as 90d, 26w, 6mo or 1y")
+}

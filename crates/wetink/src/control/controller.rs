@@ -107,8 +107,8 @@ impl Controller {
             .ask(|reply| Message::KeyCommand { zone: zone.clone(), command, ds, reply })
             .await??;
         let data = &self.zones.published().snapshot(&zone)?.data;
-        let keys = data.key_situation().with_context(|| format!("{zone} has no keys"))?;
-        Ok(keys.report(clock::unix_time()))
+        let report = data.key_situation().map(|keys| keys.report(clock::unix_time()));
+        Ok(report.unwrap_or_else(|| KeysReport::awaiting_response(&data.config)))
     }
 
     /// Returns how many zones it applies to, without waiting for their peers.

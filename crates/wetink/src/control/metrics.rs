@@ -75,6 +75,7 @@ impl Collector for Scrape {
         )?;
         page.zones(&self.status.zones)?;
         page.key_changes(&self.status.zones)?;
+        page.bundles(&self.status.zones)?;
         page.name_servers(&self.status.zones)?;
         page.pool_members(&self.status.zones)?;
         page.aliases(&self.status.zones)?;
@@ -212,6 +213,18 @@ impl Page<'_> {
                 let labels = [("zone", &*zone.name), ("reason", waiting.reason.name())];
                 metric.encode_family(&labels)?.encode_gauge(&1)?;
             }
+        }
+        Ok(())
+    }
+
+    fn bundles(&mut self, zones: &[ZoneReport]) -> fmt::Result {
+        let name = "key_bundle_expiry_timestamp_seconds";
+        let help = "When the last signature of its DNSKEY RRset expires";
+        let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Gauge)?;
+        for zone in zones {
+            let Some(bundles) = &zone.bundles else { continue };
+            let labels = [("zone", &*zone.name), ("ksk_store", &bundles.ksk_store)];
+            metric.encode_family(&labels)?.encode_gauge(&bundles.expires.as_second())?;
         }
         Ok(())
     }

@@ -19,6 +19,7 @@ use zeroize::Zeroizing;
 use super::Controller;
 use super::protocol::{Command, Reply, with_socket_path};
 use crate::diagnostic::describe;
+use crate::keys::ksr;
 use crate::storage::StateLock;
 use crate::storage::disabled_members::MemberId;
 use crate::telemetry::progress::Progress;
@@ -26,7 +27,8 @@ use crate::zones::computed::{ComputedState, MemberCommand, zone_file_line};
 
 /// Further clients wait until one of these is done.
 const MAX_CLIENTS: usize = 256;
-const MAX_COMMAND_LEN: u64 = 1 << 20;
+/// This has room for the longest signed key response, of which JSON may escape every octet.
+const MAX_COMMAND_LEN: u64 = 8 * ksr::MAX_FILE_LEN as u64;
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
 /// It is long, because a dump may be read by a person, through a pager.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(3600);

@@ -14,7 +14,7 @@ use crate::clock;
 use crate::config::{Role, ZoneConfig};
 use crate::keys::name_servers::{NameServer, NameServerState};
 use crate::keys::parent::DsStatus;
-use crate::keys::report::{KeyReport, KeysReport, RolloverReport, Waiting};
+use crate::keys::report::{BundlesReport, KeyReport, KeysReport, RolloverReport, Waiting};
 use crate::zones::Snapshot;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -43,6 +43,7 @@ pub struct ZoneReport {
     pub expires: Option<Timestamp>,
     pub denial: Option<String>,
     pub keys: Vec<KeyReport>,
+    pub bundles: Option<BundlesReport>,
     /// The phase of the first of the `rollovers`.
     pub rollover: Option<String>,
     pub rollovers: Vec<RolloverReport>,
@@ -133,7 +134,7 @@ impl ZoneReport {
         let expires =
             soa.filter(|_| can_expire).map(|soa| snapshot.refreshed + u64::from(soa.expire));
         let signed = data.signed.as_ref().filter(|_| state == ZoneState::Serving);
-        let KeysReport { keys, rollover, rollovers, waiting, action, .. } =
+        let KeysReport { keys, bundles, rollover, rollovers, waiting, action, .. } =
             data.key_situation().map(|keys| keys.report(now)).unwrap_or_default();
         let ds = data.keys.as_ref().map(|keys| keys.compare_ds(config, &data.guard).status);
         Self {
@@ -150,6 +151,7 @@ impl ZoneReport {
             denial: signed.map(|signed| signed.denial.to_string()),
             next_event: keys.iter().filter_map(KeyEvent::of).min_by_key(|event| event.time),
             keys,
+            bundles,
             rollover,
             rollovers,
             waiting,
@@ -280,6 +282,7 @@ impl fmt::Display for ZoneReport {
         for KeyReport { role, tag, algorithm, state, .. } in &self.keys {
             write_field(f, "key", Some(format_args!("{role} {tag} {algorithm} {state}")))?;
         }
+        write_field(f, "bundles", self.bundles.as_ref())?;
         for rollover in &self.rollovers {
             write_field(f, "rollover", Some(rollover))?;
         }

@@ -96,6 +96,8 @@ impl JobRunner {
                 JobClass::Inspection => 0,
                 // Signing never blocks. This only makes up for threads that could not be started.
                 JobClass::Signing => threads_of(class).saturating_sub(state.threads),
+                // A token does one thing at a time, however many wait for it.
+                JobClass::Token => 0,
                 _ if idle_time >= STALL_TIME => threads_of(class),
                 _ => 0,
             };
@@ -123,7 +125,11 @@ impl JobRunner {
 /// Each signing job uses all cores if it is large, and never waits. A second one keeps small zones
 /// from waiting for it.
 fn threads_of(class: JobClass) -> usize {
-    if class == JobClass::Signing { 2 } else { THREADS }
+    match class {
+        JobClass::Signing => 2,
+        JobClass::Token => 1,
+        _ => THREADS,
+    }
 }
 
 impl JobQueue {

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
+use wetink_core::UnixTime;
 use wetink_core::keys::{Key, Rollover, Scope, validates};
 use wetink_core::lifecycle::Secondary;
 use wetink_core::sign::Dnskey;
@@ -44,6 +45,12 @@ pub enum WaitReason {
     NameServers,
     /// The signed transfers do not have the keys yet, or a secondary has not taken them.
     Secondaries,
+    /// A bundle of an offline KSK would make the zone bogus, so an earlier one is served.
+    Bundle,
+    /// A KSK has yet to sign the key RRsets of the next step.
+    KskSignature,
+    /// A response has been imported, and the online KSK cannot hand over yet.
+    Handover,
 }
 
 impl WaitReason {
@@ -54,17 +61,23 @@ impl WaitReason {
             Self::Resolvers => "resolvers",
             Self::NameServers => "name-servers",
             Self::Secondaries => "secondaries",
+            Self::Bundle => "bundle",
+            Self::KskSignature => "ksk-signature",
+            Self::Handover => "handover",
         }
     }
 }
 
 impl KeySituation<'_> {
-    pub fn waiting(&self) -> Vec<Waiting> {
+    pub fn waiting(&self, now: UnixTime) -> Vec<Waiting> {
         let reasons = [
             self.waiting_for_ds(),
             self.waiting_for_resolvers(),
             self.waiting_for_name_servers(),
             self.waiting_for_secondaries(),
+            self.waiting_for_bundle(now),
+            self.waiting_for_ksk_signature(),
+            self.waiting_for_handover(),
         ];
         reasons.into_iter().flatten().collect()
     }
@@ -92,7 +105,7 @@ impl KeySituation<'_> {
     }
 
     /// What the operator must do next.
-    pub fn action(&self) -> Option<String> {
+    pub fn action(&self, now: UnixTime) -> Option<String> {
         let ds = self.keys.compare_ds(self.zone, self.guard).status;
         let tasks = [
             self.task_at_parent(ds),
@@ -102,6 +115,9 @@ impl KeySituation<'_> {
             self.task_for_name_servers(),
             self.task_for_secondaries(),
             self.task_for_own_keys(),
+            self.task_for_bundles(now),
+            self.task_for_ksk_store(now),
+            self.task_for_offline_ksk_file(),
         ];
         let tasks: Vec<String> = tasks.into_iter().flatten().collect();
         if tasks.is_empty() { None } else { Some(tasks.join("; also, ")) }
@@ -116,6 +132,11 @@ impl KeySituation<'_> {
             "have the parent remove the DS".to_owned()
         } else if has_no_ds {
             format!("have the parent add the DS `{list}`")
+        } else if let Some(own) = self.keys.own().filter(|own| !own.state.standby.is_empty()) {
+            let standby = own.dnskeys(&own.state.standby);
+            let records: Vec<_> =
+                standby.iter().map(|key| key.ds_record(self.zone.apex())).collect();
+            format!("have the parent keep the present DS, and add `{}`", records.join("` and `"))
         } else if self.zone.policy.keys.extra_dnskeys.is_empty() {
             format!("have the parent replace the DS by `{list}`")
         } else {
@@ -252,7 +273,9 @@ impl KeySituation<'_> {
         let is_rolling =
             self.keys.rollovers().iter().any(|rollover| rollover.kind.involves_parent());
         if ds == DsStatus::Mismatch {
-            let remedy = if self.keys.state().is_some() {
+            let remedy = if self.keys.state().is_some_and(|state| state.follows_bundles()) {
+                format!("import a response from the KSK that the DS points to, or {change}")
+            } else if self.keys.state().is_some() {
                 format!(
                     "run `wetink keys import` on the key that the DS points to, which may be in `archive`, or {change}"
                 )
@@ -308,7 +331,8 @@ impl KeySituation<'_> {
 
     fn task_for_own_keys(&self) -> Option<String> {
         let state = self.keys.state()?;
-        if state.rollovers().iter().any(|rollover| rollover.kind.involves_parent()) {
+        let is_rolling = state.rollovers().iter().any(|rollover| rollover.kind.involves_parent());
+        if is_rolling || state.follows_bundles() {
             return None;
         }
         if self.keys.key_signers().iter().any(Dnskey::is_revoked) {

@@ -2,11 +2,18 @@
 
 use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
-use wetink_core::keys::{Confirmation, DsStage, RolloverError, RolloverKind, Scope, Signers};
+use wetink_core::keys::{
+    Confirmation, DsStage, KeyState, RolloverError, RolloverKind, Scope, Signers,
+};
+use wetink_core::sign::Dnskey;
 
 use super::bind::{self, KeyFiles};
+use super::ksk_store::{self, FirstKeys};
+use super::ksr::KsrFile;
+use super::offline::RequestPeriod;
 use super::own::{Draft, OwnKeys};
 use super::{Guard, KeyContext, Keyring, name_keys, refuse_catalog};
+use crate::config::KskStore;
 
 /// A kind of rollover, as a command names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
@@ -50,6 +57,14 @@ pub enum KeyCommand {
     Create {
         keys: Vec<KeyFiles>,
     },
+    /// Makes the ZSKs that a key signing request needs.
+    Request {
+        period: RequestPeriod,
+    },
+    ImportResponse {
+        file: KsrFile,
+        force: bool,
+    },
 }
 
 impl From<RolloverChoice> for RolloverKind {
@@ -66,17 +81,24 @@ impl From<RolloverChoice> for RolloverKind {
 impl KeyCommand {
     /// Whether the command needs a fresh check of the parent's DS first.
     pub fn depends_on_ds(&self) -> bool {
-        matches!(self, Self::Cancel { .. } | Self::Confirm { .. } | Self::Import { .. })
+        matches!(
+            self,
+            Self::Cancel { .. }
+                | Self::Confirm { .. }
+                | Self::Import { .. }
+                | Self::ImportResponse { .. }
+        )
     }
 
     /// Carries the command out on the zone's `present` keys, or else on those that are stored, and
-    /// returns the keys as they are afterwards. If it fails, it has changed nothing.
+    /// returns the keys as they are afterwards, unless they await a first response. If it fails, it
+    /// has changed nothing.
     pub fn execute(
         self,
         present: Option<&Keyring>,
         context: &KeyContext<'_>,
         guard: &mut Guard,
-    ) -> Result<Keyring> {
+    ) -> Result<Option<Keyring>> {
         refuse_catalog(context.zone)?;
         let mut changed_guard = guard.clone();
         let keys = if context.zone.followed_folder().is_some() {
@@ -85,7 +107,7 @@ impl KeyCommand {
             Keyring::from(self.execute_on_own(present, context, &mut changed_guard)?)
         };
         *guard = changed_guard;
-        Ok(keys)
+        Ok(Some(keys).filter(|keys| !keys.state().is_some_and(KeyState::awaits_first_bundle)))
     }
 
     /// All that can be done here to followed keys is to let go of those that the guard holds.
@@ -115,10 +137,36 @@ impl KeyCommand {
             Some(Keyring::Own(own)) => Some(OwnKeys::clone(own)),
             _ => OwnKeys::load(context)?,
         };
+        let is_about_request = matches!(self, Self::Request { .. } | Self::ImportResponse { .. });
+        let own = own.filter(|own| is_about_request || !own.state.awaits_first_bundle());
         let Some(mut own) = own else { return self.create(context, guard) };
+        let is_offline = own.state.follows_bundles();
         let kind_or_default =
             |kind: Option<RolloverChoice>| kind.map_or(own.default_kind(), Into::into);
         let draft = match self {
+            Self::Rollover { kind, .. } if is_offline => {
+                own.draft_offline_rollover(context, kind_or_default(kind))?
+            }
+            Self::Emergency { kind } if is_offline => {
+                own.draft_offline_emergency(kind_or_default(kind))?
+            }
+            Self::Cancel { kind } if is_offline => {
+                own.draft_offline_cancellation(kind.map(Into::into))?
+            }
+            Self::Import { keys, replace: false, .. } if is_offline => {
+                own.draft_offline_import(context, keys)?
+            }
+            Self::Request { period } => own.draft_request(context, period)?,
+            Self::ImportResponse { file, force } => {
+                let draft = own.draft_response(context, guard, &file, force)?;
+                if force && is_offline {
+                    guard.release(
+                        context.zone,
+                        &keys_that_hold_a_bundle(&draft.state, context, guard),
+                    );
+                }
+                draft
+            }
             Self::Rollover { kind, algorithms } => {
                 let mut policy = context.policy().clone();
                 if !algorithms.is_empty() {
@@ -143,6 +191,7 @@ impl KeyCommand {
             }
             Self::Create { .. } => bail!("{} has keys already", context.zone.name),
         };
+        ksk_store::check_roles(&draft.state)?;
         own.commit(context, guard, draft)?;
         Ok(own)
     }
@@ -150,19 +199,26 @@ impl KeyCommand {
     /// Gives a zone its first own keys. It may have been served with a followed folder's, or with
     /// some that are lost.
     fn create(self, context: &KeyContext<'_>, guard: &mut Guard) -> Result<OwnKeys> {
-        let keys = match self {
-            Self::Import { keys, force: false, .. } => {
-                let dnskeys = bind::dnskeys(&keys, context.zone.apex())?;
-                let remedy = "import that key too, or add --force";
-                guard.check(context.zone, &dnskeys, Scope::Current, remedy)?;
-                keys
+        let first = match self {
+            Self::Import { keys, force, .. } => {
+                let first = OwnKeys::draft_first(context, keys, FirstKeys::Imported)?;
+                if !force && !first.state.awaits_first_bundle() {
+                    let mut dnskeys = bind::dnskeys(&first.new, context.zone.apex())?;
+                    dnskeys.extend(first.state.external.ksks.iter().map(|ksk| ksk.dnskey.clone()));
+                    let remedy = "import that key too, or add --force";
+                    guard.check(context.zone, &dnskeys, Scope::Current, remedy)?;
+                }
+                first
             }
             // `keys generate` is how an operator says that the old keys are lost for good.
-            Self::Import { keys, .. } | Self::Create { keys } => keys,
+            Self::Create { keys } if context.policy().ksk_store != KskStore::Offline => {
+                OwnKeys::draft_first(context, keys, FirstKeys::Generated)?
+            }
+            Self::Request { period } => OwnKeys::default().draft_request(context, period)?,
             _ => return Err(context.no_keys()),
         };
         guard.set_signers(Signers::default(), &[], false);
-        OwnKeys::create(context, keys)
+        OwnKeys::create(context, first)
     }
 }
 
@@ -211,7 +267,8 @@ fn confirm_by_force(own: &OwnKeys, context: &KeyContext<'_>, guard: &mut Guard) 
     // backup has been restored.
     let mut leaving =
         guard.needed(context.zone, &own.dnskeys(&own.state.requested_ds), Scope::Cached);
-    for key in own.dnskeys(own.state.former_ds()) {
+    let held = keys_that_hold_a_bundle(&own.state, context, guard);
+    for key in own.dnskeys(own.state.former_ds()).into_iter().chain(held) {
         if !leaving.contains(&key) {
             leaving.push(key);
         }
@@ -221,4 +278,14 @@ fn confirm_by_force(own: &OwnKeys, context: &KeyContext<'_>, guard: &mut Guard) 
     }
     guard.release(context.zone, &leaving);
     Ok(draft)
+}
+
+/// The KSKs that a DS needs, and that the bundle for the present time lacks.
+fn keys_that_hold_a_bundle(
+    state: &KeyState,
+    context: &KeyContext<'_>,
+    guard: &Guard,
+) -> Vec<Dnskey> {
+    let due = state.due_bundle(context.now.unix()).filter(|_| state.follows_bundles());
+    due.map(|due| guard.needed(context.zone, due.signers(), Scope::Cached)).unwrap_or_default()
 }

@@ -21,6 +21,22 @@ pub fn steps(
     if stolen.is_empty() {
         return Vec::new();
     }
+    let replay = |expiry: UnixTime, remedy: &str| {
+        format!(
+            "Until {}: the thief can replay the signed DNSKEY RRset that has the stolen key. To end that \
+             sooner, {remedy}.",
+            clock::timestamp(expiry)
+        )
+    };
+    let offline_replay =
+        state.external.stolen_until.filter(|_| state.follows_bundles()).map(|expiry| {
+            replay(expiry, "roll the KSK on its machine, and have the parent replace the DS")
+        });
+    if state.awaits_emergency_response() {
+        let now = "Now: make sure that the thief cannot get the new keys too. Have the request \
+                   signed, and run `wetink keys import-response`.";
+        return [now.to_owned()].into_iter().chain(offline_replay).collect();
+    }
     let is_stolen = |key: Key| stolen.iter().any(|stolen| stolen.key == key);
     let ksk_is_stolen = stolen.iter().any(|key| !state.is_zsk(key.key));
 
@@ -43,11 +59,8 @@ pub fn steps(
         let removal =
             forecast.iter().filter(|step| is_stolen(step.key)).map(|step| step.time).max();
         let expiry = removal.unwrap_or(now) + dnskey_signature_validity(situation);
-        steps.push(format!(
-            "Until {}: the thief can replay the signed DNSKEY RRset that has the stolen key. To end \
-             that sooner, or if the KSK may be stolen too, run `wetink keys rollover ksk --emergency`.",
-            clock::timestamp(expiry)
-        ));
+        let remedy = "or if the KSK may be stolen too, run `wetink keys rollover ksk --emergency`";
+        steps.push(offline_replay.unwrap_or_else(|| replay(expiry, remedy)));
         return steps;
     }
 

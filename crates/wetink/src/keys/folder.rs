@@ -51,7 +51,12 @@ impl KeyFolder {
             && let Some(state) = store::read_state(fs, &zone_folder)?
         {
             let stem = |key: Key| zone_folder.join(bind::stem(apex, key.algorithm, key.tag));
-            stems = state.all_keys().into_iter().map(stem).collect();
+            stems = state.keys_in_folder().into_iter().map(stem).collect();
+            ensure!(
+                !state.awaits_first_bundle(),
+                "the owner of {} has yet to import a first response from its offline KSK",
+                zone_folder.display()
+            );
             owner = Some(Box::new(state));
         }
 
@@ -79,6 +84,11 @@ impl KeyFolder {
         }
         for files in &new_files {
             files.warn_if_exposed(fs);
+        }
+        for dnskey in owner.iter().flat_map(|state| external_ksks(state)) {
+            if keys.iter().all(|other| other.dnskey != *dnskey) {
+                keys.push(FolderKey::without_files(dnskey.clone()));
+            }
         }
         keys.shrink_to_fit();
         Ok(Self { keys, owner, stamp })
@@ -118,9 +128,9 @@ impl KeyFolder {
             && self.keys.iter().all(is_withdrawn)
     }
 
-    /// Whether another wetink's state says what the keys do.
-    pub fn has_owner(&self) -> bool {
-        self.owner.is_some()
+    /// The state of the wetink that says what the keys do, if one does.
+    pub fn owner(&self) -> Option<&KeyState> {
+        self.owner.as_deref()
     }
 
     /// The field of the key's file whose time comes next, and that time.
@@ -170,6 +180,16 @@ impl FolderKey {
             key.signing_key = if will_sign { Some(signing_key?) } else { signing_key.ok() };
         }
         Ok(Some(key))
+    }
+
+    fn without_files(dnskey: Dnskey) -> Self {
+        Self {
+            dnskey,
+            signing_key: None,
+            timing: Timing::default(),
+            state: BindState::default(),
+            revoked_at: None,
+        }
     }
 
     /// Whether the key has left the zone for good.
@@ -260,6 +280,12 @@ pub fn usages_in_bind(keys: &[FolderKey], now: UnixTime) -> Vec<Usage> {
         usage.in_ds |= usage.signs_keys && !has_cds;
     }
     usages
+}
+
+/// The KSKs that the owner has stored elsewhere, and those that later bundles bring.
+fn external_ksks(state: &KeyState) -> impl Iterator<Item = &Dnskey> {
+    let imported = state.external.imported.iter().flat_map(|bundle| bundle.signers());
+    state.external.ksks.iter().map(|ksk| &ksk.dnskey).chain(imported)
 }
 
 fn stamp(context: &KeyContext<'_>, folder: &Path, stems: &[PathBuf]) -> Stamp {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow, bail};
 use wetink_core::UnixTime;
-use wetink_core::keys::Scope;
-use wetink_core::sign::{Dnskey, SigningKey};
+use wetink_core::keys::offline::FollowerRoles;
+use wetink_core::keys::{Key, Scope};
+use wetink_core::sign::{Bundle, Dnskey, SigningKey};
 
 use super::folder::KeyFolder;
 use super::usage::{Usage, UsedKey};
@@ -19,11 +20,17 @@ pub struct FollowedKeys {
     usages: Vec<Usage>,
     /// The keys that do more than that, or that are no longer in the folder, because a DS needs them.
     pub held: Vec<HeldKey>,
+    /// The key RRsets in service, if the folder's owner has had them signed ahead of time.
+    pub bundle: Option<Arc<Bundle>>,
+    /// Whether a DS needs the KSK of an earlier bundle, so that only the `held` keys are in service.
+    pub holds_bundle: bool,
 }
 
 #[derive(Clone)]
 pub struct HeldKey {
-    pub key: Arc<SigningKey>,
+    pub dnskey: Dnskey,
+    /// The KSK of a bundle has none.
+    signing_key: Option<Arc<SigningKey>>,
     pub usage: Usage,
 }
 
@@ -58,13 +65,22 @@ impl FollowedKeys {
     }
 
     pub fn used_keys(&self) -> impl Iterator<Item = UsedKey<'_>> {
-        let is_held = |dnskey: &Dnskey| self.held.iter().any(|held| held.key.dnskey() == dnskey);
+        let is_held = |dnskey: &Dnskey| self.held.iter().any(|held| held.dnskey == *dnskey);
         let held = self.held.iter().map(|held| UsedKey {
-            dnskey: held.key.dnskey(),
-            signing_key: Some(&held.key),
+            dnskey: &held.dnskey,
+            signing_key: held.signing_key.as_ref(),
             usage: held.usage,
         });
-        self.keys_as_the_folder_says().filter(move |key| !is_held(key.dnskey)).chain(held)
+        let from_folder = self.keys_as_the_folder_says().filter(move |key| !is_held(key.dnskey));
+        let from_folder = from_folder.map(|mut key| {
+            if self.holds_bundle {
+                key.usage = Usage { in_ds: key.usage.in_ds, ..Usage::default() };
+            }
+            // A KSK that is elsewhere signs only through a bundle.
+            key.usage.signs_keys &= key.signing_key.is_some() || self.bundle.is_some();
+            key
+        });
+        from_folder.chain(held)
     }
 
     /// The keys that the folder has sign the DNSKEY RRset.
@@ -73,10 +89,11 @@ impl FollowedKeys {
         signers.map(|key| key.dnskey.clone()).collect()
     }
 
-    /// The next of the times in the key files.
+    /// The next of the times in the key files and the bundles.
     pub fn next_event(&self, now: UnixTime) -> Option<UnixTime> {
         let events = self.folder.keys.iter().filter_map(|key| self.folder.next_event(key, now));
-        events.map(|(_, time)| time).min()
+        let of_bundles = self.folder.owner().and_then(|state| state.next_bundle_event(now));
+        events.map(|(_, time)| time).chain(of_bundles).min()
     }
 
     fn following(
@@ -87,7 +104,25 @@ impl FollowedKeys {
         earlier: Option<&Self>,
     ) -> Result<Self> {
         let now = context.now.unix();
-        let mut keys = Self { usages: folder.usages(now), folder, held: Vec::new() };
+        let mut keys = Self {
+            usages: folder.usages(now),
+            folder,
+            held: Vec::new(),
+            bundle: None,
+            holds_bundle: false,
+        };
+        if let Some(roles) =
+            keys.folder.owner().and_then(|state| state.follower_roles(context.zone.apex(), now))
+        {
+            keys.use_bundle(roles);
+        }
+        let had_bundle = earlier.is_some_and(|earlier| earlier.bundle.is_some());
+        if had_bundle
+            && keys.staying_signers().iter().all(|key| !key.is_sep())
+            && keys.folder.owner().is_none()
+        {
+            bail!("{} has lost the key state of {}", path.display(), context.zone.name);
+        }
         let no_key = || {
             let zone = &context.zone.name;
             anyhow!("{} has no key for {zone} that is published and active now", path.display())
@@ -107,8 +142,39 @@ impl FollowedKeys {
         } else if !keys.can_sign() && earlier.is_some() {
             return Err(no_key());
         }
-        keys.hold(context, guard, earlier);
+        if !earlier.is_some_and(|earlier| keys.hold_bundle(context, guard, earlier)) {
+            keys.hold(context, guard, earlier);
+        }
         if is_unsigned || keys.can_sign() { Ok(keys) } else { Err(no_key()) }
+    }
+
+    fn use_bundle(&mut self, FollowerRoles { bundle, data_signers }: FollowerRoles) {
+        for (key, usage) in self.folder.keys.iter().zip(&mut self.usages) {
+            usage.published = bundle.dnskeys().contains(&key.dnskey);
+            usage.signs_keys = bundle.signers().contains(&key.dnskey);
+            usage.signs_data = data_signers.contains(&Key::of(&key.dnskey));
+        }
+        self.bundle = Some(bundle);
+    }
+
+    /// Goes on as `earlier` did if a DS needs a KSK of its bundle, while the signatures of that outlast
+    /// their TTL. Says whether it does.
+    fn hold_bundle(&mut self, context: &KeyContext<'_>, guard: &Guard, earlier: &Self) -> bool {
+        let is_usable = |bundle: &&Arc<Bundle>| context.now.unix() < bundle.usable_until();
+        let Some(bundle) = earlier.bundle.as_ref().filter(is_usable) else { return false };
+        if guard.evidence().allows(context.zone.apex(), &self.staying_signers()) {
+            return false;
+        }
+        let in_use = earlier.used_keys().filter(|key| key.usage.published || key.usage.signs());
+        let hold = |key: UsedKey<'_>| HeldKey {
+            dnskey: key.dnskey.clone(),
+            signing_key: key.signing_key.cloned(),
+            usage: Usage { in_ds: false, ..key.usage },
+        };
+        self.held = in_use.map(hold).collect();
+        self.bundle = Some(bundle.clone());
+        self.holds_bundle = true;
+        true
     }
 
     /// Whether published keys that are not revoked sign both the DNSKEY RRset and the data.
@@ -129,7 +195,7 @@ impl FollowedKeys {
                 .all(|key| !key.usage.signs() || is_in_folder(key.dnskey)),
             None => guard.evidence().signers.of_keys.iter().all(is_in_folder),
         };
-        has_all || self.folder.has_owner()
+        has_all || self.folder.owner().is_some()
     }
 
     /// Whether a folder in which no key signs means that, rather than being lost or half copied.
@@ -148,7 +214,8 @@ impl FollowedKeys {
             let key = known.find_map(|key| key.signing_key.filter(|_| key.dnskey == dnskey))?;
             let wanted = self.used_keys().find(|key| key.dnskey == dnskey).map(|key| key.usage);
             Some(HeldKey {
-                key: key.clone(),
+                dnskey: dnskey.clone(),
+                signing_key: Some(key.clone()),
                 usage: Usage { published: true, ..wanted.unwrap_or_default() },
             })
         };
@@ -156,8 +223,7 @@ impl FollowedKeys {
         let mut held: Vec<HeldKey> = needed.iter().filter_map(find).collect();
         let data_signers = &guard.evidence().signers.of_data;
         let is_held_zsk = |zsk: &&Dnskey| {
-            !needed.contains(zsk)
-                && held.iter().any(|ksk| ksk.key.dnskey().algorithm == zsk.algorithm)
+            !needed.contains(zsk) && held.iter().any(|ksk| ksk.dnskey.algorithm == zsk.algorithm)
         };
         let mut held_zsks: Vec<HeldKey> =
             data_signers.iter().filter(is_held_zsk).filter_map(find).collect();
@@ -165,12 +231,16 @@ impl FollowedKeys {
             zsk.usage.signs_data = true;
         }
         for ksk in &mut held {
-            let algorithm = ksk.key.dnskey().algorithm;
+            let algorithm = ksk.dnskey.algorithm;
             ksk.usage.signs_keys = true;
-            ksk.usage.signs_data |= data_signers.contains(ksk.key.dnskey())
-                || held_zsks.iter().all(|zsk| zsk.key.dnskey().algorithm != algorithm);
+            ksk.usage.signs_data |= data_signers.contains(&ksk.dnskey)
+                || held_zsks.iter().all(|zsk| zsk.dnskey.algorithm != algorithm);
         }
         held.append(&mut held_zsks);
+        if !held.is_empty() {
+            // The bundle lacks the held keys, which sign the DNSKEY RRset by themselves instead.
+            self.bundle = None;
+        }
         self.held = held;
     }
 

@@ -11,11 +11,13 @@ use wetink_core::sign::{Algorithm, Dnskey};
 use wetink_wire::Name;
 
 use super::bind::KeyFiles;
-use crate::config::KeyPolicy;
+use crate::config::{KeyPolicy, KskStore};
 
-/// The keys that `policy` gives a zone without any.
+/// The keys that `policy` gives a zone without any, apart from those that a token makes.
 pub fn first_keys(apex: Name<'_>, policy: &KeyPolicy) -> Result<Vec<KeyFiles>> {
-    keys(apex, &policy.wanted(), |_| 0, |_| Ok(false))
+    let mut types = policy.wanted();
+    types.retain(|key_type| !key_type.sep || policy.ksk_store != KskStore::Pkcs11);
+    keys(apex, &types, |_| 0, |_| Ok(false))
 }
 
 /// One key of each type. An RSA key's modulus has at least `min_len` octets. A tag names a key's
@@ -58,11 +60,15 @@ fn generate(algorithm: Algorithm, min_len: usize) -> Option<BareKey> {
             pem::read_pkcs8(Ed25519KeyPair::generate().ok()?.to_pkcs8v1().ok()?.as_ref())
         }
         Algorithm::RsaSha256 | Algorithm::RsaSha512 => {
-            let sizes = [KeySize::Rsa2048, KeySize::Rsa3072];
-            let size = sizes.into_iter().find(|size| size.len() >= min_len);
-            let pair = rsa::KeyPair::generate(size.unwrap_or(KeySize::Rsa4096)).ok()?;
+            let pair = rsa::KeyPair::generate(rsa_size(min_len)).ok()?;
             pem::read_pkcs8(pair.as_der().ok()?.as_ref())
         }
     };
     key.ok()
+}
+
+/// The smallest usual size whose modulus has `min_len` octets.
+pub(super) fn rsa_size(min_len: usize) -> KeySize {
+    let sizes = [KeySize::Rsa2048, KeySize::Rsa3072];
+    sizes.into_iter().find(|size| size.len() >= min_len).unwrap_or(KeySize::Rsa4096)
 }

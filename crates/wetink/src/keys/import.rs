@@ -194,7 +194,7 @@ fn is_by_product(path: &Path) -> bool {
 }
 
 /// The common stem of a key's files, for any of those that BIND and ldns write.
-fn stem_of(path: &Path) -> PathBuf {
+pub(super) fn stem_of(path: &Path) -> PathBuf {
     let extensions = ["key", "private", "ds", bind_state::EXTENSION];
     match path.extension() {
         Some(extension) if extensions.iter().any(|&known| extension == known) => {

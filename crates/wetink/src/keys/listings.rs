@@ -39,14 +39,10 @@ impl Listings {
         apex: Name<'_>,
         now: Now,
     ) -> Result<Vec<PathBuf>> {
-        let zone = names::file_stem(apex).to_ascii_lowercase();
         if let Some(own_folder) = zone_folder(fs, folder, apex) {
-            let stems = bind::list(fs, &own_folder)?.into_iter();
-            return Ok(stems
-                .filter(|stem| zone_in(stem) == zone)
-                .map(|stem| own_folder.join(stem))
-                .collect());
+            return stems_in(fs, &own_folder, apex);
         }
+        let zone = names::file_stem(apex).to_ascii_lowercase();
         let listing = lock(&self.0).entry(folder.to_owned()).or_default().clone();
         let mut listing = lock(&listing);
         listing.bring_up_to_date(fs, folder, now)?;
@@ -76,6 +72,13 @@ impl Listing {
         *self = Self { stamp, valid_until, stems };
         Ok(())
     }
+}
+
+/// The path of each of the zone's keys in `folder` itself, without an extension.
+pub fn stems_in(fs: &dyn FileSystem, folder: &Path, apex: Name<'_>) -> Result<Vec<PathBuf>> {
+    let zone = names::file_stem(apex).to_ascii_lowercase();
+    let stems = bind::list(fs, folder)?.into_iter().filter(|stem| zone_in(stem) == zone);
+    Ok(stems.map(|stem| folder.join(stem)).collect())
 }
 
 /// The zone's own folder within `folder`. Another wetink's `keys` folder has one for each zone.

@@ -3,36 +3,50 @@
 mod advice;
 mod bind;
 mod bind_state;
+mod bundle_advice;
+mod bundle_signing;
 mod command;
 mod emergency;
+pub mod expiry;
 mod folder;
 mod followed;
 pub mod generate;
 mod guard;
 pub mod import;
 mod keyring;
+mod ksk_store;
+pub mod ksr;
 mod listings;
 pub mod name_servers;
+pub mod offline;
+pub mod offline_ksks;
 mod own;
 pub mod parent;
 pub mod report;
+pub mod request_signer;
 pub mod signed_transfers;
 mod store;
 mod timing;
+pub mod token;
 mod usage;
 pub mod watcher;
 
-use anyhow::{Result, ensure};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+pub use bundle_signing::TokenResults;
 pub use command::{KeyCommand, RolloverChoice};
+use expiry::REQUEST;
 pub use guard::{DsAnswers, Guard, LocalParent};
 pub use keyring::Keyring;
 pub use listings::Listings;
 use store::KeyStore;
+use token::{Call, Token, TokenBackend};
 use wetink_core::lifecycle::Now;
 use wetink_core::sign::Dnskey;
 use wetink_wire::{Name, Rtype, rdata};
 
-use crate::config::{KeyPolicy, ZoneConfig};
+use crate::config::{KeyPolicy, KskStore, ZoneConfig};
 use crate::storage::StateDir;
 
 /// What any work on one zone's keys needs.
@@ -40,12 +54,18 @@ pub struct KeyContext<'a> {
     pub zone: &'a ZoneConfig,
     pub state_dir: &'a StateDir,
     pub listings: &'a Listings,
+    pub tokens: &'a dyn TokenBackend,
+    /// With signed transfers: the SOA's expire time, which the signatures of a bundle must outlast.
+    pub soa_expire: Option<u32>,
     pub now: Now,
 }
 
 impl KeyContext<'_> {
     /// Fails, with the remedies, if the zone may not make its first keys itself.
     pub fn check_may_generate(&self) -> Result<()> {
+        if self.policy().ksk_store == KskStore::Offline {
+            bail!(self.no_keys());
+        }
         ensure!(
             self.zone.generates_keys(),
             "{} has no key in {}, and `generate-keys` is false; restore or import its keys, share \
@@ -58,6 +78,12 @@ impl KeyContext<'_> {
 
     /// The error for a command that needs keys, in a zone that has none.
     pub fn no_keys(&self) -> anyhow::Error {
+        if self.policy().ksk_store == KskStore::Offline {
+            return anyhow::anyhow!(
+                "{} has an offline KSK, and nothing that it has signed; {REQUEST}",
+                self.zone.name
+            );
+        }
         anyhow::anyhow!(
             "{} has no key in {}; if it is new, run `wetink keys generate`, and otherwise restore \
              or import its keys",
@@ -68,6 +94,12 @@ impl KeyContext<'_> {
 
     fn store(&self) -> KeyStore<'_> {
         KeyStore::new(self.state_dir, self.zone.apex())
+    }
+
+    fn token(&self, timeout: Duration) -> Result<Token<'_>> {
+        let config = self.policy().token.as_deref();
+        let config = config.context("a KSK is in a token, but the settings have no [pkcs11]")?;
+        Ok(Token { backend: self.tokens, call: Call { config, timeout } })
     }
 
     fn policy(&self) -> &KeyPolicy {

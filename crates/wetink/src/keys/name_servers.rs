@@ -141,11 +141,17 @@ impl Keyring {
         zone: &ZoneConfig,
         compare: impl FnOnce(OwnKeySet<'_>) -> T,
     ) -> T {
+        let published = self.dnskeys_that(|usage| usage.published);
+        let mut extra = zone.policy.keys.extra_dnskeys.clone();
+        if let Some(bundle) = self.bundle() {
+            extra =
+                bundle.dnskeys().iter().filter(|key| !published.contains(key)).cloned().collect();
+        }
         compare(OwnKeySet {
-            published: &self.dnskeys_that(|usage| usage.published),
+            published: &published,
             key_signers: &self.key_signers(),
             data_signers: &self.dnskeys_that(|usage| usage.signs_data),
-            extra: &zone.policy.keys.extra_dnskeys,
+            extra: &extra,
         })
     }
 }

@@ -1,26 +1,36 @@
 //! Keys that this server makes, stores and rolls.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use wetink_core::UnixTime;
 use wetink_core::keys::{
-    ChainOfTrust, Key, KeyState, KeyType, ManagedKey, ParentView, RolloverKind, Scope,
+    ChainOfTrust, Key, KeyState, KeyType, KskLocation, ManagedKey, ParentView, RolloverKind, Scope,
 };
 use wetink_core::sign::{Dnskey, SigningKey};
 
 use super::bind::{self, KeyFiles};
+use super::bundle_signing::BundleSigning;
+use super::ksk_store::ksks_to_unshare;
+use super::store::STATE;
 use super::usage::{Usage, UsedKey};
-use super::{Guard, KeyContext, generate};
-use crate::config::{KeyPolicy, ZoneConfig};
+use super::{Guard, KeyContext};
+use crate::config::{KeyPolicy, KskStore, ZoneConfig};
 use crate::storage::Stamp;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct OwnKeys {
     pub state: KeyState,
+    /// The keys in the zone's folder.
     pub keys: Vec<Arc<SigningKey>>,
     /// The stamp of the files when they were last read or written.
     pub stamp: Stamp,
+    /// When steps were last looked for.
+    pub last_commit: UnixTime,
+    pub signing: BundleSigning,
+    /// The private half of an offline KSK, if it is still on this server.
+    pub offline_ksk_file: Option<PathBuf>,
 }
 
 /// A state that has not been stored yet, and the new keys that it names.
@@ -33,13 +43,27 @@ impl OwnKeys {
     /// The zone's keys, unless it has never had any.
     pub fn load(context: &KeyContext<'_>) -> Result<Option<Self>> {
         let store = context.store();
-        let loaded = store.load(context.now.unix())?;
-        Ok(loaded.map(|(state, keys)| Self { stamp: store.stamp(&state), state, keys }))
+        let Some((state, keys)) = store.load(context.now.unix())? else { return Ok(None) };
+        let has_only_zsks = keys.iter().all(|key| !key.dnskey().is_sep());
+        ensure!(
+            !context.policy().keeps_ksk_apart() || !has_only_zsks || store.has_state()?,
+            "{} has ZSKs, but lacks the {STATE} that says which KSK signs them; restore it",
+            store.folder.display()
+        );
+        Ok(Some(Self {
+            stamp: store.stamp(&state),
+            offline_ksk_file: store.find_offline_ksk(&state),
+            state,
+            keys,
+            ..Self::default()
+        }))
     }
 
     /// Gives a zone its first keys.
-    pub fn create(context: &KeyContext<'_>, mut first: Vec<KeyFiles>) -> Result<Self> {
-        context.store().create(&mut first, context.now.unix())?;
+    pub fn create(context: &KeyContext<'_>, mut first: Draft) -> Result<Self> {
+        let own = Self::default().with_draft(context, &first)?;
+        first.state.external.bundle = own.sign_first_bundle(context)?;
+        context.store().create(&mut first.new, &first.state, context.now.unix())?;
         Self::load(context)?.context("there is no key to store")
     }
 
@@ -55,16 +79,23 @@ impl OwnKeys {
         Ok(())
     }
 
+    /// The keys of the state, and then its standby keys.
     pub fn used_keys(&self) -> impl Iterator<Item = UsedKey<'_>> {
-        self.state.keys.iter().filter_map(|managed| {
-            let signing_key = self.signing_key(managed.key)?;
-            let usage = Usage::in_state(&self.state, managed.key);
-            Some(UsedKey { dnskey: signing_key.dnskey(), signing_key: Some(signing_key), usage })
+        let keys = self.state.keys.iter().map(|managed| &managed.key).chain(&self.state.standby);
+        keys.filter_map(|&key| {
+            let usage = Usage::in_state(&self.state, key);
+            Some(UsedKey { dnskey: self.dnskey(key)?, signing_key: self.signing_key(key), usage })
         })
     }
 
     pub fn dnskeys(&self, keys: &[Key]) -> Vec<Dnskey> {
-        keys.iter().filter_map(|&key| Some(self.signing_key(key)?.dnskey().clone())).collect()
+        keys.iter().filter_map(|&key| self.dnskey(key).cloned()).collect()
+    }
+
+    /// The public half of every key, wherever that is stored.
+    pub(super) fn all_dnskeys(&self) -> impl Iterator<Item = &Dnskey> {
+        let external = self.state.external.ksks.iter().map(|ksk| &ksk.dnskey);
+        external.chain(self.keys.iter().map(|key| key.dnskey()))
     }
 
     pub fn chain_of_trust<'a>(
@@ -72,7 +103,7 @@ impl OwnKeys {
         zone: &'a ZoneConfig,
         guard: &'a Guard,
     ) -> ChainOfTrust<'a> {
-        let dnskeys = self.keys.iter().map(|key| key.dnskey()).collect();
+        let dnskeys = self.all_dnskeys().collect();
         ChainOfTrust { apex: zone.apex(), dnskeys, evidence: guard.evidence() }
     }
 
@@ -84,30 +115,79 @@ impl OwnKeys {
     /// every change of their roles is made here, so that none gets past the guard.
     pub fn commit(&mut self, context: &KeyContext<'_>, guard: &Guard, draft: Draft) -> Result<()> {
         let now = context.now.unix();
-        let mut next = Self { state: draft.state, ..self.clone() };
-        for files in &draft.new {
-            next.keys.push(files.signing_key(context.zone.apex())?);
-        }
-        let needed = next.chain_of_trust(context.zone, guard).needed(&next.state);
-        next.state.advance(
-            ParentView { needed: &needed, last_ds_check: guard.last_check_time(context) },
-            now,
-        );
-        let key_signers = next.dnskeys(&next.state.roles().key_signers);
-        let remedy = "have the parent change its DS first, or add --force";
-        guard.check(context.zone, &key_signers, Scope::Cached, remedy)?;
+        let mut next = self.with_draft(context, &draft)?;
+        next.last_commit = now;
+        next.follow_bundles(context, guard);
+        let stepped = next.after_steps(context, guard)?;
+        let state = next.as_far_as_signed(context, stepped);
 
-        let state = std::mem::replace(&mut next.state, self.state.clone());
+        next.state = self.state.clone();
         if !draft.new.is_empty() {
             // Without a state file, a crash would leave the new keys looking as if they were in use.
             context.store().save(&self.state)?;
         }
         for mut files in draft.new {
-            context.store().add(&mut files, now)?;
+            context.store().add(&mut files, &state, now)?;
         }
         next.set_state(context, state)?;
+        if next.offline_ksk_file.is_some() {
+            next.offline_ksk_file = context.store().find_offline_ksk(&next.state);
+        }
         *self = next;
         Ok(())
+    }
+
+    /// Ends the waits that are over, and goes on through the bundles of an offline KSK. Nothing is
+    /// stored.
+    pub fn follow_bundles(&mut self, context: &KeyContext<'_>, guard: &Guard) {
+        let now = context.now.unix();
+        let apex = context.zone.apex();
+        self.state.end_waits(guard.last_check_time(context), now);
+        if self.has_abandoned_request(context.policy()) {
+            self.state.cancel_standby();
+        }
+        let ds_allows = |signers: &[Dnskey]| guard.evidence().allows(apex, signers);
+        self.state.follow_bundles(apex, &ds_allows, now);
+    }
+
+    /// Whether the settings no longer call for the offline KSK that a request was made for.
+    pub(super) fn has_abandoned_request(&self, policy: &KeyPolicy) -> bool {
+        policy.ksk_store != KskStore::Offline
+            && !self.state.external.zsks.is_empty()
+            && !self.state.follows_bundles()
+    }
+
+    /// The state after every step that is safe with KSKs which this server can sign with.
+    fn after_steps(&self, context: &KeyContext<'_>, guard: &Guard) -> Result<KeyState> {
+        let now = context.now.unix();
+        let chain = self.chain_of_trust(context.zone, guard);
+        let mut state = self.state.clone();
+        let ds_allows = |signers: &[Dnskey]| guard.evidence().allows(chain.apex, signers);
+        state.finish_handover(&self.dnskeys(&state.standby), &ds_allows, now);
+        if state.follows_bundles() {
+            return Ok(state);
+        }
+        let needed = chain.needed(&state);
+        state.advance(
+            ParentView { needed: &needed, last_ds_check: guard.last_check_time(context) },
+            now,
+        );
+        let key_signers = self.dnskeys(&state.roles().key_signers);
+        let remedy = "have the parent change its DS first, or add --force";
+        guard.check(context.zone, &key_signers, Scope::Cached, remedy)?;
+        for ksk in self.dnskeys(&ksks_to_unshare(&state, context.policy())) {
+            state.external.set_location(&ksk, Some(KskLocation::File));
+        }
+        Ok(state)
+    }
+
+    /// The same keys with the draft's state, and with its new keys in memory.
+    fn with_draft(&self, context: &KeyContext<'_>, draft: &Draft) -> Result<Self> {
+        let mut next = Self { state: draft.state.clone(), ..self.clone() };
+        for files in &draft.new {
+            next.keys.push(files.signing_key(context.zone.apex())?);
+        }
+        Ok(next)
     }
 
     /// Replaces the state, on disk before in memory. Other than through [`commit`](Self::commit),
@@ -117,8 +197,10 @@ impl OwnKeys {
             return Ok(());
         }
         context.store().save(&state)?;
-        let named = state.all_keys();
-        let files_change = state.roles() != self.state.roles() || named != self.state.all_keys();
+        let named = state.keys_in_folder();
+        let files_change = state.roles() != self.state.roles()
+            || named != self.state.keys_in_folder()
+            || state.external.ksks != self.state.external.ksks;
         self.state = state;
         if files_change {
             self.keys.retain(|key| named.contains(&Key::of(key.dnskey())));
@@ -136,11 +218,12 @@ impl OwnKeys {
             tracing::warn!(zone = %store.apex, "the key files are out of step with their state: {error:#}");
         }
         self.stamp = store.stamp(&self.state);
+        self.offline_ksk_file = store.find_offline_ksk(&self.state);
     }
 
     /// The kind of rollover that is meant if the operator names none.
     pub fn default_kind(&self) -> RolloverKind {
-        if self.replaced_by(RolloverKind::Zsk).is_empty() {
+        if self.replaced_by(RolloverKind::Zsk).is_empty() && !self.state.follows_bundles() {
             RolloverKind::Ksk
         } else {
             RolloverKind::Zsk
@@ -174,6 +257,12 @@ impl OwnKeys {
             RolloverKind::Zsk if self.default_kind() != kind => {
                 bail!("the zone has no separate zone-signing key; roll `ksk`")
             }
+            RolloverKind::Ksk if context.policy().ksk_store == KskStore::Pkcs11 => {
+                // A key in a token cannot sign the data, so a combined key is split on the way.
+                let mut types = types_of(&self.replaced_by(kind));
+                types.extend(missing_from(&present, &self.split_types()));
+                (types, Vec::new())
+            }
             RolloverKind::Zsk | RolloverKind::Ksk => {
                 (types_of(&self.replaced_by(kind)), Vec::new())
             }
@@ -182,10 +271,16 @@ impl OwnKeys {
             }
             RolloverKind::Insecure => (Vec::new(), present),
         };
-        let (new, keys) = self.generate(context, &new_types)?;
-        let mut state = self.state.clone();
-        state.start(&keys, removed, context.now.unix())?;
-        Ok(Draft { state, new })
+        let (mut draft, keys) = self.draft_new_keys(context, &new_types)?;
+        draft.state.start(&keys, removed, context.now.unix())?;
+        Ok(draft)
+    }
+
+    /// A KSK and a ZSK for each algorithm that the zone has.
+    pub(super) fn split_types(&self) -> Vec<KeyType> {
+        let keys = self.state.goal().published;
+        let split = keys.into_iter().flat_map(|key| [true, false].map(|sep| Key { sep, ..key }));
+        types_of(&split.collect::<Vec<_>>())
     }
 
     /// Makes successors for all ZSKs or all KSKs. A combined key counts as either.
@@ -205,10 +300,9 @@ impl OwnKeys {
             self.state.kind_for(*key) == kind || (kind == RolloverKind::Zsk && serves_as_zsk)
         };
         let stolen: Vec<Key> = keys.iter().copied().filter(is_stolen).collect();
-        let (new, keys) = self.generate(context, &types_of(&stolen))?;
-        let mut state = self.state.clone();
-        state.start_emergency(&keys, context.now.unix());
-        Ok(Draft { state, new })
+        let (mut draft, keys) = self.draft_new_keys(context, &types_of(&stolen))?;
+        draft.state.start_emergency(&keys, context.now.unix());
+        Ok(draft)
     }
 
     pub fn draft_cancellation(
@@ -294,6 +388,10 @@ impl OwnKeys {
         key: &ManagedKey,
         policy: &KeyPolicy,
     ) -> Option<(RolloverKind, UnixTime)> {
+        // A ZSK that a request does not name would make its response useless.
+        if self.state.follows_bundles() || !self.state.external.zsks.is_empty() {
+            return None;
+        }
         let end = self.end_of_life(key, policy)?;
         let kind = self.state.kind_for(key.key);
         self.state.check_may_start(kind).ok()?;
@@ -313,17 +411,24 @@ impl OwnKeys {
         keys
     }
 
-    fn signing_key(&self, wanted: Key) -> Option<&Arc<SigningKey>> {
+    fn dnskey(&self, wanted: Key) -> Option<&Dnskey> {
+        match self.state.external.ksk(wanted) {
+            Some(ksk) => Some(&ksk.dnskey),
+            None => self.signing_key(wanted).map(|key| key.dnskey()),
+        }
+    }
+
+    pub(super) fn signing_key(&self, wanted: Key) -> Option<&Arc<SigningKey>> {
         self.keys
             .iter()
             .find(|key| key.tag() == wanted.tag && key.dnskey().algorithm == wanted.algorithm)
     }
 
     /// The algorithm and the tag name a key's files.
-    fn refuse_same_tag(&self, dnskey: &Dnskey) -> Result<()> {
+    pub(super) fn refuse_same_tag(&self, dnskey: &Dnskey) -> Result<()> {
         let tag = dnskey.tag();
-        match self.signing_key(Key::of(dnskey)) {
-            Some(key) if key.dnskey() == dnskey => {
+        match self.all_dnskeys().find(|key| key.algorithm == dnskey.algorithm && key.tag() == tag) {
+            Some(key) if key == dnskey => {
                 bail!(
                     "the zone already has a key with the tag {tag}, and it is this one; import only the others"
                 )
@@ -335,26 +440,9 @@ impl OwnKeys {
             None => Ok(()),
         }
     }
-
-    /// One new key of each type, none smaller than a present key of its type.
-    fn generate(
-        &self,
-        context: &KeyContext<'_>,
-        types: &[KeyType],
-    ) -> Result<(Vec<KeyFiles>, Vec<Key>)> {
-        let apex = context.zone.apex();
-        let signature_len = |key_type: KeyType| {
-            let of_type =
-                self.keys.iter().filter(|key| Key::of(key.dnskey()).key_type() == key_type);
-            of_type.map(|key| key.signature_len()).max().unwrap_or(0)
-        };
-        let files = generate::keys(apex, types, signature_len, |key| context.store().has(key))?;
-        let keys = bind::dnskeys(&files, apex)?.iter().map(Key::of).collect();
-        Ok((files, keys))
-    }
 }
 
-fn types_of(keys: &[Key]) -> Vec<KeyType> {
+pub(super) fn types_of(keys: &[Key]) -> Vec<KeyType> {
     let mut types: Vec<KeyType> = keys.iter().map(|key| key.key_type()).collect();
     types.sort_unstable();
     types.dedup();

@@ -58,8 +58,9 @@ impl Keyring {
         if let Some(set) = sets().find(|set| !set.is_empty() && !validates(apex, set, &trusted)) {
             return finding(DsStatus::Mismatch, set);
         }
-        let is_stray =
-            |ds: &&Vec<u8>| !key_set.published.iter().any(|key| key.matches_ds(apex, ds));
+        // A standby key has its DS before it is published.
+        let known = [key_set.published, self.keys_for_parent()].concat();
+        let is_stray = |ds: &&Vec<u8>| !known.iter().any(|key| key.matches_ds(apex, ds));
         match sets().flatten().find(is_stray) {
             Some(stray) => finding(DsStatus::Stray, std::slice::from_ref(stray)),
             None if sets().all(Vec::is_empty) => finding(DsStatus::Absent, &[]),

@@ -12,11 +12,13 @@ use wetink_core::sign::{Algorithm, Dnskey};
 use wetink_wire::{Rtype, rdata};
 
 pub use super::advice::{KeySituation, Waiting};
+use super::expiry::REQUEST;
 use super::followed::FollowedKeys;
 use super::own::OwnKeys;
 use super::usage::{Usage, UsedKey};
 use super::{Keyring, emergency};
 use crate::clock;
+use crate::config::{KSK_STORES, KskStore, ZoneConfig};
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct KeysReport {
@@ -30,6 +32,16 @@ pub struct KeysReport {
     pub action: Option<String>,
     /// The times and the steps of an emergency rollover.
     pub emergency: Vec<String>,
+    /// Only a zone whose key RRsets are signed ahead of time has this.
+    pub bundles: Option<BundlesReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct BundlesReport {
+    /// Where the KSK is that signs them.
+    pub ksk_store: String,
+    /// When the last one expires.
+    pub expires: Timestamp,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -62,8 +74,12 @@ impl KeySituation<'_> {
             zone: self.zone.name.to_string(),
             rollover: rollovers.first().map(|first| first.phase.clone()),
             rollovers,
-            waiting: self.waiting(),
-            action: self.action(),
+            waiting: self.waiting(now),
+            action: self.action(now),
+            bundles: self.keys.bundle_expiry().map(|expiry| BundlesReport {
+                ksk_store: expiry.store_name().to_owned(),
+                expires: clock::timestamp(expiry.time),
+            }),
             ..KeysReport::default()
         };
         match self.keys {
@@ -82,8 +98,9 @@ impl KeySituation<'_> {
         let needed = own.chain_of_trust(self.zone, self.guard).old_keys_the_ds_needs(&own.state);
         // A stopped server's state may not have the TTL of the settings yet.
         let mut state = own.state.clone();
-        state.will_serve(Ttls { data: state.data_ttl.ttl, keys: policy.dnskey_ttl }, now);
-        state.forecast(&needed, policy.margins, now)
+        state
+            .will_serve(Ttls { data: state.data_ttl.ttl, keys: self.keys.dnskey_ttl(policy) }, now);
+        state.forecast(self.zone.apex(), &needed, policy.margins, now)
     }
 
     fn report_own(&self, own: &OwnKeys, forecast: &[ScheduledChange]) -> Vec<KeyReport> {
@@ -92,13 +109,19 @@ impl KeySituation<'_> {
         let all = KeyRoles::of(&state.all_keys());
         let report = |(managed, used): (&ManagedKey, UsedKey<'_>)| {
             let key = managed.key;
-            let role = role(key, if goal.published.contains(&key) { &goal } else { &all });
+            let role = match state.follows_bundles() {
+                true if key.sep => "KSK",
+                true => "ZSK",
+                false => role(key, if goal.published.contains(&key) { &goal } else { &all }),
+            };
             let next = self.next_event(own, managed, forecast);
             let is_stolen = managed.retirement == Some(Retirement::Stolen);
             let name = if is_stolen { "stolen" } else { state_of(used, state.is_retiring(key)) };
             self.report_key(used.dnskey, role, name, next)
         };
-        state.keys.iter().zip(own.used_keys()).map(report).collect()
+        let standby = own.dnskeys(&state.standby);
+        let standby = standby.iter().map(|ksk| self.report_key(ksk, "KSK", "standby", None));
+        state.keys.iter().zip(own.used_keys()).map(report).chain(standby).collect()
     }
 
     fn report_followed(&self, followed: &FollowedKeys, now: UnixTime) -> Vec<KeyReport> {
@@ -195,6 +218,20 @@ fn state_of(key: UsedKey<'_>, is_retiring: bool) -> &'static str {
     }
 }
 
+impl BundlesReport {
+    pub fn is_offline(&self) -> bool {
+        KSK_STORES.parse(&self.ksk_store) == Ok(KskStore::Offline)
+    }
+}
+
+impl KeysReport {
+    /// The report of a zone that has no keys in service, since its KSK is offline.
+    pub fn awaiting_response(zone: &ZoneConfig) -> Self {
+        let action = Some(REQUEST.to_owned());
+        Self { zone: zone.name.to_string(), action, ..Self::default() }
+    }
+}
+
 impl RolloverReport {
     fn of(rollover: Rollover) -> Self {
         Self {
@@ -214,6 +251,19 @@ impl fmt::Display for RolloverReport {
     }
 }
 
+impl fmt::Display for BundlesReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { ksk_store, expires } = self;
+        let left = expires.as_second() - clock::unix_time().cast_signed();
+        write!(f, "signed by the {ksk_store} KSK until {expires}, ")?;
+        match left {
+            ..=0 => f.write_str("which has passed"),
+            ..172_800 => write!(f, "for {} more hours", left / 3600),
+            _ => write!(f, "for {} more days", left / 86_400),
+        }
+    }
+}
+
 impl fmt::Display for KeysReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}\n  Tag    Role  Algorithm        State        Next", self.zone)?;
@@ -224,6 +274,9 @@ impl fmt::Display for KeysReport {
         }
         if self.keys.is_empty() {
             writeln!(f, "  (none: the zone is unsigned)")?;
+        }
+        if let Some(bundles) = &self.bundles {
+            writeln!(f, "  Bundles: {bundles}")?;
         }
         for rollover in &self.rollovers {
             writeln!(f, "  Rollover: {rollover}")?;

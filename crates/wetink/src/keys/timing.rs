@@ -86,6 +86,15 @@ impl Timing {
         self.published.from.is_none() && self.active.from.is_none()
     }
 
+    pub fn created(&self) -> Option<UnixTime> {
+        self.created
+    }
+
+    /// Whether any time says when the key is in CDS and CDNSKEY.
+    pub fn has_sync_times(&self) -> bool {
+        self.synced != Period::default()
+    }
+
     /// When the key gets the REVOKE flag.
     pub fn revocation(&self) -> Option<UnixTime> {
         self.revoked

@@ -22,6 +22,8 @@ impl StateDir {
     /// The lock and the control socket.
     pub const RUN: &str = "run";
     const KEYS: &str = "keys";
+    const KSK: &str = "ksk";
+    const REFUSED_PIN: &str = "refused-pin.toml";
     const DS: &str = "ds";
     const SERIALS: &str = "serials";
     const SERVED_SERIALS: &str = "served-serials";
@@ -40,6 +42,7 @@ impl StateDir {
         let folders = [
             Self::RUN,
             Self::KEYS,
+            Self::KSK,
             Self::DS,
             Self::SERIALS,
             Self::SERVED_SERIALS,
@@ -48,7 +51,7 @@ impl StateDir {
             Self::JOURNAL,
         ];
         folders.contains(&name)
-            || [Self::MEMBERS, "lost+found"].contains(&name)
+            || [Self::MEMBERS, Self::REFUSED_PIN, "lost+found"].contains(&name)
             || name.ends_with(".draft")
             || name.starts_with(Self::OLD_JOURNAL)
     }
@@ -70,6 +73,15 @@ impl StateDir {
 
     pub fn key_folder(&self, apex: Name<'_>) -> PathBuf {
         self.path.join(Self::KEYS).join(names::file_name(apex))
+    }
+
+    /// The zone's KSKs that followers do not get.
+    pub fn ksk_folder(&self, apex: Name<'_>) -> PathBuf {
+        self.path.join(Self::KSK).join(names::file_name(apex))
+    }
+
+    pub(super) fn refused_pin_path(&self) -> PathBuf {
+        self.path.join(Self::REFUSED_PIN)
     }
 
     /// What has been seen of the zone's DS.

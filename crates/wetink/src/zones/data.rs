@@ -57,6 +57,10 @@ pub struct ZoneData {
     pub guard: Guard,
     /// Why the guard's evidence is in memory alone.
     pub evidence_error: Option<Arc<str>>,
+    /// The days until the end of the last bundle, as they were last logged.
+    pub logged_days_left: Option<u64>,
+    /// Whether it has been logged that a bundle is being held back.
+    pub logged_held_bundle: bool,
     pub name_servers: NameServers,
     /// The [clock offset](wetink_core::lifecycle::Now::clock_offset) that the keys' deadlines
     /// were last adjusted to.
@@ -95,6 +99,8 @@ impl ZoneData {
             uses_fallback: false,
             guard: Guard::default(),
             evidence_error: None,
+            logged_days_left: None,
+            logged_held_bundle: false,
             name_servers: NameServers::default(),
             clock_offset,
             serials: None,
@@ -154,6 +160,11 @@ impl ZoneData {
         })
     }
 
+    /// With signed transfers: the SOA's expire time.
+    pub fn expire_at_secondaries(&self) -> Option<u32> {
+        Some(self.zone().filter(|_| self.config.has_signed_transfers())?.soa().expire)
+    }
+
     pub fn signed_transfers(&self) -> Option<SignedTransfers<'_>> {
         let served = self.served.as_ref().filter(|_| self.config.has_signed_transfers())?;
         Some(SignedTransfers {
@@ -165,9 +176,9 @@ impl ZoneData {
 
     /// Whether the waits of rollovers still allow for a longer TTL than is served here.
     fn awaits_lower_ttl(&self) -> bool {
-        let state = self.keys.as_deref().and_then(Keyring::state);
-        state.zip(self.zone()).is_some_and(|(state, zone)| {
-            let ttls = ttls_of(&self.config, zone);
+        let Some(keys) = self.keys.as_deref() else { return false };
+        keys.state().zip(self.zone()).is_some_and(|(state, zone)| {
+            let ttls = ttls_of(&self.config, zone, keys);
             ttls.data < state.data_ttl.ttl || ttls.keys < state.key_ttl.ttl
         })
     }
@@ -181,7 +192,7 @@ impl ZoneData {
         }
         let (Some(keys), Some(signed)) = (&mut self.keys, &self.signed) else { return Ok(()) };
         let context = env.keys(&self.config);
-        let ttls = ttls_of(&self.config, &signed.zone);
+        let ttls = ttls_of(&self.config, &signed.zone, keys);
         keys.update_state(&context, |state| state.will_serve(ttls, context.now.unix()))
     }
 
@@ -338,8 +349,8 @@ impl ZoneData {
         let Some(keys) = &mut self.keys else { return Ok(Prepared::default()) };
         let config = &self.config;
         let context = env.keys(config);
+        let mut ttls = ttls_of(config, zone, keys);
         keys.update_state(&context, |state| {
-            let mut ttls = ttls_of(config, zone);
             // A secondary serves the longer TTLs until it has transferred this version.
             if config.has_signed_transfers() && !config.secondaries().is_empty() {
                 ttls.data = ttls.data.max(state.data_ttl.ttl);
@@ -441,8 +452,8 @@ fn show_version(
     signed.awaits_first_results = computed.is_some_and(|computed| computed.awaits_first_results);
 }
 
-fn ttls_of(config: &ZoneConfig, zone: &Zone) -> Ttls {
-    Ttls { data: config.max_ttl(zone), keys: config.policy.keys.dnskey_ttl }
+fn ttls_of(config: &ZoneConfig, zone: &Zone, keys: &Keyring) -> Ttls {
+    Ttls { data: config.max_ttl(zone), keys: keys.dnskey_ttl(&config.policy.keys) }
 }
 
 /// It has the method of denial that every zone fits.

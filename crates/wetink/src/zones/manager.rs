@@ -275,6 +275,12 @@ impl Manager {
                     entry.enqueue(Task::TakeSignatures(result), &mut self.context);
                 }
             }
+            JobResult::Token { zone, generation, results } => {
+                let entry = self.entries.get_mut(&zone);
+                if let Some(entry) = entry.filter(|entry| entry.generation() == generation) {
+                    entry.enqueue(Task::TakeTokenResults(results), &mut self.context);
+                }
+            }
             JobResult::MembersStored(Ok(())) => self.is_storing_members = false,
             JobResult::MembersStored(Err(error)) => {
                 tracing::error!("cannot store which catalog owns each zone: {error:#}");

@@ -22,7 +22,7 @@ use super::task::TaskOutput;
 use super::task::load::Inspection;
 use crate::config::ZoneConfig;
 use crate::keys::watcher::KeyChange;
-use crate::keys::{DsAnswers, KeyCommand};
+use crate::keys::{DsAnswers, KeyCommand, TokenResults};
 use crate::remote::health_check::{CheckRequest, CheckResult};
 use crate::remote::resolver::{ResolveRequest, ResolveResult};
 use crate::remote::{Answer, Failure, Query};
@@ -104,6 +104,11 @@ pub enum JobResult {
         generation: u64,
         result: Box<Result<PresignedZone>>,
     },
+    Token {
+        zone: ZoneName,
+        generation: u64,
+        results: TokenResults,
+    },
     MembersStored(Result<()>),
     OldCopiesRemoved,
 }
@@ -175,16 +180,19 @@ pub enum JobClass {
     Keys,
     /// Signs for transfers, at low priority, and so is never a zone's task.
     Signing,
+    /// Waits for a token, and so is never a zone's task.
+    Token,
 }
 
 impl JobClass {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Interactive,
         Self::Inspection,
         Self::Load,
         Self::Transfer,
         Self::Keys,
         Self::Signing,
+        Self::Token,
     ];
 }
 

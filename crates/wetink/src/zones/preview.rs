@@ -161,8 +161,9 @@ impl Preview {
     pub fn presign(&self, env: &Environment, config: &ZoneConfig) -> Result<PresignedZone> {
         let mut zone = self.require_zone(config)?.clone();
         let context = env.keys(config);
-        let keys = Keyring::load_guarded(&context, &Guard::read(&context), None)?;
-        let keys = keys.ok_or_else(|| context.no_keys())?;
+        let guard = Guard::read(&context);
+        let keys = Keyring::load_guarded(&context, &guard, None)?;
+        let keys = keys.ok_or_else(|| context.no_keys())?.with_due_bundle(&context, &guard);
         if let Some(serial) = served::first_serial(env, config, &zone, None)? {
             zone = Arc::new(zone.with_serial(serial)?);
         }

@@ -16,7 +16,7 @@ use crate::control::{Command, ControlClient, Reply};
 use crate::daemon::privileges;
 use crate::diagnostic::{Diagnostics, describe};
 use crate::keys::report::{KeySituation, KeysReport};
-use crate::keys::{self, Guard, KeyCommand, KeyContext, Keyring};
+use crate::keys::{self, Guard, KeyCommand, KeyContext, Keyring, token};
 use crate::zones::Environment;
 use crate::zones::preview::Preview;
 use crate::{clock, remote};
@@ -30,13 +30,29 @@ pub fn execute(
     let zone = &target.zone;
     keys::refuse_catalog(zone)?;
     let command = command(&Environment::real(target.state_dir.clone()).keys(zone))?;
-    let is_emergency = matches!(command, KeyCommand::Emergency { .. });
-    let report = match ControlClient::connect(&target.state_dir)? {
-        Some(server) => send(server, zone, command)?,
-        None => target.with_state_folder(|env| execute_offline(env, &target, command))?,
+    let report = match command {
+        KeyCommand::ImportResponse { .. } => execute_on_new(&target, command)?,
+        _ => execute_on(&target, command)?,
     };
-    write!(io::stdout(), "{report}")?;
-    if is_emergency { name_silent_servers(zone) } else { Ok(()) }
+    Ok(write!(io::stdout(), "{report}")?)
+}
+
+/// Returns the zone's keys as they are afterwards.
+pub fn execute_on(target: &OneZone, command: KeyCommand) -> Result<KeysReport> {
+    match ControlClient::connect(&target.state_dir)? {
+        Some(server) => send(server, &target.zone, command),
+        None => target.with_state_folder(|env| execute_offline(env, target, command)),
+    }
+}
+
+/// The same for a zone that may be so new that a running server does not have it yet.
+pub fn execute_on_new(target: &OneZone, command: KeyCommand) -> Result<KeysReport> {
+    if ControlClient::connect(&target.state_dir)?.is_none() || server_has_zone(target)? {
+        return execute_on(target, command);
+    }
+    // The server leaves the files of a zone alone until a reload adds it.
+    target.act_as_server()?;
+    execute_offline(&Environment::real(target.state_dir.clone()), target, command)
 }
 
 /// Gives each selected zone that has no keys those that its settings call for.
@@ -76,13 +92,7 @@ fn generate_for(env: &Environment, target: &OneZone) -> Result<String> {
     }
     let command =
         KeyCommand::Create { keys: keys::generate::first_keys(zone.apex(), &zone.policy.keys)? };
-    let report = match ControlClient::connect(&target.state_dir)? {
-        Some(server) if server_has_zone(target)? => send(server, zone, command)?,
-        // The server leaves the files of a zone alone until a reload adds it.
-        Some(_) => execute_offline(env, target, command)?,
-        None => target.with_state_folder(|env| execute_offline(env, target, command))?,
-    };
-    let mut text = report.to_string();
+    let mut text = execute_on_new(target, command)?.to_string();
     for key in load()?.iter().flat_map(Keyring::keys_for_parent) {
         text += &format!("  DS for the parent: {}\n", key.ds_record(zone.apex()));
     }
@@ -124,7 +134,15 @@ fn execute_offline(env: &Environment, target: &OneZone, command: KeyCommand) -> 
     }
     let context = env.keys(zone);
     guard.expire(&context);
-    let keys = command.execute(present.as_deref(), &context, &mut guard)?;
+    let Some(mut keys) = command.execute(present.as_deref(), &context, &mut guard)? else {
+        return Ok(KeysReport::awaiting_response(zone));
+    };
+    if keys.needs_token(context.now.unix()) {
+        keys.advance_with_token(&context, &guard, token::TIMEOUT)?;
+    }
+    if let Some(error) = keys.bundle_error(context.now.unix()) {
+        tracing::warn!("{error}");
+    }
     keys.report_signers_to(&mut guard);
     store(&mut guard, &context);
     let situation = KeySituation {
@@ -144,12 +162,12 @@ fn store(guard: &mut Guard, context: &KeyContext<'_>) {
     }
 }
 
-fn name_silent_servers(zone: &ZoneConfig) -> Result<()> {
+pub fn name_silent_servers(zone: &ZoneConfig, out: &mut dyn Write) -> Result<()> {
     let servers = &zone.policy.keys.name_servers;
     for (server, answer) in servers.iter().zip(ask(zone, servers, Rtype::SOA)?) {
         if answer.is_none() {
             writeln!(
-                io::stdout(),
+                out,
                 "  - The name server {server} does not answer for the zone, and is not waited for. \
                  Give it the new keys before it answers again."
             )?;

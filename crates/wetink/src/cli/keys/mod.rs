@@ -1,6 +1,8 @@
 //! `wetink keys`.
 
 mod change;
+mod offline_ksk;
+mod request;
 
 use std::collections::HashMap;
 use std::io::{self, Write};
@@ -12,10 +14,11 @@ use clap::{Args, Subcommand, ValueEnum};
 
 use super::source::{self, Source};
 use crate::clock;
-use crate::config::{Config, ZoneConfig};
+use crate::config::{Config, ZoneConfig, values};
 use crate::control::{Command, ControlClient, Reply, ZoneReport};
 use crate::diagnostic::{Diagnostics, describe};
 use crate::keys::import::ImportedFile;
+use crate::keys::ksr::KsrFile;
 use crate::keys::report::{KeySituation, KeysReport};
 use crate::keys::{self, Guard, KeyCommand, Keyring, RolloverChoice};
 use crate::zones::Environment;
@@ -40,8 +43,9 @@ pub enum Keys {
         #[command(flatten)]
         source: Source,
     },
-    /// Make the keys that the settings call for, for each zone that has none
-    Generate(Source),
+    /// Make the keys that the settings call for, for each zone that has none. With only --origin,
+    /// and --keys or a token, make an offline KSK there
+    Generate(offline_ksk::Generate),
     /// Take over keys from BIND, ldns, Knot or PowerDNS. A zone that has been served rolls over to
     /// them
     Import {
@@ -65,6 +69,10 @@ pub enum Keys {
         /// The key is stolen: replace it as fast as validation allows, whatever is under way
         #[arg(long)]
         emergency: bool,
+        /// With an offline KSK: how long the emergency's request covers [default: as long as the
+        /// present bundles]
+        #[arg(long, value_name = "TIME", requires = "emergency", value_parser = values::long_period)]
+        period: Option<u32>,
         #[command(flatten)]
         source: Source,
     },
@@ -78,6 +86,26 @@ pub enum Keys {
     /// Say that the parent has changed its DS as asked, so that a rollover goes on
     Confirm {
         /// Let the old keys go even though the parent has been seen with a DS that needs them
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Plan and make the ZSKs for a period, and print a request for the offline KSK to sign
+    Request {
+        /// How long from now the request covers
+        #[arg(long, value_name = "TIME", default_value = "6mo", value_parser = values::long_period)]
+        period: u32,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Sign a request with the offline KSK, and print the response. It needs no server or settings
+    SignRequest(offline_ksk::SignRequest),
+    /// Verify and store the response to a request
+    ImportResponse {
+        /// What `sign-request`, `keymgr sign-ksr` or `dnssec-ksr sign` has printed
+        file: PathBuf,
+        /// Take it even though the parent's DS does not seem to point to its KSK
         #[arg(long)]
         force: bool,
         #[command(flatten)]
@@ -137,22 +165,25 @@ impl Keys {
                 report.keys.iter().try_for_each(|key| writeln!(out, "{}", key.dnskey))
             }),
             Self::List { json, source } => list(&source, json),
-            Self::Generate(source) => change::generate(&source),
+            Self::Generate(command) => command.run(),
+            Self::Request { period, source } => request::print(&source, period),
+            Self::SignRequest(command) => command.run(),
+            Self::ImportResponse { file, force, source } => change::execute(&source, |_| {
+                Ok(KeyCommand::ImportResponse { file: KsrFile::read(&file)?, force })
+            }),
+            Self::Rollover { what, emergency: true, period, source } => {
+                request::emergency(&source, what, period)
+            }
             Self::Import { files, replace, force, source } => change::execute(&source, |context| {
                 let keys = keys::import::read(&files.with_roles(), context, force)?;
                 Ok(KeyCommand::Import { keys, replace, force })
             }),
-            Self::Rollover { mut what, emergency, source } => {
+            Self::Rollover { mut what, source, .. } => {
                 let algorithms = source.algorithms().to_vec();
                 if !algorithms.is_empty() {
                     what.get_or_insert(RolloverChoice::Algorithm);
                 }
-                let command = if emergency {
-                    KeyCommand::Emergency { kind: what }
-                } else {
-                    KeyCommand::Rollover { kind: what, algorithms }
-                };
-                change::execute(&source, |_| Ok(command))
+                change::execute(&source, |_| Ok(KeyCommand::Rollover { kind: what, algorithms }))
             }
             Self::Cancel { what, source } => {
                 change::execute(&source, |_| Ok(KeyCommand::Cancel { kind: what }))
@@ -249,7 +280,7 @@ fn for_each_zone(
         match Keyring::load(&context, guard, None) {
             Ok(Some(keys)) => show(KeySituation {
                 zone,
-                keys: &keys,
+                keys: &keys.with_due_bundle(&context, guard),
                 guard,
                 name_servers: None,
                 signed_transfers: None,

@@ -4,15 +4,18 @@
 //! written before the state names it, and archived after the state has dropped it.
 
 pub mod ds_file;
+mod ksk_folder;
 mod v1;
 mod v2;
+mod v3;
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use wetink_core::UnixTime;
-use wetink_core::keys::{Key, KeyState};
+use wetink_core::keys::{ExternalState, Key, KeyState, ZskStatus};
 use wetink_core::sign::SigningKey;
 use wetink_wire::Name;
 
@@ -33,11 +36,18 @@ pub struct KeyStore<'a> {
     fs: &'a dyn FileSystem,
     pub apex: Name<'a>,
     pub folder: PathBuf,
+    /// The KSKs that followers do not get.
+    pub ksk_folder: PathBuf,
 }
 
 impl<'a> KeyStore<'a> {
     pub fn new(state_dir: &'a StateDir, apex: Name<'a>) -> Self {
-        Self { fs: state_dir.fs(), apex, folder: state_dir.key_folder(apex) }
+        Self {
+            fs: state_dir.fs(),
+            apex,
+            folder: state_dir.key_folder(apex),
+            ksk_folder: state_dir.ksk_folder(apex),
+        }
     }
 
     /// The state and the keys that it names, unless the zone has never had any. Damage is an error,
@@ -62,8 +72,8 @@ impl<'a> KeyStore<'a> {
 
     fn load_keys(&self, state: Option<KeyState>, now: UnixTime) -> Result<Option<StoredKeys>> {
         let stems = match &state {
-            Some(state) => state.all_keys().iter().map(|key| self.stem(key)).collect(),
-            None if self.exists(&self.folder)? => self.stems()?,
+            Some(state) => state.keys_in_folder().iter().map(|key| self.stem(key)).collect(),
+            None if self.exists(&self.folder)? => self.stems(&self.folder)?,
             None => Vec::new(),
         };
         let mut keys = Vec::with_capacity(stems.len());
@@ -95,27 +105,44 @@ impl<'a> KeyStore<'a> {
         let mut stamper = Stamper::without_age_check();
         stamper.add_path(self.fs, &self.folder);
         stamper.add_path(self.fs, &self.folder.join(STATE));
-        for key in state.all_keys() {
+        for key in state.keys_in_folder() {
             bind::stamp_files(&mut stamper, self.fs, &self.stem(&key));
+        }
+        if !state.external.ksks.is_empty() {
+            stamper.add_path(self.fs, &self.ksk_folder);
         }
         stamper.finish()
     }
 
     /// Stores a zone's first keys. Their folder appears at once, so a crash leaves all or nothing.
-    pub fn create(&self, keys: &mut [KeyFiles], now: UnixTime) -> Result<()> {
+    pub fn create(&self, keys: &mut [KeyFiles], state: &KeyState, now: UnixTime) -> Result<()> {
         let draft = atomic::draft_of(&self.folder);
         // A draft that a crash left behind was never served.
         let _ = self.fs.remove_dir_all(&draft);
         atomic::create_dir(self.fs, &draft)?;
+        let write = |path: &Path, text: &str| {
+            atomic::write_new(self.fs, path, |file| file.write_all(text.as_bytes()))
+        };
         for files in keys {
-            let in_use = KeyUse { published: true, active: true, synced: false };
-            let stem = draft.join(self.set_first_times(files, in_use, now)?);
-            for (extension, text) in [("key", &*files.public), ("private", &**files.private)] {
-                let path = stem.with_added_extension(extension);
-                atomic::write_new(self.fs, &path, |file| file.write_all(text.as_bytes()))?;
+            let key = Key::of(&files.dnskey(self.apex)?);
+            files.set_timing(&Timing::default().with_use(use_in(state, key), now));
+            if state.external.ksk(key).is_some() {
+                self.write_key(&self.ksk_folder, &key, files)?;
+                continue;
             }
+            let stem = self.stem_in(&draft, &key);
+            write(&stem.with_added_extension("key"), &files.public)?;
+            write(&stem.with_added_extension("private"), &files.private)?;
+        }
+        if needs_version_3(state) {
+            write(&draft.join(STATE), &print_state(state)?)?;
         }
         atomic::sync_dir(self.fs, &draft)?;
+        if read_state(self.fs, &self.folder)?.is_some_and(|state| state.awaits_first_bundle()) {
+            // The ZSKs of a request that was given up have never been served.
+            let removed = self.fs.remove_dir_all(&self.folder);
+            removed.with_context(|| format!("cannot remove {}", self.folder.display()))?;
+        }
         atomic::rename(self.fs, &draft, &self.folder)
     }
 
@@ -126,40 +153,55 @@ impl<'a> KeyStore<'a> {
         atomic::sync_dir(self.fs, atomic::parent(keys))
     }
 
-    /// Stores a key that the state is about to name.
-    pub fn add(&self, files: &mut KeyFiles, now: UnixTime) -> Result<()> {
-        let stem = self.folder.join(self.set_first_times(files, KeyUse::NONE, now)?);
-        self.replace(&stem.with_added_extension("private"), &files.private)?;
-        self.replace(&stem.with_added_extension("key"), &files.public)
+    /// Stores a key that the next `state` names.
+    pub fn add(&self, files: &mut KeyFiles, state: &KeyState, now: UnixTime) -> Result<()> {
+        let key = Key::of(&files.dnskey(self.apex)?);
+        files.set_timing(&Timing::default().with_use(KeyUse::NONE, now));
+        let folder =
+            if state.external.ksk(key).is_some() { &self.ksk_folder } else { &self.folder };
+        self.write_key(folder, &key, files)
+    }
+
+    pub fn has_state(&self) -> Result<bool> {
+        self.exists(&self.folder.join(STATE))
     }
 
     /// Whether a key with this algorithm and tag is stored or archived.
     pub fn has(&self, key: &Key) -> Result<bool> {
-        let name = format!("{}.private", bind::stem(self.apex, key.algorithm, key.tag));
-        Ok(self.exists(&self.folder.join(&name))?
-            || self.exists(&self.folder.join(ARCHIVE).join(&name))?)
+        for folder in [&self.folder, &self.ksk_folder] {
+            for stem in [self.stem_in(folder, key), self.stem_in(&folder.join(ARCHIVE), key)] {
+                if self.exists(&stem.with_added_extension("private"))? {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
     }
 
     pub fn save(&self, state: &KeyState) -> Result<()> {
-        self.replace(&self.folder.join(STATE), &toml::to_string(&v2::StateFile::from(state))?)
+        self.replace(&self.folder.join(STATE), &print_state(state)?)
     }
 
     /// Makes the key files agree with `state`. Their times then say what each key does to tools
     /// that do not read the state, and keys that it does not name are in the archive.
     pub fn update_key_files(&self, state: &KeyState, now: UnixTime) -> Result<()> {
-        let keys = state.all_keys();
+        self.update_ksk_folder(state, now)?;
+        let keys = state.keys_in_folder();
         for key in &keys {
-            let usage = Usage::in_state(state, *key);
-            let wanted =
-                KeyUse { published: usage.published, active: usage.signs(), synced: usage.in_cds };
-            self.set_times(&self.stem(key), wanted, now)?;
-        }
-        for stem in self.stems()? {
-            if keys.iter().all(|key| self.stem(key) != stem) {
-                // A stray or half-written key has no times to end, and is archived all the same.
-                let _ = self.set_times(&stem, KeyUse::NONE, now);
-                self.archive(&stem)?;
+            // A request can hold very many of these, and their times stay as they are.
+            if state.external.zsk_status(*key) != Some(ZskStatus::Unused) {
+                self.set_times(&self.stem(key), use_in(state, *key), now)?;
             }
+        }
+        self.archive_all_but(&self.folder, &keys, now)
+    }
+
+    fn archive_all_but(&self, folder: &Path, keys: &[Key], now: UnixTime) -> Result<()> {
+        let kept: HashSet<PathBuf> = keys.iter().map(|key| self.stem_in(folder, key)).collect();
+        for stem in self.stems(folder)?.iter().filter(|stem| !kept.contains(*stem)) {
+            // A stray or half-written key has no times to end, and is archived all the same.
+            let _ = self.set_times(stem, KeyUse::NONE, now);
+            self.archive(stem)?;
         }
         Ok(())
     }
@@ -176,7 +218,7 @@ impl<'a> KeyStore<'a> {
     }
 
     fn archive(&self, stem: &Path) -> Result<()> {
-        let archive = self.folder.join(ARCHIVE);
+        let archive = atomic::parent(stem).join(ARCHIVE);
         atomic::create_dir(self.fs, &archive)?;
         for file in bind::EXTENSIONS.map(|extension| stem.with_added_extension(extension)) {
             let mut target = archive.join(file.file_name().unwrap_or_default());
@@ -191,24 +233,23 @@ impl<'a> KeyStore<'a> {
         Ok(())
     }
 
-    /// Gives a new key its first times, and returns the name of its files.
-    fn set_first_times(
-        &self,
-        files: &mut KeyFiles,
-        first_use: KeyUse,
-        now: UnixTime,
-    ) -> Result<String> {
-        files.set_timing(&Timing::default().with_use(first_use, now));
-        let key = files.dnskey(self.apex)?;
-        Ok(bind::stem(self.apex, key.algorithm, key.tag()))
+    fn write_key(&self, folder: &Path, key: &Key, files: &KeyFiles) -> Result<()> {
+        atomic::create_dir(self.fs, folder)?;
+        let stem = self.stem_in(folder, key);
+        self.replace(&stem.with_added_extension("private"), &files.private)?;
+        self.replace(&stem.with_added_extension("key"), &files.public)
     }
 
     fn stem(&self, key: &Key) -> PathBuf {
-        self.folder.join(bind::stem(self.apex, key.algorithm, key.tag))
+        self.stem_in(&self.folder, key)
     }
 
-    fn stems(&self) -> Result<Vec<PathBuf>> {
-        Ok(bind::list(self.fs, &self.folder)?.iter().map(|stem| self.folder.join(stem)).collect())
+    fn stem_in(&self, folder: &Path, key: &Key) -> PathBuf {
+        folder.join(bind::stem(self.apex, key.algorithm, key.tag))
+    }
+
+    fn stems(&self, folder: &Path) -> Result<Vec<PathBuf>> {
+        Ok(bind::list(self.fs, folder)?.iter().map(|stem| folder.join(stem)).collect())
     }
 
     fn replace(&self, path: &Path, text: &str) -> Result<()> {
@@ -232,6 +273,24 @@ fn parse_state(text: &str) -> Result<KeyState> {
     match version {
         v1::VERSION => Ok(toml::from_str::<v1::StateFile>(text)?.into()),
         v2::VERSION => Ok(toml::from_str::<v2::StateFile>(text)?.into()),
+        v3::VERSION => toml::from_str::<v3::StateFile>(text)?.into_state(),
         _ => bail!("it has version {version}, which needs a newer wetink"),
     }
+}
+
+fn print_state(state: &KeyState) -> Result<String> {
+    if needs_version_3(state) {
+        return Ok(toml::to_string(&v3::StateFile::new(state)?)?);
+    }
+    Ok(toml::to_string(&v2::StateFile::from(state))?)
+}
+
+fn needs_version_3(state: &KeyState) -> bool {
+    state.external != ExternalState::default() || !state.standby.is_empty()
+}
+
+/// What the times in a key's files are to say.
+fn use_in(state: &KeyState, key: Key) -> KeyUse {
+    let usage = Usage::in_state(state, key);
+    KeyUse { published: usage.published, active: usage.signs(), synced: usage.in_cds }
 }

@@ -8,12 +8,12 @@ pub const VERSION: u32 = 2;
 #[derive(Serialize, Deserialize)]
 pub struct StateFile {
     version: u32,
-    state: State,
+    pub(super) state: State,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
-struct State {
+pub(super) struct State {
     served: bool,
     ds_ttl: u32,
     has_seen_ds: bool,
@@ -58,7 +58,7 @@ struct Record {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
-struct Key {
+pub(super) struct Key {
     algorithm: u8,
     tag: u16,
     entry_point: bool,
@@ -116,7 +116,13 @@ impl From<&keys::KeyState> for StateFile {
 }
 
 impl From<StateFile> for keys::KeyState {
-    fn from(StateFile { state, .. }: StateFile) -> Self {
+    fn from(file: StateFile) -> Self {
+        file.state.into()
+    }
+}
+
+impl From<State> for keys::KeyState {
+    fn from(state: State) -> Self {
         Self {
             keys: convert(state.keys),
             type_change: state.type_change.map(Into::into),
@@ -128,11 +134,12 @@ impl From<StateFile> for keys::KeyState {
             key_ttl: state.key_ttl.into(),
             ds_ttl: state.ds_ttl,
             has_seen_ds: state.has_seen_ds,
+            ..Self::default()
         }
     }
 }
 
-fn convert<T: Into<U>, U>(list: Vec<T>) -> Vec<U> {
+pub(super) fn convert<T: Into<U>, U>(list: Vec<T>) -> Vec<U> {
     list.into_iter().map(Into::into).collect()
 }
 

@@ -10,6 +10,7 @@ use wetink_core::transfer::TransferClient;
 use wetink_core::zone::Soa;
 
 use super::{LoadOptions, Queued, ZoneEntry};
+use crate::keys::{KeyContext, TokenResults};
 use crate::remote::Answer;
 use crate::zones::context::Context;
 use crate::zones::message::{Effect, Job, JobClass, JobResult};
@@ -140,6 +141,29 @@ impl ZoneEntry {
                 generation,
                 result: result.into(),
             }
+        })));
+    }
+
+    pub(super) fn use_token_if_needed(&mut self, context: &mut Context) {
+        let is_needed =
+            self.data.keys.as_ref().is_some_and(|keys| keys.needs_token(context.now.unix()));
+        if self.uses_token || !is_needed {
+            return;
+        }
+        self.uses_token = true;
+        // The job may wait for long, and must not keep a version of the records alive meanwhile.
+        let config = self.data.config.clone();
+        let keys = self.data.keys.clone();
+        let soa_expire = self.data.expire_at_secondaries();
+        let generation = self.generation;
+        context.effects.push(Effect::Run(Job::new(JobClass::Token, move |env| {
+            let context = KeyContext { soa_expire, ..env.keys(&config) };
+            let results = catch_unwind(AssertUnwindSafe(|| keys?.sign_with_token(&context)));
+            let results = results
+                .ok()
+                .flatten()
+                .unwrap_or_else(|| TokenResults::failed(anyhow!("an internal error")));
+            JobResult::Token { zone: config.name.clone(), generation, results }
         })));
     }
 

@@ -47,6 +47,8 @@ pub struct ZoneEntry {
     running: Option<(RunningTask, u64)>,
     pending_load: Option<Box<PendingLoad>>,
     inspections: u8,
+    /// Whether a job waits for the token, or its results have yet to be taken.
+    uses_token: bool,
     local_parent: LocalParent,
     observations: Observations,
     slot: Arc<ZoneSlot>,
@@ -82,6 +84,7 @@ impl ZoneEntry {
             running: None,
             pending_load: None,
             inspections: 0,
+            uses_token: false,
             local_parent: LocalParent::None,
             observations: Observations::default(),
             slot,
@@ -183,6 +186,7 @@ impl ZoneEntry {
             }
         }
         self.generation = context.next_number();
+        self.uses_token = false;
         self.lifecycle = new_lifecycle(&self.config);
         self.set_data(
             ZoneData::new(self.config.clone(), context.now.clock_offset()),
@@ -244,6 +248,10 @@ impl ZoneEntry {
             if let Some(event) = event {
                 self.apply(event, context);
             }
+            if matches!(task, RunningTask::TakeTokenResults) {
+                self.uses_token = false;
+            }
+            self.use_token_if_needed(context);
             // A secondary may have been turned away meanwhile.
             if held_back_transfers && !self.data.holds_back_transfers() {
                 self.apply(Event::NotifyRequested, context);

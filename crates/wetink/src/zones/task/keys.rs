@@ -15,7 +15,7 @@ use wetink_wire::Rtype;
 use super::{TaskContext, TaskOutput};
 use crate::keys::parent::DsStatus;
 use crate::keys::report::{KeyReport, KeySituation};
-use crate::keys::{DsAnswers, KeyCommand, Keyring};
+use crate::keys::{DsAnswers, KeyCommand, KeyContext, Keyring, TokenResults};
 use crate::zones::Environment;
 use crate::zones::data::ZoneData;
 
@@ -105,15 +105,30 @@ pub fn execute(
         if let Some(answers) = ds.filter(|_| data.guard.has_source(&data.config)) {
             record_ds(data, env, answers, env.now().monotonic, None)?;
         }
-        let context = env.keys(&data.config);
+        let context =
+            KeyContext { soa_expire: data.expire_at_secondaries(), ..env.keys(&data.config) };
         let executed = command.execute(data.keys.as_deref(), &context, &mut data.guard);
         // A refused command is the operator's error, not the zone's.
-        result = Some(executed.map(|keys| data.keys = Some(Arc::new(keys))));
+        result = Some(executed.map(|keys| data.keys = keys.map(Arc::new)));
         advance(data, env)
     });
     let result =
         result.unwrap_or_else(|| bail!("the key state cannot be stored; see `wetink status`"));
     output.with_reply(reply, result)
+}
+
+/// Takes the steps that have waited for the token's signatures.
+pub fn take_token_results(
+    data: &mut ZoneData,
+    env: &Environment,
+    results: TokenResults,
+) -> TaskOutput {
+    change(data, env, |data| {
+        if let Some(keys) = &mut data.keys {
+            Arc::make_mut(keys).take_token_results(results, env.now().unix());
+        }
+        advance(data, env)
+    })
 }
 
 /// Tells the guard which keys the zone has now, and stores all that it knows.
@@ -130,8 +145,9 @@ pub fn status(data: &ZoneData, env: &Environment, error: Option<&anyhow::Error>)
     let config = &data.config;
     let keys = data.keys.as_deref();
     let ds_deadline = keys.and_then(Keyring::state).and_then(KeyState::ds_deadline);
+    let context = KeyContext { soa_expire: data.expire_at_secondaries(), ..env.keys(config) };
     let deadlines = [
-        keys.and_then(|keys| keys.next_event(&config.policy.keys, env.now().unix())),
+        keys.and_then(|keys| keys.next_event(&context)),
         // Otherwise it is a check of the DS that ends this wait.
         ds_deadline.filter(|_| !data.guard.has_source(config)),
         data.guard.next_expiry(config),
@@ -141,7 +157,9 @@ pub fn status(data: &ZoneData, env: &Environment, error: Option<&anyhow::Error>)
         can_sign: keys.is_some() && (data.signed.is_some() || data.content.is_none()),
         changed: false,
         error: error.map(|error| format!("{error:#}")),
-        evidence_error: data.evidence_error.as_deref().map(str::to_owned),
+        lasting_error: keys
+            .and_then(|keys| keys.bundle_error(context.now.unix()))
+            .or(data.evidence_error.as_deref().map(str::to_owned)),
         next_event: deadlines.into_iter().flatten().min(),
         wait_not_started: has_wait_to_begin(data),
         awaits_secondaries: config.has_signed_transfers()
@@ -223,6 +241,7 @@ fn change(
     {
         log_keys(situation, env);
     }
+    log_bundles(data, env);
     let changed = data.signer_is_stale;
     if changed {
         result = data.sign_again(env).and(result);
@@ -246,7 +265,7 @@ fn record_ds(
 }
 
 fn advance(data: &mut ZoneData, env: &Environment) -> Result<()> {
-    let context = env.keys(&data.config);
+    let context = KeyContext { soa_expire: data.expire_at_secondaries(), ..env.keys(&data.config) };
     data.guard.expire(&context);
     match &mut data.keys {
         Some(keys) => Arc::make_mut(keys).advance(&context, &data.guard),
@@ -267,6 +286,27 @@ fn log_ds(data: &ZoneData) {
         Some(problem) => tracing::warn!(%zone, "{problem}"),
         None => {}
     }
+}
+
+/// Logs a bundle that is held back, and counts down each day to the end of the last one.
+fn log_bundles(data: &mut ZoneData, env: &Environment) {
+    let now = env.now().unix();
+    let zone = &data.config.name;
+    let held = data.key_situation().and_then(|situation| situation.waiting_for_bundle(now));
+    if let Some(held) = held.as_ref().filter(|_| !data.logged_held_bundle) {
+        tracing::warn!(%zone, "a change waits: {}", held.detail);
+    }
+    data.logged_held_bundle = held.is_some();
+
+    let expiry = data.keys.as_ref().and_then(|keys| keys.bundle_expiry());
+    let days_left = expiry.and_then(|expiry| expiry.days_left(now));
+    if days_left.is_some()
+        && days_left != data.logged_days_left
+        && let Some(task) = expiry.and_then(|expiry| expiry.task(now))
+    {
+        tracing::warn!(%zone, "{task}");
+    }
+    data.logged_days_left = days_left;
 }
 
 fn log_keys(situation: KeySituation<'_>, env: &Environment) {

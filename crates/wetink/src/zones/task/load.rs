@@ -142,7 +142,7 @@ impl Load {
         let report = LoadReport {
             // A member's keys may still be on their way, which is no fault of this reload.
             error: key_error.filter(|_| !self.config.is_member()).map(describe),
-            changed: self.log_changes(&old, data),
+            changed: self.log_changes(&old, data, env.now().unix()),
             notes: findings.notes,
         };
         let diff = self.diff_for_ixfr(&old, data);
@@ -298,7 +298,7 @@ impl Load {
     }
 
     /// Logs the zone if anything about it has changed, and says whether anything has.
-    fn log_changes(&self, old: &ZoneData, new: &ZoneData) -> bool {
+    fn log_changes(&self, old: &ZoneData, new: &ZoneData, now: UnixTime) -> bool {
         let same_records = old.zone().map(Arc::as_ptr) == new.zone().map(Arc::as_ptr);
         let same_keys = match (&old.keys, &new.keys) {
             (Some(old), Some(new)) => old.signs_like(new),
@@ -315,7 +315,7 @@ impl Load {
             let records = signed.written.statistics().records;
             tracing::info!(%zone, serial, records, denial = %signed.denial, "loaded");
         }
-        let action = new.key_situation().and_then(|situation| situation.action());
+        let action = new.key_situation().and_then(|situation| situation.action(now));
         let oversized = advice::oversized_denials(signed, self.max_udp_size);
         let transfers = advice::risks_of_signed_transfers(&self.config, Some(&signed.zone));
         let computed = advice::unused_computed_settings(&self.config, Some(&signed.written));

@@ -33,7 +33,7 @@ use super::data::ZoneData;
 use super::diffs::Diffs;
 use super::message::JobClass;
 use super::outgoing::Ticket;
-use crate::keys::{DsAnswers, KeyCommand, LocalParent};
+use crate::keys::{DsAnswers, KeyCommand, LocalParent, TokenResults};
 use crate::storage::journal::JournalKind;
 
 pub enum Task {
@@ -62,6 +62,7 @@ pub enum Task {
         above: u32,
     },
     CheckKeys,
+    TakeTokenResults(TokenResults),
     CompareDs {
         answers: DsAnswers,
         started: Duration,
@@ -111,6 +112,7 @@ pub enum RunningTask {
     StoreTransfer(Box<Ticket>),
     RemoveCopy,
     Keys,
+    TakeTokenResults,
     TakeSignatures,
     Recompute,
     Other,
@@ -131,6 +133,7 @@ impl Task {
             Self::TakeSignatures(_)
             | Self::RaiseSerial { .. }
             | Self::CheckKeys
+            | Self::TakeTokenResults(_)
             | Self::CompareDs { .. }
             | Self::CompareNameServer { .. } => JobClass::Keys,
         }
@@ -152,6 +155,7 @@ impl Task {
             Self::Load(_) => RunningTask::Load,
             Self::StoreTransfer { ticket, .. } => RunningTask::StoreTransfer(ticket.clone()),
             Self::RemoveCopy => RunningTask::RemoveCopy,
+            Self::TakeTokenResults(_) => RunningTask::TakeTokenResults,
             Self::CheckKeys
             | Self::CompareDs { .. }
             | Self::CompareNameServer { .. }
@@ -205,6 +209,7 @@ impl Task {
                 TaskOutput::default()
             }
             Self::CheckKeys => keys::check(data, context, env),
+            Self::TakeTokenResults(results) => keys::take_token_results(data, env, results),
             Self::CompareDs { answers, started } => keys::compare_ds(data, env, answers, started),
             Self::CompareNameServer { server, answers } => {
                 keys::compare_name_server(data, env, server, &answers)
@@ -221,7 +226,7 @@ impl RunningTask {
         match self {
             Self::Load => load::failed(error(), false),
             Self::StoreTransfer(ticket) => transfer_ended(ticket.id, Err(error())),
-            Self::Keys => {
+            Self::Keys | Self::TakeTokenResults => {
                 let status = KeyStatus {
                     can_sign: data.keys.is_some(),
                     error: Some(error()),

@@ -1,0 +1,233 @@
+//! Makes new keys where the settings want them, and moves KSKs in files to where they belong.
+
+use anyhow::{Context, Result, bail};
+use wetink_core::keys::{Key, KeyState, KeyType, KskLocation};
+use wetink_core::sign::{Algorithm, Dnskey};
+
+use super::bind::{self, KeyFiles};
+use super::own::{Draft, OwnKeys};
+use super::token::{self, Labels, Search, TokenKsk};
+use super::{KeyContext, generate};
+use crate::config::{KeyPolicy, KskStore};
+
+/// Where a zone's first keys come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FirstKeys {
+    Generated,
+    /// The zone is signed already, so a new KSK would make it bogus.
+    Imported,
+}
+
+impl OwnKeys {
+    /// Makes one key of each type, none smaller than a present key of its type. The draft has them,
+    /// but has not given them anything to do. Also returns their names.
+    pub(super) fn draft_new_keys(
+        &self,
+        context: &KeyContext<'_>,
+        types: &[KeyType],
+    ) -> Result<(Draft, Vec<Key>)> {
+        let apex = context.zone.apex();
+        let min_len = |key_type: KeyType| {
+            let of_type = self.all_dnskeys().filter(|key| Key::of(key).key_type() == key_type);
+            of_type.filter_map(Dnskey::modulus_len).max().unwrap_or(0)
+        };
+        // A combined key signs the data, which only a key in memory can.
+        let is_ksk_alone = |key_type: &KeyType| {
+            let zsk = KeyType { sep: false, ..*key_type };
+            let has_zsk = self.state.goal().published.iter().any(|key| key.key_type() == zsk);
+            key_type.sep && (has_zsk || types.contains(&zsk))
+        };
+        let uses_token = context.policy().ksk_store == KskStore::Pkcs11;
+        let (in_token, in_files): (Vec<KeyType>, Vec<KeyType>) =
+            types.iter().partition(|key_type| uses_token && is_ksk_alone(key_type));
+
+        let mut draft = self.draft();
+        let mut keys = Vec::new();
+        for key_type in in_token {
+            let ksk = match self.search_token(context, &draft.state, key_type.algorithm)? {
+                Search::Found(ksk) => ksk,
+                Search::FreeLabel(label) => {
+                    make_in_token(context, label, key_type.algorithm, min_len(key_type))?
+                }
+            };
+            self.refuse_same_tag(&ksk.dnskey)?;
+            keys.push(add_token_ksk(&mut draft.state, ksk));
+        }
+        let is_taken = |key: &Key| {
+            let is_ksk = [true, false]
+                .iter()
+                .any(|&sep| draft.state.external.ksk(Key { sep, ..*key }).is_some());
+            Ok(is_ksk || context.store().has(key)?)
+        };
+        draft.new = generate::keys(apex, &in_files, min_len, is_taken)?;
+        for dnskey in bind::dnskeys(&draft.new, apex)? {
+            keys.push(Key::of(&dnskey));
+            if !context.policy().share_ksk && is_ksk_alone(&Key::of(&dnskey).key_type()) {
+                draft.state.external.set_location(&dnskey, Some(KskLocation::File));
+            }
+        }
+        Ok((draft, keys))
+    }
+
+    /// The state of a zone that starts out with `files`, and with any KSKs that are elsewhere.
+    pub fn draft_first(
+        context: &KeyContext<'_>,
+        mut files: Vec<KeyFiles>,
+        origin: FirstKeys,
+    ) -> Result<Draft> {
+        let apex = context.zone.apex();
+        let policy = context.policy();
+        if !policy.share_ksk && origin == FirstKeys::Generated {
+            keep_earlier_ksks(context, &mut files)?;
+        }
+        let dnskeys = bind::dnskeys(&files, apex)?;
+        let mut keys: Vec<Key> = dnskeys.iter().map(Key::of).collect();
+        let mut state = KeyState::default();
+        if policy.ksk_store == KskStore::Offline && keys.iter().all(|key| !key.sep) {
+            state.add_planned_zsks(&keys);
+            return Ok(Draft { state, new: files });
+        }
+
+        for zsk in keys.clone().into_iter().filter(|_| policy.ksk_store == KskStore::Pkcs11) {
+            if keys.iter().any(|key| key.sep && key.algorithm == zsk.algorithm) {
+                continue;
+            }
+            let ksk = match Self::default().search_token(context, &state, zsk.algorithm)? {
+                Search::Found(ksk) => ksk,
+                Search::FreeLabel(label) if origin == FirstKeys::Generated => {
+                    make_in_token(context, label, zsk.algorithm, 0)?
+                }
+                Search::FreeLabel(label) => bail!(
+                    "the token has no KSK `{label}` for the ZSK {}; set `ksk-label` to the label of \
+                     the zone's KSK, or import that too",
+                    zsk.tag
+                ),
+            };
+            keys.push(add_token_ksk(&mut state, ksk));
+        }
+        state.replace(&keys, context.now.unix());
+        let unshared = ksks_to_unshare(&state, policy);
+        for ksk in dnskeys.iter().filter(|ksk| unshared.contains(&Key::of(ksk))) {
+            state.external.set_location(ksk, Some(KskLocation::File));
+        }
+        Ok(Draft { state, new: files })
+    }
+
+    /// Brings the KSKs that `share-ksk = false` has kept apart back to the other keys, if the
+    /// setting has changed.
+    pub(super) fn draft_sharing(&self, context: &KeyContext<'_>) -> Result<Draft> {
+        let mut draft = self.draft();
+        for ksk in self.dnskeys(&ksks_to_share(&self.state, context.policy())) {
+            draft.new.push(context.store().read_ksk(&Key::of(&ksk))?);
+            draft.state.external.set_location(&ksk, None);
+        }
+        Ok(draft)
+    }
+
+    fn search_token(
+        &self,
+        context: &KeyContext<'_>,
+        state: &KeyState,
+        algorithm: u8,
+    ) -> Result<Search> {
+        let mut labels = Labels::new(context.policy().ksk_label.as_deref(), context.zone.apex());
+        for ksk in &self.state.external.ksks {
+            if let KskLocation::Token { label } = &ksk.location {
+                labels.skip_past(label);
+            }
+        }
+        // An RSA key could serve two algorithms, so it is the public key that is compared.
+        let is_free = |ksk: &Dnskey| {
+            let in_draft = state.external.ksks.iter().map(|other| &other.dnskey);
+            self.all_dnskeys().chain(in_draft).all(|other| other.public_key != ksk.public_key)
+                && !state.stolen.contains(&Key::of(ksk))
+        };
+        labels.find_unused(&context.token(token::TIMEOUT)?, known(algorithm)?, is_free)
+    }
+}
+
+/// The KSKs in the zone's folder that `share-ksk = false` takes out of it. One that signs data, or
+/// is to, stays.
+pub(super) fn ksks_to_unshare(state: &KeyState, policy: &KeyPolicy) -> Vec<Key> {
+    if policy.share_ksk || state.follows_bundles() {
+        return Vec::new();
+    }
+    let data_signers = [state.roles().data_signers, state.goal().data_signers].concat();
+    let mut ksks = state.all_keys();
+    ksks.retain(|key| key.sep && !data_signers.contains(key) && state.external.ksk(*key).is_none());
+    ksks
+}
+
+/// A zone that is on its way to a token or to an offline KSK does not give its KSK out again.
+pub(super) fn ksks_to_share(state: &KeyState, policy: &KeyPolicy) -> Vec<Key> {
+    let in_files = state.external.ksks.iter().filter(|ksk| ksk.location == KskLocation::File);
+    in_files.filter(|_| !policy.keeps_ksk_apart()).map(|ksk| Key::of(&ksk.dnskey)).collect()
+}
+
+/// Fails if a command would have a KSK do what it cannot where it is.
+pub(super) fn check_roles(state: &KeyState) -> Result<()> {
+    if state.follows_bundles() {
+        return Ok(());
+    }
+    let goal = state.goal();
+    if let Some(ksk) = goal.published.iter().find(|&&key| state.external.is_offline(key)) {
+        bail!(
+            "the KSK {} is offline, and has been replaced; to go back to it, set `ksk-store` and run `wetink keys request`",
+            ksk.tag
+        );
+    }
+    if let Some(ksk) = goal.data_signers.iter().find(|&&key| state.external.ksk(key).is_some()) {
+        bail!(
+            "that would have the KSK {} sign the data, which only a key in the zone's own folder \
+             can; with `ksk-store = \"file\"` and `share-ksk = true`, run `wetink keys rollover \
+             ksk` first",
+            ksk.tag
+        );
+    }
+    Ok(())
+}
+
+/// If only the folder of the other keys has been lost, the parent's DS still points to these.
+fn keep_earlier_ksks(context: &KeyContext<'_>, files: &mut [KeyFiles]) -> Result<()> {
+    let apex = context.zone.apex();
+    let mut earlier = context.store().read_ksks()?;
+    let types: Vec<KeyType> =
+        bind::dnskeys(&earlier, apex)?.iter().map(|key| Key::of(key).key_type()).collect();
+    let new_types: Vec<KeyType> =
+        bind::dnskeys(files, apex)?.iter().map(|key| Key::of(key).key_type()).collect();
+    for (ksk, key_type) in earlier.iter_mut().zip(&types) {
+        let index = new_types.iter().position(|new| new == key_type);
+        let index = index.filter(|_| types.iter().filter(|&other| other == key_type).count() == 1);
+        let index = index.with_context(|| {
+            format!(
+                "{} has no keys, but {} has KSKs; restore the keys, or leave only the KSK there \
+                 that the parent's DS points to",
+                context.zone.name,
+                context.store().ksk_folder.display()
+            )
+        })?;
+        std::mem::swap(&mut files[index], ksk);
+    }
+    Ok(())
+}
+
+fn make_in_token(
+    context: &KeyContext<'_>,
+    label: String,
+    algorithm: u8,
+    min_len: usize,
+) -> Result<TokenKsk> {
+    let ksk = context.token(token::TIMEOUT)?.generate(label, known(algorithm)?, min_len)?;
+    tracing::info!(zone = %context.zone.name, "made the KSK {} in the token, as `{}`", ksk.dnskey.tag(), ksk.label);
+    Ok(ksk)
+}
+
+fn add_token_ksk(state: &mut KeyState, TokenKsk { label, dnskey }: TokenKsk) -> Key {
+    state.external.set_location(&dnskey, Some(KskLocation::Token { label }));
+    Key::of(&dnskey)
+}
+
+fn known(algorithm: u8) -> Result<Algorithm> {
+    Algorithm::from_number(algorithm)
+        .with_context(|| format!("cannot make a key of algorithm {algorithm}"))
+}
