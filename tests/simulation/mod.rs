@@ -9,13 +9,16 @@
 //! WETINK_SEEDS=17..18 cargo test -p wetink --bin wetink simulation::random_runs
 //! ```
 
+mod bundles;
 mod checks;
 mod disk;
 mod network;
+mod offline_signer;
 mod rollovers;
 mod scenarios;
 mod server;
 mod signed_transfers;
+mod token;
 mod workload;
 mod world;
 
@@ -28,6 +31,7 @@ use world::PlantedFault;
 
 const SEEDS: Range<u64> = 0..300;
 const ROLLOVER_SEEDS: Range<u64> = 0..60;
+const KSK_ELSEWHERE_SEEDS: Range<u64> = 0..12;
 const SIGNED_TRANSFER_SEEDS: Range<u64> = 0..60;
 
 type Workload = fn(u64, Option<PlantedFault>) -> Checked;
@@ -46,6 +50,11 @@ fn random_runs_keep_every_invariant() {
 #[test]
 fn random_runs_with_a_careless_operator_are_never_bogus() {
     run_all(rollovers::run, seeds(ROLLOVER_SEEDS));
+}
+
+#[test]
+fn random_runs_with_the_ksk_elsewhere_are_never_bogus() {
+    run_all(rollovers::run_with_ksk_elsewhere, seeds(KSK_ELSEWHERE_SEEDS));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! One seeded run with a careless operator: any key command at any time, on a zone with a second
-//! server whose copy job stops now and then, and a parent that is slow or does nothing.
+//! server whose copy job stops now and then, and a parent that is slow or does nothing. The KSK may be
+//! kept from the second server, be in a token that goes away, or go offline and come back.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,9 +12,13 @@ use wetink_core::lifecycle::State;
 use wetink_core::sign::{Dnskey, SigningKey};
 
 use super::checks::{self, Checked, Invariant, violated};
+use super::offline_signer::OfflineSigner;
 use super::server::zone_name;
+use super::token;
 use super::workload::zone_text;
 use super::world::{PlantedFault, World};
+use crate::keys::ksr::KsrFile;
+use crate::keys::offline_ksks::OfflineKsk;
 use crate::keys::{KeyCommand, Keyring, RolloverChoice, generate};
 use crate::storage::{FileSystem, atomic};
 use crate::zones::{Message, Snapshot};
@@ -27,12 +32,28 @@ const ZONE: &str = "child.test.";
 const KEY_FOLDER: &str = "wetink-state/keys/child.test";
 const COPIED_FOLDER: &str = "copy/child.test";
 
+const OFFLINE: &str = "ksk-store = 'offline'\n";
+
 /// The TTL that [`zone_text`] gives all records.
 const DATA_TTL: u64 = 60;
 const DS_TTL: u64 = 120;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum KskPlace {
+    Shared,
+    Unshared,
+    Token,
+    Offline,
+}
+
 struct Run {
     world: World,
+    ksk_place: KskPlace,
+    signer: Option<OfflineSigner>,
+    /// KSKs that the signer no longer uses.
+    set_aside: Vec<OfflineKsk<'static>>,
+    /// Signed, and not yet imported.
+    responses: Vec<KsrFile>,
     key_ttl: u64,
     parent_is_awake: bool,
     copy_job_runs: bool,
@@ -57,7 +78,16 @@ struct Caches {
 struct Versions<T>(Vec<(T, Result<usize, Duration>)>);
 
 pub fn run(seed: u64, planted: Option<PlantedFault>) -> Checked {
-    let mut run = Run::new(World::new(seed, 3, planted))?;
+    run_with(seed, KskPlace::Shared, planted)
+}
+
+pub fn run_with_ksk_elsewhere(seed: u64, planted: Option<PlantedFault>) -> Checked {
+    let places = [KskPlace::Unshared, KskPlace::Token, KskPlace::Offline, KskPlace::Offline];
+    run_with(seed, places[seed as usize % places.len()], planted)
+}
+
+fn run_with(seed: u64, ksk_place: KskPlace, planted: Option<PlantedFault>) -> Checked {
+    let mut run = Run::new(World::new(seed, 3, planted), ksk_place)?;
     for _ in 0..STEPS {
         run.step()?;
         let max_seconds = [1, 10, 100, 200][run.world.rng.usize(..4)];
@@ -68,7 +98,7 @@ pub fn run(seed: u64, planted: Option<PlantedFault>) -> Checked {
 }
 
 impl Run {
-    fn new(mut world: World) -> Result<Self, checks::Violation> {
+    fn new(mut world: World, ksk_place: KskPlace) -> Result<Self, checks::Violation> {
         let key_ttl = [30, 90][world.rng.usize(..2)];
         let common =
             format!("dnskey-ttl = {key_ttl}\npropagation-delay = 5\nparent-ds-ttl = {DS_TTL}");
@@ -80,6 +110,11 @@ impl Run {
         if world.planted != Some(PlantedFault::NoNameServers) {
             owner += "name-servers = ['192.0.2.3']\n";
         }
+        owner += match ksk_place {
+            KskPlace::Unshared => "share-ksk = false\n",
+            KskPlace::Token => token::SETTINGS,
+            KskPlace::Shared | KskPlace::Offline => "",
+        };
         let follower = format!("{common}\nkeys = 'copy'\n");
         for (server, settings) in [(OWNER, owner), (FOLLOWER, follower)] {
             let server = &mut world.servers[server];
@@ -90,6 +125,10 @@ impl Run {
         world.start(OWNER);
         world.run_for(Duration::from_secs(1));
         let mut run = Self {
+            ksk_place,
+            signer: (ksk_place == KskPlace::Offline).then(|| OfflineSigner::new(ZONE)),
+            set_aside: Vec::new(),
+            responses: Vec::new(),
             key_ttl,
             parent_is_awake: world.rng.u8(..4) > 0,
             copy_job_runs: true,
@@ -108,6 +147,12 @@ impl Run {
 
     fn step(&mut self) -> Checked {
         match self.world.rng.u8(..100) {
+            0..48 if self.ksk_place == KskPlace::Offline => return self.use_offline_ksk(),
+            0..10 if self.ksk_place == KskPlace::Token => {
+                let is_gone = self.world.rng.bool();
+                self.world.note(format_args!("the token is gone: {is_gone}"));
+                self.world.servers[OWNER].token.set_gone(is_gone);
+            }
             0..55 => self.command(),
             55..75 if self.parent_is_awake => self.update_parent(),
             55..75 => {}
@@ -116,6 +161,8 @@ impl Run {
                 self.world.note(format_args!("the copy job runs: {}", self.copy_job_runs));
             }
             85..97 => return self.restart(),
+            // Bundles go by the clock, so all servers of such a zone need the right time.
+            _ if self.ksk_place == KskPlace::Offline => {}
             _ => {
                 let seconds = [-86400, 86400][self.world.rng.usize(..2)];
                 self.world.note(format_args!("the owner's clock steps by {seconds}"));
@@ -156,6 +203,54 @@ impl Run {
         self.world.handle(OWNER, Message::KeyCommand { zone: zone_name(ZONE), command, ds, reply });
     }
 
+    fn use_offline_ksk(&mut self) -> Checked {
+        let is_set = self.world.servers[OWNER].settings.starts_with(OFFLINE);
+        let choice = self.world.rng.u8(..20);
+        self.world.note(format_args!("offline step {choice}, with the setting: {is_set}"));
+        match choice {
+            _ if !is_set && choice < 5 => self.set_offline(true),
+            _ if !is_set => self.execute(KeyCommand::Rollover {
+                kind: Some(RolloverChoice::Ksk),
+                algorithms: Vec::new(),
+            }),
+            0..13 => self.exchange_request(),
+            13 | 14 => self.execute(KeyCommand::Emergency { kind: Some(RolloverChoice::Zsk) }),
+            15 | 16 => self.signer.as_mut().unwrap().add_ksk(),
+            17 | 18 => {
+                let ksks = &mut self.signer.as_mut().unwrap().ksks;
+                self.set_aside.extend(ksks.drain(..ksks.len() - 1));
+            }
+            _ => self.set_offline(false),
+        }
+        self.observe();
+        self.validate()
+    }
+
+    fn set_offline(&mut self, is_offline: bool) {
+        let settings = &mut self.world.servers[OWNER].settings;
+        *settings =
+            format!("{}{}", if is_offline { OFFLINE } else { "" }, settings.replace(OFFLINE, ""));
+        self.world.reload(OWNER);
+    }
+
+    /// Has a request signed, and imports it or an earlier response.
+    fn exchange_request(&mut self) {
+        let signer = self.signer.as_ref().unwrap();
+        self.responses.extend(signer.respond(&mut self.world, 3000));
+        if !self.responses.is_empty() && self.world.rng.u8(..4) > 0 {
+            let newest = self.responses.len() - 1;
+            let index =
+                if self.world.rng.u8(..4) > 0 { newest } else { self.world.rng.usize(..=newest) };
+            signer.import(&mut self.world, self.responses.remove(index));
+        }
+    }
+
+    fn execute(&mut self, command: KeyCommand) {
+        let (reply, _) = oneshot::channel();
+        self.world
+            .handle(OWNER, Message::KeyCommand { zone: zone_name(ZONE), command, ds: None, reply });
+    }
+
     fn owners_keys(&self) -> Option<Arc<Keyring>> {
         self.world.servers[OWNER].snapshot(ZONE)?.data.keys.clone()
     }
@@ -169,7 +264,14 @@ impl Run {
     fn write_parent_zone(&mut self) {
         let Some(keys) = self.owners_keys() else { return };
         let mut records = "child NS ns.invalid.\n".to_owned();
-        for key in keys.keys_for_parent() {
+        let mut with_ds = keys.keys_for_parent();
+        // The server takes a response from an offline KSK only once that has a DS.
+        let goes_offline = keys.state().is_some_and(|state| !state.follows_bundles())
+            && self.world.servers[OWNER].settings.starts_with(OFFLINE)
+            && with_ds.iter().any(|key| key.algorithm == 13);
+        let signer = self.signer.as_ref().filter(|_| goes_offline);
+        with_ds.extend(signer.iter().flat_map(|signer| &signer.ksks).map(|ksk| ksk.dnskey.clone()));
+        for key in with_ds {
             let ds = key.ds_record(zone_name(ZONE).as_name());
             records += &ds.replace(" IN ", &format!(" {DS_TTL} IN "));
             records.push('\n');
@@ -264,8 +366,10 @@ impl Run {
                 let public = |keys: &[Arc<SigningKey>]| {
                     keys.iter().map(|key| key.dnskey().clone()).collect()
                 };
-                let dnskeys =
-                    set.as_ref().map(|set| (set.published.clone(), public(&set.key_signers)));
+                let dnskeys = set.as_ref().map(|set| match &set.bundle {
+                    Some(bundle) => (bundle.dnskeys().to_vec(), bundle.signers().to_vec()),
+                    None => (set.published.clone(), public(&set.key_signers)),
+                });
                 let signers = set.as_ref().map(|set| public(&set.data_signers));
                 has_changed |= self.caches.dnskeys.serve(server, dnskeys, after(self.key_ttl));
                 has_changed |= self.caches.data.serve(server, signers, after(DATA_TTL));
@@ -284,7 +388,9 @@ impl Run {
                 // The parent takes the DS records as wetink prints them, so each must lead to a signer.
                 let has_signer =
                     |ds: &Vec<u8>| signers.iter().any(|key| key.ds(apex.as_name()) == *ds);
-                if !ds.iter().all(has_signer) {
+                // Only a KSK that comes from or goes offline has a DS before it signs.
+                let has_standby = self.ksk_place == KskPlace::Offline && ds.iter().any(has_signer);
+                if !has_standby && !ds.iter().all(has_signer) {
                     return bogus("a cached DS leads to no key that signs a cached DNSKEY RRset");
                 }
                 let is_trusted =
@@ -297,10 +403,26 @@ impl Run {
         Ok(())
     }
 
+    /// Imports a response without the KSKs and the stolen ZSKs that are to go.
+    fn tidy_up_offline_ksk(&mut self) {
+        let keys = self.owners_keys().filter(|keys| keys.state().unwrap().follows_bundles());
+        let (Some(keys), Some(signer)) = (keys, &mut self.signer) else { return };
+        let staying = keys.staying_signers();
+        signer.ksks.append(&mut self.set_aside);
+        signer.ksks.retain(|ksk| staying.contains(&ksk.dnskey));
+        if let Some(response) = signer.respond(&mut self.world, 800) {
+            signer.import(&mut self.world, response);
+        }
+    }
+
     /// Once everybody does their part, every rollover must end, and the follower be in step.
     fn finish(mut self) -> Checked {
         self.copy_job_runs = true;
-        for _ in 0..30 {
+        self.world.servers[OWNER].token.set_gone(false);
+        for round in 0..40 {
+            if round % 10 == 0 {
+                self.tidy_up_offline_ksk();
+            }
             self.update_parent();
             self.pass(Duration::from_secs(100))?;
             let keys = self.owners_keys().unwrap();
@@ -314,12 +436,7 @@ impl Run {
             }
             if keys.awaits_parent() && self.world.rng.u8(..4) == 0 {
                 // A zone whose DS has never been seen goes insecure only when told to.
-                let command = KeyCommand::Confirm { force: false };
-                let (reply, _) = oneshot::channel();
-                self.world.handle(
-                    OWNER,
-                    Message::KeyCommand { zone: zone_name(ZONE), command, ds: None, reply },
-                );
+                self.execute(KeyCommand::Confirm { force: false });
             }
         }
         violated(&self.world, Invariant::Convergence, "a rollover does not end".to_owned())

@@ -11,6 +11,7 @@ use wetink_core::query::{Outcome, Request, Responder, SignPolicy, Transport};
 use wetink_wire::{NameBuf, ZoneName};
 
 use super::disk::Disk;
+use super::token::Token;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::storage::FileSystem;
@@ -47,6 +48,7 @@ pub struct Server {
     pub settings: String,
     pub clock: Arc<ServerClock>,
     pub disk: Disk,
+    pub token: Arc<Token>,
     pub process: Option<Process>,
     /// Counts the starts, so that nothing meant for one process reaches the next.
     pub starts: u32,
@@ -76,6 +78,7 @@ impl Server {
             settings: String::new(),
             clock,
             disk,
+            token: Arc::default(),
             process: None,
             starts: 0,
             responder: Responder::default(),
@@ -86,6 +89,7 @@ impl Server {
         let env = Environment::new(
             Arc::new(self.disk.clone()),
             self.clock.clone(),
+            self.token.clone(),
             "wetink-state".into(),
         );
         let published = Arc::new(Published::new(&env));

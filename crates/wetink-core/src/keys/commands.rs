@@ -35,6 +35,21 @@ pub enum RolloverError {
     /// The rollover leads away from a stolen key.
     #[error("an emergency rollover cannot be cancelled, since that would bring a stolen key back")]
     Emergency,
+    /// The way back to an online KSK would overlap with a rollover of the offline one.
+    #[error("the imported bundles roll the KSK; wait for that, or import some that do not")]
+    BundlesChangeKsks,
+    /// The goal has the offline KSK with this tag, whose bundles the zone has left.
+    #[error(
+        "that would bring back the offline KSK {0}; for that, set `ksk-store` and run `wetink keys \
+         request`"
+    )]
+    NeedsOfflineKsk(u16),
+    /// The goal has the KSK with this tag sign the data, and it is stored elsewhere.
+    #[error(
+        "that would have the KSK {0} sign the data, which only a key in the zone's own folder can; \
+         with `ksk-store = \"file\"` and `share-ksk = true`, run `wetink keys rollover ksk` first"
+    )]
+    ExternalKskSignsData(u16),
 }
 
 /// How it is known that the parent has the DS that it was asked for.
@@ -55,6 +70,21 @@ impl KeyState {
             |other: &Rollover| other.kind.involves_parent() == kind.involves_parent();
         match self.rollovers().into_iter().find(is_in_the_way) {
             Some(other) => Err(RolloverError::Busy(other.kind)),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if the goal has a KSK do what it cannot where it is. Every command must pass this.
+    pub fn check_external_ksks(&self) -> Result<(), RolloverError> {
+        if self.follows_bundles() {
+            return Ok(());
+        }
+        let goal = self.goal();
+        if let Some(ksk) = goal.published.iter().find(|&&key| self.external.is_offline(key)) {
+            return Err(RolloverError::NeedsOfflineKsk(ksk.tag));
+        }
+        match goal.data_signers.iter().find(|&&key| self.external.ksk(key).is_some()) {
+            Some(ksk) => Err(RolloverError::ExternalKskSignsData(ksk.tag)),
             None => Ok(()),
         }
     }

@@ -32,7 +32,8 @@ impl ChainOfTrust<'_> {
     /// The keys that the parent depends on although it has been asked not to. While there are any,
     /// it is a mistake to say that the parent has acted.
     pub fn old_keys_the_ds_needs(&self, state: &KeyState) -> Vec<Key> {
-        self.needed_beside(&state.requested_ds, Scope::Current)
+        let wanted = if state.standby.is_empty() { &state.requested_ds } else { &state.standby };
+        self.needed_beside(wanted, Scope::Current)
     }
 
     /// Lets a rollover go on if every source shows the DS that it waits for, and has it wait again
@@ -43,7 +44,8 @@ impl ChainOfTrust<'_> {
             state.has_seen_ds |= !answer.records.is_empty();
         }
         let is_wanted = |answer: &RemoteRrset| self.is_wanted(state, &answer.records);
-        if self.old_keys_the_ds_needs(state).iter().any(|key| state.former_ds().contains(key)) {
+        let is_to_go = |key: &Key| state.former_ds().contains(key) || !state.standby.is_empty();
+        if self.old_keys_the_ds_needs(state).iter().any(is_to_go) {
             state.withdraw_confirmation();
         } else if check.is_complete && check.answers.iter().all(is_wanted) {
             // This fails only if the parent has not been asked for anything.

@@ -25,7 +25,6 @@ impl Operator {
         now: UnixTime,
     ) -> Option<String> {
         let all = state.all_keys();
-        self.dnskeys.retain(|dnskey| all.contains(&Key::of(dnskey)));
         let kind = random.pick(&KINDS);
         if random.below(8) == 0 && state.resume(kind) {
             return Some(format!("resume {kind}"));
@@ -70,7 +69,7 @@ impl Operator {
     pub fn make_keys(&mut self, types: &[KeyType]) -> Vec<Key> {
         let make = |&KeyType { algorithm, sep }: &KeyType| {
             // The tag is a sum of 16-bit words, so this step keeps the tags apart.
-            self.keys_made += 32;
+            self.keys_made += 16;
             let flags = Dnskey::ZONE | u16::from(sep);
             self.dnskeys.push(Dnskey {
                 flags,
@@ -99,7 +98,7 @@ pub fn any_types(random: &mut Random) -> Vec<KeyType> {
     types
 }
 
-fn types_of(keys: &[Key]) -> Vec<KeyType> {
+pub fn types_of(keys: &[Key]) -> Vec<KeyType> {
     let mut types: Vec<KeyType> = keys.iter().map(|key| key.key_type()).collect();
     types.sort_unstable();
     types.dedup();

@@ -7,8 +7,10 @@ use wetink_core::keys::{
     Cds, ChainOfTrust, Confirmation, DsCheck, DsEvidence, DsStage, Key, KeyRoles, KeyState,
     Margins, ParentView, Phase, Signers, Ttls,
 };
+use wetink_core::sign::Dnskey;
 
 use crate::caches::{Caches, Fault, LAG};
+use crate::offline::{Signer, Situation};
 use crate::operator::{self, Operator};
 use crate::parent::{APEX, Parent};
 use crate::random::Random;
@@ -18,7 +20,7 @@ const MONTH: u64 = 31 * DAY as u64;
 const TTLS: [u32; 6] = [0, 5, 300, 3600, DAY, 7 * DAY];
 /// The longest time between two steps of the server, such as storing a state and serving it.
 const STALL: u64 = 60;
-const MARGINS: Margins = Margins { propagation: (LAG + STALL) as u32, parent_ds_ttl: 3600 };
+pub const MARGINS: Margins = Margins { propagation: (LAG + STALL) as u32, parent_ds_ttl: 3600 };
 const EVENTS_WITH_COMMANDS: usize = 1000;
 /// Far more events than any rollover needs.
 const MAX_EVENTS_TO_FINISH: usize = 4000;
@@ -31,6 +33,16 @@ pub enum Setup {
     WithResolver,
 }
 
+/// Where the KSK is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Store {
+    File,
+    /// The token goes away now and then.
+    Token,
+    /// The zone moves to an offline KSK, and back.
+    Offline,
+}
+
 /// A fault that the server has on purpose, to show that it would be found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flaw {
@@ -39,6 +51,9 @@ pub enum Flaw {
     IgnoresDsTtl,
     HasNoGuard,
     NeverWaitsTwice,
+    StepsWithoutToken,
+    /// It takes each bundle on time, as if no cache had anything.
+    NeverHoldsABundle,
 }
 
 pub struct World {
@@ -49,6 +64,11 @@ pub struct World {
     pub accepted: BTreeSet<String>,
     random: Random,
     setup: Setup,
+    store: Store,
+    token_is_there: bool,
+    /// The roles for which the token has last signed the key RRsets.
+    signed: Option<KeyRoles>,
+    signer: Signer,
     flaw: Option<Flaw>,
     /// The true time, by which caches age.
     time: u64,
@@ -73,7 +93,7 @@ enum Step {
 }
 
 impl World {
-    pub fn new(seed: u64, setup: Setup, flaw: Option<Flaw>) -> Self {
+    pub fn new(seed: u64, setup: Setup, store: Store, flaw: Option<Flaw>) -> Self {
         let mut random = Random::new(seed);
         let time = 2_000_000_000;
         let mut operator = Operator::default();
@@ -83,6 +103,10 @@ impl World {
         caches.ds.serve(parent.keys(), parent.ttl, time);
         let mut world = Self {
             ttls: Ttls { data: random.pick(&TTLS), keys: random.pick(&TTLS) },
+            store,
+            token_is_there: true,
+            signed: None,
+            signer: Signer::default(),
             state,
             evidence: DsEvidence::default(),
             accepted: BTreeSet::new(),
@@ -112,7 +136,12 @@ impl World {
             }
             self.event(parent_is_awake)?;
         }
-        for _ in 0..MAX_EVENTS_TO_FINISH {
+        for event in 0..MAX_EVENTS_TO_FINISH {
+            self.token_is_there = true;
+            if self.store == Store::Offline && event % 400 == 0 && !self.is_locked() {
+                self.with_signer(Signer::tidy_up);
+                self.advance(0);
+            }
             self.event(true)?;
             let is_at_rest = self.state.roles() == KeyRoles::of(&self.state.all_keys());
             if is_at_rest && self.state.rollovers().is_empty() {
@@ -132,6 +161,9 @@ impl World {
             }
             3..=6 if parent_is_awake => self.parent_acts()?,
             7 | 8 if !self.is_locked() => self.check_ds(),
+            10 if self.store == Store::Token && self.step == Step::Tick => {
+                self.token_is_there = self.random.below(3) > 0;
+            }
             9 if !self.is_locked() => self.confirm(),
             _ => self.server_acts()?,
         }
@@ -140,8 +172,10 @@ impl World {
 
     fn command(&mut self) {
         let rollovers = self.state.rollovers();
-        let now = self.clock();
-        if let Some(command) = self.operator.act(&mut self.state, &mut self.random, now) {
+        if let Some(command) = self.give_command() {
+            if self.store == Store::Offline {
+                self.accepted.insert(command.clone());
+            }
             for rollover in rollovers {
                 self.accepted.insert(format!(
                     "{command} in {} {}",
@@ -151,6 +185,37 @@ impl World {
             }
             self.advance(0);
         }
+    }
+
+    fn give_command(&mut self) -> Option<String> {
+        if self.store == Store::Offline
+            && (self.state.follows_bundles() || self.random.below(4) > 0)
+        {
+            return self.with_signer(Signer::act).map(str::to_owned);
+        }
+        if self.store != Store::Offline {
+            let keys = self.state.all_keys();
+            self.operator.dnskeys.retain(|dnskey| keys.contains(&Key::of(dnskey)));
+        }
+        let now = self.clock();
+        let mut state = self.state.clone();
+        let command = self.operator.act(&mut state, &mut self.random, now)?;
+        state.check_external_ksks().ok()?;
+        self.state = state;
+        Some(command)
+    }
+
+    fn with_signer<T>(&mut self, work: impl FnOnce(&mut Signer, &mut Situation<'_>) -> T) -> T {
+        let mut situation = Situation {
+            now: self.clock(),
+            state: &mut self.state,
+            operator: &mut self.operator,
+            random: &mut self.random,
+            evidence: &self.evidence,
+            ttls: self.ttls,
+            may_be_careless: self.setup == Setup::WithResolver,
+        };
+        work(&mut self.signer, &mut situation)
     }
 
     fn confirm(&mut self) {
@@ -193,16 +258,61 @@ impl World {
         }
         let now = self.clock() + early;
         self.evidence.expire(now);
-        let needed = self.chain().needed(&self.state);
         let last_ds_check = if self.setup == Setup::WithResolver { self.last_check } else { now };
         let before = self.state.roles();
-        self.state.advance(ParentView { needed: &needed, last_ds_check }, now);
+        self.state.end_waits(last_ds_check, now);
+        if self.store == Store::Offline {
+            self.follow_bundles(now);
+        }
+        let needed = self.chain().needed(&self.state);
+        let parent = ParentView { needed: &needed, last_ds_check };
+        if self.store == Store::Token {
+            self.advance_if_signed(parent, now);
+        } else {
+            self.state.advance(parent, now);
+        }
         self.note_signers();
         if self.state.roles() != before {
             self.step = Step::Store;
         } else if self.step == Step::Tick {
             self.step = Step::BeginWaits;
         }
+    }
+
+    /// A step that changes the key RRsets waits for the token.
+    fn advance_if_signed(&mut self, parent: ParentView<'_>, now: UnixTime) {
+        let mut stepped = self.state.clone();
+        stepped.advance(parent, now);
+        let key_rrsets = KeyRoles { data_signers: Vec::new(), ..stepped.roles() };
+        let is_signed = self.signed.as_ref() == Some(&key_rrsets);
+        if !is_signed && self.token_is_there {
+            self.signed = Some(key_rrsets);
+            self.step = Step::Store;
+        }
+        if is_signed || self.token_is_there || self.flaw == Some(Flaw::StepsWithoutToken) {
+            self.state = stepped;
+        }
+    }
+
+    fn follow_bundles(&mut self, now: UnixTime) {
+        let was_offline = self.state.follows_bundles();
+        if self.flaw == Some(Flaw::NeverHoldsABundle) && was_offline {
+            self.state.external.bundle = None;
+            self.state.external.imported =
+                self.state.due_bundle(now).into_iter().cloned().collect();
+        }
+        let ds_allows = |signers: &[Dnskey]| self.evidence.allows(APEX, signers);
+        self.state.follow_bundles(APEX, &ds_allows, now);
+        if self.state.held_bundle(&ds_allows, now).is_some() {
+            self.accepted.insert("hold".to_owned());
+        }
+        let standby = self.operator.dnskeys_of(&self.state.standby);
+        self.state.finish_handover(&standby, &ds_allows, now);
+        match (was_offline, self.state.follows_bundles()) {
+            (false, true) => self.accepted.insert("goes offline".to_owned()),
+            (true, false) => self.accepted.insert("comes back".to_owned()),
+            _ => false,
+        };
     }
 
     fn server_acts(&mut self) -> Result<(), Fault> {
@@ -213,7 +323,11 @@ impl World {
                 self.step = Step::Serve;
             }
             Step::Serve => {
-                self.caches.serve_zone(&self.state.roles(), self.ttls, self.time)?;
+                let mut roles = self.state.roles();
+                if let Some(signed) = &self.signed {
+                    roles = KeyRoles { data_signers: roles.data_signers, ..signed.clone() };
+                }
+                self.caches.serve_zone(&roles, self.ttls, self.time)?;
                 self.step = Step::BeginWaits;
             }
             Step::BeginWaits => {
@@ -276,7 +390,15 @@ impl World {
             return self.caches.validate(self.time);
         }
         // The operator reads the stored state, which may be ahead of what is served.
+        let in_bundle =
+            self.state.external.bundle.as_ref().filter(|_| self.state.follows_bundles());
+        let in_bundle: Vec<Key> = in_bundle
+            .iter()
+            .flat_map(|bundle| bundle.signers_in_cds(APEX))
+            .map(|key| Key::of(&key))
+            .collect();
         let wanted: Vec<Key> = match self.state.roles().cds {
+            _ if !in_bundle.is_empty() => in_bundle,
             Cds::Keys(keys) => keys,
             Cds::Delete => Vec::new(),
             Cds::Absent => self.state.requested_ds.clone(),

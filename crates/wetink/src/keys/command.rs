@@ -8,7 +8,7 @@ use wetink_core::keys::{
 use wetink_core::sign::Dnskey;
 
 use super::bind::{self, KeyFiles};
-use super::ksk_store::{self, FirstKeys};
+use super::ksk_store::FirstKeys;
 use super::ksr::KsrFile;
 use super::offline::RequestPeriod;
 use super::own::{Draft, OwnKeys};
@@ -191,7 +191,7 @@ impl KeyCommand {
             }
             Self::Create { .. } => bail!("{} has keys already", context.zone.name),
         };
-        ksk_store::check_roles(&draft.state)?;
+        draft.state.check_external_ksks()?;
         own.commit(context, guard, draft)?;
         Ok(own)
     }

@@ -164,29 +164,6 @@ pub(super) fn ksks_to_share(state: &KeyState, policy: &KeyPolicy) -> Vec<Key> {
     in_files.filter(|_| !policy.keeps_ksk_apart()).map(|ksk| Key::of(&ksk.dnskey)).collect()
 }
 
-/// Fails if a command would have a KSK do what it cannot where it is.
-pub(super) fn check_roles(state: &KeyState) -> Result<()> {
-    if state.follows_bundles() {
-        return Ok(());
-    }
-    let goal = state.goal();
-    if let Some(ksk) = goal.published.iter().find(|&&key| state.external.is_offline(key)) {
-        bail!(
-            "the KSK {} is offline, and has been replaced; to go back to it, set `ksk-store` and run `wetink keys request`",
-            ksk.tag
-        );
-    }
-    if let Some(ksk) = goal.data_signers.iter().find(|&&key| state.external.ksk(key).is_some()) {
-        bail!(
-            "that would have the KSK {} sign the data, which only a key in the zone's own folder \
-             can; with `ksk-store = \"file\"` and `share-ksk = true`, run `wetink keys rollover \
-             ksk` first",
-            ksk.tag
-        );
-    }
-    Ok(())
-}
-
 /// If only the folder of the other keys has been lost, the parent's DS still points to these.
 fn keep_earlier_ksks(context: &KeyContext<'_>, files: &mut [KeyFiles]) -> Result<()> {
     let apex = context.zone.apex();

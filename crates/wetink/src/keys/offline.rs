@@ -137,7 +137,7 @@ impl OwnKeys {
     ) -> Result<Draft> {
         let advice = match kind {
             RolloverKind::Ksk if context.policy().ksk_store != KskStore::Offline => {
-                self.check_may_leave_bundles()?;
+                self.state.check_may_leave_bundles()?;
                 let mut types = self.split_types();
                 types.retain(|key_type| key_type.sep);
                 let (mut draft, ksks) = self.draft_new_keys(context, &types)?;
@@ -196,7 +196,7 @@ impl OwnKeys {
             "the KSK of {} is offline; to bring it online, change `ksk-store` and reload first",
             context.zone.name
         );
-        self.check_may_leave_bundles()?;
+        self.state.check_may_leave_bundles()?;
         let dnskeys = bind::dnskeys(&new, context.zone.apex())?;
         let ksks: Vec<Key> = dnskeys.iter().map(Key::of).collect();
         let mut types = self.split_types();
@@ -219,15 +219,6 @@ impl OwnKeys {
             state.external.set_location(dnskey, location.clone());
         }
         Ok(Draft { state, new })
-    }
-
-    fn check_may_leave_bundles(&self) -> Result<()> {
-        self.state.check_may_start(RolloverKind::Ksk)?;
-        ensure!(
-            self.state.has_lasting_zsks(),
-            "the ZSKs are being replaced; import the response for their successors first"
-        );
-        Ok(())
     }
 
     /// A zone that still follows bundles can get more, whatever the settings say.
@@ -358,6 +349,14 @@ fn explain(apex: Name<'_>, refusal: &Refusal) -> (String, String) {
             );
             return (format!("the KSK {tag} does not match the parent's DS"), hint);
         }
+        ImportError::OtherAlgorithms => {
+            ("the bundle has other algorithms than the zone's online KSKs".to_owned(), NEW_REQUEST)
+        }
+        ImportError::Busy => (
+            "the response changes the KSK while another rollover changes the parent's DS"
+                .to_owned(),
+            "finish that first; `wetink keys list` shows what it waits for",
+        ),
         ImportError::DropsKsk(ksk) => (
             format!(
                 "the KSK {ksk} does not sign the bundle, and the parent's DS may still need it"

@@ -46,7 +46,10 @@ impl KeyState {
             let before = self.clone();
             let Some(bundle) = self.choose_bundle(ds_allows, now) else { return };
             self.publish(&bundle, now);
-            self.retire_ksks(apex, &bundle);
+            // The DS of a standby key is safe only beside those that it was asked for with.
+            if self.standby.is_empty() {
+                self.retire_ksks(apex, &bundle);
+            }
             self.choose_data_signers(now);
             self.request_ds();
             self.finish_rollovers();
@@ -110,15 +113,24 @@ impl KeyState {
         let in_service = self.external.bundle.as_ref();
         let imported = || self.external.imported.iter();
         let is_valid = |bundle: &&Arc<Bundle>| bundle.validity().contains(&now);
-        in_service
-            .filter(|bundle| is_usable(bundle, now))
+        self.usable_in_service(now)
             .or_else(|| imported().find(|bundle| is_usable(bundle, now)))
             .or_else(|| self.due_bundle(now).filter(is_valid))
             .or_else(|| in_service.into_iter().chain(imported()).find(is_valid))
             .or(in_service)
     }
 
+    /// Its start does not count, since the clock may have been put back.
+    fn usable_in_service(&self, now: UnixTime) -> Option<&Arc<Bundle>> {
+        let is_usable =
+            |bundle: &&Arc<Bundle>| (bundle.validity().start..bundle.usable_until()).contains(&now);
+        self.external.bundle.as_ref().filter(is_usable)
+    }
+
     fn choose_bundle(&self, ds_allows: DsAllows<'_>, now: UnixTime) -> Option<Arc<Bundle>> {
+        if let Some(ahead) = self.usable_in_service(now).filter(|bundle| bundle.start() > now) {
+            return Some(ahead.clone());
+        }
         let safe =
             self.latest_usable(now, |bundle| self.reason_to_hold(bundle, ds_allows).is_none());
         safe.or_else(|| self.fallback_bundle(now)).cloned()
@@ -129,20 +141,32 @@ impl KeyState {
         bundle: &Bundle,
         ds_allows: DsAllows<'_>,
     ) -> Option<HoldReason> {
-        // Until a change of the DS is confirmed, only the evidence can overrule the signer's times.
-        let old_ds_drains = matches!(self.ds_stage(), Some(DsStage::Confirmed { .. }));
-        let drops_draining_ksk = self.keys.iter().any(|key| {
-            key.key_signature.is_served
-                && self.former_ds().contains(&key.key)
-                && !has_key(bundle.signers(), key.key)
-        });
-        if !ds_allows(bundle.signers()) || (old_ds_drains && drops_draining_ksk) {
+        if self.drops_ksk_too_early(bundle) || !ds_allows(bundle.signers()) {
             Some(HoldReason::Ds)
         } else if !self.data_validates_with(bundle) {
             Some(HoldReason::Data)
         } else {
             None
         }
+    }
+
+    /// Whether the bundle lacks a KSK that may have a DS, whatever the evidence shows.
+    fn drops_ksk_too_early(&self, bundle: &Bundle) -> bool {
+        let is_dropped = |key: &Key| {
+            let signs = self.managed(*key).is_some_and(|key| key.key_signature.is_served);
+            signs && !has_key(bundle.signers(), *key)
+        };
+        let drops_requested = self.requested_ds.iter().any(is_dropped);
+        let drops_former = self.former_ds().iter().any(is_dropped);
+        // A signer may swap its KSKs in one step, once the parent has the DS of both. Only the
+        // evidence can tell that.
+        let is_swap = self.roles().key_signers.iter().all(is_dropped);
+        if is_swap && self.has_seen_ds && self.ds_is_settled() {
+            return false;
+        }
+        // Without a way to see the DS, the signer's times stand in for a confirmation.
+        let is_confirmed = matches!(self.ds_stage(), Some(DsStage::Confirmed { .. }));
+        drops_requested || (drops_former && (is_confirmed || self.has_seen_ds))
     }
 
     /// Whether all cached data has a signature by a key of the bundle, for each of its algorithms.
@@ -203,19 +227,21 @@ impl KeyState {
         self.external.zsks.iter().map(|zsk| zsk.key).filter(|key| names.contains(key)).collect()
     }
 
-    /// Decides which KSKs the parent's DS is to point to: those in the CDS, or else those that go
-    /// on signing to the end. A CDS may go before the old KSK does, which changes nothing.
+    /// Decides which KSKs the parent's DS is to point to: those in the CDS, or else the same as
+    /// before, since a CDS may go before the old KSK does. Those that sign to the end come first.
     fn retire_ksks(&mut self, apex: Name<'_>, bundle: &Bundle) {
         let names = |dnskeys: &[Dnskey]| -> Vec<Key> { dnskeys.iter().map(Key::of).collect() };
         let signers = names(bundle.signers());
         let mut not_retired = self.keys_that(|key| key.retirement.is_none());
         not_retired.retain(|key| signers.contains(key));
-        let mut lasting = not_retired.clone();
-        if let Some(last) = self.external.imported.last() {
-            lasting.retain(|&key| has_key(last.signers(), key));
-        }
-        let choices = [names(&bundle.signers_in_cds(apex)), lasting, not_retired, signers];
-        let staying = choices.into_iter().find(|keys| !keys.is_empty()).unwrap_or_default();
+        let choices = [names(&bundle.signers_in_cds(apex)), not_retired, signers];
+        let last = self.external.imported.last().map_or(&[][..], |last| last.signers());
+        let lasting = choices.clone().map(|mut keys| {
+            keys.retain(|&key| has_key(last, key));
+            keys
+        });
+        let staying =
+            lasting.into_iter().chain(choices).find(|keys| !keys.is_empty()).unwrap_or_default();
         for ksk in self.keys.iter_mut().filter(|key| key.key.sep) {
             ksk.retirement =
                 if staying.contains(&ksk.key) { None } else { Some(Retirement::Replaced) };

@@ -14,9 +14,34 @@ use crate::sign::{Bundle, Dnskey};
 impl KeyState {
     /// Starts the way back from the offline KSKs to these, which this server can sign with.
     pub fn start_handover(&mut self, online_ksks: &[Key]) -> Result<(), RolloverError> {
-        self.check_may_start(RolloverKind::Ksk)?;
+        self.check_may_leave_bundles()?;
         self.standby = online_ksks.to_vec();
         Ok(())
+    }
+
+    /// Fails if the keys are not at rest, as far as the way back to an online KSK needs that.
+    pub fn check_may_leave_bundles(&self) -> Result<(), RolloverError> {
+        self.check_may_start(RolloverKind::Ksk)?;
+        if self.bundles_change_ksks() {
+            return Err(RolloverError::BundlesChangeKsks);
+        }
+        if !self.has_lasting_zsks() {
+            return Err(RolloverError::Busy(RolloverKind::Zsk));
+        }
+        Ok(())
+    }
+
+    /// Whether a bundle that is yet to be served has other KSKs than the present one.
+    pub(super) fn bundles_change_ksks(&self) -> bool {
+        let Some(in_service) = &self.external.bundle else { return false };
+        let imported = &self.external.imported;
+        let position =
+            imported.iter().position(|bundle| bundle.rrsets()[0] == in_service.rrsets()[0]);
+        let signers = self.roles().key_signers;
+        imported[position.unwrap_or(0)..].iter().any(|bundle| {
+            bundle.signers().len() != signers.len()
+                || !signers.iter().all(|&key| has_key(bundle.signers(), key))
+        })
     }
 
     /// Swaps the offline KSKs for the `standby` keys, if that is safe now. An ordinary
@@ -48,7 +73,7 @@ impl KeyState {
 
     /// Whether the keys are ready to stop following bundles: each algorithm needs a ZSK that stays,
     /// since an online KSK would otherwise take over the signing of the data.
-    pub fn has_lasting_zsks(&self) -> bool {
+    fn has_lasting_zsks(&self) -> bool {
         let stays = |key: &ManagedKey| !key.key.sep && key.retirement.is_none();
         self.keys.iter().all(|key| self.of_algorithm(key.key.algorithm).any(stays))
     }
@@ -88,7 +113,7 @@ impl KeyState {
         self.latest_usable(now, is_safe).cloned()
     }
 
-    fn ds_is_settled(&self) -> bool {
+    pub(super) fn ds_is_settled(&self) -> bool {
         self.ds_change.is_none() && self.ds_goal_is_requested()
     }
 }

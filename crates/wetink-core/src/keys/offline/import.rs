@@ -6,7 +6,10 @@ use wetink_wire::Name;
 
 use super::{ds_leads_to, has_algorithm, has_key, is_usable};
 use crate::UnixTime;
-use crate::keys::{DsEvidence, DsStage, Key, KeyState, KskLocation, Scope, ZskStatus, validates};
+use crate::keys::{
+    DsEvidence, DsStage, Key, KeyState, KskLocation, ManagedKey, RolloverKind, Scope, TypeChange,
+    ZskStatus, validates,
+};
 use crate::sign::{Bundle, Dnskey};
 
 /// What a response is checked against, besides the key state.
@@ -61,6 +64,10 @@ pub enum ImportError {
     DsMismatch,
     /// Nothing has been seen, and the key with this tag, which should have the DS, does not sign.
     DropsKsk(u16),
+    /// A move between an online and an offline KSK would overlap with another change of the DS.
+    Busy,
+    /// The KSK is still online, and the zone has other algorithms than the response.
+    OtherAlgorithms,
 }
 
 impl KeyState {
@@ -211,25 +218,60 @@ impl KeyState {
         }
 
         if !self.follows_bundles() {
-            self.standby.clear();
-            let mut staying = self.ds_goal();
-            staying.retain(|key| key.sep);
-            if !self.keys.is_empty() && (staying.is_empty() || !ds_leads_to(due, &staying)) {
-                for ksk in due.signers() {
-                    if self.managed(Key::of(ksk)).is_none() {
-                        self.standby.push(Key::of(ksk));
-                        self.external.set_location(ksk, Some(KskLocation::Offline));
-                    }
-                }
-            }
+            return self.begin_handover(due);
+        }
+        if !self.standby.is_empty() && self.bundles_change_ksks() {
+            return Err(ImportError::Busy);
+        }
+        let is_confirmed = matches!(self.ds_stage(), Some(DsStage::Confirmed { .. }));
+        let mut with_ds =
+            if is_confirmed { self.requested_ds.clone() } else { self.former_ds().to_vec() };
+        if with_ds.is_empty() {
+            with_ds.clone_from(&self.requested_ds);
+        }
+        with_ds.retain(|key| !self.standby.contains(key));
+        let shows_ds = seen.iter().any(|ds| !ds.records.is_empty());
+        if context.force {
+            // The operator vouches for the DS, so no other KSK is waited for.
+            self.requested_ds.retain(|key| signers.contains(key));
+            self.ds_change = None;
+        } else if !shows_ds && !ds_leads_to(due, &with_ds) {
+            let dropped = with_ds.iter().find(|key| !signers.contains(key));
+            return Err(ImportError::DropsKsk(dropped.map_or(0, |key| key.tag)));
+        }
+        Ok(())
+    }
+
+    /// Makes the KSKs of `due` standby keys, unless the parent's DS leads to them already.
+    fn begin_handover(&mut self, due: &Bundle) -> Result<(), ImportError> {
+        let only_adds_zsks = |change: &TypeChange| {
+            let has_ksk =
+                |algorithm| self.requested_ds.iter().any(|key| key.algorithm == algorithm);
+            change.removed.is_empty()
+                && change.added.iter().all(|new| !new.sep && has_ksk(new.algorithm))
+        };
+        let is_rolling = self.retired(RolloverKind::Ksk).next().is_some()
+            || !self.type_change.as_ref().is_none_or(only_adds_zsks)
+            || (self.standby.is_empty() && !self.ds_is_settled());
+        if is_rolling {
+            return Err(ImportError::Busy);
+        }
+        let is_in_zone = |ksk: &Dnskey| self.of_algorithm(ksk.algorithm).next().is_some();
+        let is_in_bundle = |key: &ManagedKey| has_algorithm(due, key.key.algorithm);
+        if !self.keys.is_empty()
+            && !(due.signers().iter().all(is_in_zone) && self.keys.iter().all(is_in_bundle))
+        {
+            return Err(ImportError::OtherAlgorithms);
+        }
+        self.standby.clear();
+        if ds_leads_to(due, &self.ds_goal()) {
             return Ok(());
         }
-        let is_unconfirmed =
-            self.ds_stage() == Some(DsStage::Requested) && !self.former_ds().is_empty();
-        let with_ds = if is_unconfirmed { self.former_ds() } else { &self.requested_ds };
-        let has_ds = with_ds.is_empty() || with_ds.iter().any(|key| signers.contains(key));
-        if seen.is_empty() && !has_ds && !context.force {
-            return Err(ImportError::DropsKsk(with_ds[0].tag));
+        for ksk in due.signers() {
+            if self.managed(Key::of(ksk)).is_none() {
+                self.standby.push(Key::of(ksk));
+                self.external.set_location(ksk, Some(KskLocation::Offline));
+            }
         }
         Ok(())
     }
