@@ -78,6 +78,32 @@ groups:
         annotations:
           summary: "{{ $labels.zone }} keeps a key that was to go, because the parent's DS needs it"
 
+      - alert: WetinkBundleHeld
+        expr: wetink_key_change_waiting{reason="bundle"}
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.zone }} holds a bundle back; see `wetink status` before the hold ends"
+
+      - alert: WetinkBundlesRunningOut
+        expr: wetink_key_bundle_expiry_timestamp_seconds{ksk_store="offline"} - time() < 28 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.zone }} needs a new response from its offline KSK within four weeks"
+
+      # This and the next go by the default `signature-validity` of two weeks.
+      - alert: WetinkBundleNotRenewed
+        expr: wetink_key_bundle_expiry_timestamp_seconds{ksk_store!="offline"} - time() < 7 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} gets no new signature of the keys of {{ $labels.zone }}"
+
+      - alert: WetinkBundleExpiring
+        expr: wetink_key_bundle_expiry_timestamp_seconds - time() < 3 * 86400
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.zone }} becomes bogus within three days, or is already"
+
       - alert: WetinkDsCheckFailing
         expr: wetink_ds_silent_resolvers > 0
         for: 3h

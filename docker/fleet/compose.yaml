@@ -1,4 +1,5 @@
 # A hidden primary, two signers and a validating resolver. Run ./setup first; see docs/transfers.md.
+# The signers mount the primary's `keys`, which has no KSK. Between hosts, a job would copy it.
 
 x-common: &common
   user: ${FLEET_USER:?run ./setup first}
@@ -16,7 +17,6 @@ services:
     volumes:
       - ./primary.toml:/etc/wetink/wetink.toml:ro
       - ./fleet.test.zone:/fleet/fleet.test.zone:ro
-      - ./private/keys:/fleet/keys:ro
       - ./private/transfer.secret:/fleet/transfer.secret:ro
       - ./private/update.secret:/fleet/update.secret:ro
       - ./private/primary:/var/lib/wetink
@@ -26,7 +26,7 @@ services:
     networks: { fleet: { ipv4_address: 172.30.53.11 } }
     volumes:
       - ./signer.toml:/etc/wetink/wetink.toml:ro
-      - ./private/keys:/fleet/keys:ro
+      - ./private/primary/keys:/fleet/keys:ro
       - ./private/transfer.secret:/fleet/transfer.secret:ro
       - ./private/signer-1:/var/lib/wetink
 
@@ -35,7 +35,7 @@ services:
     networks: { fleet: { ipv4_address: 172.30.53.12 } }
     volumes:
       - ./signer.toml:/etc/wetink/wetink.toml:ro
-      - ./private/keys:/fleet/keys:ro
+      - ./private/primary/keys:/fleet/keys:ro
       - ./private/transfer.secret:/fleet/transfer.secret:ro
       - ./private/signer-2:/var/lib/wetink
 

@@ -88,3 +88,11 @@ fn the_health_check_passes_with_a_server_and_fails_without() {
     let alone = docker(&format!("run --rm {} health --state-dir /var/lib/wetink", image()));
     assert_contains(&alone.failure(1), &["no server is running"]);
 }
+
+#[test]
+#[ignore = "needs Docker"]
+fn the_static_binary_says_that_it_cannot_load_a_pkcs11_module() {
+    let flags = "--origin example.com --module /wetink --token wetink --pin-file /wetink";
+    let error = docker(&format!("run --rm --network none {} keys generate {flags}", image()));
+    assert_contains(&error.failure(1), &["static binary", "cannot load the PKCS#11 module"]);
+}

@@ -1,10 +1,14 @@
 //! The Compose example in `docker/fleet`.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::thread;
+use std::time::Duration;
 
 use hickory_proto::op::Message;
 
 use crate::support::docker::{Fleet, docker};
+use crate::support::keys::{Tags, signers_of, tag_of};
 use crate::support::{
     Client, RecordType, ResponseCode, assert_contains, query, texts, wait_for, wait_until,
 };
@@ -26,7 +30,7 @@ fn ask(server: Client, name: &str) -> Message {
 }
 
 fn add_address(fleet: &Fleet, name: &str, address: &str) {
-    let script = format!("server 172.30.53.10\nzone fleet.test\nadd {name} 60 A {address}\nsend\n");
+    let script = format!("server 172.30.53.10\nzone fleet.test\nadd {name} 3 A {address}\nsend\n");
     fleet.folder.write("update", script);
     fleet.folder.run("nsupdate", "-k private/nsupdate.secret update").success();
 }
@@ -50,9 +54,52 @@ fn assert_authenticated(name: &str, address: &str) {
     assert!(denied.authentic_data, "{denied}");
 }
 
+/// The keys that sign an RRset at the apex.
+fn signers(server: Client, rtype: RecordType) -> Tags {
+    signers_of(&server.tcp(&query("fleet.test.", rtype)).answers)
+}
+
+#[track_caller]
+fn assert_signers_have_no_ksk(fleet: &Fleet) {
+    let files = fleet.folder.files_in("private/primary/ksk").into_iter();
+    let mut private = files.filter(|(path, _)| path.extension() == Some("private".as_ref()));
+    let (path, ksk) = private.next().unwrap();
+    let tag = tag_of(path.file_stem().unwrap().to_str().unwrap());
+    assert_eq!(signers(SIGNER_1, RecordType::DNSKEY), [tag].into());
+    let ksk = String::from_utf8(ksk).unwrap();
+    let secret = ksk.lines().find_map(|line| line.strip_prefix("PrivateKey: ")).unwrap();
+
+    for signer in ["signer-1", "signer-2"] {
+        let id = fleet.compose(&format!("ps -q {signer}"));
+        let container = docker(&format!("inspect {}", id.trim())).success();
+        let container: serde_json::Value = serde_json::from_str(&container).unwrap();
+        let mounts = container[0]["Mounts"].as_array().unwrap();
+        let sources = mounts.iter().map(|mount| Path::new(mount["Source"].as_str().unwrap()));
+        let files: Vec<_> = sources.filter(|path| path.is_dir()).flat_map(|path| fleet.folder.files_in(path)).collect();
+        assert!(files.iter().any(|(path, _)| path.extension() == Some("private".as_ref())));
+        assert!(files.iter().all(|(_, content)| !String::from_utf8_lossy(content).contains(secret)));
+    }
+}
+
+fn roll_the_zsk(fleet: &Fleet) {
+    let old = signers(SIGNER_1, RecordType::SOA);
+    fleet.compose("exec -T primary /wetink keys rollover zsk --config /etc/wetink/wetink.toml");
+    let mut count = 0;
+    wait_until("the old ZSK to leave both signers", || {
+        count += 1;
+        let denied = ask(RESOLVER, &format!("missing-{count}.fleet.test."));
+        assert!(denied.authentic_data && denied.response_code == ResponseCode::NXDomain, "{denied}");
+        thread::sleep(Duration::from_millis(100));
+        [SIGNER_1, SIGNER_2].into_iter().all(|signer| {
+            let dnskeys = signer.tcp(&query("fleet.test.", RecordType::DNSKEY)).answers;
+            signers(signer, RecordType::SOA).is_disjoint(&old) && texts(&dnskeys, RecordType::DNSKEY).len() == 2
+        })
+    });
+}
+
 #[test]
 #[ignore = "needs Docker Compose"]
-fn the_resolver_stays_authenticated_while_a_signer_is_stopped_and_the_zone_changes() {
+fn the_resolver_stays_authenticated_through_a_zsk_rollover_a_stopped_signer_and_changes() {
     let fleet = Fleet::start();
     let internal =
         docker(&format!("network inspect --format {{{{.Internal}}}} {}", Fleet::NETWORK));
@@ -62,6 +109,9 @@ fn the_resolver_stays_authenticated_while_a_signer_is_stopped_and_the_zone_chang
         fleet.wait_for_log(signer, "transferred by AXFR", 1);
     }
     assert_authenticated("www.fleet.test.", "192.0.2.80");
+    assert_signers_have_no_ksk(&fleet);
+    roll_the_zsk(&fleet);
+    assert_signers_have_no_ksk(&fleet);
 
     // The zone's refresh time is an hour, so only NOTIFY can deliver these changes in time.
     fleet.compose("stop signer-1");

@@ -125,7 +125,11 @@ impl Fleet {
         let wetink = image();
         let unbound = format!("{TAG}-unbound");
         folder.run("sh", &format!("build-resolver {unbound}")).success();
-        folder.run("sh", "setup").success();
+        // A rollover then takes seconds.
+        let primary = folder.read("primary.toml");
+        folder.write("primary.toml", format!("dnskey-ttl = 3\npropagation-delay = 0\n{primary}"));
+        folder.write("fleet.test.zone", folder.read("fleet.test.zone").replace(" 1m", " 3"));
+        folder.run("env", &format!("WETINK_IMAGE={wetink} sh setup")).success();
         let images = format!("WETINK_IMAGE={wetink}\nUNBOUND_IMAGE={unbound}\n");
         folder.write(".env", folder.read(".env") + &images);
 
