@@ -75,9 +75,14 @@ fn assert_signers_have_no_ksk(fleet: &Fleet) {
         let container: serde_json::Value = serde_json::from_str(&container).unwrap();
         let mounts = container[0]["Mounts"].as_array().unwrap();
         let sources = mounts.iter().map(|mount| Path::new(mount["Source"].as_str().unwrap()));
-        let files: Vec<_> = sources.filter(|path| path.is_dir()).flat_map(|path| fleet.folder.files_in(path)).collect();
+        let files: Vec<_> = sources
+            .filter(|path| path.is_dir())
+            .flat_map(|path| fleet.folder.files_in(path))
+            .collect();
         assert!(files.iter().any(|(path, _)| path.extension() == Some("private".as_ref())));
-        assert!(files.iter().all(|(_, content)| !String::from_utf8_lossy(content).contains(secret)));
+        assert!(
+            files.iter().all(|(_, content)| !String::from_utf8_lossy(content).contains(secret))
+        );
     }
 }
 
@@ -88,11 +93,15 @@ fn roll_the_zsk(fleet: &Fleet) {
     wait_until("the old ZSK to leave both signers", || {
         count += 1;
         let denied = ask(RESOLVER, &format!("missing-{count}.fleet.test."));
-        assert!(denied.authentic_data && denied.response_code == ResponseCode::NXDomain, "{denied}");
+        assert!(
+            denied.authentic_data && denied.response_code == ResponseCode::NXDomain,
+            "{denied}"
+        );
         thread::sleep(Duration::from_millis(100));
         [SIGNER_1, SIGNER_2].into_iter().all(|signer| {
             let dnskeys = signer.tcp(&query("fleet.test.", RecordType::DNSKEY)).answers;
-            signers(signer, RecordType::SOA).is_disjoint(&old) && texts(&dnskeys, RecordType::DNSKEY).len() == 2
+            signers(signer, RecordType::SOA).is_disjoint(&old)
+                && texts(&dnskeys, RecordType::DNSKEY).len() == 2
         })
     });
 }

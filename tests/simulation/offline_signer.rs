@@ -10,7 +10,7 @@ use super::server::zone_name;
 use super::world::World;
 use crate::clock::Clock;
 use crate::keys::KeyCommand;
-use crate::keys::ksr::{Kind, KsrFile};
+use crate::keys::ksr::{Kind, KsrFile, TimeFormat};
 use crate::keys::offline::{self, RequestPeriod};
 use crate::keys::offline_ksks::{self, OfflineKsk};
 use crate::keys::request_signer::{CdsChoice, RequestSigner};
@@ -61,6 +61,8 @@ impl OfflineSigner {
             ksks: &self.ksks,
             validity: VALIDITY,
             max_period: u32::MAX,
+            period: None,
+            time_format: TimeFormat::Unix,
             cds: CdsChoice::Rollover,
             now: start,
         };

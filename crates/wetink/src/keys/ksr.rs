@@ -22,6 +22,7 @@ use crate::diagnostic::{Diagnostic, Diagnostics, Line};
 use crate::record_text::NoIncludes;
 
 const VERSION: &str = "1.0";
+const DATE_FORMAT: &str = "%Y%m%d%H%M%S";
 pub const MAX_FILE_LEN: usize = 8 << 20;
 pub const MAX_BUNDLES: usize = 5000;
 /// The most records in a bundle. Checking one takes time in proportion to the square of this.
@@ -33,6 +34,15 @@ const MAX_TIME: UnixTime = 253_402_300_799;
 pub enum Kind {
     Request,
     Response,
+}
+
+/// How the time of each bundle is written.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum TimeFormat {
+    /// Unix seconds. Knot 3.2 misreads any other form without complaint
+    Unix,
+    /// YYYYMMDDhhmmss, which is all that BIND's `rndc skr -import` takes
+    Date,
 }
 
 /// The text of a request or a response.
@@ -52,6 +62,7 @@ pub struct Contents {
 pub struct WrittenBundle {
     pub line: usize,
     pub start: UnixTime,
+    pub time_format: TimeFormat,
     pub records: Vec<WrittenRecord>,
 }
 
@@ -190,7 +201,7 @@ impl KsrFile {
                 last_line = Some(line);
                 continue;
             }
-            let Some(start) = parse_time(time) else {
+            let Some((start, time_format)) = parse_time(time) else {
                 return refuse("expected the bundle's time, in Unix seconds or as YYYYMMDDhhmmss");
             };
             if bundles.last().is_some_and(|previous| start < previous.start) {
@@ -199,7 +210,7 @@ impl KsrFile {
             if bundles.len() == MAX_BUNDLES {
                 return refuse(&format!("there are over {MAX_BUNDLES} bundles"));
             }
-            bundles.push(WrittenBundle { line, start, records: Vec::new() });
+            bundles.push(WrittenBundle { line, start, time_format, records: Vec::new() });
         }
         let cut_off = || {
             let hint = format!("its last line is `;; {} {VERSION} generated at ...`", kind.word());
@@ -222,6 +233,7 @@ impl WrittenBundle {
 /// The text of a file with these bundles, each given by its start and its RRsets.
 pub fn write<'r>(
     kind: Kind,
+    time_format: TimeFormat,
     apex: Name<'_>,
     bundles: impl IntoIterator<Item = (UnixTime, &'r [KeyRrset])>,
     now: UnixTime,
@@ -229,8 +241,12 @@ pub fn write<'r>(
     let mut text = String::new();
     let word = kind.word();
     for (start, rrsets) in bundles {
-        // Knot 3.2 misreads a time of the form YYYYMMDDhhmmss without complaint.
-        writeln!(text, ";; {word} {VERSION} {start} ({})", clock::timestamp(start))?;
+        let timestamp = clock::timestamp(start);
+        let time = match time_format {
+            TimeFormat::Unix => start.to_string(),
+            TimeFormat::Date => timestamp.strftime(DATE_FORMAT).to_string(),
+        };
+        writeln!(text, ";; {word} {VERSION} {time} ({timestamp})")?;
         for KeyRrset { rtype, ttl, records, rrsigs } in rrsets {
             for (rtype, records) in [(*rtype, records), (Rtype::RRSIG, rrsigs)] {
                 for record in records {
@@ -273,13 +289,13 @@ pub fn fingerprint(request: &Contents) -> String {
 }
 
 /// No Unix time that matters has 14 digits.
-fn parse_time(text: &str) -> Option<UnixTime> {
+fn parse_time(text: &str) -> Option<(UnixTime, TimeFormat)> {
     if !text.bytes().all(|octet| octet.is_ascii_digit()) {
         return None;
     }
     if text.len() != 14 {
-        return text.parse().ok().filter(|&time| time <= MAX_TIME);
+        return Some((text.parse().ok().filter(|&time| time <= MAX_TIME)?, TimeFormat::Unix));
     }
-    let time = DateTime::strptime("%Y%m%d%H%M%S", text).ok()?;
-    Offset::UTC.to_timestamp(time).ok()?.as_second().try_into().ok()
+    let time = Offset::UTC.to_timestamp(DateTime::strptime(DATE_FORMAT, text).ok()?).ok()?;
+    Some((time.as_second().try_into().ok()?, TimeFormat::Date))
 }

@@ -12,7 +12,7 @@ use wetink_core::sign::{Bundle, Dnskey, KeyRrset};
 use wetink_wire::{Name, Rtype};
 
 use super::bind::{self, KeyFiles};
-use super::ksr::{self, Kind, KsrFile, WrittenBundle};
+use super::ksr::{self, Kind, KsrFile, TimeFormat, WrittenBundle};
 use super::own::{Draft, OwnKeys, types_of};
 use super::{Guard, KeyContext, store};
 use crate::clock::timestamp;
@@ -49,7 +49,7 @@ pub fn request_text(context: &KeyContext<'_>, period: RequestPeriod) -> Result<S
         bundles.push((requested.start, KeyRrset::all(apex, &zsks, None, policy.dnskey_ttl)));
     }
     let bundles = bundles.iter().map(|(start, rrsets)| (*start, &rrsets[..]));
-    ksr::write(Kind::Request, apex, bundles, context.now.unix())
+    ksr::write(Kind::Request, TimeFormat::Unix, apex, bundles, context.now.unix())
 }
 
 impl OwnKeys {

@@ -10,7 +10,7 @@ use wetink_core::UnixTime;
 use wetink_core::sign::{Bundle, Dnskey, KeyRrset, Lifetimes, UnsignedBundle};
 use wetink_wire::Name;
 
-use super::ksr::{self, Contents, Kind, KsrFile, MAX_BUNDLES, WrittenBundle};
+use super::ksr::{self, Contents, Kind, KsrFile, MAX_BUNDLES, TimeFormat, WrittenBundle};
 use super::name_keys;
 use super::offline_ksks::OfflineKsk;
 use crate::clock::timestamp;
@@ -41,7 +41,10 @@ pub struct RequestSigner<'a> {
     pub validity: u32,
     /// The longest time that the request may cover, in seconds.
     pub max_period: u32,
+    /// How long after the start of the request its last keys are signed, if it does not say so itself.
+    pub period: Option<u32>,
     pub cds: CdsChoice,
+    pub time_format: TimeFormat,
     pub now: UnixTime,
 }
 
@@ -73,8 +76,7 @@ impl RequestSigner<'_> {
         let mut planned = Vec::new();
         for (index, bundle) in requested.iter().enumerate() {
             let zsks = self.zsks_of(bundle)?;
-            // The last bundle of a request marks its end, and is signed once.
-            let end = requested.get(index + 1).map_or(bundle.start + 1, |next| next.start);
+            let end = requested.get(index + 1).map_or(self.end() + 1, |next| next.start);
             let mut start = bundle.start;
             while start < end {
                 ensure!(
@@ -128,6 +130,12 @@ impl RequestSigner<'_> {
             )?;
         }
         writeln!(text, "  Request fingerprint: {}", ksr::fingerprint(self.request))?;
+        let is_from_bind =
+            self.request.bundles.iter().any(|bundle| bundle.time_format == TimeFormat::Date);
+        if is_from_bind && (self.time_format == TimeFormat::Unix || self.period.is_none()) {
+            text +=
+                "  If the request is BIND's, add `--time-format date`, and --period for its end.\n";
+        }
         Ok(text)
     }
 
@@ -144,19 +152,27 @@ impl RequestSigner<'_> {
             bundles.push(unsigned.sign(apex, *start, validity, sign)?);
         }
         let bundles = bundles.iter().map(|bundle| (bundle.start(), bundle.rrsets()));
-        ksr::write(Kind::Response, apex, bundles, self.now)
+        ksr::write(Kind::Response, self.time_format, apex, bundles, self.now)
+    }
+
+    /// The last bundle of a request marks its end, except in BIND's.
+    fn end(&self) -> UnixTime {
+        let starts = self.request.bundles.iter().map(|bundle| bundle.start);
+        let asked =
+            starts.clone().next().zip(self.period).map(|(first, period)| first + u64::from(period));
+        starts.chain(asked).max().unwrap_or_default()
     }
 
     /// A request that lies far ahead counts from now.
     fn check_period(&self) -> Result<()> {
         let [first, last] = [self.request.bundles.first(), self.request.bundles.last()];
         let (first, last) = first.zip(last).context("there is no bundle")?;
-        let period = last.start - first.start.min(self.now);
+        let period = self.end() - first.start.min(self.now);
         if period <= self.max_period.into() {
             return Ok(());
         }
         let days = period.div_ceil(DAY.into());
-        let message = format!("the request covers {days} days, up to {}", timestamp(last.start));
+        let message = format!("the request covers {days} days, up to {}", timestamp(self.end()));
         let hint = format!(
             "whoever steals its ZSKs can forge answers for that long. If that is meant, and this \
              machine's clock is right, add `--max-period {days}d`"

@@ -12,7 +12,7 @@ use super::change;
 use crate::cli::source::Source;
 use crate::clock;
 use crate::config::{TokenConfig, values};
-use crate::keys::ksr::{Kind, KsrFile};
+use crate::keys::ksr::{Kind, KsrFile, TimeFormat};
 use crate::keys::offline_ksks::{self, OfflineKsk, Wanted};
 use crate::keys::request_signer::{self, CdsChoice, RequestSigner};
 use crate::keys::token::{self, Call, Pkcs11Worker, Token};
@@ -46,6 +46,12 @@ pub struct SignRequest {
     /// Refuse a request that covers more than this
     #[arg(long, value_name = "TIME", default_value = "366d", value_parser = values::long_period)]
     max_period: u32,
+    /// Sign up to this long after the request's start. BIND's requests do not say where they end
+    #[arg(long, value_name = "TIME", value_parser = values::long_period)]
+    period: Option<u32>,
+    /// How the time of each bundle is written
+    #[arg(long, value_name = "FORMAT", default_value = "unix")]
+    time_format: TimeFormat,
     /// When there are CDS and CDNSKEY records
     #[arg(long, value_name = "WHEN", default_value = "rollover")]
     cds: CdsChoice,
@@ -149,6 +155,8 @@ impl SignRequest {
             ksks: &ksks,
             validity: self.validity,
             max_period: self.max_period,
+            period: self.period,
+            time_format: self.time_format,
             cds: self.cds,
             now: clock::unix_time(),
         };
