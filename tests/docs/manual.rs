@@ -51,6 +51,12 @@ fn check_settings(folder: &Folder, block: &str) {
         Server::start(folder, "--zone example.com.zone --state-dir .").stop().success();
     }
     folder.write("wetink.toml", &settings);
+    if block.contains("ksk-store = \"offline\"") {
+        let page = read("docs/offline-ksk.md");
+        for commands in blocks("sh").iter().filter(|commands| page.contains(*commands)) {
+            run_script(folder, commands).success();
+        }
+    }
     let output = folder.wetink("check --config wetink.toml");
     assert_eq!(output.status, Some(0), "{settings}\n{}", output.stderr);
 }
@@ -95,8 +101,12 @@ fn transcripts() -> Vec<(String, String)> {
 fn type_in(server: &Server, command: &str) -> Output {
     let here = format!("@{} -p {}", server.address.ip(), server.address.port());
     let command = command.replace("@127.0.0.1 -p 5300", &here);
-    server.folder.write("typed", format!("wetink() {{ '{WETINK}' \"$@\"; }}\n{command}\n"));
-    server.folder.run("sh", "typed")
+    run_script(&server.folder, &command)
+}
+
+fn run_script(folder: &Folder, script: &str) -> Output {
+    folder.write("typed", format!("wetink() {{ '{WETINK}' \"$@\"; }}\n{script}\n"));
+    folder.run("sh", "typed")
 }
 
 #[test]
@@ -169,8 +179,9 @@ fn files_of_the_manual() -> Folder {
 #[test]
 #[ignore = "needs dnssec-keygen and openssl"]
 fn the_other_commands_shown_succeed() {
-    // The runbooks need a parent and a resolver, and have tests of their own.
-    let runbooks = read("docs/emergencies.md");
+    // The runbooks need a parent and a resolver, and have tests of their own. The commands for an
+    // offline KSK are run with its settings.
+    let runbooks = read("docs/emergencies.md") + &read("docs/offline-ksk.md");
     let texts = blocks("sh").into_iter().filter(|block| !runbooks.contains(block));
     let texts = texts.chain([read("config/wetink.service")]);
     let scripts: Vec<_> = texts.map(|text| commands_in(&text)).collect();

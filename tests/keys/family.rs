@@ -37,7 +37,10 @@ pub struct Family {
 
 impl Family {
     pub fn start(settings: &str) -> Self {
-        let mut child = start(settings);
+        Self::around(start(settings))
+    }
+
+    pub fn around(mut child: Server) -> Self {
         let mut parent = Server::with_zones(&[("test", "")]);
         delegate(&mut parent, &child.ds());
         let stubs = [("test", parent.address), ("example.test", child.address)];
@@ -170,4 +173,25 @@ pub fn add_settings(server: &mut Server, settings: &str) {
     let present = server.folder.read("wetink.toml");
     server.folder.write("wetink.toml", format!("{settings}\n{present}"));
     server.reload().unwrap();
+}
+
+/// Replaces text in the server's settings, and reloads it.
+pub fn change_settings(server: &mut Server, from: &str, to: &str) {
+    let present = server.folder.read("wetink.toml");
+    assert_contains(&present, &[from]);
+    server.folder.write("wetink.toml", present.replace(from, to));
+    server.reload().unwrap();
+}
+
+/// The tags of the keys whose private halves are in or below a folder.
+pub fn private_keys(folder: &Folder, path: &str) -> Tags {
+    let files = folder.files_in(path).into_keys();
+    files.filter_map(|file| file.to_str()?.strip_suffix(".private").map(tag_of)).collect()
+}
+
+/// Asserts that `delv` validates a denial with nothing but this DS.
+#[track_caller]
+pub fn assert_validates(server: &Server, ds: &str) {
+    let printed = delv(server.address, ds, &format!("missing.{APEX}"));
+    assert_contains(&printed, &["negative response, fully validated"]);
 }

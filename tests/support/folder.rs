@@ -87,7 +87,10 @@ impl Folder {
 
     /// Starts a program in this folder. `args` is split at spaces.
     pub fn spawn(&self, program: &str, args: &str) -> Process {
-        Process::spawn(Command::new(program).args(args.split_whitespace()).current_dir(&*self.0))
+        let mut command = Command::new(program);
+        // No test may use the host's own tokens.
+        command.env("SOFTHSM2_CONF", self.path("softhsm2.conf"));
+        Process::spawn(command.args(args.split_whitespace()).current_dir(&*self.0))
     }
 
     /// Runs a program in this folder to its end.

@@ -258,8 +258,8 @@ impl fmt::Display for BundlesReport {
         write!(f, "signed by the {ksk_store} KSK until {expires}, ")?;
         match left {
             ..=0 => f.write_str("which has passed"),
-            ..172_800 => write!(f, "for {} more hours", left / 3600),
-            _ => write!(f, "for {} more days", left / 86_400),
+            ..172_800 => write!(f, "for {} more hours", (left - 1) / 3600),
+            _ => write!(f, "for {} more days", (left - 1) / 86_400),
         }
     }
 }

@@ -194,3 +194,33 @@ impl From<Zsk> for PlannedZsk {
         Self { key: keys::Key { algorithm, tag, sep: false }, status }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use wetink_wire::NameBuf;
+
+    use super::super::{parse_state, print_state};
+
+    const SAMPLE: &str = include_str!("../../../../../tests/samples/key-state-3.toml");
+
+    #[test]
+    fn version_3_still_opens_and_its_bundles_verify() {
+        let state = parse_state(SAMPLE).unwrap();
+        let apex: NameBuf = "example.test".parse().unwrap();
+        assert!(state.follows_bundles());
+        assert_eq!((state.external.imported.len(), state.external.zsks.len()), (5, 2));
+        for bundle in state.external.imported.iter().chain(&state.external.bundle) {
+            assert!(bundle.has_cds() && bundle.verify(apex.as_name()).is_ok());
+        }
+        assert_eq!(parse_state(&print_state(&state).unwrap()).unwrap(), state);
+    }
+
+    #[test]
+    fn a_file_that_is_cut_off_or_has_a_changed_signature_is_not_used() {
+        for (end, _) in SAMPLE.trim_end().match_indices('\n') {
+            assert!(parse_state(&SAMPLE[..end]).is_err(), "{end} octets");
+        }
+        let changed = SAMPLE.replacen("rrsigs = [\"ADAN", "rrsigs = [\"ADAO", 1);
+        assert!(parse_state(&changed).unwrap_err().to_string().contains("checksum"));
+    }
+}
