@@ -176,7 +176,9 @@ fn a_live_zone_moves_from_a_combined_key_to_a_new_offline_ksk_and_back() {
     assert_contains(&import(&folder).failure(1), &["does not match the parent's DS", ds.trim()]);
     delegate(&mut family.parent, &format!("{old_ds}{ds}"));
     family.stays_secure_until("the import", || import(&folder).status == Some(0));
-    family.follow_until("the offline KSK", |child| child.ds() == ds && phase(child).is_none());
+    family.stays_secure_until("the offline KSK", || family.child.ds() == ds);
+    family.stays_secure_for_a_while();
+    assert_contains(&action(&folder), &["have the parent replace the DS"]);
     assert!(
         is_offline(&family.child) && !published(family.child.client()).contains(&tag_in(&old_ds))
     );
@@ -238,6 +240,113 @@ fn an_algorithm_rollover_comes_through_the_bundles() {
     family.stays_secure_for_a_while();
 }
 
+fn action(folder: &Folder) -> String {
+    report(folder)["action"].as_str().unwrap_or_default().to_owned()
+}
+
+/// Waits until the operator is asked for something, and says that the parent has done it.
+fn confirm_when_asked(folder: &Folder, task: &str) {
+    wait_until(task, || action(folder).contains(task));
+    keys(folder, "confirm").success();
+}
+
+#[test]
+fn without_ds_checks_the_operator_is_led_through_a_move_and_an_algorithm_rollover() {
+    let mut server = start("split-keys = true\nalgorithm = [13]");
+    let folder = server.folder.clone();
+    add_settings(&mut server, OFFLINE);
+    let first = make_ksk(&folder, "ksk");
+    renew(&folder, "60d");
+    confirm_when_asked(&folder, "keep the present DS, and add");
+    confirm_when_asked(&folder, "replace the DS");
+    assert_eq!(signers(server.client(), DNSKEY), [tag_in(&first)].into());
+
+    let second = make_ksk(&folder, "ksk --algorithm 15");
+    let unused = folder.wetink("keys sign-request request --keys ksk").stderr;
+    assert_contains(&unused, &[&format!("KSK {} is left out", tag_in(&second))]);
+    change_settings(&mut server, "[13]", "[13, 15]");
+    renew(&folder, "60d");
+    confirm_when_asked(&folder, second.trim());
+    change_settings(&mut server, "[13, 15]", "[15]");
+    renew(&folder, "60d");
+    assert_lasts("the old algorithm", || signers(server.client(), DNSKEY).len() == 2);
+    confirm_when_asked(&folder, "replace the DS");
+    wait_until("one algorithm", || signers(server.client(), DNSKEY) == [tag_in(&second)].into());
+}
+
+#[test]
+fn a_ksk_rollover_is_not_undone_by_mistake_and_asks_for_its_last_step() {
+    let server = start_offline("", "60d");
+    let folder = &server.folder;
+    let old = tag_in(&server.ds());
+    folder.run("cp", "response stale").success();
+    folder.run("cp", "-a ksk old-ksk").success();
+    make_ksk(folder, "ksk --successor");
+    folder.run("sleep", "1").success();
+    renew(folder, "60d");
+    assert_contains(&keys(folder, "import-response stale").failure(1), &["stale:1:", "older"]);
+
+    wait_for_phase(&server, Some("parent"));
+    sign(folder, "--keys old-ksk");
+    assert_contains(&import(folder).failure(1), &["the parent has been asked for", "registrar"]);
+    keys(folder, "confirm").success();
+    wait_until("the last step", || action(folder).contains(&format!("without the KSK {old}")));
+}
+
+#[test]
+#[ignore = "needs delv"]
+fn a_disk_that_cannot_be_written_does_not_keep_the_next_bundle_out_of_service() {
+    let mut server = start_offline("", "60d");
+    let folder = server.folder.clone();
+    request(&folder, "5m");
+    sign(&folder, "--keys ksk --validity 6");
+    import(&folder).success();
+    let draft = folder.path(format!("{STORE}/.state.toml.draft"));
+    std::fs::create_dir_all(draft.join("in the way")).unwrap();
+    let stored = folder.read(format!("{STORE}/state.toml"));
+    folder.run("sleep", "7").success();
+    assert_validates(&server, &server.ds());
+    assert_contains(&server.zone_error(APEX), &["state.toml"]);
+    server.restart();
+    assert_validates(&server, &server.ds());
+
+    std::fs::remove_dir_all(draft).unwrap();
+    wait_until("the state", || folder.read(format!("{STORE}/state.toml")) != stored);
+}
+
+#[test]
+fn a_copy_of_the_offline_ksk_in_an_archive_is_reported() {
+    let mut server = start("split-keys = true\nshare-ksk = false");
+    let folder = server.folder.clone();
+    let tag = tag_in(&server.ds());
+    change_settings(&mut server, "share-ksk = false", "");
+    wait_until("the shared KSK", || private_keys(&folder, STORE).contains(&tag));
+    add_settings(&mut server, OFFLINE);
+    folder.run("cp", &format!("-a {STORE} ksk")).success();
+    renew(&folder, "60d");
+    let file = format!("wetink-state/ksk/example.test/K{APEX}+013+{tag:05}.private");
+    folder.run("rm", &file).success();
+    assert_contains(&action(&folder), &["delete wetink-state/ksk/example.test/archive/K"]);
+}
+
+#[test]
+#[ignore = "needs faketime"]
+fn a_bundle_from_a_clock_that_was_ahead_is_an_error() {
+    let folder = zone_folder(OFFLINE, 300);
+    make_ksk(&folder, "ksk");
+    let ahead = |args: &str| {
+        let wetink = env!("CARGO_BIN_EXE_wetink");
+        folder.run("faketime", &format!("-f +250d {wetink} keys {args}")).success()
+    };
+    folder.write("request", ahead(&format!("request --period 30d {CONFIG}")));
+    folder.write("response", ahead("sign-request request --keys ksk"));
+    ahead(&format!("import-response response {CONFIG}"));
+    let server = Server::start(&folder, CONFIG);
+    assert_contains(&server.zone_error(APEX), &["BOGUS", "is not valid before"]);
+    renew(&folder, "30d");
+    assert_eq!(server.zone_error(APEX), "");
+}
+
 #[test]
 fn the_end_of_the_last_bundle_is_counted_down_and_then_an_error() {
     let http = Http::new();
@@ -267,9 +376,11 @@ fn signed_transfers_have_the_bundle_in_service() {
     let server =
         start_offline("allow-transfer = [{ address = '127.0.0.0/8', signed = true }]", "60d");
     assert_transfer_has_served_bundle(&server);
+    assert_contains(&action(&server.folder), &["--validity 21d"]);
     request(&server.folder, "60d");
-    sign(&server.folder, "--keys ksk --cds always --validity 5w");
+    sign(&server.folder, "--keys ksk --cds always --validity 21d");
     import(&server.folder).success();
+    assert_eq!(action(&server.folder), "");
     assert_contains(&assert_transfer_has_served_bundle(&server), &["CDNSKEY"]);
 }
 

@@ -37,6 +37,8 @@ fn a_faulty_response_is_refused_with_its_line_and_changes_nothing() {
     let foreign_zsk = other.read("request");
     let with_foreign_zsk = own_request.replacen('\n', &format!("\n{}\n", line(&foreign_zsk, 2)), 1);
     make_ksk(&folder, "other-ksk");
+    let by_other_ksk = signed(&own_request, "--keys other-ksk");
+    let joined = without_lines(&good, 5..=usize::MAX) + &without_lines(&by_other_ksk, 1..=4);
     let last_rrsig = good.lines().count() - 1;
     let mut changed = line(&good, last_rrsig).to_owned();
     let at = changed.len() - 20;
@@ -56,6 +58,7 @@ fn a_faulty_response_is_refused_with_its_line_and_changes_nothing() {
         (signed(&foreign_zsk, "--keys ksk"), 2, "is not one that this server has requested"),
         (signed(&with_foreign_zsk, "--keys ksk"), 0, "is not one that this server has requested"),
         (signed(&without_lines(&own_request, 3..=5), "--keys ksk"), 0, "lacks the ZSK"),
+        (joined, 7, "the bundles before it lack the KSK"),
         (signed(&own_request, "--keys other-ksk"), 1, "the parent's DS may still need it"),
     ] {
         let before = folder.files_in(STORE);
@@ -105,6 +108,9 @@ fn the_signer_shows_what_it_signs_and_refuses_a_foreign_ksk_or_over_a_year() {
     folder.write("request", own_request.replacen('\n', &format!("\n{}\n", line(&foreign, 3)), 1));
     assert_contains(&sign_with("").failure(1), &["request:2:", "foreign KSK"]);
 
+    folder.write("request", own_request.replace(" 3600 IN ", " 86400 IN "));
+    assert_contains(&sign_with("--validity 1d").failure(1), &["request:2:", "TTL", "--validity"]);
+
     request(&folder, "400d");
     assert_contains(&sign_with("").failure(1), &["covers 400 days", "--max-period 400d"]);
     sign_with("--max-period 400d").success();
@@ -113,6 +119,29 @@ fn the_signer_shows_what_it_signs_and_refuses_a_foreign_ksk_or_over_a_year() {
         folder.files_in("ksk").into_keys().find(|path| path.extension().unwrap() == "private");
     let error = folder.wetink(&format!("keys sign-request {} --keys ksk", key.unwrap().display()));
     assert!(!error.failure(1).contains("PrivateKey"));
+}
+
+#[test]
+#[ignore = "needs BIND's key tools"]
+fn no_zsk_that_is_imported_before_the_first_response_is_dropped_in_silence() {
+    let folder = zone_folder(OFFLINE, 300);
+    let [first, second] = [(); 2].map(|()| dnssec_keygen(&folder, "-a 13"));
+    let both = keys(&folder, &format!("import {first}.key {second}.key"));
+    assert_contains(&both.failure(1), &["one ZSK of each algorithm"]);
+    keys(&folder, &format!("import {first}.key")).success();
+    let replaced = keys(&folder, &format!("import {second}.key"));
+    assert_contains(&replaced.stderr, &["archive"]);
+    assert_eq!(private_keys(&folder, &format!("{STORE}/archive")), [tag_of(&first)].into());
+}
+
+#[test]
+#[ignore = "needs BIND's key tools"]
+fn the_signer_does_not_pass_over_a_time_of_revocation() {
+    let folder = zone_folder(OFFLINE, 300);
+    dnssec_keygen(&folder, "-a 13 -f KSK -R +10d");
+    request(&folder, "30d");
+    let refused = folder.wetink("keys sign-request request --keys keys");
+    assert_contains(&refused.failure(1), &["dnssec-revoke"]);
 }
 
 /// Runs `keymgr` on a database of its own in the folder.

@@ -81,6 +81,9 @@ fn a_live_zone_rolls_from_a_combined_key_into_the_token_within_it_and_out_again(
         assert_eq!(private_keys(&folder, STORE).is_disjoint(&ksk), label.is_some());
     }
     family.stays_secure_for_a_while();
+    add_settings(&mut family.child, IN_TOKEN);
+    keys(&folder, "rollover ksk").success();
+    family.child.wait_for_log(&["`example.test-3`"]);
 }
 
 #[test]
@@ -135,6 +138,7 @@ fn a_refused_pin_is_not_tried_again_until_its_file_changes() {
     server.reload().unwrap();
     assert_contains(&keys(&folder, "rollover ksk").failure(1), &["not tried again"]);
     assert!(waits_for_token(&server));
+    assert_contains(&report(&folder)["action"].to_string(), &["refused the PIN"]);
 
     folder.run("touch", "pin").success();
     wait_until("the rollover", || published(server.client()).len() == 3);
@@ -145,20 +149,52 @@ fn a_refused_pin_is_not_tried_again_until_its_file_changes() {
     assert!(error.contains("wetink.toml:2") && !error.contains(PIN), "{error}");
 }
 
+/// Makes an RSA key in `<label>.pem`, and puts it into the token.
+fn import_into_token(folder: &Folder, label: &str) {
+    folder.run("openssl", &format!("genpkey -algorithm rsa -out {label}.pem")).success();
+    let flags = format!("--token wetink --label {label} --id 01 --pin {PIN}");
+    folder.run("softhsm2-util", &format!("--import {label}.pem {flags}")).success();
+}
+
+#[test]
+#[ignore = "needs softhsm2 and openssl"]
+fn an_emergency_takes_no_key_that_the_thief_may_have_put_into_the_token() {
+    let server = Server::start(&token_folder("algorithm = 8"), CONFIG);
+    import_into_token(&server.folder, "example.test-2");
+    keys(&server.folder, "rollover ksk --emergency").success();
+    assert_contains(&server.log(), &["in the token, as `example.test-3`"]);
+}
+
+#[test]
+#[ignore = "needs softhsm2 and openssl"]
+fn a_successor_comes_after_the_newest_key_though_older_ones_are_deleted() {
+    let folder = Folder::new();
+    make_token(&folder);
+    import_into_token(&folder, "example.test-2");
+    let generate = format!("keys generate --origin {APEX} --algorithm 8 --successor {}", flags());
+    assert_contains(&folder.wetink(&generate).success(), &["`example.test-3`"]);
+}
+
+#[test]
+#[ignore = "needs softhsm2 and BIND's key tools"]
+fn a_ksk_that_is_imported_while_the_token_is_away_stays_from_followers() {
+    let folder = token_folder("share-ksk = false");
+    let mut server = Server::start(&folder, CONFIG);
+    change_settings(&mut server, IN_TOKEN, "");
+    folder.run("rm", "-r tokens").success();
+    let ksk = dnssec_keygen(&folder, "-a 13 -f KSK");
+    keys(&folder, &format!("import {ksk}.key")).success();
+    assert!(waits_for_token(&server) && !private_keys(&folder, STORE).contains(&tag_of(&ksk)));
+}
+
 #[test]
 #[ignore = "needs softhsm2, openssl and delv"]
 fn a_key_of_another_tool_is_found_by_its_label() {
     let folder = token_folder("ksk-label = 'ours'\nalgorithm = 8");
-    folder.run("openssl", "genpkey -algorithm rsa -out ksk.pem").success();
-    folder
-        .run(
-            "softhsm2-util",
-            &format!("--import ksk.pem --token wetink --label ours --id 01 --pin {PIN}"),
-        )
-        .success();
+    import_into_token(&folder, "ours");
     let server = Server::start(&folder, CONFIG);
     let from_file = "--origin example.test --state-dir elsewhere";
-    folder.wetink(&format!("keys import ksk.pem {from_file}")).success();
+    folder.wetink(&format!("keys import ours.pem {from_file}")).success();
     assert_validates(&server, &folder.wetink(&format!("keys ds {from_file}")).success());
 }
 

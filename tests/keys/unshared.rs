@@ -44,14 +44,28 @@ fn the_ksk_leaves_the_followed_folder_and_comes_back_with_the_setting() {
 }
 
 #[test]
+fn a_ksk_that_cannot_be_moved_is_an_error_until_it_is() {
+    let mut owner = start("split-keys = true");
+    let tag = tag_in(&owner.ds());
+    owner.folder.write("wetink-state/ksk", "in the way");
+    owner.folder.write("wetink.toml", format!("{UNSHARED}\n{}", owner.folder.read("wetink.toml")));
+    let _ = owner.reload();
+    wait_until("the error", || owner.zone_error(APEX).contains("wetink-state/ksk"));
+    owner.folder.run("rm", "wetink-state/ksk").success();
+    wait_until("the move", || !private_keys(&owner.folder, STORE).contains(&tag));
+}
+
+#[test]
 #[ignore = "needs delv"]
 fn an_owner_without_its_ksk_file_is_served_and_says_so() {
     let mut owner = start(UNSHARED);
     let ds = owner.ds();
     owner.folder.run("mv", "wetink-state/ksk away").success();
     owner.restart();
+    let error = "cannot read the key file wetink-state/ksk/";
+    wait_until("the error", || owner.zone_error(APEX).contains(error));
+    assert_contains(&owner.command("check").stderr, &[error]);
     keys(&owner.folder, "rollover zsk").success();
-    assert_contains(&owner.zone_error(APEX), &["cannot read the key file wetink-state/ksk/"]);
     assert_validates(&owner, &ds);
     owner.folder.run("mv", "away wetink-state/ksk").success();
     wait_until("the rollover", || published(owner.client()).len() == 3);
@@ -59,6 +73,9 @@ fn an_owner_without_its_ksk_file_is_served_and_says_so() {
     // The KSK that the DS points to is kept when only the other keys are lost.
     owner.stop().success();
     owner.folder.run("rm", "-r wetink-state/keys").success();
+    owner
+        .folder
+        .write(format!("wetink-state/ksk/example.test/K{APEX}+013+00001.key"), "of a crash");
     owner.start_again();
     assert_validates(&owner, &ds);
 }

@@ -10,10 +10,9 @@ use super::server::zone_name;
 use super::world::World;
 use crate::clock::Clock;
 use crate::keys::KeyCommand;
+use crate::keys::ksk_machine::{self, CdsChoice, OfflineKsk, RequestSigner};
 use crate::keys::ksr::{Kind, KsrFile, TimeFormat};
 use crate::keys::offline::{self, RequestPeriod};
-use crate::keys::offline_ksks::{self, OfflineKsk};
-use crate::keys::request_signer::{CdsChoice, RequestSigner};
 use crate::zones::Message;
 
 pub const VALIDITY: u32 = 14 * 86_400;
@@ -35,7 +34,7 @@ impl OfflineSigner {
     pub fn add_ksk(&mut self) {
         let folder = TempDir::new().unwrap();
         let apex = zone_name(self.zone);
-        let made = offline_ksks::generate_in_folder(
+        let made = ksk_machine::generate_in_folder(
             folder.path(),
             apex.as_name(),
             Algorithm::default(),

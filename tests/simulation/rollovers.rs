@@ -17,8 +17,8 @@ use super::server::zone_name;
 use super::token;
 use super::workload::zone_text;
 use super::world::{PlantedFault, World};
+use crate::keys::ksk_machine::OfflineKsk;
 use crate::keys::ksr::KsrFile;
-use crate::keys::offline_ksks::OfflineKsk;
 use crate::keys::{KeyCommand, Keyring, RolloverChoice, generate};
 use crate::storage::{FileSystem, atomic};
 use crate::zones::{Message, Snapshot};
@@ -266,7 +266,7 @@ impl Run {
         let mut records = "child NS ns.invalid.\n".to_owned();
         let mut with_ds = keys.keys_for_parent();
         // The server takes a response from an offline KSK only once that has a DS.
-        let goes_offline = keys.state().is_some_and(|state| !state.follows_bundles())
+        let goes_offline = keys.state().is_some_and(|state| !state.has_offline_ksk())
             && self.world.servers[OWNER].settings.starts_with(OFFLINE)
             && with_ds.iter().any(|key| key.algorithm == 13);
         let signer = self.signer.as_ref().filter(|_| goes_offline);
@@ -405,7 +405,7 @@ impl Run {
 
     /// Imports a response without the KSKs and the stolen ZSKs that are to go.
     fn tidy_up_offline_ksk(&mut self) {
-        let keys = self.owners_keys().filter(|keys| keys.state().unwrap().follows_bundles());
+        let keys = self.owners_keys().filter(|keys| keys.state().unwrap().has_offline_ksk());
         let (Some(keys), Some(signer)) = (keys, &mut self.signer) else { return };
         let staying = keys.staying_signers();
         signer.ksks.append(&mut self.set_aside);

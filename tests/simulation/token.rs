@@ -10,7 +10,7 @@ use wetink_wire::Name;
 
 use crate::config::KeyPolicy;
 use crate::keys::generate;
-use crate::keys::token::{Call, PublicKey, TokenBackend};
+use crate::keys::token::{PublicKey, TokenAccess, TokenBackend};
 
 pub const SETTINGS: &str =
     "ksk-store = 'pkcs11'\npkcs11 = { module = 'm', token = 't', pin-file = 'p' }\n";
@@ -33,7 +33,7 @@ impl Token {
 }
 
 impl TokenBackend for Token {
-    fn find(&self, _: Call<'_>, label: &str) -> Result<Option<PublicKey>> {
+    fn find(&self, _: TokenAccess<'_>, label: &str) -> Result<Option<PublicKey>> {
         let public = |(algorithm, key): (_, Arc<SigningKey>)| PublicKey {
             algorithm,
             octets: key.dnskey().public_key.clone(),
@@ -43,7 +43,7 @@ impl TokenBackend for Token {
 
     fn generate(
         &self,
-        call: Call<'_>,
+        call: TokenAccess<'_>,
         label: &str,
         algorithm: Algorithm,
         _: usize,
@@ -56,7 +56,13 @@ impl TokenBackend for Token {
         Ok(self.find(call, label)?.unwrap())
     }
 
-    fn sign(&self, _: Call<'_>, label: &str, _: Algorithm, message: &[u8]) -> Result<Vec<u8>> {
+    fn sign(
+        &self,
+        _: TokenAccess<'_>,
+        label: &str,
+        _: Algorithm,
+        message: &[u8],
+    ) -> Result<Vec<u8>> {
         let (_, key) = self.key(label)?.context("no such key")?;
         Ok(key.signature_of(message).unwrap())
     }

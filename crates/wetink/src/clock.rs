@@ -6,6 +6,9 @@ use std::time::{Duration, Instant, SystemTime};
 use wetink_core::UnixTime;
 use wetink_core::lifecycle::Now;
 
+/// In seconds.
+pub const DAY: u32 = 86_400;
+
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 /// Where work on zones gets the time from, so that a simulation can supply its own.

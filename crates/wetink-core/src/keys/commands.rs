@@ -76,7 +76,7 @@ impl KeyState {
 
     /// Fails if the goal has a KSK do what it cannot where it is. Every command must pass this.
     pub fn check_external_ksks(&self) -> Result<(), RolloverError> {
-        if self.follows_bundles() {
+        if self.has_offline_ksk() {
             return Ok(());
         }
         let goal = self.goal();

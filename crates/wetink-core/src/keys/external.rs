@@ -19,6 +19,8 @@ pub struct ExternalState {
     pub zsks: Vec<PlannedZsk>,
     /// When the last imported signature of a DNSKEY RRset with a stolen ZSK expires.
     pub stolen_until: Option<UnixTime>,
+    /// The label of the latest KSK in a token. It outlasts that key, which must not come back.
+    pub last_label: Option<String>,
 }
 
 /// A KSK whose private half followers do not get.
@@ -61,7 +63,7 @@ pub enum ZskStatus {
     /// The zone has or has had it. It is kept while a bundle names it, so that a clock which has
     /// been ahead loses nothing.
     Used,
-    /// It was stored here when an emergency rollover began.
+    /// It existed when an emergency rollover began, so it counts as stolen.
     Stolen,
 }
 
@@ -78,6 +80,9 @@ impl ExternalState {
 
     /// Notes where a KSK is. Without a location, it is with the other keys.
     pub fn set_location(&mut self, dnskey: &Dnskey, location: Option<KskLocation>) {
+        if let Some(KskLocation::Token { label }) = &location {
+            self.last_label = Some(label.clone());
+        }
         match (self.ksks.iter_mut().find(|ksk| ksk.dnskey == *dnskey), location) {
             (Some(known), Some(location)) => known.location = location,
             (None, Some(location)) => {

@@ -23,6 +23,12 @@ pub struct KeyType {
 }
 
 impl Key {
+    /// Whether the data of a DS record begins with this tag and algorithm (RFC 4034 §5.1).
+    pub fn is_named_in_ds(self, ds: &[u8]) -> bool {
+        let [high, low] = self.tag.to_be_bytes();
+        ds.starts_with(&[high, low, self.algorithm])
+    }
+
     /// The name of `dnskey`.
     pub fn of(dnskey: &Dnskey) -> Self {
         Self { algorithm: dnskey.algorithm, tag: dnskey.tag(), sep: dnskey.is_sep() }

@@ -62,10 +62,14 @@ impl ChainOfTrust<'_> {
             return ds.is_empty() && (state.has_seen_ds || is_reversal);
         }
         let has_ds = |key: &Key| validates(self.apex, ds, &self.dnskeys_of(&[*key]));
-        // An old DS may stay, unless its algorithm is about to go (RFC 6781 §4.1.4).
+        // An old DS must go only if its algorithm is about to (RFC 6781 §4.1.4).
         let mut leaving =
             state.all_keys().into_iter().filter(|&key| state.algorithm_is_leaving(key));
-        state.requested_ds.iter().all(has_ds) && !leaving.any(|key| has_ds(&key))
+        // So must that of a key which has gone already, as after a swap with a standby key.
+        let mut gone = state.former_ds().iter().filter(|&&key| state.managed(key).is_none());
+        state.requested_ds.iter().all(has_ds)
+            && !leaving.any(|key| has_ds(&key))
+            && !gone.any(|key| ds.iter().any(|record| key.is_named_in_ds(record)))
     }
 
     fn needed_beside(&self, staying: &[Key], scope: Scope) -> Vec<Key> {

@@ -173,7 +173,7 @@ impl KeyState {
             time = time.max(deadline);
             let before = state.clone();
             state.advance(ParentView { needed, last_ds_check: time }, time);
-            state.follow_bundles(apex, &ds_allows, time);
+            state.advance_bundles(apex, &ds_allows, time);
             for key in &before.keys {
                 let change = before.change_of(key, &state);
                 changes.extend(change.map(|change| ScheduledChange { time, key: key.key, change }));

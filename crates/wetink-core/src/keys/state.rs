@@ -220,7 +220,7 @@ impl KeyState {
     pub fn ds_goal(&self) -> Vec<Key> {
         let mut keys = self.goal().key_signers;
         // Among bundles, the ZSKs of an algorithm can come before its KSKs, and stay after them.
-        let is_lone_zsk = |key: Key| !key.sep && self.follows_bundles();
+        let is_lone_zsk = |key: Key| !key.sep && self.has_offline_ksk();
         keys.retain(|&key| !self.algorithm_is_leaving(key) && !is_lone_zsk(key));
         keys.extend(&self.standby);
         keys
@@ -239,11 +239,11 @@ impl KeyState {
     /// Whether the key is a ZSK, rather than a KSK or a combined key.
     pub fn is_zsk(&self, key: Key) -> bool {
         let has_ksk = self.of_algorithm(key.algorithm).any(|other| other.key.sep);
-        !key.sep && (has_ksk || self.follows_bundles())
+        !key.sep && (has_ksk || self.has_offline_ksk())
     }
 
     /// Whether an offline KSK signs, so that the imported bundles decide what is published.
-    pub fn follows_bundles(&self) -> bool {
+    pub fn has_offline_ksk(&self) -> bool {
         self.keys.iter().any(|key| key.key_signature.is_served && self.external.is_offline(key.key))
     }
 

@@ -20,10 +20,10 @@ pub struct ParentView<'a> {
 
 impl KeyState {
     /// Ends the waits that are over, and takes every step towards the goal that is safe now.
-    /// With an offline KSK, [`follow_bundles`](Self::follow_bundles) takes the steps instead.
+    /// With an offline KSK, [`advance_bundles`](Self::advance_bundles) takes the steps instead.
     pub fn advance(&mut self, parent: ParentView<'_>, now: UnixTime) {
         self.end_waits(parent.last_ds_check, now);
-        if self.follows_bundles() {
+        if self.has_offline_ksk() {
             return;
         }
         loop {

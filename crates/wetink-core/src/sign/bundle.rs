@@ -62,7 +62,7 @@ pub enum SignatureError {
     /// The RRset has another TTL than was signed.
     #[error("the signature is for a TTL of {0}, which its records do not have")]
     OtherTtl(u32),
-    /// The mathematics does not work out, or the key is of a kind that wetink does not take.
+    /// The signature does not verify, or the key is of a kind that wetink does not take.
     #[error("the signature by the key {0} does not verify, so it or its records have been changed")]
     Invalid(u16),
     /// A parent takes CDS and CDNSKEY only from a key that its DS leads to (RFC 7344 §4.1).
@@ -241,7 +241,17 @@ impl Bundle {
 
     /// Whether those ask the parent to delete the DS.
     pub fn asks_to_delete_ds(&self) -> bool {
-        self.cds_records().any(|record| *record == DELETE_CDS || *record == DELETE_CDNSKEY)
+        self.cds_records().any(|record| is_deletion(record))
+    }
+
+    /// Whether a parent may follow either the CDS or the CDNSKEY (RFC 7344 §4, §4.1): both ask for
+    /// deletion, or each names a signer.
+    pub fn cds_validates(&self, apex: Name<'_>) -> bool {
+        let is_for_signer = |record: &Vec<u8>| {
+            self.signers.iter().any(|key| *record == key.rdata() || key.matches_ds(apex, record))
+        };
+        self.cds_records().all(|record| is_deletion(record))
+            || self.rrsets[1..].iter().all(|rrset| rrset.records.iter().any(is_for_signer))
     }
 
     /// Those of its signers that the parent is asked to have a DS for.
@@ -302,6 +312,10 @@ impl Bundle {
     fn cds_records(&self) -> impl Iterator<Item = &Vec<u8>> {
         self.rrsets[1..].iter().flat_map(|rrset| &rrset.records)
     }
+}
+
+fn is_deletion(record: &[u8]) -> bool {
+    record == DELETE_CDS || record == DELETE_CDNSKEY
 }
 
 fn fields_of(rrset: &KeyRrset) -> impl Iterator<Item = RrsigFields<'_>> {

@@ -47,7 +47,8 @@ impl Zone {
             own_keys: zsks,
             extra_dnskeys: &[],
             evidence,
-            force: false,
+            // Nothing else vouches for the KSK of the last bundle.
+            force: true,
             now: START,
         };
         state.import(&bundles, &context).unwrap();
@@ -62,7 +63,7 @@ impl Zone {
         let is_served = self.state.roles().key_signers.contains(&Key::of(&self.ksk));
         let ds_allows = |signers: &[Dnskey]| !is_served || signers.contains(&self.ksk);
         self.state.end_waits(now, now);
-        self.state.follow_bundles(APEX, &ds_allows, now);
+        self.state.advance_bundles(APEX, &ds_allows, now);
         self.state.begin_waits(MARGINS, now);
         let served = self.state.external.bundle.as_ref().unwrap();
         let has_gone = !served.signers().contains(&self.ksk);

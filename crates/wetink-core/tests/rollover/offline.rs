@@ -40,7 +40,7 @@ pub struct Situation<'a> {
 impl Signer {
     /// Does something, and returns its name unless it was refused.
     pub fn act(&mut self, at: &mut Situation<'_>) -> Option<&'static str> {
-        let is_offline = at.state.follows_bundles();
+        let is_offline = at.state.has_offline_ksk();
         // A handover must get the time to take place.
         if !at.state.standby.is_empty() && at.random.below(4) > 0 {
             return None;
@@ -84,7 +84,7 @@ impl Signer {
     /// Does what is needed for every rollover to end.
     pub fn tidy_up(&mut self, at: &mut Situation<'_>) {
         self.responses.clear();
-        if !at.state.follows_bundles() {
+        if !at.state.has_offline_ksk() {
             return at.state.cancel_standby();
         }
         if !at.state.standby.is_empty() {
@@ -116,7 +116,7 @@ impl Signer {
     }
 
     fn sign_request(&mut self, at: &mut Situation<'_>, zsk_lifetime: Option<u32>) -> Option<()> {
-        if !at.state.follows_bundles() {
+        if !at.state.has_offline_ksk() {
             if at.state.keys.is_empty() {
                 return None;
             }
@@ -205,7 +205,7 @@ impl Signer {
                 || response.iter().all(signs)
         };
         if !at.may_be_careless
-            && state.follows_bundles()
+            && state.has_offline_ksk()
             && !state.all_keys().iter().all(is_settled)
         {
             return None;

@@ -189,7 +189,7 @@ impl World {
 
     fn give_command(&mut self) -> Option<String> {
         if self.store == Store::Offline
-            && (self.state.follows_bundles() || self.random.below(4) > 0)
+            && (self.state.has_offline_ksk() || self.random.below(4) > 0)
         {
             return self.with_signer(Signer::act).map(str::to_owned);
         }
@@ -262,7 +262,7 @@ impl World {
         let before = self.state.roles();
         self.state.end_waits(last_ds_check, now);
         if self.store == Store::Offline {
-            self.follow_bundles(now);
+            self.advance_bundles(now);
         }
         let needed = self.chain().needed(&self.state);
         let parent = ParentView { needed: &needed, last_ds_check };
@@ -294,21 +294,21 @@ impl World {
         }
     }
 
-    fn follow_bundles(&mut self, now: UnixTime) {
-        let was_offline = self.state.follows_bundles();
+    fn advance_bundles(&mut self, now: UnixTime) {
+        let was_offline = self.state.has_offline_ksk();
         if self.flaw == Some(Flaw::NeverHoldsABundle) && was_offline {
             self.state.external.bundle = None;
             self.state.external.imported =
                 self.state.due_bundle(now).into_iter().cloned().collect();
         }
         let ds_allows = |signers: &[Dnskey]| self.evidence.allows(APEX, signers);
-        self.state.follow_bundles(APEX, &ds_allows, now);
+        self.state.advance_bundles(APEX, &ds_allows, now);
         if self.state.held_bundle(&ds_allows, now).is_some() {
             self.accepted.insert("hold".to_owned());
         }
         let standby = self.operator.dnskeys_of(&self.state.standby);
         self.state.finish_handover(&standby, &ds_allows, now);
-        match (was_offline, self.state.follows_bundles()) {
+        match (was_offline, self.state.has_offline_ksk()) {
             (false, true) => self.accepted.insert("goes offline".to_owned()),
             (true, false) => self.accepted.insert("comes back".to_owned()),
             _ => false,
@@ -391,7 +391,7 @@ impl World {
         }
         // The operator reads the stored state, which may be ahead of what is served.
         let in_bundle =
-            self.state.external.bundle.as_ref().filter(|_| self.state.follows_bundles());
+            self.state.external.bundle.as_ref().filter(|_| self.state.has_offline_ksk());
         let in_bundle: Vec<Key> = in_bundle
             .iter()
             .flat_map(|bundle| bundle.signers_in_cds(APEX))

@@ -230,14 +230,15 @@ fn check_keys(
     };
     let now = context.now.unix();
     let expiry = keys.as_ref().and_then(Keyring::bundle_expiry);
-    let expiry = expiry.and_then(|expiry| expiry.error(now).or(expiry.task(now)));
+    let expiry = expiry.and_then(|expiry| expiry.task(now));
+    let ksk_error = keys.as_ref().and_then(Keyring::ksk_error).map(str::to_owned);
     // No PIN is tried here, since tokens lock.
     let policy = &zone.policy.keys;
     let uses_token = policy.ksk_store == KskStore::Pkcs11 && zone.followed_folder().is_none();
     let token = policy.token.as_ref().filter(|_| uses_token);
     let module = token.and_then(|token| token::check_module(&token.module).err());
-    for problem in problem.into_iter().chain(expiry).chain(module.map(|error| format!("{error:#}")))
-    {
+    let module = module.map(|error| format!("{error:#}"));
+    for problem in [problem, expiry, ksk_error, module].into_iter().flatten() {
         findings.problems.push(format!("warning: {}: {problem}", zone.name));
     }
     Ok(keys)

@@ -60,8 +60,7 @@ pub const KSK_STORES: Choices<KskStore> = Choices(&[
 #[derive(Clone, PartialEq, Eq)]
 pub struct TokenConfig {
     pub module: PathBuf,
-    /// The token's label.
-    pub name: String,
+    pub label: String,
     /// It is read for each login, so that the PIN is not kept in memory.
     pub pin_file: PathBuf,
 }
@@ -73,9 +72,9 @@ impl TokenConfig {
         table.require("pin-file", "name a file that holds the user PIN");
         table.refuse_secret("pin", "put the PIN into a file, and name that in `pin-file`");
         let module = table.path("module");
-        let name = table.parse("token", values::label);
+        let label = table.parse("token", values::label);
         let pin_file = table.path("pin-file");
-        Some(Self { module: module?, name: name?, pin_file: pin_file? })
+        Some(Self { module: module?, label: label?, pin_file: pin_file? })
     }
 }
 

@@ -116,6 +116,9 @@ impl KeySituation<'_> {
             self.task_for_secondaries(),
             self.task_for_own_keys(),
             self.task_for_bundles(now),
+            self.task_for_ksk_error(),
+            self.task_for_leftover_ksks(),
+            self.task_for_short_validity(),
             self.task_for_ksk_store(now),
             self.task_for_offline_ksk_file(),
         ];
@@ -273,7 +276,7 @@ impl KeySituation<'_> {
         let is_rolling =
             self.keys.rollovers().iter().any(|rollover| rollover.kind.involves_parent());
         if ds == DsStatus::Mismatch {
-            let remedy = if self.keys.state().is_some_and(|state| state.follows_bundles()) {
+            let remedy = if self.keys.state().is_some_and(|state| state.has_offline_ksk()) {
                 format!("import a response from the KSK that the DS points to, or {change}")
             } else if self.keys.state().is_some() {
                 format!(
@@ -298,7 +301,6 @@ impl KeySituation<'_> {
         }
     }
 
-    /// A DS record begins with its key's tag and algorithm (RFC 4034 §5.1).
     fn task_for_stolen_ds(&self) -> Option<String> {
         let state = self.keys.state().filter(|state| !state.awaits_parent())?;
         // A DS may go only if another leads to a key that stays.
@@ -308,8 +310,7 @@ impl KeySituation<'_> {
             current.filter(|set| validates(self.zone.apex(), set, &staying))
         };
         let has_ds = |key: &&Key| {
-            let start = [&key.tag.to_be_bytes()[..], &[key.algorithm]].concat();
-            !state.ds_goal().contains(key) && sets().flatten().any(|ds| ds.starts_with(&start))
+            !state.ds_goal().contains(key) && sets().flatten().any(|ds| key.is_named_in_ds(ds))
         };
         let key = state.stolen.iter().find(has_ds)?;
         Some(format!("have the parent remove the DS of the stolen key {}", key.tag))
@@ -332,7 +333,7 @@ impl KeySituation<'_> {
     fn task_for_own_keys(&self) -> Option<String> {
         let state = self.keys.state()?;
         let is_rolling = state.rollovers().iter().any(|rollover| rollover.kind.involves_parent());
-        if is_rolling || state.follows_bundles() {
+        if is_rolling || state.has_offline_ksk() {
             return None;
         }
         if self.keys.key_signers().iter().any(Dnskey::is_revoked) {

@@ -20,8 +20,8 @@ use crate::config::KeyPolicy;
 /// A bundle is renewed this many times as often as other signatures, so that most of its validity
 /// is left when a token goes away.
 const RENEWAL_FACTOR: u32 = 4;
-/// The longest pause before signing that has failed is tried again, in seconds.
-const MAX_RETRY_PAUSE: u64 = 30;
+/// The longest pause before work with a KSK that has failed is tried again, in seconds.
+pub(super) const MAX_RETRY_PAUSE: u64 = 30;
 
 /// The work on a zone's bundles that is under way. It is not stored.
 #[derive(Clone, Default)]
@@ -31,7 +31,7 @@ pub struct BundleSigning {
     /// What it has signed since the last commit.
     signed: Vec<Arc<Bundle>>,
     /// Whether a step waits for its bundle.
-    pub holds_a_step: bool,
+    pub step_awaits_signature: bool,
     failure: Option<Box<Failure>>,
 }
 
@@ -64,7 +64,7 @@ impl BundleSigning {
     }
 
     /// Keeps what has been signed for the next commit.
-    pub fn take(&mut self, results: TokenResults, now: UnixTime) {
+    pub fn add_results(&mut self, results: TokenResults, now: UnixTime) {
         let mut first_error = None;
         for result in results.0 {
             match result {
@@ -78,7 +78,7 @@ impl BundleSigning {
         }
     }
 
-    fn note_failure(&mut self, error: &anyhow::Error, now: UnixTime) {
+    pub(super) fn note_failure(&mut self, error: &anyhow::Error, now: UnixTime) {
         let count = self.failure.as_ref().map_or(0, |failure| failure.count).saturating_add(1);
         self.failure = Some(Box::new(Failure { error: format!("{error:#}"), count, time: now }));
     }
@@ -95,29 +95,43 @@ impl Failure {
 impl OwnKeys {
     /// `stepped` with the bundle that it needs. If that cannot be had now, it is the present state,
     /// with its own bundle renewed if possible.
-    pub(super) fn as_far_as_signed(
+    pub(super) fn sign_or_postpone_step(
         &mut self,
         context: &KeyContext<'_>,
         stepped: KeyState,
     ) -> KeyState {
-        let mut attempt = Attempt { own: self, context, for_token: Vec::new(), error: None };
-        let next = attempt.with_bundle(stepped.clone());
-        let holds_a_step = next.is_none() && stepped != self.state;
-        let state = next
-            .or_else(|| holds_a_step.then(|| attempt.with_bundle(self.state.clone()))?)
-            .unwrap_or_else(|| self.state.clone());
+        let mut finder = BundleFinder { own: self, context, for_token: Vec::new(), error: None };
+        let signed_step = finder.with_bundle(stepped.clone());
+        let step_awaits_signature = signed_step.is_none() && stepped != self.state;
+        let state = match signed_step {
+            None if step_awaits_signature => finder.with_bundle(self.state.clone()),
+            other => other,
+        };
+        let state = state.unwrap_or_else(|| self.state.clone());
 
-        let Attempt { mut for_token, error, .. } = attempt;
+        let BundleFinder { mut for_token, error, .. } = finder;
         for_token.dedup();
-        match error {
+        match error.or_else(|| self.check_ksk_files(context, &state).err()) {
             Some(error) => self.signing.note_failure(&error, context.now.unix()),
             None if for_token.is_empty() => self.signing.failure = None,
             None => {}
         }
         self.signing.for_token = for_token;
         self.signing.signed.clear();
-        self.signing.holds_a_step = holds_a_step;
+        self.signing.step_awaits_signature = step_awaits_signature;
         state
+    }
+
+    /// Fails if a KSK that is kept in files of its own cannot be read. Nothing else would show that
+    /// before the next renewal.
+    pub(super) fn check_ksk_files(&self, context: &KeyContext<'_>, state: &KeyState) -> Result<()> {
+        for ksk in state.external.ksks.iter().filter(|ksk| ksk.location == KskLocation::File) {
+            let key = Key::of(&ksk.dnskey);
+            if self.signing_key(key).is_none() {
+                context.store().read_ksk(&key)?.signing_key_as(ksk.dnskey.clone())?;
+            }
+        }
+        Ok(())
     }
 
     /// The bundle of a zone's first keys, if they need one. This waits for the token.
@@ -143,16 +157,14 @@ impl OwnKeys {
         if !self.signing.for_token.is_empty() {
             return retry.filter(|&retry| retry > self.last_commit);
         }
-        let unsigned = self.unsigned_bundle(context, &self.state);
-        let bundle = self.state.external.bundle.as_ref();
-        retry.or(
-            match bundle
-                .filter(|bundle| unsigned.as_ref().is_some_and(|new| new.is_signed_as(bundle)))
-            {
-                Some(bundle) => Some(renewal_time(context, bundle)),
-                None => unsigned.map(|_| now),
-            },
-        )
+        if retry.is_some() {
+            return retry;
+        }
+        let unsigned = self.unsigned_bundle(context, &self.state)?;
+        match &self.state.external.bundle {
+            Some(bundle) if unsigned.is_signed_as(bundle) => Some(renewal_time(context, bundle)),
+            _ => Some(now),
+        }
     }
 
     /// What a state's key RRsets are, if they are signed ahead of time by this server.
@@ -161,7 +173,7 @@ impl OwnKeys {
         context: &KeyContext<'_>,
         state: &KeyState,
     ) -> Option<UnsignedBundle> {
-        if state.external.ksks.is_empty() || state.follows_bundles() {
+        if state.external.ksks.is_empty() || state.has_offline_ksk() {
             return None;
         }
         let roles = state.roles();
@@ -204,17 +216,17 @@ impl OwnKeys {
 }
 
 /// One commit's search for bundles.
-struct Attempt<'a> {
+struct BundleFinder<'a> {
     own: &'a OwnKeys,
     context: &'a KeyContext<'a>,
     for_token: Vec<UnsignedBundle>,
     error: Option<anyhow::Error>,
 }
 
-impl Attempt<'_> {
+impl BundleFinder<'_> {
     /// The state with the bundle that it needs, unless there is none for its key RRsets yet.
     fn with_bundle(&mut self, mut state: KeyState) -> Option<KeyState> {
-        if state.follows_bundles() {
+        if state.has_offline_ksk() {
             return Some(state);
         }
         state.external.bundle = match self.own.unsigned_bundle(self.context, &state) {

@@ -140,7 +140,7 @@ impl KeyCommand {
         let is_about_request = matches!(self, Self::Request { .. } | Self::ImportResponse { .. });
         let own = own.filter(|own| is_about_request || !own.state.awaits_first_bundle());
         let Some(mut own) = own else { return self.create(context, guard) };
-        let is_offline = own.state.follows_bundles();
+        let is_offline = own.state.has_offline_ksk();
         let kind_or_default =
             |kind: Option<RolloverChoice>| kind.map_or(own.default_kind(), Into::into);
         let draft = match self {
@@ -286,6 +286,6 @@ fn keys_that_hold_a_bundle(
     context: &KeyContext<'_>,
     guard: &Guard,
 ) -> Vec<Dnskey> {
-    let due = state.due_bundle(context.now.unix()).filter(|_| state.follows_bundles());
+    let due = state.due_bundle(context.now.unix()).filter(|_| state.has_offline_ksk());
     due.map(|due| guard.needed(context.zone, due.signers(), Scope::Cached)).unwrap_or_default()
 }

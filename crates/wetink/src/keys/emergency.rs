@@ -29,7 +29,7 @@ pub fn steps(
         )
     };
     let offline_replay =
-        state.external.stolen_until.filter(|_| state.follows_bundles()).map(|expiry| {
+        state.external.stolen_until.filter(|_| state.has_offline_ksk()).map(|expiry| {
             replay(expiry, "roll the KSK on its machine, and have the parent replace the DS")
         });
     if state.awaits_emergency_response() {

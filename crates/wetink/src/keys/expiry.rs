@@ -11,7 +11,7 @@ use crate::config::{KSK_STORES, KskStore};
 pub(super) const REQUEST: &str =
     "run `wetink keys request`, have that signed, and run `wetink keys import-response`";
 
-const DAY: u64 = 86_400;
+const DAY: u64 = clock::DAY as u64;
 /// How long before the end an operator is asked to go to an offline KSK.
 const OFFLINE_NOTICE: u64 = 28 * DAY;
 
@@ -19,6 +19,8 @@ const OFFLINE_NOTICE: u64 = 28 * DAY;
 pub struct BundleExpiry {
     /// When the last signature of the key RRsets expires.
     pub time: UnixTime,
+    /// When the signatures in service become valid.
+    inception: UnixTime,
     /// Where the KSK is.
     pub store: KskStore,
     /// From when on the operator must act.
@@ -31,13 +33,14 @@ impl Keyring {
     pub fn bundle_expiry(&self) -> Option<BundleExpiry> {
         let state = self.state_of_owner()?;
         let time = state.external.signed_until()?;
-        let store = store_of(state);
+        let store = store_of_zone(state);
         let notice = match store {
             KskStore::Offline => time.saturating_sub(OFFLINE_NOTICE),
             // Its owner should have renewed the bundle several times by then.
             _ => state.external.bundle.as_ref()?.start().midpoint(time),
         };
-        Some(BundleExpiry { time, store, notice, is_followed: self.state().is_none() })
+        let inception = self.bundle()?.validity().start;
+        Some(BundleExpiry { time, inception, store, notice, is_followed: self.state().is_none() })
     }
 }
 
@@ -61,12 +64,13 @@ impl BundleExpiry {
 
     /// What the operator must do before the end.
     pub fn task(&self, now: UnixTime) -> Option<String> {
-        let left = match self.days_left(now) {
-            None if now < self.time => return None,
-            None => return Some(self.remedy().to_owned()),
-            Some(0) => "less than a day".to_owned(),
-            Some(1) => "1 day".to_owned(),
-            Some(days) => format!("{days} days"),
+        if let Some(error) = self.error(now) {
+            return Some(error);
+        }
+        let left = match self.days_left(now)? {
+            0 => "less than a day".to_owned(),
+            1 => "1 day".to_owned(),
+            days => format!("{days} days"),
         };
         let time = clock::timestamp(self.time);
         Some(format!(
@@ -75,8 +79,16 @@ impl BundleExpiry {
         ))
     }
 
-    /// The zone's error, once the end has come.
+    /// The zone's error, unless the signatures in service are valid.
     pub fn error(&self, now: UnixTime) -> Option<String> {
+        if now < self.inception {
+            return Some(format!(
+                "THE ZONE IS BOGUS if this server's clock is right: the signature of its DNSKEY RRset \
+                 is not valid before {}; correct the clock, or {}",
+                clock::timestamp(self.inception),
+                self.remedy()
+            ));
+        }
         (now >= self.time).then(|| {
             format!(
                 "THE ZONE IS BOGUS: the last signature of its DNSKEY RRset expired at {}; {}",
@@ -98,7 +110,7 @@ impl BundleExpiry {
     }
 }
 
-pub(super) fn store_at(location: &KskLocation) -> KskStore {
+pub(super) fn store_for_location(location: &KskLocation) -> KskStore {
     match location {
         KskLocation::File => KskStore::File,
         KskLocation::Token { .. } => KskStore::Pkcs11,
@@ -106,10 +118,10 @@ pub(super) fn store_at(location: &KskLocation) -> KskStore {
     }
 }
 
-fn store_of(state: &KeyState) -> KskStore {
+fn store_of_zone(state: &KeyState) -> KskStore {
     let has_token =
-        state.external.ksks.iter().any(|ksk| store_at(&ksk.location) == KskStore::Pkcs11);
-    if state.follows_bundles() {
+        state.external.ksks.iter().any(|ksk| store_for_location(&ksk.location) == KskStore::Pkcs11);
+    if state.has_offline_ksk() {
         KskStore::Offline
     } else if has_token {
         KskStore::Pkcs11

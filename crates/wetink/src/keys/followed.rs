@@ -23,7 +23,7 @@ pub struct FollowedKeys {
     /// The key RRsets in service, if the folder's owner has had them signed ahead of time.
     pub bundle: Option<Arc<Bundle>>,
     /// Whether a DS needs the KSK of an earlier bundle, so that only the `held` keys are in service.
-    pub holds_bundle: bool,
+    pub keeps_previous_bundle: bool,
 }
 
 #[derive(Clone)]
@@ -73,7 +73,7 @@ impl FollowedKeys {
         });
         let from_folder = self.keys_as_the_folder_says().filter(move |key| !is_held(key.dnskey));
         let from_folder = from_folder.map(|mut key| {
-            if self.holds_bundle {
+            if self.keeps_previous_bundle {
                 key.usage = Usage { in_ds: key.usage.in_ds, ..Usage::default() };
             }
             // A KSK that is elsewhere signs only through a bundle.
@@ -109,7 +109,7 @@ impl FollowedKeys {
             folder,
             held: Vec::new(),
             bundle: None,
-            holds_bundle: false,
+            keeps_previous_bundle: false,
         };
         if let Some(roles) =
             keys.folder.owner().and_then(|state| state.follower_roles(context.zone.apex(), now))
@@ -173,7 +173,7 @@ impl FollowedKeys {
         };
         self.held = in_use.map(hold).collect();
         self.bundle = Some(bundle.clone());
-        self.holds_bundle = true;
+        self.keeps_previous_bundle = true;
         true
     }
 

@@ -176,6 +176,11 @@ impl Guard {
         self.evidence().needed(zone.apex(), staying, scope)
     }
 
+    /// Tells whether every cached DS RRset still validates if only the given keys sign.
+    pub fn ds_allows<'a>(&'a self, zone: &'a ZoneConfig) -> impl Fn(&[Dnskey]) -> bool + 'a {
+        |signers| self.evidence().allows(zone.apex(), signers)
+    }
+
     /// Fails if the zone would be bogus in some cache once the DNSKEY RRset is signed by exactly
     /// the `key_signers`, unless that mends a zone which is bogus already.
     pub fn check(

@@ -8,13 +8,13 @@ use wetink_core::UnixTime;
 use wetink_core::keys::{Cds, Key, KeyState, Rollover, Scope, Signers};
 use wetink_core::sign::{Bundle, Dnskey, KeySet, SigningKey};
 
-use super::bundle_signing::{TokenResults, keys_in_cds};
+use super::bundle_signing::{MAX_RETRY_PAUSE, TokenResults, keys_in_cds};
 use super::followed::FollowedKeys;
 use super::ksk_store::{FirstKeys, ksks_to_share, ksks_to_unshare};
 use super::own::OwnKeys;
 use super::usage::{Usage, UsedKey};
 use super::{Guard, KeyContext, generate, token};
-use crate::config::{KeyPolicy, KskStore};
+use crate::config::{KeyPolicy, KskStore, ZoneConfig};
 
 /// How long a start waits for the token, if the stored bundle has expired.
 const TOKEN_TIMEOUT_AT_START: Duration = Duration::from_secs(2);
@@ -115,7 +115,7 @@ impl Keyring {
         own.commit(context, guard, own.draft())?;
         if own.signing.needs_token(context.now.unix()) {
             let results = own.sign_with_token(context, timeout);
-            own.signing.take(results, context.now.unix());
+            own.signing.add_results(results, context.now.unix());
             own.commit(context, guard, own.draft())?;
         }
         Ok(())
@@ -133,23 +133,27 @@ impl Keyring {
 
     pub fn take_token_results(&mut self, results: TokenResults, now: UnixTime) {
         if let Self::Own(own) = self {
-            own.signing.take(results, now);
+            own.signing.add_results(results, now);
         }
+    }
+
+    pub fn ksk_error(&self) -> Option<&str> {
+        self.own()?.ksk_error()
     }
 
     /// Why the key RRsets cannot be signed, or have no valid signature left.
     pub fn bundle_error(&self, now: UnixTime) -> Option<String> {
         let expired = self.bundle_expiry().and_then(|expiry| expiry.error(now));
-        let failed = self.own().and_then(|own| own.signing.error()).map(str::to_owned);
+        let failed = self.ksk_error().map(str::to_owned);
         expired.into_iter().chain(failed).reduce(|first, second| format!("{first}; {second}"))
     }
 
     /// The keys as a start would serve them, for a command that stores nothing.
     pub fn with_due_bundle(mut self, context: &KeyContext<'_>, guard: &Guard) -> Self {
         if let Self::Own(own) = &mut self
-            && own.state.follows_bundles()
+            && own.state.has_offline_ksk()
         {
-            own.follow_bundles(context, guard);
+            own.advance_bundles(context, guard);
         }
         self
     }
@@ -191,7 +195,7 @@ impl Keyring {
     pub fn is_current(&self, context: &KeyContext<'_>) -> bool {
         match (self, context.zone.followed_folder()) {
             // A reload is how an operator has a token that has failed tried again at once.
-            (Self::Own(own), None) if own.signing.error().is_some() => false,
+            (Self::Own(own), None) if own.ksk_error().is_some() && !own.is_unsaved => false,
             (Self::Own(own), None) => context.store().stamp(&own.state).matches(own.stamp),
             (Self::Followed(followed), Some(path)) => followed.folder.is_current(context, path),
             _ => false,
@@ -280,9 +284,11 @@ impl Keyring {
             own.next_scheduled(policy).map(|(_, time)| time),
             own.state.next_bundle_event(last_commit),
             own.next_signing(context),
+            own.file_error.as_ref().map(|_| last_commit + MAX_RETRY_PAUSE),
             self.bundle_expiry().and_then(|expiry| expiry.next_event(last_commit)),
-            Some(now)
-                .filter(|_| is_unchecked || (settings_have_changed && !own.signing.holds_a_step)),
+            Some(now).filter(|_| {
+                is_unchecked || (settings_have_changed && !own.signing.step_awaits_signature)
+            }),
         ];
         events.into_iter().flatten().min()
     }
@@ -290,6 +296,12 @@ impl Keyring {
     /// The rollovers of the zone's own keys that are under way.
     pub fn rollovers(&self) -> Vec<Rollover> {
         self.state().map(KeyState::rollovers).unwrap_or_default()
+    }
+
+    /// Whether an online KSK signs, although the settings call for an offline one.
+    pub fn is_going_offline(&self, zone: &ZoneConfig) -> bool {
+        zone.policy.keys.ksk_store == KskStore::Offline
+            && self.state().is_some_and(|state| !state.has_offline_ksk())
     }
 
     pub fn awaits_parent(&self) -> bool {

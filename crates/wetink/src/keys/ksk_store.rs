@@ -1,12 +1,12 @@
 //! Makes new keys where the settings want them, and moves KSKs in files to where they belong.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use wetink_core::keys::{Key, KeyState, KeyType, KskLocation};
 use wetink_core::sign::{Algorithm, Dnskey};
 
 use super::bind::{self, KeyFiles};
-use super::own::{Draft, OwnKeys};
-use super::token::{self, Labels, Search, TokenKsk};
+use super::own::{Draft, OwnKeys, types_of};
+use super::token::{self, LabelLookup, Labels, TokenKsk};
 use super::{KeyContext, generate};
 use crate::config::{KeyPolicy, KskStore};
 
@@ -18,6 +18,14 @@ pub enum FirstKeys {
     Imported,
 }
 
+/// What becomes of a key that the token has under the label of a new KSK.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum FoundKeys {
+    Taken,
+    /// Whoever has stolen the PIN may have put it there.
+    Ignored,
+}
+
 impl OwnKeys {
     /// Makes one key of each type, none smaller than a present key of its type. The draft has them,
     /// but has not given them anything to do. Also returns their names.
@@ -25,6 +33,15 @@ impl OwnKeys {
         &self,
         context: &KeyContext<'_>,
         types: &[KeyType],
+    ) -> Result<(Draft, Vec<Key>)> {
+        self.draft_keys(context, types, FoundKeys::Taken)
+    }
+
+    pub(super) fn draft_keys(
+        &self,
+        context: &KeyContext<'_>,
+        types: &[KeyType],
+        found: FoundKeys,
     ) -> Result<(Draft, Vec<Key>)> {
         let apex = context.zone.apex();
         let min_len = |key_type: KeyType| {
@@ -44,9 +61,9 @@ impl OwnKeys {
         let mut draft = self.draft();
         let mut keys = Vec::new();
         for key_type in in_token {
-            let ksk = match self.search_token(context, &draft.state, key_type.algorithm)? {
-                Search::Found(ksk) => ksk,
-                Search::FreeLabel(label) => {
+            let ksk = match self.search_token(context, &draft.state, key_type.algorithm, found)? {
+                LabelLookup::Found(ksk) => ksk,
+                LabelLookup::FreeLabel(label) => {
                     make_in_token(context, label, key_type.algorithm, min_len(key_type))?
                 }
             };
@@ -84,20 +101,32 @@ impl OwnKeys {
         let mut keys: Vec<Key> = dnskeys.iter().map(Key::of).collect();
         let mut state = KeyState::default();
         if policy.ksk_store == KskStore::Offline && keys.iter().all(|key| !key.sep) {
+            ensure!(
+                types_of(&keys).len() == keys.len(),
+                "import one ZSK of each algorithm; if a rollover is under way on the old server, let \
+                 it end first"
+            );
             state.add_planned_zsks(&keys);
             return Ok(Draft { state, new: files });
         }
 
-        for zsk in keys.clone().into_iter().filter(|_| policy.ksk_store == KskStore::Pkcs11) {
-            if keys.iter().any(|key| key.sep && key.algorithm == zsk.algorithm) {
-                continue;
-            }
-            let ksk = match Self::default().search_token(context, &state, zsk.algorithm)? {
-                Search::Found(ksk) => ksk,
-                Search::FreeLabel(label) if origin == FirstKeys::Generated => {
+        let has_ksk = |zsk: &Key| keys.iter().any(|key| key.sep && key.algorithm == zsk.algorithm);
+        let mut need_token_ksk = keys.clone();
+        need_token_ksk.retain(|zsk| policy.ksk_store == KskStore::Pkcs11 && !has_ksk(zsk));
+        need_token_ksk.sort_by_key(|zsk| zsk.algorithm);
+        need_token_ksk.dedup_by_key(|zsk| zsk.algorithm);
+        for zsk in need_token_ksk {
+            let ksk = match Self::default().search_token(
+                context,
+                &state,
+                zsk.algorithm,
+                FoundKeys::Taken,
+            )? {
+                LabelLookup::Found(ksk) => ksk,
+                LabelLookup::FreeLabel(label) if origin == FirstKeys::Generated => {
                     make_in_token(context, label, zsk.algorithm, 0)?
                 }
-                Search::FreeLabel(label) => bail!(
+                LabelLookup::FreeLabel(label) => bail!(
                     "the token has no KSK `{label}` for the ZSK {}; set `ksk-label` to the label of \
                      the zone's KSK, or import that too",
                     zsk.tag
@@ -129,8 +158,12 @@ impl OwnKeys {
         context: &KeyContext<'_>,
         state: &KeyState,
         algorithm: u8,
-    ) -> Result<Search> {
+        found: FoundKeys,
+    ) -> Result<LabelLookup> {
         let mut labels = Labels::new(context.policy().ksk_label.as_deref(), context.zone.apex());
+        if let Some(label) = &self.state.external.last_label {
+            labels.skip_past(label);
+        }
         for ksk in &self.state.external.ksks {
             if let KskLocation::Token { label } = &ksk.location {
                 labels.skip_past(label);
@@ -139,17 +172,29 @@ impl OwnKeys {
         // An RSA key could serve two algorithms, so it is the public key that is compared.
         let is_free = |ksk: &Dnskey| {
             let in_draft = state.external.ksks.iter().map(|other| &other.dnskey);
-            self.all_dnskeys().chain(in_draft).all(|other| other.public_key != ksk.public_key)
+            found == FoundKeys::Taken
+                && self
+                    .all_dnskeys()
+                    .chain(in_draft)
+                    .all(|other| other.public_key != ksk.public_key)
                 && !state.stolen.contains(&Key::of(ksk))
         };
-        labels.find_unused(&context.token(token::TIMEOUT)?, known(algorithm)?, is_free)
+        let lookup = labels.find_unused(
+            &context.token(token::TIMEOUT)?,
+            algorithm_of(algorithm)?,
+            is_free,
+        )?;
+        if let LabelLookup::Found(TokenKsk { label, dnskey }) = &lookup {
+            tracing::info!(zone = %context.zone.name, "found the KSK {} in the token, as `{label}`", dnskey.tag());
+        }
+        Ok(lookup)
     }
 }
 
 /// The KSKs in the zone's folder that `share-ksk = false` takes out of it. One that signs data, or
 /// is to, stays.
 pub(super) fn ksks_to_unshare(state: &KeyState, policy: &KeyPolicy) -> Vec<Key> {
-    if policy.share_ksk || state.follows_bundles() {
+    if policy.share_ksk || state.has_offline_ksk() {
         return Vec::new();
     }
     let data_signers = [state.roles().data_signers, state.goal().data_signers].concat();
@@ -194,7 +239,7 @@ fn make_in_token(
     algorithm: u8,
     min_len: usize,
 ) -> Result<TokenKsk> {
-    let ksk = context.token(token::TIMEOUT)?.generate(label, known(algorithm)?, min_len)?;
+    let ksk = context.token(token::TIMEOUT)?.generate(label, algorithm_of(algorithm)?, min_len)?;
     tracing::info!(zone = %context.zone.name, "made the KSK {} in the token, as `{}`", ksk.dnskey.tag(), ksk.label);
     Ok(ksk)
 }
@@ -204,7 +249,7 @@ fn add_token_ksk(state: &mut KeyState, TokenKsk { label, dnskey }: TokenKsk) -> 
     Key::of(&dnskey)
 }
 
-fn known(algorithm: u8) -> Result<Algorithm> {
+fn algorithm_of(algorithm: u8) -> Result<Algorithm> {
     Algorithm::from_number(algorithm)
         .with_context(|| format!("cannot make a key of algorithm {algorithm}"))
 }

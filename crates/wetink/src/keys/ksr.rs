@@ -53,20 +53,20 @@ pub struct KsrFile {
 }
 
 /// The bundles of a file, in order of time. There is at least one, and each has records.
-pub struct Contents {
+pub struct ParsedKsr {
     pub apex: ZoneName,
-    pub bundles: Vec<WrittenBundle>,
+    pub bundles: Vec<ParsedBundle>,
 }
 
 /// A bundle as a file has it.
-pub struct WrittenBundle {
+pub struct ParsedBundle {
     pub line: usize,
     pub start: UnixTime,
     pub time_format: TimeFormat,
-    pub records: Vec<WrittenRecord>,
+    pub records: Vec<ParsedRecord>,
 }
 
-pub struct WrittenRecord {
+pub struct ParsedRecord {
     pub line: usize,
     pub rtype: Rtype,
     pub ttl: u32,
@@ -101,7 +101,7 @@ impl KsrFile {
     }
 
     /// Reads it as a file of this kind, for the zone `apex` or else for any one zone.
-    pub fn parse(&self, kind: Kind, apex: Option<Name<'_>>) -> Result<Contents> {
+    pub fn parse(&self, kind: Kind, apex: Option<Name<'_>>) -> Result<ParsedKsr> {
         let (mut bundles, last_line) = self.read_comments(kind)?;
         let mut records = Vec::new();
         let read = zonefile::read(
@@ -112,7 +112,7 @@ impl KsrFile {
             |record| {
                 let zonefile::Record { owner, ttl, rtype, rdata, place } = record;
                 let record =
-                    WrittenRecord { line: place.line as usize, rtype, ttl, rdata: rdata.to_vec() };
+                    ParsedRecord { line: place.line as usize, rtype, ttl, rdata: rdata.to_vec() };
                 records.push((ZoneName::from(owner), record));
             },
         );
@@ -150,7 +150,7 @@ impl KsrFile {
         }
         let apex = apex.filter(|_| !bundles.is_empty());
         let apex = apex.ok_or_else(|| self.error_at(last_line, "there is no bundle", None))?;
-        Ok(Contents { apex, bundles })
+        Ok(ParsedKsr { apex, bundles })
     }
 
     /// An error that shows the line with this number.
@@ -170,7 +170,7 @@ impl KsrFile {
     }
 
     /// The bundles without their records, and the number of the line that ends the file.
-    fn read_comments(&self, kind: Kind) -> Result<(Vec<WrittenBundle>, usize)> {
+    fn read_comments(&self, kind: Kind) -> Result<(Vec<ParsedBundle>, usize)> {
         // No line is quoted from a file of another kind, which may be a private key.
         if !self.text.contains(kind.word()) {
             let hint = match kind {
@@ -179,7 +179,7 @@ impl KsrFile {
             };
             return Err(self.error(None, &format!("this is not a {}", kind.word()), Some(hint)));
         }
-        let mut bundles: Vec<WrittenBundle> = Vec::new();
+        let mut bundles: Vec<ParsedBundle> = Vec::new();
         let mut last_line = None;
         for (line, text) in (1..).zip(self.text.lines()) {
             let refuse = |message: &str| Err(self.error_at(line, message, None));
@@ -210,7 +210,7 @@ impl KsrFile {
             if bundles.len() == MAX_BUNDLES {
                 return refuse(&format!("there are over {MAX_BUNDLES} bundles"));
             }
-            bundles.push(WrittenBundle { line, start, time_format, records: Vec::new() });
+            bundles.push(ParsedBundle { line, start, time_format, records: Vec::new() });
         }
         let cut_off = || {
             let hint = format!("its last line is `;; {} {VERSION} generated at ...`", kind.word());
@@ -220,7 +220,7 @@ impl KsrFile {
     }
 }
 
-impl WrittenBundle {
+impl ParsedBundle {
     /// The line of the record with this data, or else that of the bundle.
     pub fn line_of(&self, rdata: &[u8]) -> usize {
         self.records
@@ -271,7 +271,7 @@ pub fn write<'r>(
 
 /// A digest of a request's times and records, by which an operator can tell on the signer's machine
 /// that it is the one that the server has made. Key tags are too short for that.
-pub fn fingerprint(request: &Contents) -> String {
+pub fn fingerprint(request: &ParsedKsr) -> String {
     let mut digest = digest::Context::new(&digest::SHA256);
     digest.update(request.apex.as_name().wire());
     for bundle in &request.bundles {

@@ -14,16 +14,15 @@ pub mod generate;
 mod guard;
 pub mod import;
 mod keyring;
+pub mod ksk_machine;
 mod ksk_store;
 pub mod ksr;
 mod listings;
 pub mod name_servers;
 pub mod offline;
-pub mod offline_ksks;
 mod own;
 pub mod parent;
 pub mod report;
-pub mod request_signer;
 pub mod signed_transfers;
 mod store;
 mod timing;
@@ -41,7 +40,7 @@ pub use guard::{DsAnswers, Guard, LocalParent};
 pub use keyring::Keyring;
 pub use listings::Listings;
 use store::KeyStore;
-use token::{Call, Token, TokenBackend};
+use token::{Token, TokenAccess, TokenBackend};
 use wetink_core::lifecycle::Now;
 use wetink_core::sign::Dnskey;
 use wetink_wire::{Name, Rtype, rdata};
@@ -61,6 +60,11 @@ pub struct KeyContext<'a> {
 }
 
 impl KeyContext<'_> {
+    /// The context for work that may sign a bundle of a zone in service.
+    pub fn with_soa_expire(self, soa_expire: Option<u32>) -> Self {
+        Self { soa_expire, ..self }
+    }
+
     /// Fails, with the remedies, if the zone may not make its first keys itself.
     pub fn check_may_generate(&self) -> Result<()> {
         if self.policy().ksk_store == KskStore::Offline {
@@ -99,7 +103,7 @@ impl KeyContext<'_> {
     fn token(&self, timeout: Duration) -> Result<Token<'_>> {
         let config = self.policy().token.as_deref();
         let config = config.context("a KSK is in a token, but the settings have no [pkcs11]")?;
-        Ok(Token { backend: self.tokens, call: Call { config, timeout } })
+        Ok(Token { backend: self.tokens, access: TokenAccess { config, timeout } })
     }
 
     fn policy(&self) -> &KeyPolicy {

@@ -12,7 +12,7 @@ use wetink_core::sign::{Dnskey, SigningKey};
 
 use super::bind::{self, KeyFiles};
 use super::bundle_signing::BundleSigning;
-use super::ksk_store::ksks_to_unshare;
+use super::ksk_store::{FoundKeys, ksks_to_unshare};
 use super::store::STATE;
 use super::usage::{Usage, UsedKey};
 use super::{Guard, KeyContext};
@@ -31,6 +31,10 @@ pub struct OwnKeys {
     pub signing: BundleSigning,
     /// The private half of an offline KSK, if it is still on this server.
     pub offline_ksk_file: Option<PathBuf>,
+    /// Why the files do not agree with the state, if a KSK may be in the wrong folder for that.
+    pub file_error: Option<Box<str>>,
+    /// Whether the stored state has an earlier bundle than `state`, since a write has failed.
+    pub is_unsaved: bool,
 }
 
 /// A state that has not been stored yet, and the new keys that it names.
@@ -50,13 +54,17 @@ impl OwnKeys {
             "{} has ZSKs, but lacks the {STATE} that says which KSK signs them; restore it",
             store.folder.display()
         );
-        Ok(Some(Self {
+        let mut own = Self {
             stamp: store.stamp(&state),
             offline_ksk_file: store.find_offline_ksk(&state),
             state,
             keys,
             ..Self::default()
-        }))
+        };
+        if let Err(error) = own.check_ksk_files(context, &own.state) {
+            own.signing.note_failure(&error, context.now.unix());
+        }
+        Ok(Some(own))
     }
 
     /// Gives a zone its first keys.
@@ -115,11 +123,12 @@ impl OwnKeys {
     /// every change of their roles is made here, so that none gets past the guard.
     pub fn commit(&mut self, context: &KeyContext<'_>, guard: &Guard, draft: Draft) -> Result<()> {
         let now = context.now.unix();
+        let is_command = draft.state != self.state;
         let mut next = self.with_draft(context, &draft)?;
         next.last_commit = now;
-        next.follow_bundles(context, guard);
+        next.advance_bundles(context, guard);
         let stepped = next.after_steps(context, guard)?;
-        let state = next.as_far_as_signed(context, stepped);
+        let state = next.sign_or_postpone_step(context, stepped);
 
         next.state = self.state.clone();
         if !draft.new.is_empty() {
@@ -129,32 +138,62 @@ impl OwnKeys {
         for mut files in draft.new {
             context.store().add(&mut files, &state, now)?;
         }
-        next.set_state(context, state)?;
-        if next.offline_ksk_file.is_some() {
+        if let Err(error) = next.set_state(context, state.clone()) {
+            if !is_command {
+                self.signing = next.signing;
+                self.take_bundle_unsaved(context, state);
+            }
+            return Err(error);
+        }
+        if next.file_error.is_some() {
+            next.update_key_files(context);
+        } else if next.offline_ksk_file.is_some() {
             next.offline_ksk_file = context.store().find_offline_ksk(&next.state);
         }
         *self = next;
         Ok(())
     }
 
+    /// Keeps the signatures in service from expiring while `next` cannot be stored. That loses
+    /// nothing in a crash: an offline KSK's bundles are stored already, and another KSK only renews
+    /// the present one.
+    fn take_bundle_unsaved(&mut self, context: &KeyContext<'_>, next: KeyState) {
+        let without_bundle = |state: &KeyState| {
+            let mut state = state.clone();
+            state.external.bundle = None;
+            state
+        };
+        let is_offline = self.state.has_offline_ksk() && next.has_offline_ksk();
+        let state = if is_offline || without_bundle(&next) == without_bundle(&self.state) {
+            next
+        } else {
+            self.sign_or_postpone_step(context, self.state.clone())
+        };
+        self.is_unsaved |= state != self.state;
+        self.state = state;
+    }
+
+    /// Why a KSK cannot sign, or is not where it belongs.
+    pub fn ksk_error(&self) -> Option<&str> {
+        self.signing.error().or(self.file_error.as_deref())
+    }
+
     /// Ends the waits that are over, and goes on through the bundles of an offline KSK. Nothing is
     /// stored.
-    pub fn follow_bundles(&mut self, context: &KeyContext<'_>, guard: &Guard) {
+    pub fn advance_bundles(&mut self, context: &KeyContext<'_>, guard: &Guard) {
         let now = context.now.unix();
-        let apex = context.zone.apex();
         self.state.end_waits(guard.last_check_time(context), now);
         if self.has_abandoned_request(context.policy()) {
             self.state.cancel_standby();
         }
-        let ds_allows = |signers: &[Dnskey]| guard.evidence().allows(apex, signers);
-        self.state.follow_bundles(apex, &ds_allows, now);
+        self.state.advance_bundles(context.zone.apex(), &guard.ds_allows(context.zone), now);
     }
 
     /// Whether the settings no longer call for the offline KSK that a request was made for.
     pub(super) fn has_abandoned_request(&self, policy: &KeyPolicy) -> bool {
         policy.ksk_store != KskStore::Offline
             && !self.state.external.zsks.is_empty()
-            && !self.state.follows_bundles()
+            && !self.state.has_offline_ksk()
     }
 
     /// The state after every step that is safe with KSKs which this server can sign with.
@@ -162,9 +201,8 @@ impl OwnKeys {
         let now = context.now.unix();
         let chain = self.chain_of_trust(context.zone, guard);
         let mut state = self.state.clone();
-        let ds_allows = |signers: &[Dnskey]| guard.evidence().allows(chain.apex, signers);
-        state.finish_handover(&self.dnskeys(&state.standby), &ds_allows, now);
-        if state.follows_bundles() {
+        state.finish_handover(&self.dnskeys(&state.standby), &guard.ds_allows(context.zone), now);
+        if state.has_offline_ksk() {
             return Ok(state);
         }
         let needed = chain.needed(&state);
@@ -184,8 +222,14 @@ impl OwnKeys {
     /// The same keys with the draft's state, and with its new keys in memory.
     fn with_draft(&self, context: &KeyContext<'_>, draft: &Draft) -> Result<Self> {
         let mut next = Self { state: draft.state.clone(), ..self.clone() };
+        let unshared = ksks_to_unshare(&draft.state, context.policy());
         for files in &draft.new {
-            next.keys.push(files.signing_key(context.zone.apex())?);
+            let key = files.signing_key(context.zone.apex())?;
+            // Such a key must not pass through the zone's folder, even if its first step waits.
+            if unshared.contains(&Key::of(key.dnskey())) {
+                next.state.external.set_location(key.dnskey(), Some(KskLocation::File));
+            }
+            next.keys.push(key);
         }
         Ok(next)
     }
@@ -193,12 +237,13 @@ impl OwnKeys {
     /// Replaces the state, on disk before in memory. Other than through [`commit`](Self::commit),
     /// it is only for changes that leave the roles as they are.
     pub fn set_state(&mut self, context: &KeyContext<'_>, state: KeyState) -> Result<()> {
-        if state == self.state {
+        if state == self.state && !self.is_unsaved {
             return Ok(());
         }
         context.store().save(&state)?;
         let named = state.keys_in_folder();
-        let files_change = state.roles() != self.state.roles()
+        let files_change = std::mem::take(&mut self.is_unsaved)
+            || state.roles() != self.state.roles()
             || named != self.state.keys_in_folder()
             || state.external.ksks != self.state.external.ksks;
         self.state = state;
@@ -211,11 +256,17 @@ impl OwnKeys {
         Ok(())
     }
 
-    /// The zone signs correctly without this, so a failure is only logged.
+    /// The zone signs correctly without this, so a failure stops nothing.
     fn update_key_files(&mut self, context: &KeyContext<'_>) {
         let store = context.store();
+        self.file_error = None;
         if let Err(error) = store.update_key_files(&self.state, context.now.unix()) {
-            tracing::warn!(zone = %store.apex, "the key files are out of step with their state: {error:#}");
+            let error = format!("the key files are out of step with their state: {error:#}");
+            if self.state.external.ksks.is_empty() {
+                tracing::warn!(zone = %store.apex, "{error}");
+            } else {
+                self.file_error = Some(error.into());
+            }
         }
         self.stamp = store.stamp(&self.state);
         self.offline_ksk_file = store.find_offline_ksk(&self.state);
@@ -223,7 +274,7 @@ impl OwnKeys {
 
     /// The kind of rollover that is meant if the operator names none.
     pub fn default_kind(&self) -> RolloverKind {
-        if self.replaced_by(RolloverKind::Zsk).is_empty() && !self.state.follows_bundles() {
+        if self.replaced_by(RolloverKind::Zsk).is_empty() && !self.state.has_offline_ksk() {
             RolloverKind::Ksk
         } else {
             RolloverKind::Zsk
@@ -300,7 +351,7 @@ impl OwnKeys {
             self.state.kind_for(*key) == kind || (kind == RolloverKind::Zsk && serves_as_zsk)
         };
         let stolen: Vec<Key> = keys.iter().copied().filter(is_stolen).collect();
-        let (mut draft, keys) = self.draft_new_keys(context, &types_of(&stolen))?;
+        let (mut draft, keys) = self.draft_keys(context, &types_of(&stolen), FoundKeys::Ignored)?;
         draft.state.start_emergency(&keys, context.now.unix());
         Ok(draft)
     }
@@ -389,7 +440,7 @@ impl OwnKeys {
         policy: &KeyPolicy,
     ) -> Option<(RolloverKind, UnixTime)> {
         // A ZSK that a request does not name would make its response useless.
-        if self.state.follows_bundles() || !self.state.external.zsks.is_empty() {
+        if self.state.has_offline_ksk() || !self.state.external.zsks.is_empty() {
             return None;
         }
         let end = self.end_of_life(key, policy)?;

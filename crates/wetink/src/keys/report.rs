@@ -109,7 +109,7 @@ impl KeySituation<'_> {
         let all = KeyRoles::of(&state.all_keys());
         let report = |(managed, used): (&ManagedKey, UsedKey<'_>)| {
             let key = managed.key;
-            let role = match state.follows_bundles() {
+            let role = match state.has_offline_ksk() {
                 true if key.sep => "KSK",
                 true => "ZSK",
                 false => role(key, if goal.published.contains(&key) { &goal } else { &all }),
@@ -186,6 +186,12 @@ impl KeySituation<'_> {
                 Change::AskParent => "ask the parent",
                 Change::Activate => "activate",
                 Change::Unpublish => "unpublish",
+                // A combined key that is being split stays as the KSK.
+                Change::Retire
+                    if key.sep && state.ds_goal().contains(&key) && !state.has_offline_ksk() =>
+                {
+                    "stop signing the data"
+                }
                 Change::Retire => "retire",
                 Change::Archive => "archive",
             };
@@ -258,8 +264,8 @@ impl fmt::Display for BundlesReport {
         write!(f, "signed by the {ksk_store} KSK until {expires}, ")?;
         match left {
             ..=0 => f.write_str("which has passed"),
-            ..172_800 => write!(f, "for {} more hours", (left - 1) / 3600),
-            _ => write!(f, "for {} more days", (left - 1) / 86_400),
+            1..=172_800 => write!(f, "for {} more hours", (left - 1) / 3600),
+            _ => write!(f, "for {} more days", (left - 1) / i64::from(clock::DAY)),
         }
     }
 }
@@ -272,7 +278,9 @@ impl fmt::Display for KeysReport {
             let next = next_event.as_deref().unwrap_or("nothing");
             writeln!(f, "  {tag:<5}  {role:4}  {algorithm:15}  {state:11}  {next}{when}")?;
         }
-        if self.keys.is_empty() {
+        if self.keys.is_empty() && self.action.as_deref() == Some(REQUEST) {
+            writeln!(f, "  (none is in service before the first response)")?;
+        } else if self.keys.is_empty() {
             writeln!(f, "  (none: the zone is unsigned)")?;
         }
         if let Some(bundles) = &self.bundles {

@@ -10,7 +10,7 @@ pub mod journal;
 mod lock;
 pub mod members;
 pub mod names;
-pub mod refused_pin;
+pub mod pin_attempt;
 pub mod serials;
 pub mod served_serial;
 mod stamp;

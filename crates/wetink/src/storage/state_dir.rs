@@ -23,7 +23,7 @@ impl StateDir {
     pub const RUN: &str = "run";
     const KEYS: &str = "keys";
     const KSK: &str = "ksk";
-    const REFUSED_PIN: &str = "refused-pin.toml";
+    const PIN_ATTEMPT: &str = "pin-attempt.toml";
     const DS: &str = "ds";
     const SERIALS: &str = "serials";
     const SERVED_SERIALS: &str = "served-serials";
@@ -51,7 +51,7 @@ impl StateDir {
             Self::JOURNAL,
         ];
         folders.contains(&name)
-            || [Self::MEMBERS, Self::REFUSED_PIN, "lost+found"].contains(&name)
+            || [Self::MEMBERS, Self::PIN_ATTEMPT, "lost+found"].contains(&name)
             || name.ends_with(".draft")
             || name.starts_with(Self::OLD_JOURNAL)
     }
@@ -80,8 +80,8 @@ impl StateDir {
         self.path.join(Self::KSK).join(names::file_name(apex))
     }
 
-    pub(super) fn refused_pin_path(&self) -> PathBuf {
-        self.path.join(Self::REFUSED_PIN)
+    pub(super) fn pin_attempt_path(&self) -> PathBuf {
+        self.path.join(Self::PIN_ATTEMPT)
     }
 
     /// What has been seen of the zone's DS.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use wetink_wire::Name;
 
-use super::{has_key, is_usable};
+use super::{ds_validates, has_algorithm, has_key, is_usable};
 use crate::UnixTime;
 use crate::keys::{DsStage, Key, KeyState, KskLocation, ManagedKey, Retirement, ZskStatus};
 use crate::sign::{Bundle, Dnskey};
@@ -36,8 +36,8 @@ pub enum HoldReason {
 impl KeyState {
     /// Serves the latest imported bundle that is safe, and signs with its ZSKs once that is.
     /// [`end_waits`](Self::end_waits) comes first.
-    pub fn follow_bundles(&mut self, apex: Name<'_>, ds_allows: DsAllows<'_>, now: UnixTime) {
-        if !self.follows_bundles() {
+    pub fn advance_bundles(&mut self, apex: Name<'_>, ds_allows: DsAllows<'_>, now: UnixTime) {
+        if !self.has_offline_ksk() {
             let Some(first) = self.bundle_for_handover(ds_allows, now) else { return };
             self.standby.clear();
             self.publish(&first, now);
@@ -62,7 +62,7 @@ impl KeyState {
 
     /// The bundle that is being held back, if one is.
     pub fn held_bundle(&self, ds_allows: DsAllows<'_>, now: UnixTime) -> Option<HeldBundle> {
-        let in_service = self.external.bundle.as_ref().filter(|_| self.follows_bundles())?;
+        let in_service = self.external.bundle.as_ref().filter(|_| self.has_offline_ksk())?;
         let due = self.due_bundle(now).filter(|due| is_usable(due, now))?;
         let reason = self.reason_to_hold(due, ds_allows)?;
         let is_safe = |bundle: &&Arc<Bundle>| {
@@ -71,6 +71,14 @@ impl KeyState {
         let safe = self.external.imported.iter().filter(is_safe).chain([in_service]);
         let until = safe.map(|bundle| bundle.usable_until()).max()?;
         Some(HeldBundle { start: due.start(), until, reason })
+    }
+
+    /// The KSKs that have lost their DS, and that only a new response can take out of the zone.
+    pub fn leftover_ksks(&self) -> Vec<Key> {
+        let Some(last) = self.external.imported.last().filter(|_| self.ds_is_settled()) else {
+            return Vec::new();
+        };
+        self.keys_that(|key| key.retirement.is_some() && has_key(last.signers(), key.key))
     }
 
     /// When the choice of a bundle may next change by time alone.
@@ -85,7 +93,7 @@ impl KeyState {
 
     /// The start of the next bundle that does more than renew the signatures.
     pub(in crate::keys) fn next_bundle_with_other_keys(&self, now: UnixTime) -> Option<UnixTime> {
-        let in_service = self.external.bundle.as_ref().filter(|_| self.follows_bundles())?;
+        let in_service = self.external.bundle.as_ref().filter(|_| self.has_offline_ksk())?;
         let differs = |bundle: &&Arc<Bundle>| {
             bundle.dnskeys() != in_service.dnskeys() || bundle.signers() != in_service.signers()
         };
@@ -158,15 +166,19 @@ impl KeyState {
         };
         let drops_requested = self.requested_ds.iter().any(is_dropped);
         let drops_former = self.former_ds().iter().any(is_dropped);
-        // A signer may swap its KSKs in one step, once the parent has the DS of both. Only the
-        // evidence can tell that.
+        // KSKs may be swapped in one step once the parent has the DS of both. That is known from the
+        // evidence, or from the operator's confirmation.
         let is_swap = self.roles().key_signers.iter().all(is_dropped);
-        if is_swap && self.has_seen_ds && self.ds_is_settled() {
+        let knows_new_ds = self.has_seen_ds || ds_validates(bundle, &self.requested_ds);
+        if is_swap && knows_new_ds && self.ds_is_settled() {
             return false;
         }
-        // Without a way to see the DS, the signer's times stand in for a confirmation.
+        // Without DS checks, the bundle's start counts as the confirmation, unless a whole algorithm
+        // goes (RFC 6781 §4.1.4).
         let is_confirmed = matches!(self.ds_stage(), Some(DsStage::Confirmed { .. }));
-        drops_requested || (drops_former && (is_confirmed || self.has_seen_ds))
+        let drops_algorithm =
+            self.former_ds().iter().any(|key| !has_algorithm(bundle, key.algorithm));
+        drops_requested || (drops_former && (is_confirmed || self.has_seen_ds || drops_algorithm))
     }
 
     /// Whether all cached data has a signature by a key of the bundle, for each of its algorithms.
@@ -228,20 +240,21 @@ impl KeyState {
     }
 
     /// Decides which KSKs the parent's DS is to point to: those in the CDS, or else the same as
-    /// before, since a CDS may go before the old KSK does. Those that sign to the end come first.
+    /// before, since a CDS may go before the old KSK does, or else all that sign. A KSK that the
+    /// last bundle drops is chosen only if there is no other.
     fn retire_ksks(&mut self, apex: Name<'_>, bundle: &Bundle) {
         let names = |dnskeys: &[Dnskey]| -> Vec<Key> { dnskeys.iter().map(Key::of).collect() };
         let signers = names(bundle.signers());
         let mut not_retired = self.keys_that(|key| key.retirement.is_none());
         not_retired.retain(|key| signers.contains(key));
         let choices = [names(&bundle.signers_in_cds(apex)), not_retired, signers];
-        let last = self.external.imported.last().map_or(&[][..], |last| last.signers());
-        let lasting = choices.clone().map(|mut keys| {
-            keys.retain(|&key| has_key(last, key));
+        let signers_at_end = self.external.imported.last().map_or(&[][..], |last| last.signers());
+        let lasting_choices = choices.clone().map(|mut keys| {
+            keys.retain(|&key| has_key(signers_at_end, key));
             keys
         });
-        let staying =
-            lasting.into_iter().chain(choices).find(|keys| !keys.is_empty()).unwrap_or_default();
+        let mut by_preference = lasting_choices.into_iter().chain(choices);
+        let staying = by_preference.find(|keys| !keys.is_empty()).unwrap_or_default();
         for ksk in self.keys.iter_mut().filter(|key| key.key.sep) {
             ksk.retirement =
                 if staying.contains(&ksk.key) { None } else { Some(Retirement::Replaced) };

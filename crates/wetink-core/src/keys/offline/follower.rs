@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use wetink_wire::Name;
 
-use super::{has_algorithm, has_key};
+use super::{has_algorithm, lacks_zsk};
 use crate::UnixTime;
 use crate::keys::{Key, KeyState};
 use crate::sign::Bundle;
@@ -23,7 +23,7 @@ impl KeyState {
     /// None if the zone is served without a bundle.
     pub fn follower_roles(&self, apex: Name<'_>, now: UnixTime) -> Option<FollowerRoles> {
         let mut data_signers = self.roles().data_signers;
-        if !self.follows_bundles() {
+        if !self.has_offline_ksk() {
             return Some(FollowerRoles { bundle: self.external.bundle.clone()?, data_signers });
         }
         let base = self.fallback_bundle(now)?;
@@ -31,11 +31,8 @@ impl KeyState {
         let bundle = self.with_safe_cds(apex, renewed.unwrap_or(base).clone());
 
         // Once a ZSK's time is over, its successor signs beside it. The ZSK can then go at any time.
-        let is_overdue = |zsk: &Key| {
-            let lacks = |bundle: &Bundle| {
-                has_algorithm(bundle, zsk.algorithm) && !has_key(bundle.dnskeys(), *zsk)
-            };
-            lacks(&bundle) || self.due_bundle(now).is_some_and(|due| lacks(due))
+        let is_overdue = |&zsk: &Key| {
+            lacks_zsk(&bundle, zsk) || self.due_bundle(now).is_some_and(|due| lacks_zsk(due, zsk))
         };
         let lacks_signer = |algorithm| data_signers.iter().all(|zsk| zsk.algorithm != algorithm);
         if data_signers.iter().any(is_overdue)

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::{DsAllows, ds_leads_to, has_key};
+use super::{DsAllows, ds_validates, has_key};
 use crate::UnixTime;
 use crate::keys::{Key, KeyState, ManagedKey, Retirement, RolloverError, RolloverKind};
 use crate::sign::{Bundle, Dnskey};
@@ -19,7 +19,7 @@ impl KeyState {
         Ok(())
     }
 
-    /// Fails if the keys are not at rest, as far as the way back to an online KSK needs that.
+    /// Fails if a rollover is under way that the way back to an online KSK must wait for.
     pub fn check_may_leave_bundles(&self) -> Result<(), RolloverError> {
         self.check_may_start(RolloverKind::Ksk)?;
         if self.bundles_change_ksks() {
@@ -47,7 +47,7 @@ impl KeyState {
     /// Swaps the offline KSKs for the `standby` keys, if that is safe now. An ordinary
     /// [`advance`](Self::advance) takes it from there.
     pub fn finish_handover(&mut self, standby: &[Dnskey], ds_allows: DsAllows<'_>, now: UnixTime) {
-        let is_due = self.follows_bundles() && !self.standby.is_empty() && self.ds_is_settled();
+        let is_due = self.has_offline_ksk() && !self.standby.is_empty() && self.ds_is_settled();
         let has_standby =
             |key: &ManagedKey| self.standby.iter().any(|ksk| ksk.algorithm == key.key.algorithm);
         if !is_due
@@ -81,7 +81,7 @@ impl KeyState {
     /// Gives up a move in either direction that has not taken place yet.
     pub fn cancel_standby(&mut self) {
         self.standby.clear();
-        if !self.follows_bundles() {
+        if !self.has_offline_ksk() {
             self.external.forget_offline_ksk();
         }
     }
@@ -107,7 +107,7 @@ impl KeyState {
             return None;
         }
         let is_safe = |bundle: &Bundle| {
-            ds_leads_to(bundle, &self.requested_ds)
+            ds_validates(bundle, &self.requested_ds)
                 && self.reason_to_hold(bundle, ds_allows).is_none()
         };
         self.latest_usable(now, is_safe).cloned()

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use wetink_wire::Name;
 
-use super::{ds_leads_to, has_algorithm, has_key, is_usable};
+use super::{ds_validates, has_algorithm, has_key, is_usable, lacks_zsk};
 use crate::UnixTime;
 use crate::keys::{
     DsEvidence, DsStage, Key, KeyState, KskLocation, ManagedKey, RolloverKind, Scope, TypeChange,
@@ -54,25 +54,31 @@ pub enum ImportError {
     ZskWithoutKsk,
     /// Another KSK has the same algorithm and tag.
     TagClash,
+    /// Nothing links the KSK to the one that signs for the present time.
+    UnrelatedKsk,
+    /// The response starts before the stored bundles, which start at this time.
+    Older(UnixTime),
+    /// It ends with the old KSK, and without the one with this tag, whose DS has been asked for.
+    UndoesRollover(u16),
     /// The bundle lacks the ZSK with this tag, which still signs when it starts.
     DropsZsk(u16),
     /// The key has been stolen, and the response does not get rid of it.
     Stolen,
     /// A parent that followed the CDS would make the zone bogus (RFC 7344 §4.1).
-    UselessCds,
+    CdsWithoutSigner,
     /// The DS that the parent has been seen with leads to no KSK that signs.
     DsMismatch,
     /// Nothing has been seen, and the key with this tag, which should have the DS, does not sign.
     DropsKsk(u16),
     /// A move between an online and an offline KSK would overlap with another change of the DS.
-    Busy,
+    DsChangeUnderWay,
     /// The KSK is still online, and the zone has other algorithms than the response.
     OtherAlgorithms,
 }
 
 impl KeyState {
     /// Takes `bundles`, which are verified and in order, in the place of all stored ones from their
-    /// start on. [`follow_bundles`](Self::follow_bundles) comes next. A refusal changes nothing.
+    /// start on. [`advance_bundles`](Self::advance_bundles) comes next. A refusal changes nothing.
     pub fn import(
         &mut self,
         bundles: &[Arc<Bundle>],
@@ -110,13 +116,73 @@ impl KeyState {
             return Err(Refusal { bundle: last, key, error: ImportError::Stolen });
         }
         let due = bundles.iter().rposition(|bundle| bundle.start() <= now).unwrap_or(first);
-        next.begin_with(&bundles[due], context).map_err(|error| {
+        next.check_transition(&bundles[due], context).map_err(|error| {
             let is_about_ksk = matches!(error, ImportError::DsMismatch);
             let key = bundles[due].signers().first().filter(|_| is_about_ksk).cloned();
             Refusal { bundle: due, key, error }
         })?;
+        if !context.force {
+            self.check_is_current(bundles, now)?;
+            self.check_ksks_are_related(bundles, first, due, context)?;
+        }
         next.forget_old_zsks();
         *self = next;
+        Ok(())
+    }
+
+    /// Checks that the response is not one that a later one has outdated. Stored bundles that all
+    /// lie ahead come from a wrong clock, and do not count.
+    fn check_is_current(&self, bundles: &[Arc<Bundle>], now: UnixTime) -> Result<(), Refusal> {
+        let last = bundles.len() - 1;
+        if let Some(stored) = self.external.imported.first()
+            && bundles[0].start() < stored.start()
+            && stored.start() <= now
+            && !bundles.contains(stored)
+        {
+            return Err(Refusal {
+                bundle: 0,
+                key: None,
+                error: ImportError::Older(stored.start()),
+            });
+        }
+        let signs_at_end = |key: &Key| has_key(bundles[last].signers(), *key);
+        if let Some(requested) = self.requested_ds.first()
+            && self.has_offline_ksk()
+            && !self.requested_ds.iter().any(signs_at_end)
+            && self.former_ds().iter().any(signs_at_end)
+        {
+            let error = ImportError::UndoesRollover(requested.tag);
+            return Err(Refusal { bundle: last, key: None, error });
+        }
+        Ok(())
+    }
+
+    /// Only the `due` bundle is compared with the DS, and anyone can sign a request. So from there
+    /// on, and back to the `first`, each bundle needs a signer that its neighbour publishes, unless
+    /// that signer is trusted anyway.
+    fn check_ksks_are_related(
+        &self,
+        bundles: &[Arc<Bundle>],
+        first: usize,
+        due: usize,
+        context: &ImportContext<'_>,
+    ) -> Result<(), Refusal> {
+        let has_ds = |signers: &[Dnskey]| {
+            let mut seen = context.evidence.sets(Scope::Current);
+            seen.any(|ds| validates(context.apex, &ds.records, signers))
+        };
+        let published = self.external.bundle.as_ref().map_or(&[][..], |bundle| bundle.dnskeys());
+        let later = (due + 1..bundles.len()).map(|index| (index, index - 1));
+        let earlier = (first..due).rev().map(|index| (index, index + 1));
+        for (index, neighbour) in later.chain(earlier) {
+            let signers = bundles[index].signers();
+            let trusted = [bundles[neighbour].dnskeys(), published, context.own_keys];
+            let is_trusted = |signer| trusted.iter().any(|keys| keys.contains(signer));
+            if !signers.iter().any(is_trusted) && !has_ds(signers) {
+                let key = signers.first().cloned();
+                return Err(Refusal { bundle: index, key, error: ImportError::UnrelatedKsk });
+            }
+        }
         Ok(())
     }
 
@@ -127,21 +193,20 @@ impl KeyState {
     ) -> Result<(), (Option<&'b Dnskey>, ImportError)> {
         let own_zsks = self.own_zsks(bundle);
         for key in bundle.dnskeys().iter().filter(|key| !context.extra_dnskeys.contains(key)) {
-            let name = Key::of(key);
+            let id = Key::of(key);
+            let is_requested = own_zsks.contains(&id) && context.own_keys.contains(key);
             let is_signer = bundle.signers().contains(key);
             let known_ksks = self.external.ksks.iter().map(|ksk| &ksk.dnskey);
             let mut others = bundle.dnskeys().iter().chain(known_ksks).chain(context.own_keys);
-            let error = if !key.is_sep()
-                && !(own_zsks.contains(&name) && context.own_keys.contains(key))
-            {
+            let error = if !key.is_sep() && !is_requested {
                 ImportError::ForeignZsk
             } else if !key.is_sep() && !has_algorithm(bundle, key.algorithm) {
                 ImportError::ZskWithoutKsk
             } else if is_signer && own_zsks.iter().all(|zsk| zsk.algorithm != key.algorithm) {
                 ImportError::KskWithoutZsk
-            } else if is_signer && self.stolen.contains(&name) && !context.force {
+            } else if is_signer && self.stolen.contains(&id) && !context.force {
                 ImportError::Stolen
-            } else if key.is_sep() && others.any(|other| other != key && Key::of(other) == name) {
+            } else if key.is_sep() && others.any(|other| other != key && Key::of(other) == id) {
                 ImportError::TagClash
             } else {
                 continue;
@@ -151,10 +216,8 @@ impl KeyState {
         if bundle.signers().is_empty() {
             return Err((None, ImportError::KskWithoutZsk));
         }
-        let is_useful =
-            bundle.asks_to_delete_ds() || !bundle.signers_in_cds(context.apex).is_empty();
-        if bundle.has_cds() && !is_useful {
-            return Err((None, ImportError::UselessCds));
+        if !bundle.cds_validates(context.apex) {
+            return Err((None, ImportError::CdsWithoutSigner));
         }
         Ok(())
     }
@@ -191,7 +254,11 @@ impl KeyState {
 
     /// Checks that the zone can go from its present keys to the imported bundles, of which `due` is
     /// the one for the present time.
-    fn begin_with(&mut self, due: &Bundle, context: &ImportContext<'_>) -> Result<(), ImportError> {
+    fn check_transition(
+        &mut self,
+        due: &Bundle,
+        context: &ImportContext<'_>,
+    ) -> Result<(), ImportError> {
         let now = context.now;
         let signers: Vec<Key> = due.signers().iter().map(Key::of).collect();
         let seen: Vec<_> = context.evidence.sets(Scope::Current).collect();
@@ -201,27 +268,24 @@ impl KeyState {
         if is_bogus && !context.force {
             return Err(ImportError::DsMismatch);
         }
-        if !self.served && (self.keys.is_empty() || self.follows_bundles()) {
-            self.start_afresh(context);
+        if !self.served && (self.keys.is_empty() || self.has_offline_ksk()) {
+            self.reset_unserved_zone(context);
             return Ok(());
         }
 
-        // A late response may have to be gone through, from an earlier bundle that is still usable.
+        // If the response is late, an earlier bundle that still has the ZSK is served first.
         for zsk in self.keys.iter().filter(|key| !key.key.sep && key.data_signature.is_served) {
-            let lacks_it = |bundle: &Bundle| {
-                has_algorithm(bundle, zsk.key.algorithm) && !has_key(bundle.dnskeys(), zsk.key)
-            };
             let mut usable = self.external.imported.iter().filter(|bundle| is_usable(bundle, now));
-            if lacks_it(due) && usable.all(|bundle| lacks_it(bundle)) {
+            if lacks_zsk(due, zsk.key) && usable.all(|bundle| lacks_zsk(bundle, zsk.key)) {
                 return Err(ImportError::DropsZsk(zsk.key.tag));
             }
         }
 
-        if !self.follows_bundles() {
+        if !self.has_offline_ksk() {
             return self.begin_handover(due);
         }
         if !self.standby.is_empty() && self.bundles_change_ksks() {
-            return Err(ImportError::Busy);
+            return Err(ImportError::DsChangeUnderWay);
         }
         let is_confirmed = matches!(self.ds_stage(), Some(DsStage::Confirmed { .. }));
         let mut with_ds =
@@ -235,9 +299,11 @@ impl KeyState {
             // The operator vouches for the DS, so no other KSK is waited for.
             self.requested_ds.retain(|key| signers.contains(key));
             self.ds_change = None;
-        } else if !shows_ds && !ds_leads_to(due, &with_ds) {
-            let dropped = with_ds.iter().find(|key| !signers.contains(key));
-            return Err(ImportError::DropsKsk(dropped.map_or(0, |key| key.tag)));
+        } else if let Some(dropped) = with_ds.first()
+            && !shows_ds
+            && !with_ds.iter().any(|key| signers.contains(key))
+        {
+            return Err(ImportError::DropsKsk(dropped.tag));
         }
         Ok(())
     }
@@ -254,17 +320,17 @@ impl KeyState {
             || !self.type_change.as_ref().is_none_or(only_adds_zsks)
             || (self.standby.is_empty() && !self.ds_is_settled());
         if is_rolling {
-            return Err(ImportError::Busy);
+            return Err(ImportError::DsChangeUnderWay);
         }
         let is_in_zone = |ksk: &Dnskey| self.of_algorithm(ksk.algorithm).next().is_some();
         let is_in_bundle = |key: &ManagedKey| has_algorithm(due, key.key.algorithm);
-        if !self.keys.is_empty()
-            && !(due.signers().iter().all(is_in_zone) && self.keys.iter().all(is_in_bundle))
-        {
+        let has_same_algorithms =
+            due.signers().iter().all(is_in_zone) && self.keys.iter().all(is_in_bundle);
+        if !self.keys.is_empty() && !has_same_algorithms {
             return Err(ImportError::OtherAlgorithms);
         }
         self.standby.clear();
-        if ds_leads_to(due, &self.ds_goal()) {
+        if ds_validates(due, &self.ds_goal()) {
             return Ok(());
         }
         for ksk in due.signers() {
@@ -277,12 +343,12 @@ impl KeyState {
     }
 
     /// No cache has anything of a zone that has never been served, so there is nothing to wait for.
-    fn start_afresh(&mut self, context: &ImportContext<'_>) {
+    fn reset_unserved_zone(&mut self, context: &ImportContext<'_>) {
         self.keys.clear();
         self.requested_ds.clear();
         self.ds_change = None;
         self.external.bundle = None;
-        self.follow_bundles(context.apex, &|_| true, context.now);
+        self.advance_bundles(context.apex, &|_| true, context.now);
         for key in &mut self.keys {
             for record in [&mut key.dnskey, &mut key.key_signature, &mut key.data_signature] {
                 record.wait = None;

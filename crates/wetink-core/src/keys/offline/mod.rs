@@ -36,9 +36,14 @@ fn has_algorithm(bundle: &Bundle, algorithm: u8) -> bool {
 }
 
 /// Whether a DS RRset for the keys in `ds` validates the bundle, in each algorithm that it has.
-fn ds_leads_to(bundle: &Bundle, ds: &[Key]) -> bool {
+fn ds_validates(bundle: &Bundle, ds: &[Key]) -> bool {
     let signs = |algorithm: u8| {
         ds.iter().any(|&key| key.algorithm == algorithm && has_key(bundle.signers(), key))
     };
     ds.iter().all(|key| signs(key.algorithm))
+}
+
+/// Whether the bundle has the ZSK's algorithm, but not that key.
+fn lacks_zsk(bundle: &Bundle, zsk: Key) -> bool {
+    has_algorithm(bundle, zsk.algorithm) && !has_key(bundle.dnskeys(), zsk)
 }

@@ -57,13 +57,13 @@ struct Publication {
 }
 
 impl KeyState {
-    /// The bundles of a request. The last marks its end, and has the keys of the one before.
+    /// The bundles of a request. The last marks its end, even if no key changes then.
     pub fn plan_request(&self, settings: &PlanSettings) -> Result<Vec<RequestedKeys>, PlanError> {
         let mut publications = Vec::new();
         for &algorithm in &settings.algorithms {
             publications.extend(self.plan_algorithm(algorithm, settings)?);
         }
-        // A request must see a stolen ZSK out, however short its period.
+        // A request must last until a stolen ZSK is removed, however short its period.
         let is_stolen = |zsk: Key| self.external.zsk_status(zsk) == Some(ZskStatus::Stolen);
         let stolen = publications.iter().filter(|one| is_stolen(one.zsk));
         let end = stolen.map(|one| one.period.end).fold(settings.period.end, UnixTime::max);

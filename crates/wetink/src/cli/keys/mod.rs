@@ -1,7 +1,7 @@
 //! `wetink keys`.
 
 mod change;
-mod offline_ksk;
+mod ksk_machine;
 mod request;
 
 use std::collections::HashMap;
@@ -45,7 +45,7 @@ pub enum Keys {
     },
     /// Make the keys that the settings call for, for each zone that has none. With only --origin,
     /// and --keys or a token, make an offline KSK there
-    Generate(offline_ksk::Generate),
+    Generate(ksk_machine::Generate),
     /// Take over keys from BIND, ldns, Knot or PowerDNS. A zone that has been served rolls over to
     /// them
     Import {
@@ -100,7 +100,7 @@ pub enum Keys {
         source: Source,
     },
     /// Sign a request with the offline KSK, and print the response. It needs no server or settings
-    SignRequest(offline_ksk::SignRequest),
+    SignRequest(ksk_machine::SignRequest),
     /// Verify and store the response to a request
     ImportResponse {
         /// What `sign-request`, `keymgr sign-ksr` or `dnssec-ksr sign` has printed

@@ -7,14 +7,13 @@ use anyhow::{Result, ensure};
 
 use super::change;
 use crate::cli::source::{OneZone, Source};
-use crate::clock;
+use crate::clock::{self, DAY};
 use crate::keys::ksr::{self, Kind, KsrFile};
 use crate::keys::offline::{self, RequestPeriod};
 use crate::keys::{self, KeyCommand, RolloverChoice};
 use crate::zones::Environment;
 use crate::zones::preview::Preview;
 
-const DAY: u32 = 86_400;
 /// What is planned for if the zone's records are not known yet.
 const ASSUMED_DATA_TTL: u32 = DAY;
 /// The bounds of the time that an emergency's request covers, unless the operator gives one. Any

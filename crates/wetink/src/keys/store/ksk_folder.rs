@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use wetink_core::UnixTime;
 use wetink_core::keys::{Key, KeyState};
 
-use super::{KeyStore, use_in};
+use super::{ARCHIVE, KeyStore, use_in};
 use crate::keys::bind::{self, KeyFiles};
 use crate::storage::atomic;
 
@@ -23,14 +23,26 @@ impl KeyStore<'_> {
         if !self.exists(&self.ksk_folder)? {
             return Ok(Vec::new());
         }
-        self.stems(&self.ksk_folder)?.iter().map(|stem| KeyFiles::read(self.fs, stem)).collect()
+        let mut ksks = Vec::new();
+        for stem in self.stems(&self.ksk_folder)? {
+            // A crash can leave a public half alone.
+            if self.exists(&stem.with_added_extension("private"))? {
+                ksks.push(KeyFiles::read(self.fs, &stem)?);
+            }
+        }
+        Ok(ksks)
     }
 
     /// The private half of an offline KSK, if this server still has one.
     pub fn find_offline_ksk(&self, state: &KeyState) -> Option<PathBuf> {
         let offline = state.all_keys().into_iter().filter(|&key| state.external.is_offline(key));
-        let path = |key| self.stem_in(&self.ksk_folder, &key).with_added_extension("private");
-        offline.map(path).find(|path| self.fs.metadata(path).is_ok())
+        let folders =
+            [self.ksk_folder.clone(), self.ksk_folder.join(ARCHIVE), self.folder.join(ARCHIVE)];
+        let stems =
+            offline.flat_map(|key| folders.iter().map(move |folder| self.stem_in(folder, &key)));
+        stems
+            .map(|stem| stem.with_added_extension("private"))
+            .find(|path| self.fs.metadata(path).is_ok())
     }
 
     /// Moves the files of the state's external KSKs here, and archives all others.

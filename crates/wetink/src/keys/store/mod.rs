@@ -139,11 +139,25 @@ impl<'a> KeyStore<'a> {
         }
         atomic::sync_dir(self.fs, &draft)?;
         if read_state(self.fs, &self.folder)?.is_some_and(|state| state.awaits_first_bundle()) {
-            // The ZSKs of a request that was given up have never been served.
-            let removed = self.fs.remove_dir_all(&self.folder);
-            removed.with_context(|| format!("cannot remove {}", self.folder.display()))?;
+            self.make_way_for(&draft)?;
         }
         atomic::rename(self.fs, &draft, &self.folder)
+    }
+
+    /// Removes a folder whose ZSKs have never got a response, once they are in the archive of the
+    /// `draft` that takes its place.
+    fn make_way_for(&self, draft: &Path) -> Result<()> {
+        for folder in [self.folder.join(ARCHIVE), self.folder.clone()] {
+            let stems = if self.exists(&folder)? { self.stems(&folder)? } else { Vec::new() };
+            for stem in stems {
+                let files = KeyFiles::read(self.fs, &stem)?;
+                self.write_key(&draft.join(ARCHIVE), &Key::of(&files.dnskey(self.apex)?), &files)?;
+            }
+        }
+        let archive = self.folder.join(ARCHIVE);
+        tracing::warn!(zone = %self.apex, "the ZSKs that awaited a response go to {}", archive.display());
+        let removed = self.fs.remove_dir_all(&self.folder);
+        removed.with_context(|| format!("cannot remove {}", self.folder.display()))
     }
 
     /// Makes the folder's own name durable, in case [`create`](Self::create) failed at that.
@@ -236,8 +250,15 @@ impl<'a> KeyStore<'a> {
     fn write_key(&self, folder: &Path, key: &Key, files: &KeyFiles) -> Result<()> {
         atomic::create_dir(self.fs, folder)?;
         let stem = self.stem_in(folder, key);
-        self.replace(&stem.with_added_extension("private"), &files.private)?;
-        self.replace(&stem.with_added_extension("key"), &files.public)
+        let mut halves = [("private", files.private.as_str()), ("key", files.public.as_str())];
+        // Other tools go by the public halves. Among the KSKs, a private half means a whole key.
+        if folder == self.ksk_folder {
+            halves.reverse();
+        }
+        for (extension, text) in halves {
+            self.replace(&stem.with_added_extension(extension), text)?;
+        }
+        Ok(())
     }
 
     fn stem(&self, key: &Key) -> PathBuf {

@@ -30,6 +30,8 @@ pub struct StateFile {
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 struct External {
     stolen_until: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_label: Option<String>,
     standby: Vec<v2::Key>,
     ksks: Vec<Ksk>,
     zsks: Vec<Zsk>,
@@ -88,9 +90,11 @@ struct Rrset {
 
 impl StateFile {
     pub fn new(state: &KeyState) -> Result<Self> {
-        let ExternalState { ksks, bundle, imported, zsks, stolen_until } = &state.external;
+        let ExternalState { ksks, bundle, imported, zsks, stolen_until, last_label } =
+            &state.external;
         let external = External {
             stolen_until: *stolen_until,
+            last_label: last_label.clone(),
             standby: convert(state.standby.clone()),
             ksks: ksks.iter().map(Ksk::new).collect(),
             zsks: convert(zsks.clone()),
@@ -103,13 +107,15 @@ impl StateFile {
 
     pub fn into_state(self) -> Result<KeyState> {
         ensure!(self.external.checksum()? == self.checksum, "it is damaged: its checksum is wrong");
-        let External { stolen_until, standby, ksks, zsks, bundle, imported } = self.external;
+        let External { stolen_until, last_label, standby, ksks, zsks, bundle, imported } =
+            self.external;
         let external = ExternalState {
             ksks: ksks.into_iter().map(Ksk::read).collect::<Result<_>>()?,
             bundle: bundle.map(Bundle::read).transpose()?,
             imported: imported.into_iter().map(Bundle::read).collect::<Result<_>>()?,
             zsks: convert(zsks),
             stolen_until,
+            last_label,
         };
         Ok(KeyState { standby: convert(standby), external, ..self.state.into() })
     }
@@ -207,7 +213,7 @@ mod tests {
     fn version_3_still_opens_and_its_bundles_verify() {
         let state = parse_state(SAMPLE).unwrap();
         let apex: NameBuf = "example.test".parse().unwrap();
-        assert!(state.follows_bundles());
+        assert!(state.has_offline_ksk());
         assert_eq!((state.external.imported.len(), state.external.zsks.len()), (5, 2));
         for bundle in state.external.imported.iter().chain(&state.external.bundle) {
             assert!(bundle.has_cds() && bundle.verify(apex.as_name()).is_ok());

@@ -1,6 +1,8 @@
 //! The labels of a zone's KSKs in a token: a first one, and then the same with `-2`, `-3`...
 
-use anyhow::{Result, bail};
+use std::ops::Range;
+
+use anyhow::{Result, bail, ensure};
 use wetink_core::sign::{Algorithm, Dnskey};
 use wetink_wire::Name;
 
@@ -15,10 +17,22 @@ pub struct Labels {
     from: u32,
 }
 
-pub enum Search {
+pub enum LabelLookup {
     Found(TokenKsk),
     /// There is no such key, and this is the label to make it under.
     FreeLabel(String),
+}
+
+pub struct LabelledKey {
+    pub label: String,
+    pub key: PublicKey,
+}
+
+impl LabelledKey {
+    /// The key as a KSK of `algorithm`, unless it is of another kind.
+    pub fn into_ksk(self, algorithm: Algorithm) -> Option<TokenKsk> {
+        Some(TokenKsk { dnskey: self.key.as_ksk(algorithm)?, label: self.label })
+    }
 }
 
 impl Labels {
@@ -44,24 +58,44 @@ impl Labels {
         self.from = self.from.max(number.map_or(0, |number: u32| number.saturating_add(1)));
     }
 
-    /// The keys that have these labels, in order, up to the first label that none has. Also
-    /// returns that label.
-    pub fn list(&self, token: &Token<'_>) -> Result<(Vec<(String, PublicKey)>, String)> {
+    /// The keys that have these labels, oldest first, though older ones may have been deleted. Also
+    /// returns the label for a successor.
+    pub fn list_all(&self, token: &Token<'_>) -> Result<(Vec<LabelledKey>, String)> {
         let mut keys = Vec::new();
-        for number in self.from..self.from.saturating_add(MAX_LABELS) {
-            let label = match number {
-                1 => self.first.clone(),
-                _ => format!("{}-{number}", self.first),
-            };
+        let mut next = self.from;
+        for number in self.numbers() {
+            let label = self.label(number);
+            if let Some(key) = token.find(&label)? {
+                keys.push(LabelledKey { label, key });
+                next = number + 1;
+            }
+        }
+        ensure!(self.numbers().contains(&next), self.too_many());
+        Ok((keys, self.label(next)))
+    }
+
+    /// The same, up to the first label that no key has. A server cannot afford to look further.
+    fn list(&self, token: &Token<'_>) -> Result<(Vec<LabelledKey>, String)> {
+        let mut keys = Vec::new();
+        for label in self.numbers().map(|number| self.label(number)) {
             match token.find(&label)? {
-                Some(key) => keys.push((label, key)),
+                Some(key) => keys.push(LabelledKey { label, key }),
                 None => return Ok((keys, label)),
             }
         }
-        bail!(
-            "the token has over {MAX_LABELS} keys labelled `{}`; choose another label",
-            self.first
-        )
+        bail!(self.too_many())
+    }
+
+    fn numbers(&self) -> Range<u32> {
+        self.from..self.from.saturating_add(MAX_LABELS)
+    }
+
+    fn label(&self, number: u32) -> String {
+        if number == 1 { self.first.clone() } else { format!("{}-{number}", self.first) }
+    }
+
+    fn too_many(&self) -> String {
+        format!("the token has {MAX_LABELS} keys labelled `{}`; choose another label", self.first)
     }
 
     /// The one KSK of `algorithm` that has such a label and `is_free`. This also finds a key that
@@ -71,12 +105,10 @@ impl Labels {
         token: &Token<'_>,
         algorithm: Algorithm,
         is_free: impl Fn(&Dnskey) -> bool,
-    ) -> Result<Search> {
+    ) -> Result<LabelLookup> {
         let (keys, free_label) = self.list(token)?;
-        let as_ksk = |(label, key): (String, PublicKey)| {
-            Some(TokenKsk { label, dnskey: key.as_ksk(algorithm).filter(&is_free)? })
-        };
-        let mut found: Vec<TokenKsk> = keys.into_iter().filter_map(as_ksk).collect();
+        let ksks = keys.into_iter().filter_map(|key| key.into_ksk(algorithm));
+        let mut found: Vec<TokenKsk> = ksks.filter(|ksk| is_free(&ksk.dnskey)).collect();
         if found.len() > 1 {
             let name = |ksk: &TokenKsk| format!("`{}` (tag {})", ksk.label, ksk.dnskey.tag());
             let names: Vec<String> = found.iter().map(name).collect();
@@ -86,6 +118,6 @@ impl Labels {
                 names.join(", ")
             );
         }
-        Ok(found.pop().map_or(Search::FreeLabel(free_label), Search::Found))
+        Ok(found.pop().map_or(LabelLookup::FreeLabel(free_label), LabelLookup::Found))
     }
 }

@@ -11,7 +11,7 @@ mod worker;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-pub use labels::{Labels, Search};
+pub use labels::{LabelLookup, LabelledKey, Labels};
 pub use pkcs11::check_module;
 use wetink_core::sign::{Algorithm, Dnskey};
 pub use worker::Pkcs11Worker;
@@ -26,11 +26,11 @@ pub const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(60);
 /// The operations of a token, so that a simulation can supply its own.
 pub trait TokenBackend: Send + Sync {
     /// The key pair with this label, if there is one.
-    fn find(&self, call: Call<'_>, label: &str) -> Result<Option<PublicKey>>;
+    fn find(&self, access: TokenAccess<'_>, label: &str) -> Result<Option<PublicKey>>;
     /// Makes a key pair. An RSA modulus has at least `min_len` octets.
     fn generate(
         &self,
-        call: Call<'_>,
+        access: TokenAccess<'_>,
         label: &str,
         algorithm: Algorithm,
         min_len: usize,
@@ -38,7 +38,7 @@ pub trait TokenBackend: Send + Sync {
     /// Returns the signature in the format of an RRSIG record.
     fn sign(
         &self,
-        call: Call<'_>,
+        access: TokenAccess<'_>,
         label: &str,
         algorithm: Algorithm,
         message: &[u8],
@@ -47,7 +47,7 @@ pub trait TokenBackend: Send + Sync {
 
 /// Which token an operation is for, and how long the caller waits.
 #[derive(Clone, Copy)]
-pub struct Call<'a> {
+pub struct TokenAccess<'a> {
     pub config: &'a TokenConfig,
     pub timeout: Duration,
 }
@@ -71,7 +71,7 @@ pub struct TokenKsk {
 #[derive(Clone, Copy)]
 pub struct Token<'a> {
     pub backend: &'a dyn TokenBackend,
-    pub call: Call<'a>,
+    pub access: TokenAccess<'a>,
 }
 
 impl PublicKey {
@@ -87,7 +87,7 @@ impl PublicKey {
 
 impl Token<'_> {
     pub fn find(&self, label: &str) -> Result<Option<PublicKey>> {
-        self.backend.find(self.call, label).with_context(|| self.cannot("look for", label))
+        self.backend.find(self.access, label).with_context(|| self.error_context("look for", label))
     }
 
     pub fn generate(
@@ -96,9 +96,9 @@ impl Token<'_> {
         algorithm: Algorithm,
         min_len: usize,
     ) -> Result<TokenKsk> {
-        let made = self.backend.generate(self.call, &label, algorithm, min_len);
+        let made = self.backend.generate(self.access, &label, algorithm, min_len);
         let dnskey = made.and_then(|key| key.as_ksk(algorithm).context("it has made another kind"));
-        Ok(TokenKsk { dnskey: dnskey.with_context(|| self.cannot("make", &label))?, label })
+        Ok(TokenKsk { dnskey: dnskey.with_context(|| self.error_context("make", &label))?, label })
     }
 
     /// Each signature is verified, since a label can be given to another key.
@@ -106,7 +106,7 @@ impl Token<'_> {
         let sign = || {
             let algorithm =
                 Algorithm::from_number(dnskey.algorithm).context("unknown algorithm")?;
-            let signature = self.backend.sign(self.call, label, algorithm, message)?;
+            let signature = self.backend.sign(self.access, label, algorithm, message)?;
             ensure!(
                 dnskey.verifies(message, &signature),
                 "its signature does not verify with the KSK {}; see that the label is that key's, \
@@ -115,10 +115,10 @@ impl Token<'_> {
             );
             Ok(signature)
         };
-        sign().with_context(|| self.cannot("sign with", label))
+        sign().with_context(|| self.error_context("sign with", label))
     }
 
-    fn cannot(&self, what: &str, label: &str) -> String {
-        format!("cannot {what} the key `{label}` in the token `{}`", self.call.config.name)
+    fn error_context(&self, what: &str, label: &str) -> String {
+        format!("cannot {what} the key `{label}` in the token `{}`", self.access.config.label)
     }
 }

@@ -11,11 +11,12 @@ use cryptoki::mechanism::eddsa::{EddsaParams, EddsaSignatureScheme};
 use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle};
 use cryptoki::session::{Session, UserType};
 use cryptoki::slot::Slot;
+use cryptoki::types::AuthPin;
 use ring::digest;
 use wetink_core::sign::{Algorithm, rsa_public_key};
 
 use super::PublicKey;
-use super::pin::PinReader;
+use super::pin::{Login, PinReader};
 use crate::config::TokenConfig;
 use crate::keys::generate;
 
@@ -98,7 +99,7 @@ impl Connector {
             Ok(()) | Err(Error::Pkcs11(RvError::CryptokiAlreadyInitialized, _)) => {}
             Err(error) => {
                 let path = config.module.display();
-                return Err(plain(error).context(format!(
+                return Err(describe_error(error).context(format!(
                     "the module {path} does not start; see that this user can use its settings and tokens"
                 )));
             }
@@ -118,7 +119,7 @@ impl Connector {
         }
         check_module(path)?;
         // The loader would search its own folders for a name without a slash.
-        let module = Pkcs11::new(std::path::absolute(path)?).map_err(plain);
+        let module = Pkcs11::new(std::path::absolute(path)?).map_err(describe_error);
         let module =
             module.with_context(|| format!("cannot load the PKCS#11 module {}", path.display()))?;
         self.modules.insert(path.to_owned(), module.clone());
@@ -126,44 +127,49 @@ impl Connector {
     }
 
     fn log_in(&mut self, module: &Pkcs11, config: &TokenConfig) -> Result<Session> {
-        let (pin, version) = self.pins.read(&config.pin_file)?;
-        let slot = find_slot(module, &config.name)?;
+        let slot = find_slot(module, &config.label)?;
         // A token that is write-protected can still sign.
         let session = module.open_rw_session(slot).or_else(|_| module.open_ro_session(slot));
-        let session = session.map_err(plain)?;
-        let error = match session.login(UserType::User, Some(&pin)) {
-            Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => {
-                self.pins.note_accepted();
-                return Ok(session);
-            }
-            Err(error) => error,
-        };
-        let is_about_pin = matches!(
-            error,
-            Error::Pkcs11(
-                RvError::PinIncorrect
-                    | RvError::PinInvalid
-                    | RvError::PinLenRange
-                    | RvError::PinExpired
-                    | RvError::PinLocked,
-                _
-            )
-        );
-        // Some tokens give a general error for a wrong PIN, and count it all the same.
-        let was_counted =
-            || module.get_token_info(slot).is_ok_and(|info| info.user_pin_count_low());
-        if is_about_pin || was_counted() {
-            tracing::warn!("{}", plain(error));
-            return Err(self.pins.note_refused(&config.pin_file, version));
-        }
-        Err(plain(error))
+        let session = session.map_err(describe_error)?;
+        self.pins.try_pin(&config.pin_file, |pin| log_in(module, slot, &session, pin))?;
+        Ok(session)
     }
+}
+
+fn log_in(module: &Pkcs11, slot: Slot, session: &Session, pin: &AuthPin) -> Login {
+    let warnings = || {
+        let info = module.get_token_info(slot).ok()?;
+        Some([info.user_pin_count_low(), info.user_pin_final_try(), info.user_pin_locked()])
+    };
+    let before = warnings();
+    let error = match session.login(UserType::User, Some(pin)) {
+        Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => return Login::Accepted,
+        Err(error) => error,
+    };
+    let is_about_pin = matches!(
+        error,
+        Error::Pkcs11(
+            RvError::PinIncorrect
+                | RvError::PinInvalid
+                | RvError::PinLenRange
+                | RvError::PinExpired
+                | RvError::PinLocked,
+            _
+        )
+    );
+    // Some tokens give a general error for a wrong PIN, and count it all the same.
+    let was_counted = || before.zip(warnings()).is_some_and(|(before, after)| before != after);
+    if is_about_pin || was_counted() {
+        tracing::warn!("{}", describe_error(error));
+        return Login::Refused;
+    }
+    Login::Failed(describe_error(error))
 }
 
 fn find_slot(module: &Pkcs11, name: &str) -> Result<Slot> {
     let mut matching = Vec::new();
     let mut others = Vec::new();
-    for slot in module.get_slots_with_token().map_err(plain)? {
+    for slot in module.get_slots_with_token().map_err(describe_error)? {
         // Another token's trouble is no reason to fail.
         let Ok(info) = module.get_token_info(slot) else { continue };
         if info.label() == name {
@@ -183,17 +189,26 @@ fn find_slot(module: &Pkcs11, name: &str) -> Result<Slot> {
 impl TokenSession {
     pub fn find(&self, label: &str) -> Result<Option<PublicKey>> {
         let Some(private) = self.private_key(label)? else { return Ok(None) };
-        // The halves of a pair have the same ID, and some tools label only one of them.
+        // The halves of a pair have the same ID, but so may other pairs, and some tools label only
+        // one of the halves.
         let id = self.attribute(private, AttributeType::Id)?;
-        let mut public = None;
-        if !id.is_empty() {
-            public = self.objects(ObjectClass::PUBLIC_KEY, Attribute::Id(id))?.pop();
+        let with_label = self.objects(ObjectClass::PUBLIC_KEY, Attribute::Label(label.into()))?;
+        let with_id = match id[..] {
+            [] => Vec::new(),
+            _ => self.objects(ObjectClass::PUBLIC_KEY, Attribute::Id(id))?,
+        };
+        let with_both = with_id.iter().copied().filter(|key| with_label.contains(key)).collect();
+        match [with_both, with_id, with_label]
+            .iter()
+            .find(|keys| !keys.is_empty())
+            .map(Vec::as_slice)
+        {
+            Some(&[public]) => self.public_key(public).map(Some),
+            Some(_) => {
+                bail!("several public keys could be its other half; give each pair its own ID")
+            }
+            None => bail!("the token has its private half, but no public one"),
         }
-        if public.is_none() {
-            public = self.objects(ObjectClass::PUBLIC_KEY, Attribute::Label(label.into()))?.pop();
-        }
-        self.public_key(public.context("the token has its private half, but no public one")?)
-            .map(Some)
     }
 
     pub fn generate(&self, label: &str, algorithm: Algorithm, min_len: usize) -> Result<PublicKey> {
@@ -204,7 +219,7 @@ impl TokenSession {
             Algorithm::Ed25519 => (Mechanism::EccEdwardsKeyPairGen, curve(ED25519)),
             Algorithm::RsaSha256 | Algorithm::RsaSha512 => {
                 let bits = 8 * generate::rsa_size(min_len).len();
-                let size = Attribute::ModulusBits(bits.try_into().map_err(plain)?);
+                let size = Attribute::ModulusBits(bits.try_into().map_err(describe_error)?);
                 (
                     Mechanism::RsaPkcsKeyPairGen,
                     vec![size, Attribute::PublicExponent(RSA_EXPONENT.into())],
@@ -226,8 +241,10 @@ impl TokenSession {
             Attribute::Decrypt(false),
             Attribute::Unwrap(false),
         ]);
-        let (public, _) =
-            self.session.generate_key_pair(&mechanism, &public, &private).map_err(plain)?;
+        let (public, _) = self
+            .session
+            .generate_key_pair(&mechanism, &public, &private)
+            .map_err(describe_error)?;
         self.public_key(public)
     }
 
@@ -244,7 +261,7 @@ impl TokenSession {
             Algorithm::RsaSha256 => (Mechanism::Sha256RsaPkcs, message.to_vec()),
             Algorithm::RsaSha512 => (Mechanism::Sha512RsaPkcs, message.to_vec()),
         };
-        self.session.sign(&mechanism, key, &input).map_err(plain)
+        self.session.sign(&mechanism, key, &input).map_err(describe_error)
     }
 
     fn private_key(&self, label: &str) -> Result<Option<ObjectHandle>> {
@@ -255,7 +272,7 @@ impl TokenSession {
 
     fn public_key(&self, key: ObjectHandle) -> Result<PublicKey> {
         let key_type =
-            self.session.get_attributes(key, &[AttributeType::KeyType]).map_err(plain)?;
+            self.session.get_attributes(key, &[AttributeType::KeyType]).map_err(describe_error)?;
         if key_type == [Attribute::KeyType(KeyType::RSA)] {
             let modulus = self.attribute(key, AttributeType::Modulus)?;
             let exponent = self.attribute(key, AttributeType::PublicExponent)?;
@@ -276,12 +293,12 @@ impl TokenSession {
     }
 
     fn objects(&self, class: ObjectClass, attribute: Attribute) -> Result<Vec<ObjectHandle>> {
-        self.session.find_objects(&[Attribute::Class(class), attribute]).map_err(plain)
+        self.session.find_objects(&[Attribute::Class(class), attribute]).map_err(describe_error)
     }
 
     /// It is empty if the object has no such attribute.
     fn attribute(&self, object: ObjectHandle, wanted: AttributeType) -> Result<Vec<u8>> {
-        Ok(match self.session.get_attributes(object, &[wanted]).map_err(plain)?.pop() {
+        Ok(match self.session.get_attributes(object, &[wanted]).map_err(describe_error)?.pop() {
             Some(
                 Attribute::Id(octets)
                 | Attribute::Modulus(octets)
@@ -296,7 +313,7 @@ impl TokenSession {
 
 /// The library's text for a code of the module runs to a paragraph, and its other errors repeat
 /// their causes.
-fn plain(error: Error) -> anyhow::Error {
+fn describe_error(error: Error) -> anyhow::Error {
     match error {
         Error::Pkcs11(code, function) => anyhow!("the module's C_{function:?} gives {code:?}"),
         Error::LibraryLoading(cause) => anyhow!("{cause}"),

@@ -12,7 +12,7 @@ use wetink_core::sign::Algorithm;
 
 use super::pin::PinReader;
 use super::pkcs11::{Connector, TokenSession};
-use super::{Call, PublicKey, TokenBackend};
+use super::{PublicKey, TokenAccess, TokenBackend};
 use crate::mutex::lock;
 use crate::storage::{RealFileSystem, StateDir};
 
@@ -39,24 +39,24 @@ impl Pkcs11Worker {
 
     fn run<T: Send + 'static>(
         &self,
-        call: Call<'_>,
+        access: TokenAccess<'_>,
         operation: impl FnOnce(&TokenSession) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let silent =
-            || anyhow!("the token has not answered for {} seconds", call.timeout.as_secs());
+        let timeout_error =
+            || anyhow!("the token has not answered for {} seconds", access.timeout.as_secs());
         // While the token hangs, only the first callers wait for it.
-        if lock(&self.busy_since).is_some_and(|since| since.elapsed() >= call.timeout) {
-            return Err(silent());
+        if lock(&self.busy_since).is_some_and(|since| since.elapsed() >= access.timeout) {
+            return Err(timeout_error());
         }
         let (reply, result) = mpsc::sync_channel(1);
-        let deadline = Instant::now() + call.timeout;
-        let config = call.config.clone();
+        let deadline = Instant::now() + access.timeout;
+        let config = access.config.clone();
         self.submit(Box::new(move |connector| {
             if Instant::now() < deadline {
                 let _ = reply.send(connector.with_session(&config, operation));
             }
         }))?;
-        result.recv_timeout(call.timeout).map_err(|_| silent())?
+        result.recv_timeout(access.timeout).map_err(|_| timeout_error())?
     }
 
     fn submit(&self, operation: Operation) -> Result<()> {
@@ -104,31 +104,31 @@ fn serve(
 }
 
 impl TokenBackend for Pkcs11Worker {
-    fn find(&self, call: Call<'_>, label: &str) -> Result<Option<PublicKey>> {
+    fn find(&self, access: TokenAccess<'_>, label: &str) -> Result<Option<PublicKey>> {
         let label = label.to_owned();
-        self.run(call, move |session| session.find(&label))
+        self.run(access, move |session| session.find(&label))
     }
 
     fn generate(
         &self,
-        call: Call<'_>,
+        access: TokenAccess<'_>,
         label: &str,
         algorithm: Algorithm,
         min_len: usize,
     ) -> Result<PublicKey> {
         let label = label.to_owned();
-        self.run(call, move |session| session.generate(&label, algorithm, min_len))
+        self.run(access, move |session| session.generate(&label, algorithm, min_len))
     }
 
     fn sign(
         &self,
-        call: Call<'_>,
+        access: TokenAccess<'_>,
         label: &str,
         algorithm: Algorithm,
         message: &[u8],
     ) -> Result<Vec<u8>> {
         let label = label.to_owned();
         let message = message.to_vec();
-        self.run(call, move |session| session.sign(&label, algorithm, &message))
+        self.run(access, move |session| session.sign(&label, algorithm, &message))
     }
 }

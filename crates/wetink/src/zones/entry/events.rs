@@ -10,7 +10,7 @@ use wetink_core::transfer::TransferClient;
 use wetink_core::zone::Soa;
 
 use super::{LoadOptions, Queued, ZoneEntry};
-use crate::keys::{KeyContext, TokenResults};
+use crate::keys::TokenResults;
 use crate::remote::Answer;
 use crate::zones::context::Context;
 use crate::zones::message::{Effect, Job, JobClass, JobResult};
@@ -157,7 +157,7 @@ impl ZoneEntry {
         let soa_expire = self.data.expire_at_secondaries();
         let generation = self.generation;
         context.effects.push(Effect::Run(Job::new(JobClass::Token, move |env| {
-            let context = KeyContext { soa_expire, ..env.keys(&config) };
+            let context = env.keys(&config).with_soa_expire(soa_expire);
             let results = catch_unwind(AssertUnwindSafe(|| keys?.sign_with_token(&context)));
             let results = results
                 .ok()

@@ -15,7 +15,7 @@ use wetink_wire::Rtype;
 use super::{TaskContext, TaskOutput};
 use crate::keys::parent::DsStatus;
 use crate::keys::report::{KeyReport, KeySituation};
-use crate::keys::{DsAnswers, KeyCommand, KeyContext, Keyring, TokenResults};
+use crate::keys::{DsAnswers, KeyCommand, Keyring, TokenResults};
 use crate::zones::Environment;
 use crate::zones::data::ZoneData;
 
@@ -105,8 +105,7 @@ pub fn execute(
         if let Some(answers) = ds.filter(|_| data.guard.has_source(&data.config)) {
             record_ds(data, env, answers, env.now().monotonic, None)?;
         }
-        let context =
-            KeyContext { soa_expire: data.expire_at_secondaries(), ..env.keys(&data.config) };
+        let context = env.keys(&data.config).with_soa_expire(data.expire_at_secondaries());
         let executed = command.execute(data.keys.as_deref(), &context, &mut data.guard);
         // A refused command is the operator's error, not the zone's.
         result = Some(executed.map(|keys| data.keys = keys.map(Arc::new)));
@@ -145,7 +144,7 @@ pub fn status(data: &ZoneData, env: &Environment, error: Option<&anyhow::Error>)
     let config = &data.config;
     let keys = data.keys.as_deref();
     let ds_deadline = keys.and_then(Keyring::state).and_then(KeyState::ds_deadline);
-    let context = KeyContext { soa_expire: data.expire_at_secondaries(), ..env.keys(config) };
+    let context = env.keys(config).with_soa_expire(data.expire_at_secondaries());
     let deadlines = [
         keys.and_then(|keys| keys.next_event(&context)),
         // Otherwise it is a check of the DS that ends this wait.
@@ -265,7 +264,7 @@ fn record_ds(
 }
 
 fn advance(data: &mut ZoneData, env: &Environment) -> Result<()> {
-    let context = KeyContext { soa_expire: data.expire_at_secondaries(), ..env.keys(&data.config) };
+    let context = env.keys(&data.config).with_soa_expire(data.expire_at_secondaries());
     data.guard.expire(&context);
     match &mut data.keys {
         Some(keys) => Arc::make_mut(keys).advance(&context, &data.guard),
@@ -283,6 +282,8 @@ fn log_ds(data: &ZoneData) {
         Some(problem) if finding.status == DsStatus::Mismatch => {
             tracing::error!(%zone, "{problem}")
         }
+        // The DS of a new offline KSK comes before its first response.
+        Some(_) if keys.is_going_offline(&data.config) => {}
         Some(problem) => tracing::warn!(%zone, "{problem}"),
         None => {}
     }

@@ -12,10 +12,9 @@ use super::change;
 use crate::cli::source::Source;
 use crate::clock;
 use crate::config::{TokenConfig, values};
+use crate::keys::ksk_machine::{self, CdsChoice, KskQuery, OfflineKsk, RequestSigner};
 use crate::keys::ksr::{Kind, KsrFile, TimeFormat};
-use crate::keys::offline_ksks::{self, OfflineKsk, Wanted};
-use crate::keys::request_signer::{self, CdsChoice, RequestSigner};
-use crate::keys::token::{self, Call, Pkcs11Worker, Token};
+use crate::keys::token::{self, Pkcs11Worker, Token, TokenAccess};
 
 #[derive(Args)]
 pub struct Generate {
@@ -99,7 +98,7 @@ impl Generate {
         for &number in numbers.unwrap_or(&default) {
             let algorithm = Algorithm::from_number(number).context("unknown algorithm")?;
             let (ksk, is_new) = match (folder, &config) {
-                (Some(folder), _) => offline_ksks::generate_in_folder(
+                (Some(folder), _) => ksk_machine::generate_in_folder(
                     folder,
                     apex,
                     algorithm,
@@ -110,7 +109,7 @@ impl Generate {
                     let token =
                         token_of(&backend, config.as_ref().context("give --keys or a token")?);
                     let label = self.token.label.first().map(String::as_str);
-                    offline_ksks::generate_in_token(token, label, apex, algorithm, self.successor)?
+                    ksk_machine::generate_in_token(token, label, apex, algorithm, self.successor)?
                 }
             };
             let OfflineKsk { dnskey, place, .. } = ksk;
@@ -126,17 +125,17 @@ impl SignRequest {
     pub fn run(self) -> Result<()> {
         let file = KsrFile::read(&self.file)?;
         let request = file.parse(Kind::Request, self.origin.as_ref().map(NameBuf::as_name))?;
-        let algorithms = request_signer::algorithms(&request);
-        let wanted = Wanted { apex: request.apex.as_name(), algorithms: &algorithms };
+        let algorithms = ksk_machine::algorithms(&request);
+        let wanted = KskQuery { apex: request.apex.as_name(), algorithms: &algorithms };
 
         let backend = Pkcs11Worker::new(None);
         let config = self.token.config();
         let mut found = Vec::new();
         for path in &self.keys {
-            found.extend(offline_ksks::read(path, wanted)?);
+            found.extend(ksk_machine::find_in_files(path, wanted)?);
         }
         if let Some(config) = &config {
-            found.extend(offline_ksks::find_in_token(
+            found.extend(ksk_machine::find_in_token(
                 token_of(&backend, config),
                 &self.token.label,
                 wanted,
@@ -170,7 +169,7 @@ impl TokenFlags {
     fn config(&self) -> Option<TokenConfig> {
         Some(TokenConfig {
             module: self.module.clone()?,
-            name: self.token.clone()?,
+            label: self.token.clone()?,
             pin_file: self.pin_file.clone()?,
         })
     }
@@ -178,5 +177,5 @@ impl TokenFlags {
 
 /// Nothing else waits here, so a slow token is given time.
 fn token_of<'a>(backend: &'a Pkcs11Worker, config: &'a TokenConfig) -> Token<'a> {
-    Token { backend, call: Call { config, timeout: token::BACKGROUND_TIMEOUT } }
+    Token { backend, access: TokenAccess { config, timeout: token::BACKGROUND_TIMEOUT } }
 }

@@ -1,20 +1,18 @@
-//! A zone's KSKs on the machine that signs its requests: in a folder, in single files, or in a token.
+//! Finds a zone's KSKs: in a folder, in single files, or in a token.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use wetink_core::UnixTime;
-use wetink_core::keys::{Key, KeyType};
 use wetink_core::sign::{Algorithm, Dnskey, SigningKey, pem};
 use wetink_wire::Name;
 
-use super::bind::{self, KeyFiles};
-use super::timing::{KeyUse, Timing};
-use super::token::{Labels, PublicKey, Token, TokenKsk};
-use super::{generate, import, listings};
+use crate::keys::bind::{self, KeyFiles};
+use crate::keys::timing::Timing;
+use crate::keys::token::{LabelledKey, Labels, Token, TokenKsk};
+use crate::keys::{import, listings};
 use crate::record_text;
-use crate::storage::{FileSystem, RealFileSystem, atomic};
+use crate::storage::{FileSystem, RealFileSystem};
 
 pub struct OfflineKsk<'a> {
     pub dnskey: Dnskey,
@@ -32,12 +30,22 @@ enum PrivateHalf<'a> {
 
 /// The zone that KSKs are looked for, and the algorithms of its ZSKs.
 #[derive(Clone, Copy)]
-pub struct Wanted<'a> {
+pub struct KskQuery<'a> {
     pub apex: Name<'a>,
     pub algorithms: &'a [u8],
 }
 
-impl OfflineKsk<'_> {
+impl<'a> OfflineKsk<'a> {
+    pub(super) fn in_token(token: Token<'a>, TokenKsk { label, dnskey }: TokenKsk) -> Self {
+        let place = format!("`{label}` in the token `{}`", token.access.config.label);
+        Self {
+            dnskey,
+            place,
+            timing: Timing::default(),
+            private: PrivateHalf::InToken(token, label),
+        }
+    }
+
     pub(super) fn sign(&self, message: &[u8]) -> Result<Vec<u8>> {
         match &self.private {
             PrivateHalf::InMemory(key) => {
@@ -48,7 +56,7 @@ impl OfflineKsk<'_> {
     }
 }
 
-impl Wanted<'_> {
+impl KskQuery<'_> {
     /// An RSA key in PEM or in a token does not say its digest, and takes that of the ZSKs.
     fn algorithm_for(&self, found: Algorithm) -> Algorithm {
         let mut of_zsks =
@@ -58,7 +66,7 @@ impl Wanted<'_> {
 }
 
 /// The zone's KSKs in a folder, oldest first, or the one in a file.
-pub fn read(path: &Path, wanted: Wanted<'_>) -> Result<Vec<OfflineKsk<'static>>> {
+pub fn find_in_files(path: &Path, wanted: KskQuery<'_>) -> Result<Vec<OfflineKsk<'static>>> {
     if !path.is_dir() {
         return Ok(vec![read_file(path, wanted)?]);
     }
@@ -75,7 +83,8 @@ pub fn read(path: &Path, wanted: Wanted<'_>) -> Result<Vec<OfflineKsk<'static>>>
     }
     match &pem_files[..] {
         [] => bail!(
-            "{} has no KSK for {1}; `wetink keys generate --origin {1} --keys {0}` makes one",
+            "{} has no KSK for {}; name the folder that has it. Only a zone that has never had one \
+             needs `wetink keys generate`",
             path.display(),
             wanted.apex
         ),
@@ -92,20 +101,18 @@ pub fn read(path: &Path, wanted: Wanted<'_>) -> Result<Vec<OfflineKsk<'static>>>
 pub fn find_in_token<'a>(
     token: Token<'a>,
     labels: &[String],
-    wanted: Wanted<'_>,
+    wanted: KskQuery<'_>,
 ) -> Result<Vec<OfflineKsk<'a>>> {
-    let name = &token.call.config.name;
+    let name = &token.access.config.label;
     let mut keys = Vec::new();
     for label in labels {
         let key = token.find(label)?;
-        keys.push((
-            label.clone(),
-            key.with_context(|| format!("the token `{name}` has no key `{label}`"))?,
-        ));
+        let key = key.with_context(|| format!("the token `{name}` has no key `{label}`"))?;
+        keys.push(LabelledKey { label: label.clone(), key });
     }
     if labels.is_empty() {
         let labels = Labels::new(None, wanted.apex);
-        (keys, _) = labels.list(&token)?;
+        (keys, _) = labels.list_all(&token)?;
         ensure!(
             !keys.is_empty(),
             "the token `{name}` has no key `{}`; name the KSK with --label",
@@ -113,80 +120,21 @@ pub fn find_in_token<'a>(
         );
     }
     let mut ksks = Vec::new();
-    for (label, key) in keys {
-        let dnskey = key.as_ksk(wanted.algorithm_for(key.algorithm));
-        ksks.push(OfflineKsk {
-            dnskey: dnskey.context("the key is of an unknown kind")?,
-            place: format!("`{label}` in the token `{name}`"),
-            timing: Timing::default(),
-            private: PrivateHalf::InToken(token, label),
-        });
+    for found in keys {
+        let algorithm = wanted.algorithm_for(found.key.algorithm);
+        let ksk = found.into_ksk(algorithm).context("the key is of an unknown kind")?;
+        ksks.push(OfflineKsk::in_token(token, ksk));
     }
     Ok(ksks)
 }
 
-/// Makes a KSK in a folder, unless that has one of the algorithm and no `successor` is asked for.
-/// Returns the newest KSK of the algorithm, and whether it is new.
-pub fn generate_in_folder(
-    folder: &Path,
-    apex: Name<'_>,
-    algorithm: Algorithm,
-    successor: bool,
-    now: UnixTime,
-) -> Result<(OfflineKsk<'static>, bool)> {
-    let fs = &RealFileSystem;
-    atomic::create_dir(fs, folder)?;
-    let mut present = read_bind_folder(folder, apex)?;
-    present.retain(|ksk| ksk.dnskey.algorithm == algorithm as u8);
-    let min_len = present.iter().filter_map(|ksk| ksk.dnskey.modulus_len()).max().unwrap_or(0);
-    if let Some(newest) = present.pop().filter(|_| !successor) {
-        return Ok((newest, false));
-    }
-    let folder = zone_folder(folder, apex);
-    let stem_of = |algorithm, tag| folder.join(bind::stem(apex, algorithm, tag));
-    let is_taken = |key: &Key| {
-        Ok(fs.exists(&stem_of(key.algorithm, key.tag).with_added_extension("private"))?)
-    };
-    let key_type = KeyType { algorithm: algorithm as u8, sep: true };
-    let mut files = generate::keys(apex, &[key_type], |_| min_len, is_taken)?.remove(0);
-    let in_use = KeyUse { published: true, active: true, synced: false };
-    files.set_timing(&Timing::default().with_use(in_use, now));
-    files.stem = folder.join(&files.stem);
-    atomic::replace_text(fs, &files.stem.with_added_extension("private"), &files.private)?;
-    atomic::replace_text(fs, &files.stem.with_added_extension("key"), &files.public)?;
-    Ok((from_files(&files, apex)?, true))
-}
-
-/// The same in a token. Without a `label`, that is the zone's.
-pub fn generate_in_token<'a>(
-    token: Token<'a>,
-    label: Option<&str>,
-    apex: Name<'_>,
-    algorithm: Algorithm,
-    successor: bool,
-) -> Result<(OfflineKsk<'a>, bool)> {
-    let (keys, free_label) = Labels::new(label, apex).list(&token)?;
-    let as_ksk = |(label, key): (String, PublicKey)| {
-        Some(TokenKsk { label, dnskey: key.as_ksk(algorithm)? })
-    };
-    let newest = keys.into_iter().rev().find_map(as_ksk);
-    let min_len = newest.as_ref().and_then(|ksk| ksk.dnskey.modulus_len()).unwrap_or(0);
-    let (TokenKsk { label, dnskey }, is_new) = match newest.filter(|_| !successor) {
-        Some(newest) => (newest, false),
-        None => (token.generate(free_label, algorithm, min_len)?, true),
-    };
-    let place = format!("`{label}` in the token `{}`", token.call.config.name);
-    let private = PrivateHalf::InToken(token, label);
-    Ok((OfflineKsk { dnskey, place, timing: Timing::default(), private }, is_new))
-}
-
 /// `folder` may also be a state folder, or its `keys`.
-fn zone_folder(folder: &Path, apex: Name<'_>) -> PathBuf {
+pub(super) fn zone_folder(folder: &Path, apex: Name<'_>) -> PathBuf {
     let within = |folder: &Path| listings::zone_folder(&RealFileSystem, folder, apex);
     within(folder).or_else(|| within(&folder.join("keys"))).unwrap_or_else(|| folder.to_owned())
 }
 
-fn read_bind_folder(folder: &Path, apex: Name<'_>) -> Result<Vec<OfflineKsk<'static>>> {
+pub(super) fn read_bind_folder(folder: &Path, apex: Name<'_>) -> Result<Vec<OfflineKsk<'static>>> {
     let fs = &RealFileSystem;
     let folder = zone_folder(folder, apex);
     let mut ksks = Vec::new();
@@ -213,7 +161,7 @@ fn read_bind_folder(folder: &Path, apex: Name<'_>) -> Result<Vec<OfflineKsk<'sta
     Ok(ksks.into_iter().map(|(ksk, _)| ksk).collect())
 }
 
-fn read_file(path: &Path, wanted: Wanted<'_>) -> Result<OfflineKsk<'static>> {
+fn read_file(path: &Path, wanted: KskQuery<'_>) -> Result<OfflineKsk<'static>> {
     let fs = &RealFileSystem;
     let stem = import::stem_of(path);
     let files = match bind::read_text(fs, path) {
@@ -244,7 +192,7 @@ fn read_file(path: &Path, wanted: Wanted<'_>) -> Result<OfflineKsk<'static>> {
     Ok(ksk)
 }
 
-fn from_files(files: &KeyFiles, apex: Name<'_>) -> Result<OfflineKsk<'static>> {
+pub(super) fn from_files(files: &KeyFiles, apex: Name<'_>) -> Result<OfflineKsk<'static>> {
     let key = files.signing_key(apex)?;
     files.warn_if_exposed(&RealFileSystem);
     Ok(OfflineKsk {

@@ -5,19 +5,20 @@
 
 use std::fmt::Write;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use wetink_core::UnixTime;
 use wetink_core::sign::{Bundle, Dnskey, KeyRrset, Lifetimes, UnsignedBundle};
 use wetink_wire::Name;
 
-use super::ksr::{self, Contents, Kind, KsrFile, MAX_BUNDLES, TimeFormat, WrittenBundle};
-use super::name_keys;
-use super::offline_ksks::OfflineKsk;
-use crate::clock::timestamp;
+use super::ksks::OfflineKsk;
+use crate::clock::{DAY, timestamp};
+use crate::keys::ksr::{
+    self, Kind, KsrFile, MAX_BUNDLES, ParsedBundle, ParsedKsr, ParsedRecord, TimeFormat,
+};
+use crate::keys::name_keys;
 
-const DAY: u32 = 86_400;
 /// The longest time from one bundle to the next, in seconds.
-const MAX_RENEWAL: u32 = 7 * DAY;
+pub const MAX_RENEWAL: u32 = 7 * DAY;
 
 /// When a response has CDS and CDNSKEY records.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -34,7 +35,7 @@ pub enum CdsChoice {
 
 pub struct RequestSigner<'a> {
     pub file: &'a KsrFile,
-    pub request: &'a Contents,
+    pub request: &'a ParsedKsr,
     /// Oldest first.
     pub ksks: &'a [OfflineKsk<'a>],
     /// How long each signature is valid, in seconds.
@@ -59,7 +60,7 @@ pub struct PlannedBundle {
 }
 
 /// The algorithms of a request's keys.
-pub fn algorithms(request: &Contents) -> Vec<u8> {
+pub fn algorithms(request: &ParsedKsr) -> Vec<u8> {
     let records = request.bundles.iter().flat_map(|bundle| &bundle.records);
     let mut algorithms: Vec<u8> =
         records.filter_map(|record| Dnskey::read(&record.rdata)).map(|key| key.algorithm).collect();
@@ -72,6 +73,7 @@ impl RequestSigner<'_> {
     /// Checks the request, and works out what is to be signed.
     pub fn plan(&self) -> Result<Vec<PlannedBundle>> {
         self.check_period()?;
+        self.check_revocations()?;
         let requested = &self.request.bundles;
         let mut planned = Vec::new();
         for (index, bundle) in requested.iter().enumerate() {
@@ -81,7 +83,8 @@ impl RequestSigner<'_> {
             while start < end {
                 ensure!(
                     planned.len() < MAX_BUNDLES,
-                    "that would take over {MAX_BUNDLES} bundles; give a longer --validity"
+                    "that would take over {MAX_BUNDLES} bundles; request a shorter period, or give a \
+                     --validity of two weeks"
                 );
                 planned.push(self.plan_bundle(bundle, &zsks, start)?);
                 let events =
@@ -112,6 +115,9 @@ impl RequestSigner<'_> {
                     ksk.place,
                     ksk.dnskey.ds_record(apex)
                 )?;
+            } else {
+                let why = "its times, or the request's algorithms, do not call for it";
+                writeln!(text, "  KSK {} is left out, since {why}", ksk.dnskey.tag())?;
             }
         }
         for same in planned.chunk_by(|a, b| a.unsigned == b.unsigned) {
@@ -180,8 +186,37 @@ impl RequestSigner<'_> {
         Err(self.file.error_at(last.line, &message, Some(&hint)))
     }
 
+    /// Revoking a key changes its tag, which a key's file does not do by itself.
+    fn check_revocations(&self) -> Result<()> {
+        for ksk in self.ksks.iter().filter(|ksk| !ksk.dnskey.is_revoked()) {
+            let is_due = |&time: &UnixTime| {
+                time <= self.end() && ksk.timing.use_at(time.max(self.now)).published
+            };
+            if let Some(time) = ksk.timing.revocation().filter(is_due) {
+                bail!(
+                    "{} is to be revoked at {}, which is not done here; unset that time, and run \
+                     `dnssec-revoke -r` before the request that is to revoke it",
+                    ksk.place,
+                    timestamp(time)
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// The TTL that a bundle asks for. It must not lengthen the signatures.
+    fn ttl_of(&self, bundle: &ParsedBundle) -> Result<u32> {
+        let ParsedRecord { ttl, line, .. } = bundle.records[0];
+        if self.lifetimes().bundle_validity(ttl, None, 0).end > self.validity.into() {
+            let message = format!("the TTL {ttl} is too long for the signatures' validity");
+            let hint = "lower `dnskey-ttl`, or give a --validity of at least three times the TTL";
+            return Err(self.file.error_at(line, &message, Some(hint)));
+        }
+        Ok(ttl)
+    }
+
     /// A request may repeat the signer's own KSKs, which count only as their files say.
-    fn zsks_of(&self, bundle: &WrittenBundle) -> Result<Vec<Dnskey>> {
+    fn zsks_of(&self, bundle: &ParsedBundle) -> Result<Vec<Dnskey>> {
         let mut zsks = Vec::new();
         for record in &bundle.records {
             let refuse = |message: &str, hint| Err(self.file.error_at(record.line, message, hint));
@@ -213,7 +248,7 @@ impl RequestSigner<'_> {
 
     fn plan_bundle(
         &self,
-        written: &WrittenBundle,
+        written: &ParsedBundle,
         zsks: &[Dnskey],
         start: UnixTime,
     ) -> Result<PlannedBundle> {
@@ -252,7 +287,7 @@ impl RequestSigner<'_> {
             return Err(self.file.error_at(written.line, &message, None));
         }
 
-        let ttl = written.records[0].ttl;
+        let ttl = self.ttl_of(written)?;
         let wanted_ds = self.wanted_ds(&trusted, time);
         let published = [dnskeys(&published), zsks.to_vec()].concat();
         let rrsets = KeyRrset::all(self.apex(), &published, wanted_ds.as_deref(), ttl);
