@@ -64,7 +64,7 @@ fn a_newer_or_damaged_state_stops_the_start_untouched() {
     let folder = rolling().0.folder;
     let sound = folder.read(STATE);
     for (text, cause) in [
-        (sound.replace("version = 2", "version = 3"), "needs a newer wetink"),
+        (sound.replace("version = 2", "version = 4"), "needs a newer wetink"),
         (sound.replace("\"replaced\"", "\"polished\""), "polished"),
         (sound[..sound.find("[state.data-ttl]").unwrap()].to_owned(), "missing field"),
         (String::new(), "missing field"),

@@ -259,9 +259,10 @@ fn waiting_zones(source: &Source) -> HashMap<String, ZoneReport> {
             _ => None,
         }
     };
-    let is_waiting =
-        |zone: &ZoneReport| !zone.waiting.is_empty() || !zone.silent_resolvers.is_empty();
-    let zones = ask().into_iter().flatten().filter(is_waiting);
+    let knows_more = |zone: &ZoneReport| {
+        !zone.waiting.is_empty() || !zone.silent_resolvers.is_empty() || zone.bundles.is_some()
+    };
+    let zones = ask().into_iter().flatten().filter(knows_more);
     zones.map(|zone| (zone.name.clone(), zone)).collect()
 }
 
