@@ -3,6 +3,7 @@
 mod computed;
 mod docs;
 mod keys;
+mod migrate;
 mod operate;
 mod query;
 mod support;

@@ -163,21 +163,14 @@ fn files_of_the_manual() -> Folder {
     );
     folder.write("wetink.toml", &settings);
     folder.write("etc/wetink/wetink.toml", &settings);
-    for path in ["usr/local/share/man/man1", "var/cache/bind", "var/lib/knot/keys/keys"] {
-        fs::create_dir_all(folder.path(path)).unwrap();
-    }
-    folder.run("dnssec-keygen", "-K var/cache/bind -a ED25519 -f KSK example.com").success();
+    fs::create_dir_all(folder.path("usr/local/share/man/man1")).unwrap();
     let exported = folder.run("dnssec-keygen", "-a ED25519 example.com").success();
     folder.write("key-1", folder.read(format!("{}.private", exported.trim())));
-    for role in ["KSK", "ZSK"] {
-        let path = format!("var/lib/knot/keys/keys/{role}_ID.pem");
-        folder.run("openssl", &format!("genpkey -algorithm ed25519 -out {path}")).success();
-    }
     folder
 }
 
 #[test]
-#[ignore = "needs dnssec-keygen and openssl"]
+#[ignore = "needs dnssec-keygen"]
 fn the_other_commands_shown_succeed() {
     // The runbooks need a parent and a resolver, and have tests of their own. The commands for an
     // offline KSK are run with its settings.

@@ -90,3 +90,34 @@ fn sigterm_and_sigint_stop_the_server_cleanly() {
         assert_eq!(server.process.wait().success(), "", "logs belong on standard error");
     }
 }
+
+#[test]
+fn included_files_add_settings_and_their_paths_are_their_own() {
+    let folder =
+        Folder::with_zones("include = ['keys.toml', 'zones.d/*.toml']", &[("one.test", "")]);
+    folder.write("keys.toml", "identity = 'included'\n[tsig.a]\nsecret-file = 'secret'");
+    folder.write("secret", "AQID");
+    folder.write("zones.d/.draft.toml", "not TOML");
+    let mut server = Server::start(&folder, "--config wetink.toml");
+
+    folder.write("zones.d/two.zone", zone("two.test", "www A 192.0.2.2"));
+    let two = "[[zone]]\nname = 'two.test'\nfile = 'two.zone'\nallow-transfer = { tsig = 'a' }\n";
+    folder.write("zones.d/two.toml", two);
+    server.reload().unwrap();
+    assert_eq!(server.client().lookup("www.two.test.", RecordType::A), ["192.0.2.2"]);
+
+    for (text, error) in [
+        ("\nidentity = 'again'", &["zones.d/x.toml:2", "set twice", "keys.toml:1"][..]),
+        ("\n\n[[zone]]\nname = 'one.test'\nfile = 'a'", &["zones.d/x.toml:4", "listed twice"]),
+        ("\nstate-dir = 'elsewhere'", &["zones.d/x.toml:2", "the main settings file"]),
+        ("\nworker = 1", &["zones.d/x.toml:2", "did you mean `workers`"]),
+        ("\nworkers = ", &["zones.d/x.toml:2"]),
+    ] {
+        folder.write("zones.d/x.toml", text);
+        assert_contains(&server.reload().unwrap_err(), error);
+    }
+    // A folder that is not mounted must not take its zones out of service.
+    folder.run("rm", "-r zones.d").success();
+    assert_contains(&server.reload().unwrap_err(), &["wetink.toml:1", "cannot list"]);
+    assert_eq!(server.client().lookup("www.two.test.", RecordType::A), ["192.0.2.2"]);
+}

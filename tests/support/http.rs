@@ -16,6 +16,10 @@ impl Http {
         Self { address: loopback.port(9153), _loopback: loopback }
     }
 
+    pub fn url(&self, path: &str) -> String {
+        format!("http://{}{path}", self.address)
+    }
+
     /// The table of settings that makes a server listen for this client.
     pub fn settings(&self) -> String {
         format!("[http]\nlisten = ['{}']", self.address)

@@ -71,6 +71,10 @@ impl KeptLine {
         }
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     pub fn number(&self) -> usize {
         self.number
     }

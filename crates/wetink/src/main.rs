@@ -1,6 +1,6 @@
 //! The wetink program: sockets, files, clocks and threads around `wetink-core`.
 //!
-//! A module uses only those that come after it here: `cli`, `daemon`, `control`, `transport`,
+//! A module uses only those that come after it here: `cli`, `migrate`, `daemon`, `control`, `transport`,
 //! `zones`, `keys`, `remote`, `storage`, `telemetry`, `config`, and then the small ones.
 
 mod background;
@@ -11,6 +11,7 @@ mod control;
 mod daemon;
 mod diagnostic;
 mod keys;
+mod migrate;
 mod mutex;
 mod record_text;
 mod remote;

@@ -8,6 +8,7 @@ mod dump;
 mod explain;
 mod explain_computed;
 mod keys;
+mod migrate;
 mod pool;
 mod refresh;
 mod serve;
@@ -54,6 +55,8 @@ enum Command {
     /// Take a member out of a pool, or put it back
     #[command(subcommand)]
     Pool(pool::Pool),
+    /// Turn the settings, zones and keys of BIND or Knot into a folder that `serve` runs
+    Migrate(migrate::Migrate),
     /// Print a zone as it is served, with its dynamic updates, as a zone file
     Dump(dump::Dump),
     /// Drop a zone's dynamic updates, so that its file is served alone
@@ -88,6 +91,7 @@ impl Cli {
             Command::DiscardUpdates(command) => command.run(),
             Command::Keys(command) => command.run(),
             Command::Pool(command) => command.run(),
+            Command::Migrate(command) => command.run(),
             Command::Dump(command) => command.run(),
             Command::Explain(command) => command.run(),
             Command::Derive(command) => command.run(),

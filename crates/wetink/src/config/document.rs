@@ -7,32 +7,66 @@ use std::path::Path;
 use toml::de::DeTable;
 use wetink_wire::zonefile::Severity;
 
+use super::include;
 use super::table::Table;
 use crate::diagnostic::{Diagnostic, Diagnostics, KeptLine, Line};
 
 /// A file that is not TOML at all would show one every few characters.
 const MAX_SYNTAX_ERRORS: usize = 20;
 
-/// A settings file and the mistakes found in it so far.
+/// A settings file, those that it includes, and the mistakes found in them so far. Spans count
+/// through the texts of all files, as if those stood one after the other.
 pub struct Document<'a> {
-    pub(super) path: &'a Path,
+    files: Vec<SourceFile<'a>>,
+    mistakes: RefCell<Vec<Mistake>>,
+}
+
+struct SourceFile<'a> {
+    path: &'a Path,
     text: &'a str,
+    /// Where its spans begin.
+    offset: usize,
     /// Where each line starts.
     line_starts: OnceCell<Vec<usize>>,
-    /// Each with the number of its line, and its first column.
-    mistakes: RefCell<Vec<((usize, usize), String)>>,
+}
+
+struct Mistake {
+    file: Option<usize>,
+    /// The number of its line, and its first column.
+    position: (usize, usize),
+    shown: String,
 }
 
 impl<'a> Document<'a> {
     /// Gives the top-level table to `read`, and returns its result if nothing was wrong.
     pub fn read<T>(
-        path: &'a Path,
-        octets: &'a [u8],
+        path: &Path,
+        octets: &[u8],
         read: impl FnOnce(&mut Table<'_>) -> T,
     ) -> Result<T, Diagnostics> {
+        let mut document = Document { files: Vec::new(), mistakes: RefCell::default() };
+        let mut top = document.add_file(path, octets)?;
+        let included = include::read_files(&document, &top);
+        for (path, octets) in &included {
+            let table = document.add_file(path, octets)?;
+            include::merge(&document, &mut top, table);
+        }
+        // After a syntax error, the settings that seem missing or unknown may not be.
+        let is_readable = document.mistakes.borrow().is_empty();
+        let result = is_readable.then(|| Table::read(&document, 0..0, top, read));
+        let mut mistakes = document.mistakes.into_inner();
+        mistakes.sort_by_key(|mistake| (mistake.file, mistake.position));
+        match result.filter(|_| mistakes.is_empty()) {
+            Some(result) => Ok(result),
+            None => Err(Diagnostics(mistakes.into_iter().map(|mistake| mistake.shown).collect())),
+        }
+    }
+
+    /// Returns the file's top-level table.
+    fn add_file(&mut self, path: &'a Path, octets: &'a [u8]) -> Result<DeTable<'a>, Diagnostics> {
         let text = decode(path, octets)?;
-        let document =
-            Document { path, text, line_starts: OnceCell::new(), mistakes: RefCell::default() };
+        let offset = self.files.last().map_or(0, |last| last.offset + last.text.len() + 1);
+        self.files.push(SourceFile { path, text, offset, line_starts: OnceCell::new() });
         let (top, errors) = DeTable::parse_recoverable(text);
         for error in errors.iter().take(MAX_SYNTAX_ERRORS) {
             let span = error.span().unwrap_or(0..0);
@@ -44,17 +78,10 @@ impl<'a> Document<'a> {
                     r#"settings are TOML, as in `name = "value"`; a comment starts with `#`"#.into()
                 }
             };
-            document.note(span, error.message(), Some(&hint));
+            self.note(span.start + offset..span.end + offset, error.message(), Some(&hint));
         }
-        // After a syntax error, the settings that seem missing or unknown may not be.
-        let result =
-            errors.is_empty().then(|| Table::read(&document, 0..0, top.into_inner(), read));
-        let mut mistakes = document.mistakes.into_inner();
-        mistakes.sort_by_key(|&(position, _)| position);
-        match result.filter(|_| mistakes.is_empty()) {
-            Some(result) => Ok(result),
-            None => Err(Diagnostics(mistakes.into_iter().map(|(_, shown)| shown).collect())),
-        }
+        let top = top.into_inner();
+        Ok(if offset == 0 { top } else { include::move_spans(top, offset) })
     }
 
     pub(super) fn note(&self, span: Range<usize>, message: &str, hint: Option<&str>) {
@@ -62,15 +89,29 @@ impl<'a> Document<'a> {
     }
 
     pub(super) fn note_at(&self, line: &KeptLine, message: &str, hint: Option<&str>) {
-        let shown = line.show(Severity::Error, message, hint);
-        self.mistakes.borrow_mut().push((line.position(), shown));
+        self.mistakes.borrow_mut().push(Mistake {
+            file: self.files.iter().position(|file| file.path == line.path()),
+            position: line.position(),
+            shown: line.show(Severity::Error, message, hint),
+        });
     }
 
     /// The line in which `span` starts.
     pub(super) fn line(&self, span: Range<usize>) -> KeptLine {
-        let text = self.text.as_bytes();
-        let starts = self.line_starts.get_or_init(|| line_starts(text));
-        KeptLine::new(self.path, line_at(text, starts, &span))
+        let file = self.file_at(span.start);
+        let text = file.text.as_bytes();
+        let starts = file.line_starts.get_or_init(|| line_starts(text));
+        let span = span.start - file.offset..span.end.saturating_sub(file.offset);
+        KeptLine::new(file.path, line_at(text, starts, &span))
+    }
+
+    /// The folder of the file that has this position.
+    pub(super) fn folder_at(&self, position: usize) -> &Path {
+        self.file_at(position).path.parent().unwrap_or(Path::new(""))
+    }
+
+    fn file_at(&self, position: usize) -> &SourceFile<'a> {
+        &self.files[self.files.partition_point(|file| file.offset <= position) - 1]
     }
 }
 

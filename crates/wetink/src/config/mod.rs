@@ -5,6 +5,7 @@ mod document;
 mod frontend;
 mod geo_database;
 mod health_check;
+mod include;
 mod keys;
 mod listeners;
 mod policy;
@@ -31,6 +32,7 @@ pub use computed::{ComputedConfig, ComputedIndex};
 use document::Document;
 pub use frontend::{FRONTENDS, Frontend};
 pub use health_check::{HealthCheck, HttpCheck};
+pub use include::expand as expand_include;
 pub use keys::{KSK_STORES, KeyPolicy, KskStore, TokenConfig};
 pub use policy::Policy;
 pub use pool::PoolConfig;
@@ -153,6 +155,7 @@ impl Config {
     }
 
     fn read(&mut self, top: &mut Table<'_>) {
+        top.skip(include::KEY);
         set(&mut self.listen, top.list("listen", values::socket_address));
         set(&mut self.state_dir, top.path("state-dir"));
         set(&mut self.workers, top.parse("workers", values::workers));

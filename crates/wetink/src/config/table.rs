@@ -38,6 +38,11 @@ impl<'d> Table<'d> {
         result
     }
 
+    /// Accepts `key`, which has been dealt with before.
+    pub fn skip(&mut self, key: &'static str) {
+        self.known.push(key);
+    }
+
     pub fn has(&self, key: &str) -> bool {
         self.entries.contains_key(key)
     }
@@ -69,10 +74,10 @@ impl<'d> Table<'d> {
         Some(items.iter().filter_map(|item| self.parse_value(key, item, &parse)).collect())
     }
 
-    /// A path, which is relative to the settings file.
+    /// A path, which is relative to the file that it is written in.
     pub fn path(&mut self, key: &'static str) -> Option<PathBuf> {
         let path: PathBuf = self.get(key)?;
-        Some(self.document.path.parent().unwrap_or(Path::new("")).join(path))
+        Some(self.document.folder_at(self.entries.get(key)?.span().start).join(path))
     }
 
     /// What `read` makes of the file at a [path](Self::path).
@@ -169,11 +174,11 @@ impl<'d> Table<'d> {
 
     /// Notes `key`, if it is present, as a secret that belongs in a file. Its line is not quoted.
     pub fn refuse_secret(&mut self, key: &str, hint: &str) {
-        let number = self.line_of(key).number();
+        let written = self.line_of(key);
         if self.entries.remove(key).is_some() {
             let text = format!("{key} = ...");
-            let line = Line { number, text: text.as_bytes(), columns: None };
-            let line = KeptLine::new(self.document.path, line);
+            let line = Line { number: written.number(), text: text.as_bytes(), columns: None };
+            let line = KeptLine::new(written.path(), line);
             self.refuse_at(&line, "the settings must hold no secret", hint);
         }
     }

@@ -193,7 +193,7 @@ impl Controller {
         let _ = self.stage.clone().wait_for(|&stage| stage != Stage::Starting).await;
     }
 
-    fn status_of(&self, snapshots: &[Arc<Snapshot>]) -> StatusReport {
+    pub(super) fn status_of(&self, snapshots: &[Arc<Snapshot>]) -> StatusReport {
         let now = clock::unix_time();
         let mut zones: Vec<_> =
             snapshots.iter().map(|snapshot| ZoneReport::of(snapshot, now)).collect();

@@ -1,11 +1,11 @@
-//! `/metrics`, `/healthz` and `/readyz`: one request a connection.
+//! The status page, `/metrics`, `/healthz` and `/readyz`: one request a connection.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
-use axum::http::{StatusCode, header};
+use axum::http::{StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use hyper::server::conn::http1;
@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::{Controller, metrics};
+use super::{Controller, metrics, page};
 use crate::config::TcpLimits;
 use crate::transport::Connections;
 
@@ -27,11 +27,12 @@ const MAX_REQUEST_LEN: usize = 8192;
 
 pub async fn listen(listener: TcpListener, controller: Arc<Controller>) {
     let routes = Router::new()
+        .route("/", get(status_page))
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route("/metrics", get(scrape))
         .method_not_allowed_fallback(async || (StatusCode::METHOD_NOT_ALLOWED, "use GET\n"))
-        .fallback(async || (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n"))
+        .fallback(async || (StatusCode::NOT_FOUND, "try /, /metrics, /healthz or /readyz\n"))
         .with_state(controller);
     let mut http = http1::Builder::new();
     // Scripts spell header names as most servers do, and `nc` closes its half after the request.
@@ -44,6 +45,20 @@ pub async fn listen(listener: TcpListener, controller: Arc<Controller>) {
         tokio::spawn(async move {
             connection.unless_evicted(timeout(LIMITS.idle_timeout, exchange)).await
         });
+    }
+}
+
+async fn status_page(State(controller): State<Arc<Controller>>, uri: Uri) -> Response {
+    // One page is made at a time, since each looks at every zone.
+    static TURN: Semaphore = Semaphore::const_new(1);
+    let turn = TURN.acquire().await;
+    let page = spawn_blocking(move || {
+        let _turn = turn;
+        page::render(&controller, uri.query().unwrap_or_default())
+    });
+    match page.await {
+        Ok(page) => (page::HEADERS, page).into_response(),
+        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
     }
 }
 

@@ -5,6 +5,7 @@ mod computed_status;
 mod controller;
 pub mod http;
 mod metrics;
+mod page;
 mod protocol;
 pub mod socket;
 mod status;

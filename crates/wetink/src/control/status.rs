@@ -178,6 +178,17 @@ impl ZoneReport {
     }
 }
 
+impl ZoneState {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Serving => "serving",
+            Self::Catalog => "catalog",
+            Self::Expired => "expired",
+            Self::NotLoaded => "not loaded",
+        }
+    }
+}
+
 impl SignedTransfersState {
     fn of(snapshot: &Snapshot) -> Option<Self> {
         let data = &snapshot.data;
@@ -264,13 +275,7 @@ impl fmt::Display for StatusReport {
 
 impl fmt::Display for ZoneReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let state = match self.state {
-            ZoneState::Serving => "serving",
-            ZoneState::Catalog => "catalog",
-            ZoneState::Expired => "expired",
-            ZoneState::NotLoaded => "not loaded",
-        };
-        writeln!(f, "{} {state}", self.name)?;
+        writeln!(f, "{} {}", self.name, self.state.name())?;
         write_field(f, "serial", self.serial)?;
         let source_serial = self.source_serial.map(|serial| format!(", with the serial {serial}"));
         let source = format!("{}{}", self.source, source_serial.unwrap_or_default());
@@ -290,7 +295,7 @@ impl fmt::Display for ZoneReport {
             write_field(f, "next", Some(format_args!("{what} at {time}")))?;
         }
         if self.ds != DsStatus::Unchecked {
-            write_field(f, "DS", Some(format!("{:?}", self.ds).to_lowercase()))?;
+            write_field(f, "DS", Some(self.ds.name()))?;
         }
         for address in &self.silent_resolvers {
             write_field(

@@ -104,6 +104,11 @@ impl KeySituation<'_> {
         Some(Waiting { reason: WaitReason::CachedDs, detail })
     }
 
+    /// Whether the parent's DS matches no key, so that the zone is bogus.
+    pub fn has_ds_mismatch(&self) -> bool {
+        self.keys.compare_ds(self.zone, self.guard).status == DsStatus::Mismatch
+    }
+
     /// What the operator must do next.
     pub fn action(&self, now: UnixTime) -> Option<String> {
         let ds = self.keys.compare_ds(self.zone, self.guard).status;

@@ -82,6 +82,18 @@ impl Keyring {
     }
 }
 
+impl DsStatus {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unchecked => "unchecked",
+            Self::Absent => "absent",
+            Self::Matches => "matches",
+            Self::Stray => "stray",
+            Self::Mismatch => "mismatch",
+        }
+    }
+}
+
 impl DsFinding {
     /// What is wrong, if anything is.
     pub fn problem(&self) -> Option<String> {

@@ -1,0 +1,106 @@
+//! Chooses the zones of one page. Only this looks at every zone, so it makes no report of any.
+
+use std::sync::Arc;
+
+use wetink_core::UnixTime;
+
+use crate::control::computed_status::{ComputedReport, MemberReport};
+use crate::zones::Snapshot;
+
+const ZONES_PER_PAGE: usize = 50;
+/// A secondary that is behind for longer than this is not merely in its transfer, in seconds.
+pub const MAX_USUAL_LAG: u64 = 60;
+
+pub struct Query {
+    /// A part of the names that are wanted.
+    pub search: String,
+    /// It counts from 1.
+    page: usize,
+}
+
+/// How much a zone needs the operator, most first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Attention {
+    Error,
+    Warning,
+    None,
+}
+
+pub struct Selection {
+    pub shown: Vec<Arc<Snapshot>>,
+    pub total: usize,
+    /// Of all zones, whatever the search.
+    pub needing_attention: usize,
+    pub found: usize,
+    pub page: usize,
+    pub pages: usize,
+}
+
+impl Query {
+    pub fn parse(text: &str) -> Self {
+        let value = |name: &str| {
+            let mut pairs = form_urlencoded::parse(text.as_bytes());
+            pairs.find(|(key, _)| key == name).map(|(_, value)| value).unwrap_or_default()
+        };
+        Self { search: value("q").trim().to_owned(), page: value("page").parse().unwrap_or(1) }
+    }
+
+    pub fn link_to(&self, page: usize) -> String {
+        let mut pairs = form_urlencoded::Serializer::new(String::new());
+        format!(
+            "?{}",
+            pairs.append_pair("q", &self.search).append_pair("page", &page.to_string()).finish()
+        )
+    }
+}
+
+impl Attention {
+    pub fn of(snapshot: &Snapshot, now: UnixTime) -> Self {
+        let data = &snapshot.data;
+        let keys = data.key_situation();
+        if snapshot.problem().is_some() || keys.is_some_and(|keys| keys.has_ds_mismatch()) {
+            return Self::Error;
+        }
+        let is_late = |since: UnixTime| now.saturating_sub(since) > MAX_USUAL_LAG;
+        let secondary_fails = snapshot.secondaries.iter().any(|secondary| {
+            secondary.behind_since.is_some_and(is_late)
+                || secondary.soa.is_some_and(|soa| soa.lacks_signatures)
+        });
+        let computed = ComputedReport::of(snapshot, now);
+        let mut members = computed.pools.iter().flat_map(|pool| &pool.members);
+        let computed_fails = members.any(is_failing)
+            || computed.aliases.iter().any(|alias| alias.error.is_some())
+            || !computed.computed_problems.is_empty();
+        let has_task = keys.is_some_and(|keys| {
+            keys.action(now).is_some() || keys.waiting_for_bundle(now).is_some()
+        });
+        if secondary_fails || computed_fails || has_task { Self::Warning } else { Self::None }
+    }
+}
+
+/// Nobody expects a member to work that has been taken out.
+pub fn is_failing(member: &MemberReport) -> bool {
+    !member.healthy && !member.disabled
+}
+
+impl Selection {
+    /// Those that need attention come first, and the rest in order of name.
+    pub fn new(snapshots: Vec<Arc<Snapshot>>, query: &Query, now: UnixTime) -> Self {
+        let search = query.search.to_ascii_lowercase();
+        let mut zones: Vec<(Attention, String, &Arc<Snapshot>)> = snapshots
+            .iter()
+            .map(|snapshot| {
+                (Attention::of(snapshot, now), snapshot.data.config.name.to_string(), snapshot)
+            })
+            .collect();
+        let needing_attention =
+            zones.iter().filter(|(attention, ..)| *attention != Attention::None).count();
+        zones.retain(|(_, name, _)| name.contains(&search));
+        zones.sort_unstable_by(|a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
+        let pages = zones.len().div_ceil(ZONES_PER_PAGE).max(1);
+        let page = query.page.clamp(1, pages);
+        let shown = zones.iter().skip((page - 1) * ZONES_PER_PAGE).take(ZONES_PER_PAGE);
+        let shown = shown.map(|&(_, _, snapshot)| snapshot.clone()).collect();
+        Self { shown, total: snapshots.len(), needing_attention, found: zones.len(), page, pages }
+    }
+}
