@@ -1,3 +1,4 @@
 //! The README and the manual.
 
 mod manual;
+mod packages;

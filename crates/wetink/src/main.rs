@@ -16,7 +16,7 @@ mod mutex;
 mod record_text;
 mod remote;
 #[cfg(test)]
-#[path = "../../../tests/simulation/mod.rs"]
+#[path = "../simulation/mod.rs"]
 mod simulation;
 mod storage;
 mod telemetry;

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use wetink_wire::zonefile::{self, Files, Problem, Severity, SourceLine, Summary};
 use wetink_wire::{NameBuf, Rtype};
 
-const EVERY_TYPE: &str = include_str!("../../../../tests/zones/every-type.zone");
+const EVERY_TYPE: &str = include_str!("every-type.zone");
 
 /// The types of a signed zone, and text forms that `EVERY_TYPE` leaves out for Knot's sake.
 const MORE_TYPES: &str = include_str!("more-types.zone");

@@ -284,7 +284,9 @@ impl Keyring {
             own.next_scheduled(policy).map(|(_, time)| time),
             own.state.next_bundle_event(last_commit),
             own.next_signing(context),
-            own.file_error.as_ref().map(|_| last_commit + MAX_RETRY_PAUSE),
+            // Nothing tells of an operator who has mended or deleted a KSK's file.
+            (own.file_error.is_some() || own.offline_ksk_file.is_some())
+                .then_some(last_commit + MAX_RETRY_PAUSE),
             self.bundle_expiry().and_then(|expiry| expiry.next_event(last_commit)),
             Some(now).filter(|_| {
                 is_unchecked || (settings_have_changed && !own.signing.step_awaits_signature)

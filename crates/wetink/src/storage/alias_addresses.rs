@@ -113,7 +113,7 @@ impl<A: Into<IpAddr>> RecordsV1<A> {
 mod tests {
     use super::*;
 
-    const SAMPLE: &str = include_str!("../../../../tests/samples/alias-addresses-1.toml");
+    const SAMPLE: &str = include_str!("../../samples/alias-addresses-1.toml");
 
     #[test]
     fn version_1_still_opens() {

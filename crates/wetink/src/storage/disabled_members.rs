@@ -64,7 +64,7 @@ fn checksum(disabled: &[(String, IpAddr)]) -> u32 {
 mod tests {
     use super::*;
 
-    const SAMPLE: &str = include_str!("../../../../tests/samples/disabled-members-1.toml");
+    const SAMPLE: &str = include_str!("../../samples/disabled-members-1.toml");
 
     #[test]
     fn version_1_still_opens() {

@@ -65,7 +65,7 @@ fn parse(text: &str) -> Result<Memberships> {
 mod tests {
     use super::*;
 
-    const SAMPLE: &str = include_str!("../../../../tests/samples/catalog-members-1");
+    const SAMPLE: &str = include_str!("../../samples/catalog-members-1");
 
     #[test]
     fn version_1_still_opens() {

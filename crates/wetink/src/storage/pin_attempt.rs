@@ -54,7 +54,7 @@ mod tests {
 
     #[test]
     fn version_1_still_opens() {
-        let sample = include_str!("../../../../tests/samples/pin-attempt-1.toml");
+        let sample = include_str!("../../samples/pin-attempt-1.toml");
         let expected = PinAttempt {
             version: 1,
             modified: 1_798_519_686,

@@ -66,7 +66,7 @@ fn print(SerialsFile { log, fingerprint }: &SerialsFile) -> Result<String> {
 mod tests {
     use super::*;
 
-    const SAMPLE: &str = include_str!("../../../../tests/samples/serials-1.toml");
+    const SAMPLE: &str = include_str!("../../samples/serials-1.toml");
 
     #[test]
     fn version_1_still_opens() {

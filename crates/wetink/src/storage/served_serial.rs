@@ -51,7 +51,7 @@ fn checksum(serial: u32) -> u32 {
 mod tests {
     use super::*;
 
-    const SAMPLE: &str = include_str!("../../../../tests/samples/served-serial-1.toml");
+    const SAMPLE: &str = include_str!("../../samples/served-serial-1.toml");
 
     #[test]
     fn version_1_still_opens() {

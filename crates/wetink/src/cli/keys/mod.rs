@@ -248,7 +248,7 @@ fn list(source: &Source, json: bool) -> Result<()> {
     Ok(())
 }
 
-/// The status of each selected zone in which something waits, if a server can be asked.
+/// The status of each selected zone of which a running server knows more than the files show.
 fn waiting_zones(source: &Source) -> HashMap<String, ZoneReport> {
     let ask = || {
         let config = source.selection().ok()?;
@@ -260,7 +260,9 @@ fn waiting_zones(source: &Source) -> HashMap<String, ZoneReport> {
         }
     };
     let knows_more = |zone: &ZoneReport| {
-        !zone.waiting.is_empty() || !zone.silent_resolvers.is_empty() || zone.bundles.is_some()
+        let may_have_task_for_bundles =
+            zone.bundles.is_some() && (zone.error.is_some() || zone.signed_transfers.is_some());
+        !zone.waiting.is_empty() || !zone.silent_resolvers.is_empty() || may_have_task_for_bundles
     };
     let zones = ask().into_iter().flatten().filter(knows_more);
     zones.map(|zone| (zone.name.clone(), zone)).collect()

@@ -111,7 +111,7 @@ mod tests {
 
     use super::*;
 
-    const SAMPLE: &str = include_str!("../../../../../tests/samples/ds-1.toml");
+    const SAMPLE: &str = include_str!("../../../samples/ds-1.toml");
 
     #[test]
     fn version_1_still_opens_and_protects_its_key() {

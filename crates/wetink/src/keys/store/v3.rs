@@ -207,7 +207,7 @@ mod tests {
 
     use super::super::{parse_state, print_state};
 
-    const SAMPLE: &str = include_str!("../../../../../tests/samples/key-state-3.toml");
+    const SAMPLE: &str = include_str!("../../../samples/key-state-3.toml");
 
     #[test]
     fn version_3_still_opens_and_its_bundles_verify() {
