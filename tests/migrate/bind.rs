@@ -218,3 +218,124 @@ fn a_catalog_is_followed_and_a_zone_that_does_not_load_is_left_out() {
     assert!(folder.files_in("new/zones").is_empty());
     folder.wetink("check --config new/wetink.toml").success();
 }
+
+/// The report and the settings for one zone with these statements around and in it.
+fn translate(before: &str, in_zone: &str) -> (String, String) {
+    let folder = Folder::new();
+    let zone = format!("zone a.test {{ type primary; file \"db\"; {in_zone} }};");
+    let key = "key k { algorithm hmac-sha256; secret \"SECRET\"; };";
+    let text = if before.contains("ZONE") {
+        before.replace("ZONE", &zone)
+    } else {
+        format!("{before}{zone}")
+    };
+    write_old(&folder, "named.conf", &format!("{key}{text}"));
+    write_old(&folder, "db", RECORDS);
+    let output = folder.wetink("migrate bind old/named.conf --into new");
+    assert!(!output.stdout.contains(SECRET));
+    (output.stdout, folder.read("new/wetink.toml"))
+}
+
+#[test]
+fn no_spelling_view_or_blackhole_makes_a_rule_wider() {
+    let grant = "update-policy { grant k zonesub ANY; };";
+    let transfer = "allow-transfer { 192.0.2.0/31; };";
+    for (before, in_zone, reported, written, not_written) in [
+        ("", "allow-transfer transport TLS { any; };", "", "tls = true", "\0"),
+        ("", "allow-transfer Port 8853 { any; };", "cannot name a port", "", "allow-transfer"),
+        ("", "allow-query { NONE; any; };", "restricts it", "", "a.test"),
+        (
+            "view a { match-clients { key k; }; }; view b { ZONE };",
+            grant,
+            "",
+            "a.test",
+            "allow-update",
+        ),
+        ("options { blackhole { 0/1; ::/0; }; };", grant, "", "[\"128.0.0.0/1\"]", "\0"),
+        (
+            "view a { match-destinations { ::1; }; }; view b { ZONE };",
+            transfer,
+            "may allow less",
+            "a.test",
+            "allow-transfer",
+        ),
+        (
+            "view a CH { match-clients { any; }; }; view b { ZONE };",
+            transfer,
+            "",
+            "192.0.2.0/31",
+            "\0",
+        ),
+        ("key typo { secret; \"SECRET\"; };", "", "the TSIG key typo", "a.test", "typo"),
+        ("server ::1 { bogus yes; };", "", "`bogus`", "a.test", "\0"),
+        (
+            "options { listen-on { !192.0.2.1; any; }; };",
+            "",
+            "add them to `listen`",
+            "[\"[::]:53\"]",
+            "\0",
+        ),
+        (
+            "options { listen-on { any; }; listen-on { 127.0.0.1; }; };",
+            "",
+            "",
+            "0.0.0.0:53",
+            "127.0.0.1",
+        ),
+    ] {
+        let (report, settings) = translate(before, in_zone);
+        assert_contains(&report, &[reported]);
+        assert!(
+            settings.contains(written) && !settings.contains(not_written),
+            "{before}{in_zone}\n{settings}"
+        );
+    }
+}
+
+#[test]
+fn acls_that_double_at_each_level_are_given_up() {
+    let acls = (1..30).map(|level| format!("acl a{level} {{ a{0}; a{0}; }};", level - 1));
+    let (report, _) = translate(
+        &format!("acl a0 {{ ::1; }};{}", acls.collect::<String>()),
+        "allow-transfer { a29; };",
+    );
+    assert_contains(&report, &["may allow less"]);
+}
+
+#[test]
+fn a_catalog_that_restricts_its_members_is_left_out() {
+    let folder = Folder::new();
+    let settings = r#"options { catalog-zones { zone "c.test"; }; };
+        zone "c.test" { type secondary; file "db"; primaries { 127.0.0.9; }; };"#;
+    write_old(&folder, "named.conf", settings);
+    write_old(&folder, "db", &format!("{RECORDS}allow-query.ext.x.zones APL 1:10.0.0.0/8\n"));
+    let output = folder.wetink("migrate bind old/named.conf --into new");
+    assert_contains(
+        &output.stdout,
+        &["named.conf:2: the zone c.test: it has rules for its members"],
+    );
+    assert_contains(&output.stderr_after(1), &["no zone"]);
+}
+
+#[test]
+#[ignore = "needs BIND's tools"]
+fn a_zone_that_is_signed_by_hand_keeps_exactly_its_published_keys() {
+    let folder = Folder::new();
+    let keygen =
+        |flags: &str| folder.run("dnssec-keygen", &format!("-K old {flags} a.test")).success();
+    let foreign = folder.run("dnssec-keygen", "-a 13 a.test").success();
+    let foreign = folder.read(format!("{}.key", foreign.trim()));
+    write_old(&folder, "named.conf", "zone a.test { type primary; file \"db.signed\"; };");
+    write_old(&folder, "db", &format!("{RECORDS}{foreign}"));
+    keygen("-a 13 -f KSK");
+    keygen("-a 13");
+    folder.run("dnssec-signzone", "-S -P -K old -o a.test old/db").success();
+    let spare = keygen("-a 15");
+    let report = migrate(&folder, "bind", "named.conf", "new");
+    assert_contains(&report, &[spare.trim(), "extra-dnskeys"]);
+    let published = serve(&folder).client().lookup("a.test.", RecordType::DNSKEY);
+    assert!(
+        published.len() == 3 && published.iter().all(|key| key.contains(" 3 13 ")),
+        "{published:?}"
+    );
+}

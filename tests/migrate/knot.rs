@@ -31,8 +31,13 @@ acl:
     address: 127.0.1.2
     key: [transfer, acme]
     deny: on
+  - id: questions
+    address: 127.0.0.1
+  - id: nearby
+    address: 127.0.0.1
+    action: transfer
   - id: office
-    address: 127.0.1.1-127.0.1.9
+    address: [127.0.0.1, 127.0.1.1-127.0.1.9]
     key: acme
     action: transfer
   - id: acme
@@ -61,7 +66,8 @@ template:
     storage: HOME/zones
     file: "%l[0]/%c[0-1]-%s.zone"
     zonefile-sync: -1
-    acl: [banned, office, acme, hosts]
+    acl: [banned, questions, nearby, office, acme, hosts]
+  - id: member
 include: zones.conf
 "#;
 
@@ -78,6 +84,10 @@ zone:
     module: mod-queryacl/office
   - domain: copy.test
     master: secondary
+  - domain: catalog.test
+    master: secondary
+    catalog-role: interpret
+    catalog-template: [member, default]
 ";
 
 #[test]

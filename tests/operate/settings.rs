@@ -93,8 +93,10 @@ fn sigterm_and_sigint_stop_the_server_cleanly() {
 
 #[test]
 fn included_files_add_settings_and_their_paths_are_their_own() {
-    let folder =
-        Folder::with_zones("include = ['keys.toml', 'zones.d/*.toml']", &[("one.test", "")]);
+    let folder = Folder::with_zones(
+        "include = ['./keys.toml', '*.toml', 'zones.d/*.toml']",
+        &[("one.test", "")],
+    );
     folder.write("keys.toml", "identity = 'included'\n[tsig.a]\nsecret-file = 'secret'");
     folder.write("secret", "AQID");
     folder.write("zones.d/.draft.toml", "not TOML");

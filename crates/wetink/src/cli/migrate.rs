@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 
 use crate::migrate::{self, OldServer};
@@ -22,6 +22,8 @@ pub struct Migrate {
 impl Migrate {
     pub fn run(self) -> Result<()> {
         let report = migrate::run(self.server, &self.file, &self.into)?;
-        Ok(write!(io::stdout(), "{report}")?)
+        write!(io::stdout(), "{report}")?;
+        ensure!(!report.zones.is_empty(), "no zone has been carried over");
+        Ok(())
     }
 }

@@ -105,6 +105,10 @@ impl<'a> Document<'a> {
         KeptLine::new(file.path, line_at(text, starts, &span))
     }
 
+    pub(super) fn main_path(&self) -> &Path {
+        self.files[0].path
+    }
+
     /// The folder of the file that has this position.
     pub(super) fn folder_at(&self, position: usize) -> &Path {
         self.file_at(position).path.parent().unwrap_or(Path::new(""))

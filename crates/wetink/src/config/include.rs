@@ -31,19 +31,20 @@ pub fn expand(folder: &Path, pattern: &str) -> Result<Vec<PathBuf>> {
     Ok(glob::glob_with(&whole.to_string_lossy(), options)?.collect::<Result<_, _>>()?)
 }
 
-/// The path and the content of each file that `top` includes. One that is named twice comes once.
+/// The path and the content of each file that `top` includes. No file comes twice, the main one included.
 pub(super) fn read_files(document: &Document<'_>, top: &DeTable<'_>) -> Vec<(PathBuf, Vec<u8>)> {
     let patterns = match top.get(KEY) {
         Some(value) => value.get_ref().as_array().map_or(std::slice::from_ref(value), |list| list),
         None => &[],
     };
-    let mut paths = HashSet::new();
+    let identity = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    let mut paths = HashSet::from([identity(document.main_path())]);
     let mut files = Vec::new();
     for pattern in patterns {
         let mut read = || {
             let Some(text) = pattern.get_ref().as_str() else { bail!("expected a path") };
             for path in expand(document.folder_at(0), text)? {
-                if paths.insert(path.clone()) {
+                if paths.insert(identity(&path)) {
                     let octets = std::fs::read(&path);
                     let octets =
                         octets.with_context(|| format!("cannot read {}", path.display()))?;

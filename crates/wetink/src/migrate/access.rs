@@ -2,6 +2,7 @@
 //! cannot mean the same, the rules allow less.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use toml::Table;
@@ -17,8 +18,10 @@ pub struct Element {
 pub enum Matcher {
     /// The request comes from one of the networks, and is signed with the key if there is one.
     Client { networks: Networks, key: Option<String> },
+    /// The request comes from one of the networks, and has no key.
+    Unsigned(Networks),
     /// These networks, and any number of others that only the old server knows.
-    AtLeast(Networks),
+    PartlyKnown(Networks),
     /// The list allows the request.
     List(Vec<Element>),
 }
@@ -38,6 +41,7 @@ pub struct Rule {
     pub types: Vec<String>,
 }
 
+#[derive(Clone)]
 pub struct Translation {
     pub rules: Vec<Rule>,
     /// Whether they allow all that the list does.
@@ -47,8 +51,8 @@ pub struct Translation {
 /// The addresses that something surely holds for, and those that it may hold for.
 #[derive(Default)]
 struct Bounds {
-    least: Networks,
-    most: Networks,
+    surely: Networks,
+    possibly: Networks,
 }
 
 impl Element {
@@ -74,15 +78,19 @@ impl Networks {
         self.0.iter().copied()
     }
 
+    pub fn contains(&self, network: IpNet) -> bool {
+        self.0.iter().any(|own| own.contains(&network))
+    }
+
     fn with(&self, other: &Self) -> Self {
         Self::new(self.0.iter().chain(&other.0).copied())
     }
 
-    fn without(&self, other: &Self) -> Self {
+    pub fn without(&self, other: &Self) -> Self {
         let mut kept = Vec::new();
         let mut undecided = self.0.clone();
         while let Some(network) = undecided.pop() {
-            if other.0.iter().any(|removed| removed.contains(&network)) {
+            if other.contains(network) {
                 continue;
             }
             if other.0.iter().any(|removed| network.contains(removed)) {
@@ -102,12 +110,12 @@ impl Networks {
 impl Rule {
     pub fn into_table(self) -> Table {
         let mut table = Table::new();
-        let is_for_all = self.networks == Networks::all() && self.key.is_some();
+        let needs_no_address = self.networks == Networks::all() && self.key.is_some();
         let text = |network: &IpNet| match network.prefix_len() == network.max_prefix_len() {
             true => network.addr().to_string(),
             false => network.to_string(),
         };
-        let addresses = self.networks.0.iter().filter(|_| !is_for_all).map(text).collect();
+        let addresses = self.networks.0.iter().filter(|_| !needs_no_address).map(text).collect();
         for (key, list) in [("address", addresses), ("names", self.names), ("types", self.types)] {
             if !list.is_empty() {
                 table.insert(key.to_owned(), list.into());
@@ -119,9 +127,27 @@ impl Rule {
     }
 }
 
-/// Whether the list allows every request.
-pub fn allows_everyone(list: &[Element]) -> bool {
-    translate(list).rules.iter().any(|rule| rule.key.is_none() && rule.networks == Networks::all())
+impl Translation {
+    /// The addresses that need no key.
+    pub fn open_networks(&self) -> Networks {
+        let rule = self.rules.iter().find(|rule| rule.key.is_none());
+        rule.map(|rule| rule.networks.clone()).unwrap_or_default()
+    }
+}
+
+/// The addresses that the list names one by one.
+pub fn single_addresses(list: &[Element]) -> Vec<IpAddr> {
+    let of_element = |element: &Element| match &element.matcher {
+        Matcher::Client { networks, .. }
+        | Matcher::Unsigned(networks)
+        | Matcher::PartlyKnown(networks) => {
+            let single =
+                networks.iter().filter(|network| network.prefix_len() == network.max_prefix_len());
+            single.map(|network| network.addr()).collect()
+        }
+        Matcher::List(inner) => single_addresses(inner),
+    };
+    list.iter().flat_map(of_element).collect()
 }
 
 pub fn translate(list: &[Element]) -> Translation {
@@ -132,12 +158,13 @@ pub fn translate(list: &[Element]) -> Translation {
         keys.into_iter().map(|key| (key, allowed(list, Some(key)))).collect();
 
     // A rule without a key also admits a request that has one, so it must hold for each key too.
-    let for_all =
-        signed.iter().fold(unsigned.least, |shared, (_, key)| shared.shared_with(&key.least));
-    let is_exact = for_all == unsigned.most && signed.iter().all(|(_, key)| key.least == key.most);
-    let mut rules = vec![Rule { networks: for_all.clone(), ..Rule::default() }];
-    for (key, bounds) in signed.into_iter().filter(|(_, bounds)| bounds.least != for_all) {
-        rules.push(Rule { networks: bounds.least, key: Some(key.to_owned()), ..Rule::default() });
+    let with_any_key =
+        signed.iter().fold(unsigned.surely, |shared, (_, key)| shared.shared_with(&key.surely));
+    let is_exact = with_any_key == unsigned.possibly
+        && signed.iter().all(|(_, key)| key.surely == key.possibly);
+    let mut rules = vec![Rule { networks: with_any_key.clone(), ..Rule::default() }];
+    for (key, bounds) in signed.into_iter().filter(|(_, bounds)| bounds.surely != with_any_key) {
+        rules.push(Rule { networks: bounds.surely, key: Some(key.to_owned()), ..Rule::default() });
     }
     rules.retain(|rule| !rule.networks.0.is_empty());
     Translation { rules, is_exact }
@@ -148,7 +175,7 @@ fn collect_keys<'a>(list: &'a [Element], keys: &mut BTreeSet<&'a str>) {
         match &element.matcher {
             Matcher::Client { key, .. } => keys.extend(key.as_deref()),
             Matcher::List(inner) => collect_keys(inner, keys),
-            Matcher::AtLeast(_) => {}
+            Matcher::Unsigned(_) | Matcher::PartlyKnown(_) => {}
         }
     }
 }
@@ -157,30 +184,41 @@ fn collect_keys<'a>(list: &'a [Element], keys: &mut BTreeSet<&'a str>) {
 fn allowed(list: &[Element], key: Option<&str>) -> Bounds {
     let mut granted = Bounds::default();
     let mut denied = Bounds::default();
-    for element in list {
-        let matched = match &element.matcher {
-            Matcher::Client { key: Some(wanted), .. } if Some(&**wanted) != key => continue,
-            Matcher::Client { networks, .. } => {
-                Bounds { least: networks.clone(), most: networks.clone() }
-            }
-            Matcher::AtLeast(networks) => Bounds { least: networks.clone(), most: Networks::all() },
-            Matcher::List(inner) => allowed(inner, key),
+    // A run of grants, or of denials, is taken at once, since a list can have thousands of addresses.
+    for run in list.chunk_by(|a, b| a.denies == b.denies) {
+        let each: Vec<Bounds> = run.iter().map(|element| matched(&element.matcher, key)).collect();
+        let matched = Bounds {
+            surely: Networks::new(each.iter().flat_map(|one| one.surely.iter())),
+            possibly: Networks::new(each.iter().flat_map(|one| one.possibly.iter())),
         };
-        if element.denies {
-            denied.least = denied.least.with(&matched.least);
-            denied.most = denied.most.with(&matched.most);
+        if run[0].denies {
+            denied.surely = denied.surely.with(&matched.surely);
+            denied.possibly = denied.possibly.with(&matched.possibly);
         } else {
-            granted.least = granted.least.with(&matched.least.without(&denied.most));
-            granted.most = granted.most.with(&matched.most.without(&denied.least));
+            granted.surely = granted.surely.with(&matched.surely.without(&denied.possibly));
+            granted.possibly = granted.possibly.with(&matched.possibly.without(&denied.surely));
         }
     }
     granted
 }
 
+/// The addresses from which a request with this key matches.
+fn matched(matcher: &Matcher, key: Option<&str>) -> Bounds {
+    match matcher {
+        Matcher::Client { key: Some(wanted), .. } if Some(&**wanted) != key => Bounds::default(),
+        Matcher::Unsigned(_) if key.is_some() => Bounds::default(),
+        Matcher::Client { networks, .. } | Matcher::Unsigned(networks) => {
+            Bounds { surely: networks.clone(), possibly: networks.clone() }
+        }
+        Matcher::PartlyKnown(networks) => {
+            Bounds { surely: networks.clone(), possibly: Networks::all() }
+        }
+        Matcher::List(inner) => allowed(inner, key),
+    }
+}
+
 #[cfg(test)]
 mod tests {
-    use std::net::IpAddr;
-
     use super::*;
 
     const KEYS: [Option<&str>; 3] = [None, Some("a"), Some("b")];
@@ -192,8 +230,9 @@ mod tests {
             let networks = Networks::new(network);
             let key = KEYS[random.usize(..3)].map(str::to_owned);
             let matcher = match random.u8(..8) {
-                0 => Matcher::AtLeast(networks),
+                0 => Matcher::PartlyKnown(networks),
                 1 | 2 if depth > 0 => Matcher::List(random_list(random, depth - 1)),
+                4 => Matcher::Unsigned(networks),
                 3 => Matcher::Client { networks: Networks::all(), key },
                 _ => Matcher::Client { networks, key },
             };
@@ -212,7 +251,8 @@ mod tests {
             Matcher::Client { networks, key: wanted } => {
                 has(networks, address) && (wanted.is_none() || wanted.as_deref() == key)
             }
-            Matcher::AtLeast(networks) => is_listed || has(networks, address),
+            Matcher::Unsigned(networks) => key.is_none() && has(networks, address),
+            Matcher::PartlyKnown(networks) => is_listed || has(networks, address),
             Matcher::List(inner) => allows(inner, address, key, is_listed),
         };
         list.iter().find(matches).is_some_and(|element| !element.denies)

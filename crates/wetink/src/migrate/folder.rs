@@ -7,16 +7,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use toml::Value;
 use wetink_core::sign::Dnskey;
 
 use super::plan::{Plan, Settings, ZoneKind, ZonePlan};
 use super::report::{Report, Signing};
 use super::tools::Tools;
-use super::zone_copy;
+use super::{zone_copy, zone_keys};
 use crate::config::{Config, ZoneConfig, ZoneSource, values};
-use crate::keys::{self, Guard, KeyCommand};
 use crate::storage::{RealFileSystem, atomic, names, zone_file};
 use crate::zones::Environment;
 use crate::zones::preview::Preview;
@@ -75,7 +74,7 @@ impl Folder {
         for zone in zones {
             let mut written = Vec::new();
             let result = match names.insert(zone.name.to_string()) {
-                true => self.write_zone(&header, &zone, &mut written),
+                true => self.write_zone(&header, &zone, &mut written, &mut report),
                 false => Err(anyhow::anyhow!("it is defined twice")),
             };
             match result {
@@ -101,6 +100,7 @@ impl Folder {
         header: &str,
         zone: &ZonePlan,
         written: &mut Vec<PathBuf>,
+        report: &mut Report,
     ) -> Result<(String, Signing)> {
         let apex = zone.name.as_name();
         let mut settings = Settings(vec![("name", zone.name.to_string().into())]);
@@ -130,12 +130,15 @@ impl Folder {
             Config::parse(&self.path.join(SETTINGS), format!("{header}{table}").as_bytes())?;
         let config = config.zones.first().context("its settings are lost")?;
         self.check_loads(config, zone)?;
-        let signing = match zone.records {
-            _ if is_signed => Signing::Signed(self.import_keys(config, zone, &published)?),
-            Some(_) => Signing::Unsigned,
-            None => Signing::Unknown,
-        };
-        Ok((table, signing))
+        if !is_signed {
+            return Ok((
+                table,
+                if zone.records.is_some() { Signing::Unsigned } else { Signing::Unknown },
+            ));
+        }
+        let keys = zone_keys::import(&self.env.keys(config), zone, &published)?;
+        report.omissions.extend(keys.omissions.into_iter().map(|what| (zone.place.clone(), what)));
+        Ok((table + &print(&keys.settings), Signing::Signed(keys.ds_records)))
     }
 
     /// A mistake is shown in the old server's file, since the copy does not stay.
@@ -147,37 +150,6 @@ impl Folder {
             load(&ZoneConfig { source: ZoneSource::File(records.clone()), ..config.clone() })?;
         }
         loaded
-    }
-
-    /// Returns the DS records that the parent should have.
-    fn import_keys(
-        &self,
-        config: &ZoneConfig,
-        zone: &ZonePlan,
-        published: &[Dnskey],
-    ) -> Result<Vec<String>> {
-        const REMEDY: &str = "see \"Without the old private key\" in the manual";
-        ensure!(!zone.keys.is_empty(), "it is signed, but its private keys are not here; {REMEDY}");
-        let context = self.env.keys(config);
-        let keys = keys::import::read(&zone.keys, &context, false)?;
-        let dnskeys: Vec<Dnskey> =
-            keys.iter().map(|files| files.dnskey(config.apex())).collect::<Result<_>>()?;
-        // Caches and the parent depend on the published keys, so each role needs one of those.
-        let is_carried_over = |key: &Dnskey| {
-            let has_same_role =
-                |other: &Dnskey| (other.algorithm, other.is_sep()) == (key.algorithm, key.is_sep());
-            dnskeys.iter().any(|other| has_same_role(other) && published.contains(other))
-        };
-        if let Some(key) = published.iter().find(|key| !is_carried_over(key)) {
-            bail!(
-                "it is signed with the key {}, whose private half is not here; {REMEDY}",
-                key.tag()
-            );
-        }
-        let import = KeyCommand::Import { keys, replace: false, force: false };
-        let keyring = import.execute(None, &context, &mut Guard::default())?;
-        let for_parent = keyring.map(|keys| keys.keys_for_parent()).unwrap_or_default();
-        Ok(for_parent.iter().map(|key| key.ds_record(config.apex())).collect())
     }
 }
 

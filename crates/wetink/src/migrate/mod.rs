@@ -12,6 +12,7 @@ mod report;
 mod statement;
 mod tools;
 mod zone_copy;
+mod zone_keys;
 
 use std::path::Path;
 
@@ -39,7 +40,7 @@ pub fn run(server: OldServer, file: &Path, into: &Path) -> Result<Report> {
         OldServer::Knot => knot::translate(&settings, folder.tools()),
     };
     for statement in settings.unread() {
-        plan.omit(statement, format!("`{}`", statement.keyword()));
+        plan.omit(statement, statement.description());
     }
     folder.write(plan)
 }

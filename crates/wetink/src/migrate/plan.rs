@@ -71,12 +71,32 @@ impl Plan {
         self.omissions.insert((statement.place.clone(), what.into()));
     }
 
+    /// Adds a listener, unless a wildcard has it. The two could not both be bound.
+    pub fn listen_on(&mut self, address: SocketAddr) {
+        let covers = |one: SocketAddr, other: SocketAddr| {
+            let is_alike = one.port() == other.port() && one.is_ipv4() == other.is_ipv4();
+            one == other || (is_alike && one.ip().is_unspecified())
+        };
+        if !self.listen.iter().any(|&present| covers(present, address)) {
+            self.listen.retain(|&present| !covers(address, present));
+            self.listen.push(address);
+        }
+    }
+
+    /// Sets `identity` or `version`.
+    pub fn set_text(&mut self, statement: &Statement, setting: &'static str, text: &str) {
+        match values::short_text(text) {
+            Ok(text) => self.settings.set(setting, text),
+            Err(why) => self.omit(statement, format!("{}: {why}", statement.description())),
+        }
+    }
+
     /// Takes the result of translating the zone `name`, which `statement` defines.
     pub fn add_zone(&mut self, statement: &Statement, name: &str, zone: anyhow::Result<ZonePlan>) {
         match zone {
             Ok(zone) => self.zones.push(zone),
             Err(why) => {
-                statement.skip_settings();
+                statement.mark_settings_read();
                 self.omit(statement, format!("the zone {name}: {why:#}"));
             }
         }
@@ -89,6 +109,8 @@ impl Plan {
         algorithm: &str,
         secret: &str,
     ) {
+        // What else it has may be a misplaced secret.
+        statement.mark_settings_read();
         let secret: Zeroizing<String> = Zeroizing::new(secret.split_whitespace().collect());
         let is_base64 = BASE64
             .decode(secret.as_bytes())
@@ -113,7 +135,7 @@ impl Plan {
         rules.into_iter().filter(has_key).map(Rule::into_table).collect()
     }
 
-    /// The same for transfers. The old server's secondaries hold no keys, so they get signed ones.
+    /// The same for transfers. The old server's secondaries hold no keys, so they get the zone signed.
     pub fn transfer_rules(&self, rules: Vec<Rule>) -> Vec<Table> {
         let mut tables = self.usable_rules(rules);
         for table in &mut tables {

@@ -53,6 +53,9 @@ impl fmt::Display for Report {
             let what = what.replace(|c: char| c.is_control() && c != '\n', "?");
             writeln!(f, "  {place}: {}", what.replace('\n', "\n      "))?;
         }
+        if self.zones.is_empty() {
+            return Ok(());
+        }
         self.write_zones(
             f,
             &Signing::Unsigned,
@@ -84,8 +87,9 @@ impl fmt::Display for Report {
              1. Give {} to the user that wetink is to run as.\n  \
              2. Run `wetink check --config {settings}`.\n  \
              3. Try it beside the old server: `wetink serve --config {settings} --listen 127.0.0.1:5300`.\n  \
-             4. Stop the old server. If it has taken updates or changed keys since, migrate anew.\n  \
-             5. Run `wetink serve --config {settings}`.",
+             4. List each zone's secondaries in its `notify`, so that its serial moves above theirs.\n  \
+             5. Stop the old server. If it has taken updates or changed keys since, migrate anew.\n  \
+             6. Run `wetink serve --config {settings}`, or point the systemd unit at that file.",
             self.folder.display()
         )
     }

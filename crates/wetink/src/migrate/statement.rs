@@ -6,6 +6,9 @@ use std::fmt;
 use std::path::Path;
 use std::rc::Rc;
 
+use anyhow::{Context, Result, ensure};
+use zeroize::Zeroizing;
+
 /// How deep files may include each other, and blocks or named lists lie in each other.
 pub const MAX_DEPTH: usize = 32;
 
@@ -38,6 +41,15 @@ pub struct Block {
 /// first that has it decides.
 #[derive(Clone, Default)]
 pub struct Scopes<'a>(pub Vec<&'a Block>);
+
+/// The content of a settings file. Anything but a regular file could block.
+pub fn read_file(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    let read = || {
+        ensure!(path.metadata()?.is_file(), "it is not a regular file");
+        Ok(Zeroizing::new(std::fs::read(path)?))
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))
+}
 
 impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -78,6 +90,18 @@ impl Statement {
         Some(self.word(index + 1))
     }
 
+    /// Its keyword, unless that looks like something else, which may be a secret.
+    pub fn description(&self) -> String {
+        let keyword = self.keyword();
+        let is_plain =
+            keyword.bytes().all(|octet| matches!(octet, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+        if is_plain && !keyword.is_empty() {
+            format!("`{keyword}`")
+        } else {
+            "this statement".to_owned()
+        }
+    }
+
     pub fn is_on(&self) -> bool {
         ["yes", "on", "true", "1"].iter().any(|on| self.value().eq_ignore_ascii_case(on))
     }
@@ -100,7 +124,7 @@ impl Statement {
     }
 
     /// Keeps its settings from being listed one by one, since it is left out as a whole.
-    pub fn skip_settings(&self) {
+    pub fn mark_settings_read(&self) {
         self.list().iter().for_each(|statement| statement.is_read.set(true));
     }
 }
@@ -138,7 +162,7 @@ impl<'a> Scopes<'a> {
         Self([&self.0[..], &outer.0].concat())
     }
 
-    /// Each time that the deciding block has the setting.
+    /// All such settings in the first block that has one.
     pub fn all(&self, keyword: &str) -> Vec<&'a Statement> {
         let found: Vec<_> = self.0.iter().map(|block| block.all(keyword)).collect();
         found.into_iter().find(|statements| !statements.is_empty()).unwrap_or_default()

@@ -47,7 +47,7 @@ impl Tools {
     pub fn run(&self, program: &'static str, args: &[OsString]) -> Result<PathBuf> {
         let mut process = self.start(program, args)?;
         let deadline = Instant::now() + TIMEOUT;
-        while !process.has_succeeded()? {
+        while !process.poll_finished()? {
             ensure!(
                 Instant::now() < deadline,
                 "{program} takes over {} seconds",
@@ -78,7 +78,7 @@ impl Drop for Tools {
 
 impl Process {
     /// False while it runs. If it has failed, the error has the last lines that it has printed.
-    pub fn has_succeeded(&mut self) -> Result<bool> {
+    pub fn poll_finished(&mut self) -> Result<bool> {
         match self.child.try_wait()? {
             Some(status) if !status.success() => {
                 let text = fs::read(&self.errors).ok().filter(|text| !text.is_empty());

@@ -1,4 +1,4 @@
-//! Chooses the zones of one page. Only this looks at every zone, so it makes no report of any.
+//! Chooses the zones of one page. It visits every zone, so it avoids building full reports.
 
 use std::sync::Arc;
 

@@ -9,6 +9,9 @@ use crate::migrate::access::{Element, Matcher, Networks};
 use crate::migrate::plan::{Peer, key_name};
 use crate::migrate::statement::{Block, Item, MAX_DEPTH, Statement};
 
+/// ACLs that each name another several times would otherwise grow without bound.
+const MAX_ACL_REFERENCES: usize = 2000;
+
 /// The lists that have names.
 pub struct Lists<'a> {
     acls: Vec<&'a Statement>,
@@ -30,23 +33,29 @@ impl<'a> Lists<'a> {
 
     /// The address match list in the statement's block.
     pub fn elements(&self, statement: &Statement) -> Vec<Element> {
-        self.elements_within(statement, &[])
+        let mut references = MAX_ACL_REFERENCES;
+        self.elements_within(statement, 0, &mut references)
     }
 
-    /// `outer` are the names of the ACLs that are being read.
-    fn elements_within(&self, statement: &Statement, outer: &[&str]) -> Vec<Element> {
-        statement.list().iter().map(|entry| self.element(entry, outer)).collect()
+    /// `references` is how many more named ACLs may be looked up. Any beyond that count as unknown.
+    fn elements_within(
+        &self,
+        statement: &Statement,
+        depth: usize,
+        references: &mut usize,
+    ) -> Vec<Element> {
+        statement.list().iter().map(|entry| self.element(entry, depth + 1, references)).collect()
     }
 
-    fn element(&self, entry: &Statement, outer: &[&str]) -> Element {
+    fn element(&self, entry: &Statement, depth: usize, references: &mut usize) -> Element {
         let denies = entry.keyword() == "!";
         let first = usize::from(denies);
         let client = |networks: Networks| Matcher::Client { networks, key: None };
-        let word = entry.word(first);
+        let word = &*entry.word(first).to_ascii_lowercase();
         let acl = self.acls.iter().find(|acl| acl.value().eq_ignore_ascii_case(word));
         let matcher = match (word, acl) {
             _ if matches!(entry.items.get(first), Some(Item::Block(_))) => {
-                Matcher::List(self.elements_within(entry, outer))
+                Matcher::List(self.elements_within(entry, depth, references))
             }
             ("any", _) => client(Networks::all()),
             ("none", _) => return Element { denies: !denies, matcher: client(Networks::all()) },
@@ -57,14 +66,15 @@ impl<'a> Lists<'a> {
             ("localhost" | "localnets", _) => {
                 let loopback: [IpAddr; 2] =
                     [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
-                Matcher::AtLeast(Networks::new(loopback.map(IpNet::from)))
+                Matcher::PartlyKnown(Networks::new(loopback.map(IpNet::from)))
             }
-            (_, Some(acl)) if !outer.contains(&word) && outer.len() < MAX_DEPTH => {
-                Matcher::List(self.elements_within(acl, &[outer, &[word]].concat()))
+            (_, Some(acl)) if depth < MAX_DEPTH && *references > 0 => {
+                *references -= 1;
+                Matcher::List(self.elements_within(acl, depth, references))
             }
             _ => match network(word) {
                 Some(network) => client(Networks::new([network])),
-                None => Matcher::AtLeast(Networks::default()),
+                None => Matcher::PartlyKnown(Networks::default()),
             },
         };
         Element { denies, matcher }
@@ -89,8 +99,7 @@ impl<'a> Lists<'a> {
         for entry in statement.list() {
             ensure!(
                 entry.argument("tls").is_none_or(|name| name == "none"),
-                "{}: a server is reached over TLS, which needs `tls-name` and `ca-file`",
-                entry.place
+                "a server is reached over TLS, which needs `tls-name` and `ca-file`"
             );
             let key = entry.argument("key").or(outer.key);
             if let Ok(address) = entry.keyword().parse::<IpAddr>() {

@@ -7,18 +7,19 @@ mod syntax;
 mod update_policy;
 mod zone;
 
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
+use ipnet::IpNet;
 use lists::Lists;
 use signing::KeyFolders;
 pub use syntax::parse;
 
-use super::access::{self, Element, Matcher};
+use super::access::{self, Element, Matcher, Networks, Translation};
 use super::plan::Plan;
 use super::statement::{Block, Scopes, Statement};
 use super::tools::Tools;
-use crate::config::values;
 
 struct Translator<'a> {
     plan: Plan,
@@ -35,6 +36,7 @@ struct Translator<'a> {
     directory: PathBuf,
     port: u16,
     key_folders: KeyFolders,
+    translations: HashMap<(*const Statement, bool), Translation>,
 }
 
 /// `file` is the main file of the settings in `top`.
@@ -52,6 +54,7 @@ pub fn translate(top: &Block, file: &Path, tools: &Tools) -> Plan {
         options,
         excluded: Vec::new(),
         key_folders: KeyFolders::default(),
+        translations: HashMap::new(),
     };
     let view = translator.choose_view(top);
     let blocks: Vec<&Block> = [top].into_iter().chain(view).collect();
@@ -62,6 +65,7 @@ pub fn translate(top: &Block, file: &Path, tools: &Tools) -> Plan {
         translator.plan.add_tsig_key(key, key.value(), algorithm, secret);
     }
     translator.servers = all("server");
+    translator.servers.iter().for_each(|server| server.settings().ignore(&["keys"]));
     translator.server_options(top);
     for statement in all("zone") {
         let zone = translator.zone(statement);
@@ -76,22 +80,18 @@ impl<'a> Translator<'a> {
         let mut chosen = None;
         for view in top.all("view") {
             let options = view.settings();
-            let is_open = |keyword| self.allows_everyone(&options, keyword);
-            let class = view.word(2);
-            if chosen.is_none()
-                && (class.is_empty() || class.eq_ignore_ascii_case("in"))
-                && is_open("match-clients")
-                && is_open("match-destinations")
-                && !options.is_on("match-recursive-only")
-            {
-                self.options = options.within(&self.options);
-                chosen = view.block();
-                continue;
+            let is_in_class = ["", "in"].contains(&view.word(2));
+            let goes_by_clients_alone = self.allows_everyone(&options, "match-destinations")
+                && !options.is_on("match-recursive-only");
+            if chosen.is_none() && is_in_class {
+                if goes_by_clients_alone && self.allows_everyone(&options, "match-clients") {
+                    self.options = options.within(&self.options);
+                    chosen = view.block();
+                    continue;
+                }
+                self.exclude_clients_of(&options, goes_by_clients_alone);
             }
-            if let Some(clients) = options.get("match-clients").filter(|_| chosen.is_none()) {
-                self.excluded.push(Element::denial(Matcher::List(self.lists.elements(clients))));
-            }
-            view.skip_settings();
+            view.mark_settings_read();
             self.plan.omit(
                 view,
                 format!("the view {}: wetink gives all clients the same zones", view.value()),
@@ -103,8 +103,34 @@ impl<'a> Translator<'a> {
         chosen
     }
 
-    fn allows_everyone(&self, options: &Scopes<'_>, keyword: &str) -> bool {
-        options.get(keyword).is_none_or(|list| access::allows_everyone(&self.lists.elements(list)))
+    /// Notes the requests that a view before the chosen one takes.
+    fn exclude_clients_of(&mut self, view: &Scopes<'_>, goes_by_clients_alone: bool) {
+        let clients = match view.get("match-clients") {
+            Some(clients) => Matcher::List(self.lists.elements(clients)),
+            None => Matcher::Client { networks: Networks::all(), key: None },
+        };
+        let mut taken = vec![Element::grant(clients)];
+        if !goes_by_clients_alone {
+            // It is not known which of their requests the view passes over.
+            taken.insert(0, Element::denial(Matcher::PartlyKnown(Networks::default())));
+        }
+        self.excluded.push(Element::denial(Matcher::List(taken)));
+    }
+
+    fn allows_everyone(&mut self, options: &Scopes<'_>, keyword: &str) -> bool {
+        options
+            .get(keyword)
+            .is_none_or(|list| self.translate_list(list, false).open_networks() == Networks::all())
+    }
+
+    /// Many zones may inherit one long list, so each is translated once.
+    fn translate_list(&mut self, list: &Statement, leaves_out_excluded: bool) -> Translation {
+        let excluded = if leaves_out_excluded { &self.excluded[..] } else { &[] };
+        let translate = || access::translate(&[excluded, &self.lists.elements(list)].concat());
+        self.translations
+            .entry((std::ptr::from_ref(list), leaves_out_excluded))
+            .or_insert_with(translate)
+            .clone()
     }
 
     fn server_options(&mut self, top: &Block) {
@@ -121,12 +147,12 @@ impl<'a> Translator<'a> {
         for (keyword, setting) in
             [("version", "version"), ("hostname", "identity"), ("server-id", "identity")]
         {
-            match options.value(keyword) {
-                Some("none") => self.plan.settings.set(setting, ""),
-                Some(text) if text != "hostname" && values::short_text(text).is_ok() => {
-                    self.plan.settings.set(setting, text)
-                }
-                _ => {}
+            let Some(statement) = options.get(keyword) else { continue };
+            match statement.value() {
+                "none" => self.plan.set_text(statement, setting, ""),
+                // That is wetink's default.
+                "hostname" => {}
+                text => self.plan.set_text(statement, setting, text),
             }
         }
         let recursion = options.get("recursion");
@@ -137,7 +163,7 @@ impl<'a> Translator<'a> {
         }
         if let Some(blackhole) = options.get("blackhole") {
             self.excluded.push(Element::denial(Matcher::List(self.lists.elements(blackhole))));
-            self.plan.omit(blackhole, "`blackhole`, for questions");
+            self.plan.omit(blackhole, "`blackhole`: these addresses now get answers");
         }
     }
 
@@ -145,7 +171,7 @@ impl<'a> Translator<'a> {
     fn listen(&mut self, keyword: &str, any: IpAddr) {
         let statements = self.options.all(keyword);
         if statements.is_empty() {
-            self.plan.listen.push(SocketAddr::new(any, self.port));
+            self.plan.listen_on(SocketAddr::new(any, self.port));
         }
         for statement in statements {
             if statement.argument("tls").or(statement.argument("http")).is_some() {
@@ -154,38 +180,25 @@ impl<'a> Translator<'a> {
             }
             let port =
                 statement.argument("port").and_then(|port| port.parse().ok()).unwrap_or(self.port);
-            let translation = access::translate(&self.lists.elements(statement));
-            let mut is_exact = translation.is_exact;
-            let networks = translation.rules.iter().flat_map(|rule| rule.networks.iter());
-            for network in networks.filter(|network| network.addr().is_ipv4() == any.is_ipv4()) {
-                let address = SocketAddr::new(network.addr(), port);
-                if ![0, network.max_prefix_len()].contains(&network.prefix_len()) {
-                    is_exact &= self.listen_on_listed(statement, network, port);
-                } else if !self.plan.listen.contains(&address) {
-                    self.plan.listen.push(address);
-                }
+            let translation = self.translate_list(statement, false);
+            let allowed = translation.open_networks();
+            if IpNet::new(any, 0).is_ok_and(|family| allowed.contains(family)) {
+                self.plan.listen_on(SocketAddr::new(any, port));
+                continue;
             }
-            if !is_exact {
+            let is_in_family = |address: IpAddr| address.is_ipv4() == any.is_ipv4();
+            let mut addresses = access::single_addresses(&self.lists.elements(statement));
+            addresses.retain(|&address| is_in_family(address) && allowed.contains(address.into()));
+            addresses
+                .iter()
+                .for_each(|&address| self.plan.listen_on(SocketAddr::new(address, port)));
+            let others = allowed.without(&Networks::new(addresses.into_iter().map(IpNet::from)));
+            if !translation.is_exact || others.iter().any(|network| is_in_family(network.addr())) {
                 self.plan.omit(
                     statement,
                     "the addresses that this does not name one by one; add them to `listen`",
                 );
             }
         }
-    }
-
-    /// Neighbouring addresses have been joined into `network`. Returns whether it has no others.
-    fn listen_on_listed(
-        &mut self,
-        statement: &Statement,
-        network: ipnet::IpNet,
-        port: u16,
-    ) -> bool {
-        let listed =
-            statement.list().iter().filter_map(|entry| entry.keyword().parse::<IpAddr>().ok());
-        let listed: Vec<IpAddr> = listed.filter(|address| network.contains(address)).collect();
-        self.plan.listen.extend(listed.iter().map(|&address| SocketAddr::new(address, port)));
-        1usize.checked_shl((network.max_prefix_len() - network.prefix_len()).into())
-            == Some(listed.len())
     }
 }

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use wetink_wire::Name;
 
 use crate::config::ZoneFile;
@@ -16,9 +16,11 @@ const RAW_HEADER: [u8; 4] = [0, 0, 0, 2];
 
 /// The file itself if it is text and has no journal, and otherwise the two as text.
 pub fn latest(apex: Name<'_>, file: ZoneFile, journal: &Path, tools: &Tools) -> Result<ZoneFile> {
+    let cannot_read = || format!("cannot read {}", file.path.display());
+    ensure!(file.path.metadata().with_context(cannot_read)?.is_file(), cannot_read());
     let mut start = Vec::new();
     let read = File::open(&file.path).and_then(|opened| opened.take(4).read_to_end(&mut start));
-    read.with_context(|| format!("cannot read {}", file.path.display()))?;
+    read.with_context(cannot_read)?;
     let is_raw = start == RAW_HEADER;
     if !is_raw && !journal.try_exists()? {
         return Ok(file);

@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::{Context, Result, bail, ensure};
-use zeroize::Zeroizing;
 
 use crate::config::expand_include;
-use crate::migrate::statement::{Block, Item, MAX_DEPTH, Place, Statement};
+use crate::migrate::statement::{self, Block, Item, MAX_DEPTH, Place, Statement};
 
 #[derive(PartialEq, Eq)]
 enum Token<'a> {
     Word(&'a str),
+    Quoted(&'a str),
     Open,
     Close,
     Semicolon,
@@ -36,9 +36,7 @@ pub fn parse(path: &Path) -> Result<Block> {
 
 impl Parser {
     fn file(&mut self, path: &Path, depth: usize) -> Result<Block> {
-        let octets =
-            std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        let octets = Zeroizing::new(octets);
+        let octets = statement::read_file(path)?;
         let text = String::from_utf8_lossy(&octets);
         let rest = text.trim_start_matches('\u{feff}');
         self.block(&mut Lexer { rest, place: Place { file: Rc::from(path), line: 1 } }, None, depth)
@@ -61,7 +59,14 @@ impl Parser {
                 start = lexer.place.clone();
             }
             match (token, &opened) {
-                (Some(Token::Word(word)), _) => items.push(Item::Word(word.to_owned())),
+                // BIND ignores the case of all that is not quoted, but for a secret.
+                (Some(Token::Word(word)), _) if !matches!(&items[..], [Item::Word(key)] if key == "secret") =>
+                {
+                    items.push(Item::Word(word.to_ascii_lowercase()));
+                }
+                (Some(Token::Word(word) | Token::Quoted(word)), _) => {
+                    items.push(Item::Word(word.to_owned()))
+                }
                 (Some(Token::Open), _) => {
                     items.push(Item::Block(self.block(
                         lexer,
@@ -120,7 +125,7 @@ impl<'a> Lexer<'a> {
                 let end = self.rest[1..].find(is_end);
                 let end =
                     end.with_context(|| format!("{}: the quote is never closed", self.place))?;
-                (Token::Word(&self.rest[1..=end]), end + 2)
+                (Token::Quoted(&self.rest[1..=end]), end + 2)
             }
             _ => {
                 let end = self.rest.find(|c: char| c.is_whitespace() || "{};!\"#".contains(c));

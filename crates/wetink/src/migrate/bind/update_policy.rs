@@ -26,17 +26,21 @@ pub fn rules(policy: &Statement, apex: Name<'_>, plan: &mut Plan) -> Vec<Rule> {
             continue;
         }
         let may_be_denied = denied.iter().any(|denied| *denied == key || denied.contains('*'));
+        let grant = format!("the grant to {key} in {apex}");
         match rule(entry, key, apex) {
             Ok(_) if may_be_denied => {
-                plan.omit(entry, "this grant: a `deny` before it may limit it")
+                plan.omit(entry, format!("{grant}: a `deny` before it may limit it"))
             }
             Ok(rule) => {
                 if rule.types == USUAL_TYPES {
-                    plan.omit(entry, "this grant, for other types than the usual ones");
+                    plan.omit(
+                        entry,
+                        format!("{grant}, for other types than {}", USUAL_TYPES.join(" ")),
+                    );
                 }
                 rules.push(rule);
             }
-            Err(why) => plan.omit(entry, format!("this grant: {why}")),
+            Err(why) => plan.omit(entry, format!("{grant}: {why}")),
         }
     }
     rules

@@ -10,9 +10,9 @@ use wetink_wire::Name;
 use super::lists::{self, PeerDefaults};
 use super::{Translator, records, signing, update_policy};
 use crate::config::{ZoneFile, values};
-use crate::migrate::access::{self, Rule};
+use crate::migrate::access::{self, Element, Matcher, Rule, Translation};
 use crate::migrate::plan::{Settings, ZoneKind, ZonePlan, key_name};
-use crate::migrate::statement::{Scopes, Statement};
+use crate::migrate::statement::{self, Scopes, Statement};
 
 impl<'a> Translator<'a> {
     pub(super) fn zone(&mut self, statement: &'a Statement) -> Result<ZonePlan> {
@@ -31,9 +31,9 @@ impl<'a> Translator<'a> {
             other => bail!("wetink has no zones of the type `{other}`"),
         };
         // A catalog is never served. Its members have the server's options.
-        let shared = if kind == ZoneKind::Catalog { self.options.clone() } else { options.clone() };
+        let served = if kind == ZoneKind::Catalog { self.options.clone() } else { options.clone() };
         for keyword in ["allow-query", "allow-query-on"] {
-            ensure!(self.allows_everyone(&shared, keyword), "`{keyword}` restricts it");
+            ensure!(self.allows_everyone(&served, keyword), "`{keyword}` restricts it");
         }
 
         let mut zone = ZonePlan {
@@ -50,10 +50,14 @@ impl<'a> Translator<'a> {
         } else {
             self.primaries(&options, &mut zone)?;
         }
-        self.transfers(statement, &shared, &mut zone);
+        self.transfers(statement, &served, &mut zone);
         options.ignore(&["file", "masterfile-format", "masterfile-style", "inline-signing"]);
-        if kind != ZoneKind::Catalog {
-            self.records_and_keys(&options, &mut zone)?;
+        let records = self.records(&options, &zone)?;
+        if kind == ZoneKind::Catalog {
+            self.check_members_are_open(statement, records.as_ref())?;
+        } else {
+            zone.records = records;
+            self.signing(&options, &mut zone)?;
         }
         Ok(zone)
     }
@@ -71,21 +75,43 @@ impl<'a> Translator<'a> {
         true
     }
 
-    fn records_and_keys(&mut self, options: &Scopes<'a>, zone: &mut ZonePlan) -> Result<()> {
+    /// A catalog can give its members rules of their own, which wetink ignores.
+    fn check_members_are_open(
+        &mut self,
+        catalog: &Statement,
+        copy: Option<&ZoneFile>,
+    ) -> Result<()> {
+        let Some(copy) = copy else {
+            self.plan.omit(catalog, "any `allow-query` and `allow-transfer` in the catalog itself");
+            return Ok(());
+        };
+        let text = String::from_utf8_lossy(&statement::read_file(&copy.path)?).to_ascii_lowercase();
+        ensure!(
+            !text.contains("allow-query") && !text.contains("allow-transfer"),
+            "it has rules for its members, which wetink would ignore"
+        );
+        Ok(())
+    }
+
+    /// None for a secondary of which BIND has no copy.
+    fn records(&self, options: &Scopes<'a>, zone: &ZonePlan) -> Result<Option<ZoneFile>> {
+        let path = options.value("file").map(|file| self.directory.join(file));
+        let is_missing = path.as_ref().is_none_or(|path| matches!(path.try_exists(), Ok(false)));
+        if is_missing && zone.kind != ZoneKind::Primary {
+            return Ok(None);
+        }
+        let path = path.context("it has no file")?;
+        let journal = match options.value("journal") {
+            Some(journal) => self.directory.join(journal),
+            None => path.with_added_extension("jnl"),
+        };
+        let file = ZoneFile { path, directory: Some(self.directory.clone()) };
+        records::latest(zone.name.as_name(), file, &journal, self.tools).map(Some)
+    }
+
+    fn signing(&mut self, options: &Scopes<'a>, zone: &mut ZonePlan) -> Result<()> {
         let apex = zone.name.as_name();
         let path = options.value("file").map(|file| self.directory.join(file));
-        ensure!(path.is_some() || zone.kind != ZoneKind::Primary, "it has no file");
-        if let Some(path) = path.clone().filter(|path| {
-            zone.kind == ZoneKind::Primary || !matches!(path.try_exists(), Ok(false))
-        }) {
-            let journal = match options.value("journal") {
-                Some(journal) => self.directory.join(journal),
-                None => path.with_added_extension("jnl"),
-            };
-            let file = ZoneFile { path, directory: Some(self.directory.clone()) };
-            zone.records = Some(records::latest(apex, file, &journal, self.tools)?);
-        }
-
         let policy = options.value("dnssec-policy").filter(|&name| name != "none");
         ensure!(
             policy != Some("insecure"),
@@ -96,7 +122,11 @@ impl<'a> Translator<'a> {
         // Only a policy rolls keys by itself, and the default one does not.
         let mut signing = Settings::default();
         signing.set_lifetime("zsk-lifetime", 0);
-        if let Some(policy) = self.policies.iter().find(|one| Some(one.value()) == policy) {
+        if let Some(policy) = self
+            .policies
+            .iter()
+            .find(|one| policy.is_some_and(|name| name.eq_ignore_ascii_case(one.value())))
+        {
             signing::add_policy(policy, &mut signing)?;
         }
 
@@ -105,7 +135,7 @@ impl<'a> Translator<'a> {
         if let Some(beside) =
             path.as_deref().and_then(Path::parent).filter(|_| zone.keys.is_empty())
         {
-            // That is where the keys of a zone usually are that is signed by hand.
+            // A zone that is signed by hand usually has its keys beside its file.
             zone.keys = self.key_folders.keys(beside, apex)?;
         }
         if !zone.keys.is_empty() {
@@ -127,7 +157,13 @@ impl<'a> Translator<'a> {
 
     fn updates(&mut self, options: &Scopes<'a>, zone: &mut ZonePlan) {
         let rules = match options.get("update-policy") {
-            Some(policy) => update_policy::rules(policy, zone.name.as_name(), &mut self.plan),
+            Some(policy) => {
+                let grants = update_policy::rules(policy, zone.name.as_name(), &mut self.plan);
+                grants
+                    .into_iter()
+                    .filter_map(|grant| self.without_excluded(policy, grant))
+                    .collect()
+            }
             None => self.rules(options.get("allow-update")),
         };
         zone.settings.set_list("allow-update", self.plan.usable_rules(rules));
@@ -141,9 +177,10 @@ impl<'a> Translator<'a> {
         }
         let mut rules = self.rules(allowed);
         if let Some(allowed) = allowed {
-            let transport = allowed.argument("transport");
-            rules.iter_mut().for_each(|rule| rule.needs_tls = transport == Some("tls"));
-            if allowed.argument("port").is_some() && transport != Some("tls") {
+            let needs_tls =
+                allowed.argument("transport").is_some_and(|name| name.eq_ignore_ascii_case("tls"));
+            rules.iter_mut().for_each(|rule| rule.needs_tls = needs_tls);
+            if allowed.argument("port").is_some() && !needs_tls {
                 self.plan.omit(allowed, "`allow-transfer`: a rule of wetink's cannot name a port");
                 rules.clear();
             }
@@ -180,16 +217,29 @@ impl<'a> Translator<'a> {
 
     fn rules(&mut self, statement: Option<&Statement>) -> Vec<Rule> {
         let Some(statement) = statement else { return Vec::new() };
-        let translation =
-            access::translate(&[self.excluded.clone(), self.lists.elements(statement)].concat());
+        let translation = self.translate_list(statement, true);
+        self.note_if_narrower(statement, &translation);
+        translation.rules
+    }
+
+    /// A grant of `update-policy`, for only those addresses whose requests reach the zone.
+    fn without_excluded(&mut self, policy: &Statement, grant: Rule) -> Option<Rule> {
+        let client = Matcher::Client { networks: grant.networks.clone(), key: grant.key.clone() };
+        let mut translation =
+            access::translate(&[&self.excluded[..], &[Element::grant(client)]].concat());
+        self.note_if_narrower(policy, &translation);
+        Some(Rule { networks: translation.rules.pop()?.networks, ..grant })
+    }
+
+    fn note_if_narrower(&mut self, statement: &Statement, translation: &Translation) {
         if !translation.is_exact {
             let what = format!(
-                "part of `{}`: the new rules allow less, since wetink's name addresses and deny no key",
-                statement.keyword()
+                "{} may allow less, or nothing: wetink cannot deny a key, or match `localnets`, \
+                 destinations and the like",
+                statement.description()
             );
             self.plan.omit(statement, what);
         }
-        translation.rules
     }
 
     fn peers(&mut self, statement: &Statement) -> Result<Vec<Value>> {

@@ -8,9 +8,15 @@ use wetink_wire::{Name, NameBuf};
 
 use super::Translator;
 use crate::config::values;
-use crate::migrate::access::{self, Element, Matcher, Networks, Rule};
-use crate::migrate::plan::key_name;
+use crate::migrate::access::{self, Element, Matcher, Networks, Rule, Translation};
+use crate::migrate::plan::{Peer, key_name};
 use crate::migrate::statement::{Scopes, Statement};
+
+/// Requests from these networks, with this key or else without any.
+struct Client {
+    networks: Networks,
+    key: Option<String>,
+}
 
 impl<'a> Translator<'a> {
     /// The rules for an `action` that a zone's `acl` settings make.
@@ -26,22 +32,22 @@ impl<'a> Translator<'a> {
         {
             let Some(acl) = self.entry("acl", id) else { continue };
             let actions = acl.values("action");
-            let denies = acl.is_on("deny");
+            // An ACL without an action allows only questions, and so denies every action.
+            let denies = acl.is_on("deny") || actions.is_empty();
             let clients = self.clients(&acl);
-            // A denial without an action is for all.
-            if !actions.contains(&action) && (!denies || !actions.is_empty()) {
+            if !actions.contains(&action) && !actions.is_empty() {
                 continue;
             }
             if denies {
-                // One that is only for some updates counts for all, which allows less.
-                denials.push(Element::denial(
-                    clients.unwrap_or(Matcher::AtLeast(Networks::default())),
-                ));
+                // A denial of some updates is treated as denying all, which allows less.
+                let unknown = || vec![Matcher::PartlyKnown(Networks::default())];
+                denials.extend(
+                    clients.map_or_else(|_| unknown(), denied).into_iter().map(Element::denial),
+                );
                 continue;
             }
-            let translate = || -> Result<access::Translation> {
-                let mut translation =
-                    access::translate(&[&denials[..], &[Element::grant(clients?)]].concat());
+            let translate = || -> Result<Translation> {
+                let mut translation = granted(clients?, &denials);
                 for rule in translation.rules.iter_mut().filter(|_| action == "update") {
                     rule.types = acl.values("update-type").into_iter().map(str::to_owned).collect();
                     rule.names = updated_names(&acl, rule.key.as_deref(), apex)?;
@@ -70,43 +76,59 @@ impl<'a> Translator<'a> {
         let members =
             |&id| self.entry("remotes", id).map_or(vec![id], |group| group.values("remote"));
         let ids: Vec<&str> = ids.iter().flat_map(members).filter(is_on).collect();
-        Ok(access::translate(&self.remote_elements(&ids)?).rules)
+        Ok(granted(self.remotes_as_clients(&ids)?, &[]).rules)
     }
 
-    fn clients(&self, acl: &Scopes<'a>) -> Result<Matcher> {
+    fn clients(&self, acl: &Scopes<'a>) -> Result<Vec<Client>> {
         ensure!(
             acl.get("protocol").or(acl.get("cert-key")).is_none(),
             "it depends on the protocol or on a certificate"
         );
         let remotes = acl.values("remote");
         if !remotes.is_empty() {
-            return Ok(Matcher::List(self.remote_elements(&remotes)?));
+            return self.remotes_as_clients(&remotes);
         }
         let addresses = acl.values("address");
         let listed: Vec<Vec<IpNet>> =
             addresses.iter().map(|text| networks(text)).collect::<Result<_>>()?;
         let networks =
             if addresses.is_empty() { Networks::all() } else { Networks::new(listed.concat()) };
-        let client = |key: Option<&str>| Matcher::Client {
-            networks: networks.clone(),
-            key: key.map(key_name),
-        };
+        let client =
+            |key: Option<&str>| Client { networks: networks.clone(), key: key.map(key_name) };
         Ok(match &acl.values("key")[..] {
-            [] => client(None),
-            keys => {
-                Matcher::List(keys.iter().map(|key| Element::grant(client(Some(key)))).collect())
-            }
+            [] => vec![client(None)],
+            keys => keys.iter().map(|key| client(Some(key))).collect(),
         })
     }
 
-    fn remote_elements(&self, ids: &[&str]) -> Result<Vec<Element>> {
-        let peers = self.peers(ids)?.into_iter();
-        let clients = peers.map(|peer| Matcher::Client {
+    fn remotes_as_clients(&self, ids: &[&str]) -> Result<Vec<Client>> {
+        let client = |peer: Peer| Client {
             networks: Networks::new([peer.address.ip().into()]),
             key: peer.key,
-        });
-        Ok(clients.map(Element::grant).collect())
+        };
+        Ok(self.peers(ids)?.into_iter().map(client).collect())
     }
+}
+
+fn denied(clients: Vec<Client>) -> Vec<Matcher> {
+    let matcher = |Client { networks, key }| match key {
+        Some(_) => Matcher::Client { networks, key },
+        None => Matcher::Unsigned(networks),
+    };
+    clients.into_iter().map(matcher).collect()
+}
+
+/// The rules for those of the clients that the earlier `denials` leave. A rule without a key also
+/// admits a request with one, but that client could as well leave its key out.
+fn granted(clients: Vec<Client>, denials: &[Element]) -> Translation {
+    let mut all = Translation { rules: Vec::new(), is_exact: true };
+    for Client { networks, key } in clients {
+        let grant = Element::grant(Matcher::Client { networks, key: key.clone() });
+        let one = access::translate(&[denials, &[grant]].concat());
+        all.rules.extend(one.rules.into_iter().filter(|rule| rule.key == key));
+        all.is_exact &= one.is_exact;
+    }
+    all
 }
 
 /// An address, a network, or a range as `FIRST-LAST`.
@@ -144,6 +166,9 @@ fn updated_names(acl: &Scopes<'_>, key: Option<&str>, apex: Name<'_>) -> Result<
         };
         ensure!(!name.to_string().contains('*'), "wetink's `*` stands for more than Knot's");
         if !name.as_name().is_within(apex) {
+            if apex.is_within(name.as_name()) && kind.starts_with("sub") {
+                return Ok(Vec::new());
+            }
             continue;
         }
         match kind {

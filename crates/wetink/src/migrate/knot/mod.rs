@@ -31,7 +31,7 @@ struct Translator<'a> {
     server: Scopes<'a>,
     kasp_db: PathBuf,
     journal_db: PathBuf,
-    /// The copy of each of those, once it has been made.
+    /// Scratch copies of the two databases, once they have been made.
     copies: HashMap<PathBuf, PathBuf>,
     /// The zones that the journal has, once they have been listed.
     journal_zones: Option<HashSet<String>>,
@@ -91,14 +91,14 @@ impl<'a> Translator<'a> {
         for statement in self.server.0.iter().flat_map(|block| block.all("listen")) {
             for text in statement.values() {
                 match socket_address(text) {
-                    Some(address) => self.plan.listen.push(address),
+                    Some(address) => self.plan.listen_on(address),
                     None => self.plan.omit(statement, format!("the listener {text}")),
                 }
             }
         }
         for setting in ["identity", "version"] {
-            if let Some(text) = self.server.value(setting) {
-                self.plan.settings.set(setting, text);
+            if let Some(statement) = self.server.get(setting) {
+                self.plan.set_text(statement, setting, statement.value());
             }
         }
     }

@@ -90,7 +90,7 @@ fn load_in_knot(
     // It takes commands once it has loaded its zones.
     let deadline = Instant::now() + TIMEOUT;
     while knotc(&["status"]).is_err() {
-        ensure!(!server.has_succeeded()? && Instant::now() < deadline, "knotd does not load it");
+        ensure!(!server.poll_finished()? && Instant::now() < deadline, "knotd does not load it");
         thread::sleep(POLL_INTERVAL);
     }
     let printed = knotc(&["zone-read", &apex.to_string()])?;

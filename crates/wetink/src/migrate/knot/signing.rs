@@ -31,7 +31,8 @@ impl<'a> Translator<'a> {
         let online = modules.iter().find_map(|module| module.strip_prefix("mod-onlinesign"));
         let of_module = online
             .and_then(|id| self.entry("mod-onlinesign", id.strip_prefix('/')?)?.value("policy"));
-        let id = of_module.or(settings.value("dnssec-policy")).unwrap_or("default");
+        let of_zone = settings.value("dnssec-policy");
+        let id = if online.is_some() { of_module } else { of_zone }.unwrap_or("default");
         zone.is_signed_here = settings.is_on("dnssec-signing") || online.is_some();
         if !zone.is_signed_here {
             return Ok(());
@@ -49,6 +50,13 @@ impl<'a> Translator<'a> {
         );
         let folder = self.kasp_db.join(keystore.value("config").unwrap_or("keys"));
         self.add_keys(&folder, zone)?;
+        match policy.get("cds-cdnskey-publish").map(|cds| (cds, cds.value())) {
+            None | Some((_, "rollover")) => {}
+            Some((_, "always")) => zone.settings.set("publish-cds", "always"),
+            Some((cds, _)) => {
+                self.plan.omit(cds, "`cds-cdnskey-publish`: there is a CDS in rollovers")
+            }
+        }
         add_policy(&policy, &mut zone.settings)
     }
 
@@ -141,9 +149,6 @@ fn add_policy(policy: &Scopes<'_>, settings: &mut Settings) -> Result<()> {
     for (name, default) in [("zsk-lifetime", DEFAULT_ZSK_LIFETIME), ("ksk-lifetime", 0)] {
         let lifetime = time(name)?.unwrap_or(default);
         settings.set_lifetime(name, if policy.is_on("manual") { 0 } else { lifetime });
-    }
-    if policy.value("cds-cdnskey-publish") == Some("always") {
-        settings.set("publish-cds", "always");
     }
     Ok(())
 }

@@ -6,10 +6,9 @@ use std::path::Path;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, bail, ensure};
-use zeroize::Zeroizing;
 
 use crate::config::expand_include;
-use crate::migrate::statement::{Block, Item, MAX_DEPTH, Place, Statement};
+use crate::migrate::statement::{self, Block, Item, MAX_DEPTH, Place, Statement};
 
 pub fn parse(path: &Path) -> Result<Block> {
     let mut top = Block::default();
@@ -19,8 +18,7 @@ pub fn parse(path: &Path) -> Result<Block> {
 
 fn read_file(path: &Path, top: &mut Block, depth: usize) -> Result<()> {
     ensure!(depth < MAX_DEPTH, "{} includes itself", path.display());
-    let octets = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let octets = Zeroizing::new(octets);
+    let octets = statement::read_file(path)?;
     let file: Rc<Path> = path.into();
     let mut section: Option<String> = None;
     let mut has_entry = false;

@@ -29,10 +29,11 @@ impl<'a> Translator<'a> {
             _ if masters.is_empty() => ZoneKind::Primary,
             _ => ZoneKind::Secondary,
         };
-        // A catalog is never served. Its members have the settings of its first template.
-        let served = match settings.values("catalog-template").first() {
-            Some(template) => self.with_template(&Scopes::default(), Some(template))?,
-            None => settings.clone(),
+        // A catalog is never served. Its members have the settings of its template.
+        let served = match settings.values("catalog-template")[..] {
+            [] => settings.clone(),
+            [template] => self.with_template(&Scopes::default(), Some(template))?,
+            _ => bail!("its members have several templates, and wetink gives all the same rules"),
         };
         let modules = self.modules(&served)?;
 
@@ -52,6 +53,10 @@ impl<'a> Translator<'a> {
             zone.settings.set_list("primaries", primaries);
         }
         self.access(&served, &mut zone)?;
+        if kind != ZoneKind::Primary {
+            let notify = self.rules(&settings.all("acl"), "notify", zone.name.as_name());
+            zone.settings.set_list("allow-notify", self.plan.usable_rules(notify));
+        }
         if kind != ZoneKind::Catalog {
             let storage = Path::new(settings.value("storage").unwrap_or(DEFAULT_STORAGE));
             let file = file_name(settings.value("file").unwrap_or("%s.zone"), zone.name.as_name())?;
@@ -119,8 +124,6 @@ impl<'a> Translator<'a> {
         if let Some(statement) = acls.first().filter(|_| !update.is_empty()) {
             self.plan.omit(statement, "the forwarding of updates to the primary");
         }
-        let notify = self.rules(&acls, "notify", apex);
-        zone.settings.set_list("allow-notify", self.plan.usable_rules(notify));
         Ok(())
     }
 }
