@@ -18,8 +18,6 @@ pub struct Element {
 pub enum Matcher {
     /// The request comes from one of the networks, and is signed with the key if there is one.
     Client { networks: Networks, key: Option<String> },
-    /// The request comes from one of the networks, and has no key.
-    Unsigned(Networks),
     /// These networks, and any number of others that only the old server knows.
     PartlyKnown(Networks),
     /// The list allows the request.
@@ -138,9 +136,7 @@ impl Translation {
 /// The addresses that the list names one by one.
 pub fn single_addresses(list: &[Element]) -> Vec<IpAddr> {
     let of_element = |element: &Element| match &element.matcher {
-        Matcher::Client { networks, .. }
-        | Matcher::Unsigned(networks)
-        | Matcher::PartlyKnown(networks) => {
+        Matcher::Client { networks, .. } | Matcher::PartlyKnown(networks) => {
             let single =
                 networks.iter().filter(|network| network.prefix_len() == network.max_prefix_len());
             single.map(|network| network.addr()).collect()
@@ -175,7 +171,7 @@ fn collect_keys<'a>(list: &'a [Element], keys: &mut BTreeSet<&'a str>) {
         match &element.matcher {
             Matcher::Client { key, .. } => keys.extend(key.as_deref()),
             Matcher::List(inner) => collect_keys(inner, keys),
-            Matcher::Unsigned(_) | Matcher::PartlyKnown(_) => {}
+            Matcher::PartlyKnown(_) => {}
         }
     }
 }
@@ -206,8 +202,7 @@ fn allowed(list: &[Element], key: Option<&str>) -> Bounds {
 fn matched(matcher: &Matcher, key: Option<&str>) -> Bounds {
     match matcher {
         Matcher::Client { key: Some(wanted), .. } if Some(&**wanted) != key => Bounds::default(),
-        Matcher::Unsigned(_) if key.is_some() => Bounds::default(),
-        Matcher::Client { networks, .. } | Matcher::Unsigned(networks) => {
+        Matcher::Client { networks, .. } => {
             Bounds { surely: networks.clone(), possibly: networks.clone() }
         }
         Matcher::PartlyKnown(networks) => {
@@ -232,7 +227,6 @@ mod tests {
             let matcher = match random.u8(..8) {
                 0 => Matcher::PartlyKnown(networks),
                 1 | 2 if depth > 0 => Matcher::List(random_list(random, depth - 1)),
-                4 => Matcher::Unsigned(networks),
                 3 => Matcher::Client { networks: Networks::all(), key },
                 _ => Matcher::Client { networks, key },
             };
@@ -251,7 +245,6 @@ mod tests {
             Matcher::Client { networks, key: wanted } => {
                 has(networks, address) && (wanted.is_none() || wanted.as_deref() == key)
             }
-            Matcher::Unsigned(networks) => key.is_none() && has(networks, address),
             Matcher::PartlyKnown(networks) => is_listed || has(networks, address),
             Matcher::List(inner) => allows(inner, address, key, is_listed),
         };

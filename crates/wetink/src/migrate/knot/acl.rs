@@ -8,7 +8,7 @@ use wetink_wire::{Name, NameBuf};
 
 use super::Translator;
 use crate::config::values;
-use crate::migrate::access::{self, Element, Matcher, Networks, Rule, Translation};
+use crate::migrate::access::{Networks, Rule};
 use crate::migrate::plan::{Peer, key_name};
 use crate::migrate::statement::{Scopes, Statement};
 
@@ -40,27 +40,25 @@ impl<'a> Translator<'a> {
             }
             if denies {
                 // A denial of some updates is treated as denying all, which allows less.
-                let unknown = || vec![Matcher::PartlyKnown(Networks::default())];
-                denials.extend(
-                    clients.map_or_else(|_| unknown(), denied).into_iter().map(Element::denial),
-                );
+                match clients {
+                    Ok(clients) => denials.extend(clients),
+                    Err(why) => {
+                        self.plan.omit(statement, format!("the ACL {id} and all after it: {why}"));
+                        break;
+                    }
+                }
                 continue;
             }
-            let translate = || -> Result<Translation> {
-                let mut translation = granted(clients?, &denials);
-                for rule in translation.rules.iter_mut().filter(|_| action == "update") {
+            let translate = || -> Result<Vec<Rule>> {
+                let mut rules = granted(clients?, &denials);
+                for rule in rules.iter_mut().filter(|_| action == "update") {
                     rule.types = acl.values("update-type").into_iter().map(str::to_owned).collect();
                     rule.names = updated_names(&acl, rule.key.as_deref(), apex)?;
                 }
-                Ok(translation)
+                Ok(rules)
             };
             match translate() {
-                Ok(translation) if translation.is_exact => rules.extend(translation.rules),
-                Ok(translation) => {
-                    rules.extend(translation.rules);
-                    self.plan
-                        .omit(statement, format!("part of the ACL {id}: wetink cannot deny a key"));
-                }
+                Ok(granted) => rules.extend(granted),
                 Err(why) => self.plan.omit(statement, format!("the ACL {id}, for {action}: {why}")),
             }
         }
@@ -76,7 +74,7 @@ impl<'a> Translator<'a> {
         let members =
             |&id| self.entry("remotes", id).map_or(vec![id], |group| group.values("remote"));
         let ids: Vec<&str> = ids.iter().flat_map(members).filter(is_on).collect();
-        Ok(granted(self.remotes_as_clients(&ids)?, &[]).rules)
+        Ok(granted(self.remotes_as_clients(&ids)?, &[]))
     }
 
     fn clients(&self, acl: &Scopes<'a>) -> Result<Vec<Client>> {
@@ -110,25 +108,15 @@ impl<'a> Translator<'a> {
     }
 }
 
-fn denied(clients: Vec<Client>) -> Vec<Matcher> {
-    let matcher = |Client { networks, key }| match key {
-        Some(_) => Matcher::Client { networks, key },
-        None => Matcher::Unsigned(networks),
-    };
-    clients.into_iter().map(matcher).collect()
-}
-
 /// The rules for those of the clients that the earlier `denials` leave. A rule without a key also
 /// admits a request with one, but that client could as well leave its key out.
-fn granted(clients: Vec<Client>, denials: &[Element]) -> Translation {
-    let mut all = Translation { rules: Vec::new(), is_exact: true };
-    for Client { networks, key } in clients {
-        let grant = Element::grant(Matcher::Client { networks, key: key.clone() });
-        let one = access::translate(&[denials, &[grant]].concat());
-        all.rules.extend(one.rules.into_iter().filter(|rule| rule.key == key));
-        all.is_exact &= one.is_exact;
-    }
-    all
+fn granted(clients: Vec<Client>, denials: &[Client]) -> Vec<Rule> {
+    let rule = |Client { networks, key }| {
+        let denied = denials.iter().filter(|denial| denial.key == key);
+        let denied = Networks::new(denied.flat_map(|denial| denial.networks.iter()));
+        Rule { networks: networks.without(&denied), key, ..Rule::default() }
+    };
+    clients.into_iter().map(rule).filter(|rule| rule.networks != Networks::default()).collect()
 }
 
 /// An address, a network, or a range as `FIRST-LAST`.
