@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use bytes::Bytes;
 use data_encoding::BASE64URL_NOPAD;
@@ -34,6 +35,8 @@ const PATH: &str = "/dns-query";
 const MEDIA_TYPE: &str = "application/dns-message";
 /// The most octets of a request's headers. A GET has its message in them.
 const MAX_HEADERS_LEN: u32 = 16 << 10;
+/// How long the rest of a refused request is read.
+const SKIP_BODY_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Body = Full<Bytes>;
 
@@ -145,12 +148,16 @@ async fn run<C: Future>(
 
 /// Every DNS response has the status 200, whatever its code (RFC 8484 §4.2.1).
 async fn respond(
-    request: Request<Incoming>,
+    mut request: Request<Incoming>,
     session: &Arc<Session>,
     detector: &StallDetector,
 ) -> Result<Response<Body>, StatusCode> {
     let stream = session.open_stream();
-    let message = read_message(request, session).await?;
+    let message = read_message(&mut request, session).await;
+    if message.is_err() {
+        let _ = timeout(SKIP_BODY_TIMEOUT, skip_body(request.into_body())).await;
+    }
+    let message = message?;
     let octets =
         match session.answer(message.as_ref()).await.ok_or(StatusCode::TOO_MANY_REQUESTS)? {
             Answer::Response(octets) => octets,
@@ -179,10 +186,10 @@ fn error(status: StatusCode) -> Response<Body> {
 
 /// The DNS message of a request (RFC 8484 §4.1).
 async fn read_message(
-    request: Request<Incoming>,
+    request: &mut Request<Incoming>,
     session: &Session,
 ) -> Result<HeldMessage, StatusCode> {
-    check_head(&request)?;
+    check_head(request)?;
     let mut message = session.new_request();
     if request.method() == Method::GET {
         let octets = request.uri().query().and_then(decode_query).ok_or(StatusCode::BAD_REQUEST)?;
@@ -193,7 +200,7 @@ async fn read_message(
         append(&mut message, &octets)?;
         return Ok(message);
     }
-    let mut body = request.into_body();
+    let body = request.body_mut();
     let read = async {
         while let Some(frame) = body.frame().await {
             if let Some(data) = frame.or(Err(StatusCode::BAD_REQUEST))?.data_ref() {
@@ -203,6 +210,12 @@ async fn read_message(
         Ok(message)
     };
     timeout(session.idle_timeout(), read).await.unwrap_or(Err(StatusCode::REQUEST_TIMEOUT))
+}
+
+/// HTTP/2 resets a stream that is answered before its body has ended (RFC 9113 §8.1), and curl 7
+/// then shows that instead of the status.
+async fn skip_body(mut body: Incoming) {
+    while let Some(Ok(_)) = body.frame().await {}
 }
 
 fn check_head(request: &Request<Incoming>) -> Result<(), StatusCode> {
