@@ -1,5 +1,6 @@
 //! Tests of the real program. Those that need other programs are ignored; `tests/run` runs all.
 
+mod api;
 mod computed;
 mod docs;
 mod keys;

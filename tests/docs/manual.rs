@@ -44,6 +44,9 @@ fn check_settings(folder: &Folder, block: &str) {
     for secret in settings.split('"').filter(|text| text.ends_with(".secret")) {
         folder.write(secret, format!("{}=", "A".repeat(43)));
     }
+    for api_key in settings.split('"').filter(|text| text.ends_with(".key")) {
+        folder.write(api_key, api_key);
+    }
     folder.write_zone("example.com", "");
     folder.write("GeoLite2-Country.mmdb", geo_database(&[("192.0.2.0/24", "DE", "EU")]));
     if block.contains("keys = \"keys\"") {

@@ -15,6 +15,7 @@ use super::token::Token;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::storage::FileSystem;
+use crate::storage::created_zones::CreatedZones;
 use crate::zones::{
     Environment, LoadRequest, LoadSummary, Manager, Message, Published, Snapshot, ZonesHandle,
 };
@@ -93,9 +94,14 @@ impl Server {
             "wetink-state".into(),
         );
         let published = Arc::new(Published::new(&env));
+        let created = CreatedZones::none(&env.state_dir);
         let (zones, inbox) = ZonesHandle::new(published.clone());
-        self.process =
-            Some(Process { manager: Manager::new(published, &env, 1024), env, zones, inbox });
+        self.process = Some(Process {
+            manager: Manager::new(published, &env, created, 1024),
+            env,
+            zones,
+            inbox,
+        });
         self.starts += 1;
     }
 
@@ -104,7 +110,12 @@ impl Server {
         let config = Config::parse(Path::new("wetink.toml"), self.settings.as_bytes()).unwrap();
         let (request, summary) = LoadRequest::new(Arc::default());
         (
-            Message::Configure { zones: config.zones, options: Box::new(config.options), request },
+            Message::Configure {
+                zones: config.zones,
+                defaults: config.zone_defaults,
+                options: Box::new(config.options),
+                request,
+            },
             summary,
         )
     }

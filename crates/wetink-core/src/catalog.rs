@@ -1,10 +1,23 @@
-//! Reads a catalog zone (RFC 9432).
+//! Reads and makes catalog zones (RFC 9432).
 
 use std::collections::BTreeMap;
 
+use data_encoding::HEXLOWER;
+use ring::digest;
 use wetink_wire::{Name, Rtype, ZoneName};
 
-use crate::zone::{InvalidZone, Zone};
+use crate::zone::{Builder, InvalidZone, Record, Zone};
+
+/// The data of the TXT record `version` (RFC 9432 §4.2.1).
+const VERSION: &[u8] = b"\x012";
+/// A catalog needs an SOA and an NS record, which name no real server (RFC 9432 §4).
+const INVALID: &[u8] = b"\x07invalid\x00";
+/// Refresh, retry, expire and minimum. A consumer that has missed a NOTIFY catches up soon, and
+/// keeps its zones however long the producer is away.
+const SOA_TIMERS: [u32; 4] = [600, 60, (1 << 31) - 2, 0];
+/// The octets of the hash in a member's label. With this many, nobody can find two names that share
+/// one, which would break the catalog.
+const ID_LEN: usize = 16;
 
 /// What a catalog says about one zone.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,7 +43,7 @@ pub fn members(catalog: &Zone) -> Result<BTreeMap<ZoneName, Member>, InvalidZone
         }
     };
     let version = rrset(catalog.apex(), b"version", Rtype::TXT);
-    if !version.is_some_and(|set| set.records().eq([b"\x012"])) {
+    if !version.is_some_and(|set| set.records().eq([VERSION])) {
         return Err(broken("its version is not \"2\"".to_owned()));
     }
     let mut members = BTreeMap::new();
@@ -50,4 +63,29 @@ pub fn members(catalog: &Zone) -> Result<BTreeMap<ZoneName, Member>, InvalidZone
         }
     }
     Ok(members)
+}
+
+/// The catalog `apex` that lists `zones`. A member's label depends on its name alone, so that no
+/// restart or second producer makes a consumer reset the zone (RFC 9432 §5.4).
+pub fn produce<'z>(
+    apex: Name<'_>,
+    serial: u32,
+    zones: impl Iterator<Item = Name<'z>>,
+) -> Result<Zone, InvalidZone> {
+    let child = |parent: Name<'_>, label: &[u8]| {
+        parent.child(label).map_err(|_| InvalidZone(format!("{apex} is too long for a catalog")))
+    };
+    let numbers = [serial].into_iter().chain(SOA_TIMERS).flat_map(u32::to_be_bytes);
+    let soa: Vec<u8> = [INVALID, INVALID].concat().into_iter().chain(numbers).collect();
+    let mut builder = Builder::new(apex);
+    builder.add_record(&Record::new(apex, Rtype::SOA, 0, &soa));
+    builder.add_record(&Record::new(apex, Rtype::NS, 0, INVALID));
+    builder.add_record(&Record::new(child(apex, b"version")?.as_name(), Rtype::TXT, 0, VERSION));
+    let parent = child(apex, b"zones")?;
+    for zone in zones {
+        let hash = digest::digest(&digest::SHA256, zone.to_lowercase().as_name().wire());
+        let owner = child(parent.as_name(), HEXLOWER.encode(&hash.as_ref()[..ID_LEN]).as_bytes())?;
+        builder.add_record(&Record::new(owner.as_name(), Rtype::PTR, 0, zone.wire()));
+    }
+    builder.finish_secondary()
 }

@@ -37,6 +37,9 @@ pub struct SignedZone {
     /// Whether an alias is being resolved, or a member checked, for the first time. A signed transfer
     /// waits for that, since a secondary may have better addresses than it would get.
     pub awaits_first_results: bool,
+    /// Whether it is a catalog that this server produces. Of all questions, only that for its SOA is
+    /// answered, so that it shows nobody the zones (RFC 9432 §7).
+    pub is_catalog: bool,
 }
 
 impl SignedZone {
@@ -52,6 +55,7 @@ impl SignedZone {
             presigned: None,
             may_transfer: true,
             awaits_first_results: false,
+            is_catalog: false,
         }
     }
 }
@@ -66,7 +70,7 @@ pub enum ZoneStatus {
     NotLoaded,
     /// Its primary has been out of reach for too long.
     Expired,
-    /// It is a catalog, which is for the server itself (RFC 9432 §7).
+    /// It is a catalog from elsewhere, which is for the server itself (RFC 9432 §7).
     Catalog,
 }
 

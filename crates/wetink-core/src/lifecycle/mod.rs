@@ -379,7 +379,8 @@ impl Lifecycle {
 
     /// The serial that queries get, if they are answered.
     fn served_serial(&self) -> Option<u32> {
-        let soa = self.soa.filter(|_| self.state == State::Serving && !self.is_catalog)?;
+        let is_followed_catalog = self.is_catalog && self.refresh.is_some();
+        let soa = self.soa.filter(|_| self.state == State::Serving && !is_followed_catalog)?;
         Some(self.signing_status().map_or(soa.serial, |status| status.served_serial))
     }
 }

@@ -56,6 +56,10 @@ impl Answerer {
         let ZoneStatus::Serving(signed) = &**status else {
             return reply.unavailable(&status, out);
         };
+        if signed.is_catalog && (question.rtype, question.name) != (Rtype::SOA, signed.zone.apex())
+        {
+            return reply.unavailable(&ZoneStatus::Catalog, out);
+        }
 
         let Edns { dnssec_ok, compact_ok, .. } = edns.unwrap_or_default();
         let dnssec_ok = dnssec_ok && signed.signer.signs();

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use wetink_core::catalog;
 use wetink_core::denial::{DenialSettings, Method};
 use wetink_core::presigned::PresignedZone;
 use wetink_core::zone_table::SignedZone;
@@ -18,6 +19,7 @@ use crate::config::{Config, KskStore, Role, ZoneConfig};
 use crate::daemon::privileges;
 use crate::diagnostic::describe;
 use crate::keys::{Guard, KeyContext, Keyring, LocalParent, token};
+use crate::storage::created_zones;
 use crate::telemetry::progress::{self, Progress, ProgressDisplay};
 use crate::zones::computed::Observations;
 use crate::zones::preview::{Preview, PreviewZones};
@@ -39,12 +41,23 @@ struct Findings {
 
 impl Check {
     pub fn run(self) -> Result<()> {
-        let (config, all_zones) = self.source.config_and_all_zones()?;
-        config.require_zones()?;
+        let (mut config, all_zones) = self.source.config_and_all_zones()?;
+        let created = created_zones::configs(&config);
+        config.require_zones(!created.is_empty())?;
+        config.zones.extend(created);
         config.check_listeners()?;
+        if let Some(exposure) = config.api.exposure() {
+            tracing::warn!("{exposure}");
+        }
         if let Some(Err(error)) = config.user.as_deref().map(privileges::check_user) {
             // The settings may be meant for another machine.
             tracing::warn!("{error}");
+        }
+        if config.zones.is_empty() {
+            return Ok(writeln!(
+                io::stdout(),
+                "The settings are sound, and there is no zone yet."
+            )?);
         }
         let env = Environment::real(config.state_dir.clone());
         let progress = Arc::<Progress>::default();
@@ -54,11 +67,12 @@ impl Check {
             env: &env,
             config: &config,
             zones: PreviewZones::new(&env, &all_zones, Observations::default()),
-            has_catalogs: all_zones.iter().any(|zone| zone.is_catalog()),
+            has_catalogs: all_zones.iter().any(|zone| zone.is_followed_catalog()),
             progress: &progress,
         };
         let unserved = Findings {
-            problems: [unserved_in_catalogs(&all_zones), ranges_with_one_half(&all_zones)].concat(),
+            problems: [without_a_zone_yet(&config, &all_zones), ranges_with_one_half(&all_zones)]
+                .concat(),
             ..Findings::default()
         };
         progress::without_bar(|| unserved.print())?;
@@ -109,13 +123,13 @@ impl Findings {
     }
 }
 
-/// Warnings of the ranges and pools that only a catalog could yet give a zone.
-fn unserved_in_catalogs(zones: &[Arc<ZoneConfig>]) -> Vec<String> {
-    let Some(index) = zones.iter().find_map(|zone| zone.computed_for_members.as_ref()) else {
-        return Vec::new();
-    };
+/// Warnings of the ranges and pools that only a catalog or the API could yet give a zone.
+fn without_a_zone_yet(config: &Config, zones: &[Arc<ZoneConfig>]) -> Vec<String> {
+    let for_members = zones.iter().find_map(|zone| zone.computed_for_members.as_ref());
+    let for_created = config.zone_defaults.as_ref().and_then(|defaults| defaults.computed.as_ref());
+    let Some(index) = for_members.or(for_created) else { return Vec::new() };
     let unserved = index.unserved(zones.iter().filter_map(|zone| zone.computed.as_deref()));
-    let hint = "it is served once a catalog lists a zone that holds it";
+    let hint = "it is served once a catalog or the API adds a zone that holds it";
     unserved
         .iter()
         .map(|(line, message)| line.show(Severity::Warning, message, Some(hint)))
@@ -162,9 +176,20 @@ impl Checker<'_> {
     /// Loads the zone as a start would, without writing anything.
     fn check(&self, zone: &ZoneConfig, parent: LocalParent, findings: &mut Findings) -> Result<()> {
         let Self { env, config, progress, .. } = *self;
+        if zone.is_produced_catalog() {
+            let unusable =
+                advice::unusable_transfer_settings(zone, !config.encrypted.tls.is_empty());
+            findings.problems.extend(unusable.iter().map(|risk| format!("warning: {risk}")));
+            catalog::produce(zone.apex(), 0, [zone.apex()].into_iter())?;
+            return Ok(writeln!(
+                findings.report,
+                "{} is a catalog of this server's zones\n",
+                zone.name
+            )?);
+        }
         let context = env.keys(zone);
         let keys = if zone.is_catalog() { None } else { check_keys(&context, parent, findings)? };
-        if keys.is_none() && zone.role == Role::Listed {
+        if keys.is_none() && matches!(zone.role, Role::Listed | Role::Created) {
             context.check_may_generate()?;
         }
         if zone.has_signed_transfers() {

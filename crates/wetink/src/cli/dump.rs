@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::Args;
 use wetink_core::zone::Record;
 
-use super::source::{OneZone, Source, with_stored_members};
+use super::source::{OneZone, Source, with_stored_zones};
 use crate::control::{Command, ControlClient, Reply};
 use crate::keys::refuse_catalog;
 use crate::zones::Environment;
@@ -49,7 +49,7 @@ impl Dump {
         } else {
             let env = Environment::real(state_dir);
             let mut preview = Preview::load(&env, &zone, &Arc::default())?;
-            let all_zones = with_stored_members(&self.source.all_zones()?);
+            let all_zones = with_stored_zones(&self.source.all_zones()?);
             preview.compute(&zone, &PreviewZones::new(&env, &all_zones, Observations::default()));
             for warning in &preview.warnings {
                 writeln!(io::stderr(), "{warning}\n")?;

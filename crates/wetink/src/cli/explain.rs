@@ -11,7 +11,7 @@ use wetink_wire::{NameBuf, Rtype};
 
 use super::explain_computed::{self, ComputedWriter};
 use super::shorthand::{self, show};
-use super::source::{Source, stored_members};
+use super::source::{Source, stored_zones};
 use crate::config::{ZoneConfig, values};
 use crate::keys::Keyring;
 use crate::zones::Environment;
@@ -41,7 +41,7 @@ impl Explain {
         );
         let (mut config, all_zones) = self.source.config_and_all_zones()?;
         // A zone of the settings comes later, and so wins over a member of the same name.
-        config.zones.splice(..0, stored_members(&config));
+        config.zones.splice(..0, stored_zones(&config));
         let only = config.zones.first().filter(|_| config.zones.len() == 1);
         let name = shorthand::parse(&self.name, only.map(|zone| zone.name.as_name()))?;
         let outside = || format!("{name} is in none of the zones, so the answer is REFUSED");

@@ -8,7 +8,7 @@ use clap::{Args, Subcommand};
 use wetink_wire::{NameBuf, ZoneName};
 
 use super::control::Server;
-use super::source::{OneZone, with_stored_members};
+use super::source::{OneZone, with_stored_zones};
 use crate::config::{Config, values};
 use crate::control::{Command, ControlClient, Reply};
 use crate::storage::disabled_members::MemberId;
@@ -62,8 +62,7 @@ impl Member {
 
 fn execute_offline(config: &Config, command: &MemberCommand) -> Result<String> {
     let pool = &command.member.pool;
-    let with_pool =
-        with_stored_members(config).into_iter().filter(|zone| zone.pool(pool).is_some());
+    let with_pool = with_stored_zones(config).into_iter().filter(|zone| zone.pool(pool).is_some());
     let zone = with_pool.max_by_key(|zone| zone.apex().wire().len());
     let target =
         OneZone::new(zone.with_context(|| format!("the settings have no pool {pool}"))?, config);

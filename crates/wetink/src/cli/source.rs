@@ -11,10 +11,10 @@ use wetink_wire::{NameBuf, ZoneName};
 
 use super::one_of;
 use crate::config::{
-    Config, Membership, Policy, Role, ZoneConfig, ZoneFile, ZoneSource, set, values,
+    ApiConfig, Config, Membership, Policy, Role, ZoneConfig, ZoneFile, ZoneSource, set, values,
 };
 use crate::daemon::privileges;
-use crate::storage::{RealFileSystem, StateDir, StateLock, members, zone_file};
+use crate::storage::{RealFileSystem, StateDir, StateLock, created_zones, members, zone_file};
 use crate::zones::Environment;
 
 /// A settings file, or one zone and its settings.
@@ -137,7 +137,7 @@ impl Source {
     pub fn config_and_all_zones(&self) -> Result<(Config, Vec<Arc<ZoneConfig>>)> {
         self.require_zone_file()?;
         let config = self.all_zones()?;
-        let all_zones = with_stored_members(&config);
+        let all_zones = with_stored_zones(&config);
         Ok((self.select(config)?, all_zones))
     }
 
@@ -162,6 +162,8 @@ impl Source {
     fn select(&self, mut config: Config) -> Result<Config> {
         if let Some(origin) = &self.origin {
             config.zones = vec![find_zone(&config, origin.as_name().into())?];
+            config.zone_defaults = None;
+            config.api = ApiConfig::default();
         }
         if !self.algorithm.is_empty() {
             for zone in &mut config.zones {
@@ -174,7 +176,9 @@ impl Source {
 
     /// The one zone that a command is about.
     pub fn one_zone(&self) -> Result<OneZone> {
-        let config = self.all_zones()?;
+        let mut config = self.all_zones()?;
+        config.zones.extend(created_zones::configs(&config));
+        config.zones.retain(|zone| self.names_a_zone() || !zone.is_produced_catalog());
         let all = config.zones.clone();
         let config = self.select(config)?;
         let [zone] = &config.zones[..] else { bail!("say which zone is meant, with --origin") };
@@ -230,10 +234,13 @@ impl Source {
     }
 }
 
-/// The settings of the zones that the catalogs listed when the server last looked.
-pub fn stored_members(config: &Config) -> Vec<Arc<ZoneConfig>> {
-    let catalogs: Vec<_> = config.zones.iter().filter(|zone| zone.is_catalog()).collect();
-    let listed: HashSet<&ZoneName> = config.zones.iter().map(|zone| &zone.name).collect();
+/// The settings of the zones that only the state folder names: those that were created through the
+/// API, and those that the catalogs listed when the server last looked.
+pub fn stored_zones(config: &Config) -> Vec<Arc<ZoneConfig>> {
+    let created = created_zones::configs(config);
+    let catalogs: Vec<_> = config.zones.iter().filter(|zone| zone.is_followed_catalog()).collect();
+    let listed: HashSet<&ZoneName> =
+        config.zones.iter().chain(&created).map(|zone| &zone.name).collect();
     let state_dir = StateDir::new(Arc::new(RealFileSystem), config.state_dir.clone());
     let member = |(name, membership): (ZoneName, Membership)| {
         let catalog = catalogs.iter().find(|catalog| catalog.name == membership.catalog)?;
@@ -242,24 +249,25 @@ pub fn stored_members(config: &Config) -> Vec<Arc<ZoneConfig>> {
         }
         Some(Arc::new(catalog.member(name, membership.id)))
     };
-    members::read(&state_dir).unwrap_or_default().into_iter().filter_map(member).collect()
+    let members = members::read(&state_dir).unwrap_or_default().into_iter().filter_map(member);
+    created.iter().cloned().chain(members).collect()
 }
 
-/// The zones of the settings, and the [members](stored_members) of their catalogs.
-pub fn with_stored_members(config: &Config) -> Vec<Arc<ZoneConfig>> {
-    [config.zones.clone(), stored_members(config)].concat()
+/// The zones of the settings, and [those of the state folder](stored_zones).
+pub fn with_stored_zones(config: &Config) -> Vec<Arc<ZoneConfig>> {
+    [config.zones.clone(), stored_zones(config)].concat()
 }
 
-/// The settings of a zone. One that they do not list is taken for a member of the catalog that
-/// last had it, or else of the first.
+/// The settings of a zone. One that neither they nor the state folder have is taken for a member
+/// of the first catalog.
 fn find_zone(config: &Config, name: ZoneName) -> Result<Arc<ZoneConfig>> {
     if let Some(listed) = config.zones.iter().find(|zone| zone.name == name) {
         return Ok(listed.clone());
     }
-    if let Some(member) = stored_members(config).into_iter().find(|zone| zone.name == name) {
-        return Ok(member);
+    if let Some(stored) = stored_zones(config).into_iter().find(|zone| zone.name == name) {
+        return Ok(stored);
     }
-    let catalog = config.zones.iter().find(|zone| zone.is_catalog());
+    let catalog = config.zones.iter().find(|zone| zone.is_followed_catalog());
     let catalog = catalog.with_context(|| format!("the settings have no zone {name}"))?;
     Ok(Arc::new(catalog.member(name, Box::default())))
 }

@@ -36,6 +36,10 @@ impl Config {
             refused.push(format!(
                 "`allow-transfer` of {zone}: hickory-server cannot stream a transfer"
             ));
+        } else if self.api.is_on()
+            && self.zone_defaults.as_ref().is_some_and(|defaults| !defaults.acl.transfer.is_empty())
+        {
+            refused.push("`allow-transfer`: hickory-server cannot stream a transfer".to_owned());
         }
         ensure!(
             refused.is_empty(),

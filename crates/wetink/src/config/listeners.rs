@@ -17,6 +17,7 @@ impl Config {
             ("encrypted.tls", &self.encrypted.tls),
             ("encrypted.https", &self.encrypted.https),
             ("http.listen", &self.http),
+            ("api.listen", &self.api.listen),
         ])?;
         self.check_frontend()
     }

@@ -1,5 +1,6 @@
 //! The settings, from a file or from flags. `docs/settings.md` describes each.
 
+mod api;
 mod computed;
 mod document;
 mod frontend;
@@ -28,6 +29,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use wetink_core::query::{Options, RateLimit};
 
+pub use api::{ApiConfig, ApiKey};
 pub use computed::{ComputedConfig, ComputedIndex};
 use document::Document;
 pub use frontend::{FRONTENDS, Frontend};
@@ -44,7 +46,7 @@ pub use server::{
 pub use state_dir::state_dir_in;
 use table::Table;
 use values::number_in;
-pub use zone::{Membership, Role, ZoneConfig, ZoneFile, ZoneSource};
+pub use zone::{Membership, Role, ZoneConfig, ZoneDefaults, ZoneFile, ZoneSource};
 
 pub const DEFAULT_STATE_DIR: &str = "wetink-state";
 
@@ -60,6 +62,7 @@ pub struct Config {
     pub written_connection_limits: Vec<&'static str>,
     pub encrypted: Encrypted,
     pub http: Vec<SocketAddr>,
+    pub api: ApiConfig,
     pub user: Option<String>,
     pub log: LogConfig,
     pub log_queries: bool,
@@ -67,6 +70,8 @@ pub struct Config {
     /// Whether requests and responses are counted for each zone.
     pub zone_counters: bool,
     pub zones: Vec<Arc<ZoneConfig>>,
+    /// Without these, the zones that were created through the API are not served.
+    pub zone_defaults: Option<Arc<ZoneDefaults>>,
 }
 
 impl Default for Config {
@@ -89,12 +94,14 @@ impl Default for Config {
             written_connection_limits: Vec::new(),
             encrypted: Encrypted::default(),
             http: Vec::new(),
+            api: ApiConfig::default(),
             user: None,
             log: LogConfig::default(),
             log_queries: false,
             dnstap: None,
             zone_counters: false,
             zones: Vec::new(),
+            zone_defaults: None,
         }
     }
 }
@@ -138,6 +145,7 @@ impl Config {
             keep("log-format", &mut self.log.format, &running.log.format),
             keep("log-level", &mut self.log.level, &running.log.level),
             keep("http.listen", &mut self.http, &running.http),
+            keep("api.listen", &mut self.api.listen, &running.api.listen),
             keep("encrypted.tls", &mut new.tls, &old.tls),
             keep("encrypted.quic", &mut new.quic, &old.quic),
             keep("encrypted.https", &mut new.https, &old.https),
@@ -146,9 +154,10 @@ impl Config {
         (!changed.is_empty()).then(|| format!("a change to {} needs a restart", changed.join(", ")))
     }
 
-    pub fn require_zones(&self) -> Result<()> {
+    pub fn require_zones(&self, has_created_zones: bool) -> Result<()> {
+        let has_zones = self.zones.iter().any(|zone| !zone.is_produced_catalog());
         ensure!(
-            !self.zones.is_empty(),
+            has_zones || has_created_zones || self.api.is_on(),
             "there is no zone to serve; add a [[zone]] to the settings"
         );
         Ok(())
@@ -180,6 +189,7 @@ impl Config {
             set(&mut self.http, table.list("listen", |text| values::address_or_port(text, 9153)));
             set(&mut self.zone_counters, table.get("zone-counters"));
         });
+        self.api = ApiConfig::read(top);
         top.table("tcp", |tcp| {
             self.tcp.read(tcp);
             let limits = ["max-connections", "max-per-client"].into_iter();
@@ -194,7 +204,7 @@ impl Config {
         let defaults = defaults.read(top, keys);
         let mut names = HashSet::new();
         let mut previous: Option<Arc<ZoneConfig>> = None;
-        for (section, role) in [("zone", Role::Listed), ("catalog", Role::Catalog)] {
+        for (section, role) in [("zone", Role::Listed), ("catalog", Role::FollowedCatalog)] {
             let zones = top.tables(section, |table| {
                 let mut zone = ZoneConfig::read(table, role.clone(), &defaults, keys)?;
                 if !names.insert(zone.name.clone()) {
@@ -212,15 +222,26 @@ impl Config {
             });
             self.zones.extend(zones.into_iter().flatten());
         }
-        self.read_computed(top);
+        let catalog = top.table("produce-catalog", |table| {
+            let catalog = ZoneConfig::read_produced_catalog(table, &defaults, keys)?;
+            if names.contains(&catalog.name) {
+                let message = format!("the settings have another zone {}", catalog.name);
+                table.refuse("name", &message, "give the catalog a name of its own");
+            }
+            Some(Arc::new(catalog))
+        });
+        let index = self.read_computed(top);
+        self.zones.extend(catalog.flatten());
+        self.zone_defaults = Some(Arc::new(ZoneDefaults::new(defaults, index)));
     }
 
-    fn read_computed(&mut self, top: &mut Table<'_>) {
+    /// Gives the zones their ranges and pools, and returns all of those, if there are any.
+    fn read_computed(&mut self, top: &mut Table<'_>) -> Option<Arc<ComputedIndex>> {
         let listed = self.zones.iter().filter(|zone| !zone.is_catalog());
         let listed = listed.map(|zone| zone.name.clone()).collect();
         let index = Arc::new(ComputedIndex::read(top, &listed));
         if index.is_empty() {
-            return;
+            return None;
         }
         for zone in &mut self.zones {
             let zone = Arc::make_mut(zone);
@@ -233,8 +254,8 @@ impl Config {
                 top.refuse_at(line, &message, ZoneConfig::INSTEAD_OF_A_RANGE);
             }
         }
-        // A catalog may yet list the zone that one lies in.
-        if self.zones.iter().all(|zone| !zone.is_catalog()) {
+        // A catalog or the API may yet add the zone that one lies in.
+        if !self.api.is_on() && self.zones.iter().all(|zone| !zone.is_catalog()) {
             for (line, message) in
                 index.unserved(self.zones.iter().filter_map(|zone| zone.computed.as_deref()))
             {
@@ -245,6 +266,7 @@ impl Config {
                 );
             }
         }
+        Some(index)
     }
 }
 

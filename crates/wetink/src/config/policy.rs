@@ -27,6 +27,8 @@ pub struct Policy {
     pub sources: Vec<IpAddr>,
     pub max_transfer_size: u64,
     pub alias_resolvers: Vec<SocketAddr>,
+    /// Whether the catalog that the server produces lists the zone.
+    pub in_catalog: bool,
 }
 
 impl Default for Policy {
@@ -43,6 +45,7 @@ impl Default for Policy {
             sources: Vec::new(),
             max_transfer_size: 1 << 30,
             alias_resolvers: Vec::new(),
+            in_catalog: true,
         }
     }
 }
@@ -73,13 +76,19 @@ impl Policy {
             table.refuse("denial", "the denial settings conflict", why);
         }
         self.keys.read(table);
-        set(&mut self.allow_transfer, remotes::transfer_rules(table, keys));
-        set(&mut self.notify, remotes::notify_targets(table, keys));
-        set(&mut self.sources, remotes::sources(table));
+        self.read_secondaries(table, keys);
+        set(&mut self.in_catalog, table.get("in-catalog"));
         set(&mut self.max_transfer_size, table.parse("max-transfer-size", values::octets));
         set(&mut self.alias_resolvers, table.list("alias-resolvers", values::socket_address));
         read_lifetimes(&mut self.lifetimes, table);
         self
+    }
+
+    /// Reads who may transfer the zone, and who is told of its changes.
+    pub(super) fn read_secondaries(&mut self, table: &mut Table<'_>, keys: &TsigKeys) {
+        set(&mut self.allow_transfer, remotes::transfer_rules(table, keys));
+        set(&mut self.notify, remotes::notify_targets(table, keys));
+        set(&mut self.sources, remotes::sources(table));
     }
 }
 

@@ -52,19 +52,7 @@ impl Encrypted {
     pub(super) fn read(&mut self, table: &mut Table<'_>) {
         table.require("certificate", "name a PEM file with the certificate and its chain");
         table.require("key", "name a PEM file with the certificate's private key");
-        if let (Some(chain), Some(key)) =
-            (table.file("certificate", certificates), table.file("key", private_key))
-        {
-            let pair = any_supported_type(&key).map(|key| CertifiedKey::new(chain, key));
-            match pair.and_then(|pair| pair.keys_match().map(|()| pair)) {
-                Ok(certificate) => self.certificate = Some(Arc::new(certificate)),
-                Err(cause) => table.refuse(
-                    "key",
-                    "the key cannot be used with the certificate",
-                    &cause.to_string(),
-                ),
-            }
-        }
+        self.certificate = certified_key(table, "certificate", "key");
         for (key, addresses, port) in [
             ("tls", &mut self.tls, 853),
             ("quic", &mut self.quic, 853),
@@ -73,6 +61,21 @@ impl Encrypted {
             set(addresses, table.list(key, |text| values::address_or_port(text, port)));
         }
     }
+}
+
+/// The certificate and its private key, from the files that two settings name.
+pub(super) fn certified_key(
+    table: &mut Table<'_>,
+    certificate_setting: &'static str,
+    key_setting: &'static str,
+) -> Option<Arc<CertifiedKey>> {
+    let chain = table.file(certificate_setting, certificates);
+    let key = table.file(key_setting, private_key);
+    let (chain, key) = chain.zip(key)?;
+    let pair = any_supported_type(&key).map(|key| CertifiedKey::new(chain, key));
+    let pair = pair.and_then(|pair| pair.keys_match().map(|()| Arc::new(pair)));
+    let message = "the key cannot be used with the certificate";
+    pair.map_err(|cause| table.refuse(key_setting, message, &cause.to_string())).ok()
 }
 
 pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {

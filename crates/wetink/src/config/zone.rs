@@ -1,5 +1,6 @@
 //! The settings of one zone.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -37,6 +38,8 @@ pub struct ZoneConfig {
 pub enum ZoneSource {
     File(ZoneFile),
     Primaries(Arc<[Peer]>),
+    /// It is a catalog of these zones, which only a running server knows.
+    Zones(Arc<BTreeSet<ZoneName>>),
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -59,8 +62,39 @@ pub enum Role {
     /// It is a `[[zone]]` of the settings.
     Listed,
     /// It is a `[[catalog]]`, whose members get its settings.
-    Catalog,
+    FollowedCatalog,
     Member(Membership),
+    /// It is the `[produce-catalog]` of the settings.
+    ProducedCatalog,
+    /// It was created through the API.
+    Created,
+}
+
+/// The settings at the top of the file, which are all that a created zone has.
+pub struct ZoneDefaults {
+    pub acl: Arc<Acl>,
+    pub policy: Arc<Policy>,
+    pub computed: Option<Arc<ComputedIndex>>,
+}
+
+impl ZoneDefaults {
+    pub(super) fn new(policy: Policy, computed: Option<Arc<ComputedIndex>>) -> Self {
+        let acl = Acl { transfer: policy.allow_transfer.clone(), ..Acl::default() };
+        Self { acl: Arc::new(acl), policy: Arc::new(policy), computed }
+    }
+
+    /// The settings of a created zone whose first version is in the file at `path`.
+    pub fn created(&self, name: ZoneName, path: PathBuf) -> ZoneConfig {
+        ZoneConfig {
+            computed: self.computed.as_ref().and_then(|index| index.for_zone(name.as_name())),
+            name,
+            source: ZoneSource::File(ZoneFile { path, directory: None }),
+            role: Role::Created,
+            acl: self.acl.clone(),
+            policy: self.policy.clone(),
+            computed_for_members: None,
+        }
+    }
 }
 
 /// A member zone's place in its catalog (RFC 9432 §4.1).
@@ -91,7 +125,7 @@ impl ZoneConfig {
             update: remotes::update_rules(table, keys, apex).unwrap_or_default(),
             notify: remotes::notify_rules(table, keys).unwrap_or_default(),
         };
-        let source = if table.has("primaries") || role == Role::Catalog {
+        let source = if table.has("primaries") || role == Role::FollowedCatalog {
             check_secondary(table);
             acl.notify.extend(primaries.iter().flatten().flat_map(Peer::notify_rules));
             ZoneSource::Primaries(primaries?.into())
@@ -107,6 +141,33 @@ impl ZoneConfig {
             source,
             role,
             acl: Arc::new(acl),
+            policy: Arc::new(policy),
+            computed: None,
+            computed_for_members: None,
+        })
+    }
+
+    pub(super) fn read_produced_catalog(
+        table: &mut Table<'_>,
+        defaults: &Policy,
+        keys: &TsigKeys,
+    ) -> Option<Self> {
+        table.require("name", "add the catalog's name, such as `name = \"catalog.invalid\"`");
+        let name = table.parse("name", values::zone_name);
+        let mut policy = defaults.clone();
+        policy.read_secondaries(table, keys);
+        if policy.allow_transfer.is_empty() {
+            let hint = "add a rule here, or at the top of the file so that the zones get it too";
+            table.refuse("allow-transfer", "no secondary may transfer the catalog", hint);
+        }
+        // A catalog has no signatures, and consumers need not answer questions for its serial.
+        policy.allow_transfer.iter_mut().for_each(|rule| rule.signed = false);
+        policy.notify.iter_mut().for_each(|target| target.checks_serial = false);
+        Some(Self {
+            name: name?.into(),
+            source: ZoneSource::Zones(Arc::default()),
+            role: Role::ProducedCatalog,
+            acl: Arc::new(Acl { transfer: policy.allow_transfer.clone(), ..Acl::default() }),
             policy: Arc::new(policy),
             computed: None,
             computed_for_members: None,
@@ -142,23 +203,35 @@ impl ZoneConfig {
     pub fn file(&self) -> Option<&ZoneFile> {
         match &self.source {
             ZoneSource::File(file) => Some(file),
-            ZoneSource::Primaries(_) => None,
+            ZoneSource::Primaries(_) | ZoneSource::Zones(_) => None,
         }
     }
 
     pub fn primaries(&self) -> &[Peer] {
         match &self.source {
             ZoneSource::Primaries(primaries) => primaries,
-            ZoneSource::File(_) => &[],
+            ZoneSource::File(_) | ZoneSource::Zones(_) => &[],
         }
     }
 
     pub fn is_secondary(&self) -> bool {
-        self.file().is_none()
+        matches!(self.source, ZoneSource::Primaries(_))
     }
 
     pub fn is_catalog(&self) -> bool {
-        self.role == Role::Catalog
+        self.is_followed_catalog() || self.is_produced_catalog()
+    }
+
+    pub fn is_followed_catalog(&self) -> bool {
+        self.role == Role::FollowedCatalog
+    }
+
+    pub fn is_produced_catalog(&self) -> bool {
+        self.role == Role::ProducedCatalog
+    }
+
+    pub fn is_created(&self) -> bool {
+        self.role == Role::Created
     }
 
     pub fn is_member(&self) -> bool {

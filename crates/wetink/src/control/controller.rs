@@ -189,7 +189,7 @@ impl Controller {
         }
     }
 
-    async fn started(&self) {
+    pub(super) async fn started(&self) {
         let _ = self.stage.clone().wait_for(|&stage| stage != Stage::Starting).await;
     }
 

@@ -1,5 +1,6 @@
-//! How operators and monitoring reach a running server: the control socket, and HTTP.
+//! How operators and monitoring reach a running server: the control socket, HTTP and the API.
 
+pub mod api;
 mod client;
 mod computed_status;
 mod controller;

@@ -11,7 +11,7 @@ use wetink_core::lifecycle::{Activity, Secondary, State};
 
 use super::computed_status::ComputedReport;
 use crate::clock;
-use crate::config::{Role, ZoneConfig};
+use crate::config::{Role, ZoneConfig, ZoneSource};
 use crate::keys::name_servers::{NameServer, NameServerState};
 use crate::keys::parent::DsStatus;
 use crate::keys::report::{BundlesReport, KeyReport, KeysReport, RolloverReport, Waiting};
@@ -250,17 +250,18 @@ impl KeyEvent {
 }
 
 fn source(config: &ZoneConfig) -> String {
-    if let Some(file) = config.file() {
-        return format!("file {}", file.path.display());
-    }
-    let primaries: Vec<_> =
-        config.primaries().iter().map(|peer| peer.address.to_string()).collect();
-    let primaries = primaries.join(", ");
-    match &config.role {
-        Role::Member(membership) => {
-            format!("primaries {primaries}, by the catalog {}", membership.catalog)
+    let primaries = || {
+        let addresses = config.primaries().iter().map(|peer| peer.address.to_string());
+        addresses.collect::<Vec<_>>().join(", ")
+    };
+    match (&config.role, &config.source) {
+        (Role::Created, _) => "the API".to_owned(),
+        (_, ZoneSource::File(file)) => format!("file {}", file.path.display()),
+        (_, ZoneSource::Zones(zones)) => format!("produced here, with {} zones", zones.len()),
+        (Role::Member(membership), ZoneSource::Primaries(_)) => {
+            format!("primaries {}, by the catalog {}", primaries(), membership.catalog)
         }
-        Role::Listed | Role::Catalog => format!("primaries {primaries}"),
+        (_, ZoneSource::Primaries(_)) => format!("primaries {}", primaries()),
     }
 }
 

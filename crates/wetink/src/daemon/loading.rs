@@ -35,6 +35,7 @@ impl PendingBatch {
         let configs = std::mem::take(&mut config.zones);
         Self::start(zones, progress, |request| Message::Configure {
             zones: configs,
+            defaults: config.zone_defaults.clone(),
             options,
             request,
         })

@@ -21,9 +21,10 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 
 use crate::config::{Config, LogFormat};
+use crate::control::api::Api;
 use crate::control::{self, Controller, Stage};
 use crate::diagnostic::Diagnostics;
-use crate::storage::StateLock;
+use crate::storage::{StateLock, created_zones};
 use crate::telemetry::log;
 use crate::telemetry::progress::{Progress, ProgressDisplay};
 use crate::transport::{IdleTransports, Sockets};
@@ -40,7 +41,7 @@ const MAX_QUEUED_RELOADS: usize = 16;
 
 /// Serves until a signal says to stop. `read_settings` is called for each reload.
 pub fn run(config: Config, read_settings: SettingsReader) -> Result<()> {
-    config.require_zones()?;
+    config.require_zones(!created_zones::configs(&config).is_empty())?;
     config.check_listeners()?;
     memory::configure_allocator();
     let sockets = Sockets::bind(&config)?;
@@ -89,13 +90,18 @@ async fn serve(
         tracing::info!("serving metrics and health at http://{}", listener.local_addr()?);
         tokio::spawn(control::http::listen(listener.try_into()?, controller.clone()));
     }
+    let api = Arc::new(Api::new(controller.clone(), &config.api)?);
+    for listener in sockets.api {
+        tracing::info!("serving the API at {}://{}", api.scheme(), listener.local_addr()?);
+        tokio::spawn(api.clone().listen(listener.try_into()?));
+    }
     tokio::spawn(log::report_losses());
 
     let addresses = tokio::select! {
         started = start(&mut config, &driver.zones, idle_transports) => started?,
         () = &mut stop => return Ok(()),
     };
-    let reloader = Reloader::new(config, read_settings, env, &controller);
+    let reloader = Reloader::new(config, read_settings, env, &controller, api);
     tokio::spawn(reloader.run(reload_requests));
     tokio::spawn(reload_on_signal(hangup, controller));
     stage.send_replace(Stage::Serving);
@@ -128,17 +134,17 @@ async fn start(
     let quick = tokio::time::timeout(PARTIAL_SERVICE_DELAY, load.finished()).await;
     let (summary, addresses) = match quick {
         Ok(summary) => {
-            let summary = report_start(summary?)?;
+            let summary = report_start(summary?, config)?;
             zones.wait_for_recompute().await;
             (summary, transports.start()?)
         }
         Err(_) => {
             // Until the manager has migrated an old journal, every zone would be refused.
-            while !zones.published().has_zones() && zones.manager_is_running() {
+            while !zones.published().is_configured() && zones.manager_is_running() {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
             let addresses = transports.start()?;
-            let summary = report_start(wait_for_slow_start(load, zones).await?)?;
+            let summary = report_start(wait_for_slow_start(load, zones).await?, config)?;
             zones.wait_for_recompute().await;
             (summary, addresses)
         }
@@ -162,9 +168,10 @@ async fn wait_for_slow_start(mut load: PendingBatch, zones: &ZonesHandle) -> Res
     }
 }
 
-/// Logs the zones that are out of service. If all are, the start fails with the last one's error.
-fn report_start(mut summary: LoadSummary) -> Result<LoadSummary> {
-    let none_left = summary.errors.len() == summary.zones;
+/// Logs the zones that are out of service. If all are, the start fails with the last one's error,
+/// unless the API can still delete or add some.
+fn report_start(mut summary: LoadSummary, config: &Config) -> Result<LoadSummary> {
+    let none_left = summary.errors.len() == summary.zones && !config.api.is_on();
     let fatal = if none_left { summary.errors.pop_last() } else { None };
     for (zone, error) in &summary.errors {
         tracing::error!(%zone, "a zone is out of service\n{error}");

@@ -14,9 +14,11 @@ use wetink_wire::ZoneName;
 use super::loading::PendingBatch;
 use super::memory;
 use crate::config::Config;
+use crate::control::api::Api;
 use crate::control::{Controller, ReloadReport, ReloadRequest};
 use crate::diagnostic::{Diagnostics, describe};
 use crate::mutex::lock;
+use crate::storage::created_zones;
 use crate::telemetry::progress::{Progress, ProgressDisplay};
 use crate::transport::Transports;
 use crate::zones::{Environment, LoadSummary, ZonesHandle, preview};
@@ -41,6 +43,7 @@ pub struct Reloader {
     env: Arc<Environment>,
     zones: ZonesHandle,
     transports: Arc<Transports>,
+    api: Arc<Api>,
     failures: Mutex<Failures>,
     reload_failed: Arc<AtomicBool>,
 }
@@ -58,6 +61,7 @@ impl Reloader {
         read_settings: SettingsReader,
         env: Arc<Environment>,
         controller: &Controller,
+        api: Arc<Api>,
     ) -> Self {
         Self {
             running: running.into(),
@@ -65,6 +69,7 @@ impl Reloader {
             env,
             zones: controller.zones.clone(),
             transports: controller.transports.clone(),
+            api,
             failures: Mutex::default(),
             reload_failed: controller.reload_failed.clone(),
         }
@@ -106,6 +111,7 @@ impl Reloader {
             tracing::warn!("{warning}");
         }
         self.transports.configure(&config);
+        self.api.configure(&config.api);
         self.env.listings.clear();
         let display = ProgressDisplay::log_lines(&progress);
         let mut load = PendingBatch::configure(&self.zones, &mut config, progress).await?;
@@ -146,15 +152,14 @@ impl Reloader {
         let zones = self.zones.clone();
         let read_and_check = move || {
             let config = read_settings()?;
-            preview::check_new_computed(&env, &config.zones, zones.published())?;
+            let created = created_zones::configs(&config);
+            config.require_zones(!created.is_empty())?;
+            let all_zones = [config.zones.clone(), created].concat();
+            preview::check_new_computed(&env, &all_zones, zones.published())?;
             anyhow::Ok(config)
         };
         let read = timeout(BLOCKED_FILE_TIMEOUT, spawn_blocking(read_and_check)).await;
-        let config = read
-            .ok()
-            .context("the settings, or a file that they name, take too long to read")???;
-        config.require_zones()?;
-        Ok(config)
+        read.ok().context("the settings, or a file that they name, take too long to read")??
     }
 
     fn note_failures(&self, update: impl FnOnce(&mut Failures)) {

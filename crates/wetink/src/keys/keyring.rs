@@ -393,7 +393,7 @@ impl Keyring {
         self.used_keys().filter(|key| test(key.usage)).map(|key| key.dnskey.clone()).collect()
     }
 
-    pub(super) fn used_keys(&self) -> Box<dyn Iterator<Item = UsedKey<'_>> + '_> {
+    pub fn used_keys(&self) -> Box<dyn Iterator<Item = UsedKey<'_>> + '_> {
         match self {
             Self::Own(own) => Box::new(own.used_keys()),
             Self::Followed(followed) => Box::new(followed.used_keys()),

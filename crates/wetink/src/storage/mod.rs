@@ -4,6 +4,8 @@
 
 pub mod alias_addresses;
 pub mod atomic;
+pub mod created_zones;
+pub mod deleted_zones;
 pub mod disabled_members;
 mod file_system;
 pub mod journal;

@@ -29,6 +29,8 @@ impl StateDir {
     const SERVED_SERIALS: &str = "served-serials";
     const POOLS: &str = "pools";
     const ALIASES: &str = "aliases";
+    const CREATED_ZONES: &str = "created-zones";
+    const DELETED_ZONES: &str = "deleted-zones";
     const JOURNAL: &str = "journal";
     const OLD_JOURNAL: &str = "journal.redb";
     const MEMBERS: &str = "catalog-members";
@@ -48,6 +50,8 @@ impl StateDir {
             Self::SERVED_SERIALS,
             Self::POOLS,
             Self::ALIASES,
+            Self::CREATED_ZONES,
+            Self::DELETED_ZONES,
             Self::JOURNAL,
         ];
         folders.contains(&name)
@@ -103,6 +107,14 @@ impl StateDir {
 
     pub(super) fn alias_addresses_path(&self, apex: Name<'_>) -> PathBuf {
         self.toml_path(Self::ALIASES, apex)
+    }
+
+    pub(super) fn created_zones_folder(&self) -> PathBuf {
+        self.path.join(Self::CREATED_ZONES)
+    }
+
+    pub(super) fn deleted_zone_folder(&self, apex: Name<'_>) -> PathBuf {
+        self.path.join(Self::DELETED_ZONES).join(names::file_name(apex))
     }
 
     pub(super) fn members_path(&self) -> PathBuf {

@@ -1,5 +1,5 @@
-//! Logs the requests that are turned down for their TSIG, their PROXY header or by an ACL. Anyone
-//! can send those, so the log is rate-limited.
+//! Logs the requests that are turned down for their TSIG, their PROXY header, their API key or by
+//! an ACL. Anyone can send those, so the log is rate-limited.
 
 use std::net::IpAddr;
 use std::sync::Mutex;
@@ -68,6 +68,14 @@ pub fn log_bad_proxy_header(
     if may_log(now) {
         let left_out = take_left_out();
         tracing::warn!(%client, transport = %transport.name(), left_out, "a request is dropped: {fault}");
+    }
+}
+
+#[cold]
+pub fn log_bad_api_key(client: IpAddr, cause: &str, now: UnixTime) {
+    if may_log(now) {
+        let left_out = take_left_out();
+        tracing::warn!(%client, left_out, "a request to the API is refused: {cause}");
     }
 }
 

@@ -6,8 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
-use arc_swap::{ArcSwap, ArcSwapOption};
-use rustls::sign::CertifiedKey;
+use arc_swap::ArcSwap;
 use tokio::net::TcpStream;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::JoinHandle;
@@ -16,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::connections::{Connection, Connections};
 use super::encrypted::EncryptedSockets;
+use super::tls::Certificate;
 use super::worker_handles::{WorkerHandles, WorkerMessage};
 use super::{Dispatcher, hickory, tcp, worker};
 use crate::config::{Config, Frontend, TcpLimits};
@@ -33,7 +33,7 @@ const WORKER_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Transports {
     pub(super) dispatcher: Arc<Dispatcher>,
-    pub(super) certificate: ArcSwapOption<CertifiedKey>,
+    pub(super) certificate: Arc<Certificate>,
     pub(super) stop: CancellationToken,
     connections: Arc<Connections>,
     limits: ArcSwap<TcpLimits>,
@@ -62,7 +62,7 @@ impl IdleTransports {
         let (workers, worker_messages) = WorkerHandles::new(listeners.udp.len());
         let transports = Arc::new(Transports {
             dispatcher: Arc::new(Dispatcher::new(zones, workers)),
-            certificate: ArcSwapOption::empty(),
+            certificate: Arc::default(),
             stop: CancellationToken::new(),
             connections: Arc::new(Connections::new()),
             limits: ArcSwap::default(),
@@ -107,7 +107,7 @@ impl Transports {
     /// Applies the settings that a reload can change.
     pub fn configure(&self, config: &Config) {
         self.limits.store(Arc::new(config.tcp));
-        self.certificate.store(config.encrypted.certificate.clone());
+        self.certificate.set(config.encrypted.certificate.clone());
         self.dispatcher.configure(config);
     }
 

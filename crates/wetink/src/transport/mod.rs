@@ -15,10 +15,11 @@ mod proxy;
 mod quic;
 mod socket;
 mod tcp;
+pub mod tls;
 mod worker;
 mod worker_handles;
 
-pub use connections::{Connections, raise_descriptor_limit};
+pub use connections::{Connection, Connections, raise_descriptor_limit};
 use dispatcher::Dispatcher;
 pub use listening::{IdleTransports, Transports};
 pub use socket::Sockets;

@@ -26,6 +26,7 @@ const MAX_PORT_ATTEMPTS: usize = 16;
 pub struct Sockets {
     pub dns: Listeners,
     pub http: Vec<TcpListener>,
+    pub api: Vec<TcpListener>,
 }
 
 impl Sockets {
@@ -39,6 +40,7 @@ impl Sockets {
             https: streams(&config.encrypted.https)?,
         };
         let http = streams(&config.http)?;
+        let api = streams(&config.api.listen)?;
         let udp = (0..config.workers).map(|_| Vec::new()).collect();
         let mut dns = Listeners { tcp: Vec::new(), udp, encrypted };
         for address in usable(&config.listen) {
@@ -53,7 +55,7 @@ impl Sockets {
                 of_worker.push(socket);
             }
         }
-        Ok(Self { dns, http })
+        Ok(Self { dns, http, api })
     }
 }
 

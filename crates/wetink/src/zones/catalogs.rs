@@ -108,7 +108,7 @@ fn log_clash(zone: &ZoneName, catalog: &ZoneName, owner: Option<&ZoneName>) {
             tracing::warn!(%zone, "the catalog {catalog} lists a zone that stays with the catalog {owner}")
         }
         None => {
-            tracing::warn!(%zone, "the catalog {catalog} lists a zone that the settings have already")
+            tracing::warn!(%zone, "the catalog {catalog} lists a zone that the server has already")
         }
     }
 }

@@ -10,9 +10,9 @@ use wetink_core::zone::{Merged, Soa, Zone};
 
 use super::Environment;
 use crate::config::{ZoneConfig, ZoneFile};
-use crate::storage::Stamp;
 use crate::storage::journal::{Damaged, Fingerprint, JournalKind, Stored};
 use crate::storage::zone_file::{self, AliasLines, ZoneFileStamp};
+use crate::storage::{Stamp, created_zones};
 use crate::telemetry::progress::Progress;
 
 /// One version of a zone, and where it came from.
@@ -71,6 +71,11 @@ pub fn parse_file(
     file: &ZoneFile,
     progress: &Arc<Progress>,
 ) -> Result<ParsedFile> {
+    if config.is_created() {
+        progress
+            .wait_for(|| created_zones::check_version(env.state_dir.fs(), &file.path))
+            .with_context(|| cannot_load(config))?;
+    }
     let loaded = zone_file::load(env.state_dir.fs(), file, config.apex(), progress, env.now().wall);
     let loaded = loaded.with_context(|| cannot_load(config))?;
     let fingerprint = (!config.acl.update.is_empty()).then(|| fingerprint(&loaded.zone));
@@ -135,10 +140,10 @@ impl WithUpdates {
         self.content.file.as_ref().is_some_and(|file| file.has_journal)
     }
 
-    /// Tells the operator that the zone is more than its file, if it is.
-    pub fn note(&self) -> Option<String> {
+    /// Tells the operator that the zone is more than its file, if it is and the file is theirs.
+    pub fn note(&self, config: &ZoneConfig) -> Option<String> {
         let zone = self.base.apex();
-        (self.changed_records > 0).then(|| {
+        (self.changed_records > 0 && !config.is_created()).then(|| {
             format!(
                 "{zone} has dynamic updates on top of its file (changed records: {}); `wetink dump` \
                  prints the result, and `wetink discard-updates --origin {zone}` drops them",

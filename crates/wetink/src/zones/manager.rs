@@ -12,6 +12,7 @@ use wetink_wire::message::Rcode;
 use super::Environment;
 use super::batch::{BatchId, LoadRequest};
 use super::context::{Context, Timer};
+use super::data::ZoneData;
 use super::entries::Entries;
 use super::entry::{self, LoadOptions, ZoneEntry};
 use super::message::{Effect, Job, JobClass, JobResult, Message};
@@ -19,9 +20,10 @@ use super::monitors::Monitors;
 use super::outgoing::Ticket;
 use super::peer_command::PeerCommand;
 use super::published::{Published, unknown_zone};
-use super::task::Task;
+use super::task::{Task, TaskOutput, ZoneSetChange};
 use crate::keys::watcher::KeyChange;
 use crate::remote::{Answer, Failure};
+use crate::storage::created_zones::CreatedZones;
 use crate::storage::members;
 
 const STORE_MEMBERS_RETRY: Duration = Duration::from_secs(10);
@@ -39,7 +41,12 @@ pub struct Manager {
 impl Manager {
     /// Prepares the state folder, whose lock the caller must hold. This is the only method that
     /// waits for the disk. Requests to other servers may use this many `sockets` at a time.
-    pub fn new(published: Arc<Published>, env: &Environment, sockets: usize) -> Self {
+    pub fn new(
+        published: Arc<Published>,
+        env: &Environment,
+        created: CreatedZones,
+        sockets: usize,
+    ) -> Self {
         env.state_dir.migrate_old_journal();
         let memberships = members::read(&env.state_dir).unwrap_or_else(|error| {
             tracing::warn!(
@@ -48,7 +55,7 @@ impl Manager {
             members::Memberships::new()
         });
         Self {
-            entries: Entries::new(published, memberships),
+            entries: Entries::new(published, memberships, created),
             context: Context::new(env.now(), sockets),
             monitors: Monitors::default(),
             clock_offset: env.now().clock_offset(),
@@ -89,10 +96,10 @@ impl Manager {
         self.set_time(now);
         let context = &mut self.context;
         match message {
-            Message::Configure { zones, options, request } => {
+            Message::Configure { zones, defaults, options, request } => {
                 let batch = request.id;
                 context.batches.open(request);
-                self.entries.configure(zones, *options, batch, context);
+                self.entries.configure(zones, defaults, *options, batch, context);
                 self.remove_old_copies();
             }
             Message::Reload { zone, request } => self.reload(&zone, request),
@@ -107,6 +114,7 @@ impl Manager {
                 Some(entry) => entry.update(request, reply, context),
                 None => entry::refuse(*request, reply, Rcode::NOTAUTH, None, context),
             },
+            Message::Api(request) => self.entries.start_api_request(*request, context),
             Message::KeyCommand { zone, command, ds, reply } => match self.entries.get_mut(&zone) {
                 Some(entry) => entry.enqueue(Task::KeyCommand { command, ds, reply }, context),
                 None => _ = reply.send(Err(anyhow!(unknown_zone(&zone)))),
@@ -248,26 +256,7 @@ impl Manager {
                 }
             }
             JobResult::Task { zone, result } => {
-                let Some(entry) = self.entries.get_even_if_removed(&zone) else { return };
-                let batches = entry.batches().to_vec();
-                let before = (entry.state(), entry.data().members.clone());
-                let may_change_ds = result.as_ref().is_some_and(|result| {
-                    let (data, output) = &**result;
-                    let is_new =
-                        data.zone().map(Arc::as_ptr) != entry.data().zone().map(Arc::as_ptr);
-                    is_new && output.diffs.unsigned.as_ref().is_none_or(Diff::touches_delegations)
-                });
-                entry.task_ended(result.map(|result| *result), &mut self.context);
-                let is_catalog = entry.config().is_catalog() && !entry.is_removed();
-                let has_changed = before != (entry.state(), entry.data().members.clone());
-                self.entries.forget_if_removed(&zone);
-                if may_change_ds || has_changed {
-                    self.entries.show_ds_to_children(&zone, &mut self.context);
-                }
-                if is_catalog && has_changed {
-                    self.entries.follow_catalogs(&batches, &mut self.context);
-                    self.remove_old_copies();
-                }
+                self.task_ended(&zone, result.map(|result| *result))
             }
             JobResult::Signatures { zone, generation, result } => {
                 let entry = self.entries.get_mut(&zone);
@@ -289,6 +278,35 @@ impl Manager {
                 self.context.scheduler.set(&Timer::StoreMembers, Some(retry));
             }
             JobResult::OldCopiesRemoved => {}
+        }
+    }
+
+    fn task_ended(&mut self, zone: &ZoneName, mut result: Option<(ZoneData, TaskOutput)>) {
+        // This comes first, so that no task which is queued behind a deletion starts.
+        match result.as_mut().and_then(|(_, output)| output.zone_set_change.take()) {
+            Some(ZoneSetChange::Created(load)) => {
+                self.entries.add_created(zone, load, &mut self.context)
+            }
+            Some(ZoneSetChange::Deleted) => self.entries.remove_created(zone, &mut self.context),
+            None => {}
+        }
+        let Some(entry) = self.entries.get_even_if_removed(zone) else { return };
+        let batches = entry.batches().to_vec();
+        let before = (entry.state(), entry.data().members.clone());
+        let may_change_ds = result.as_ref().is_some_and(|(data, output)| {
+            let is_new = data.zone().map(Arc::as_ptr) != entry.data().zone().map(Arc::as_ptr);
+            is_new && output.diffs.unsigned.as_ref().is_none_or(Diff::touches_delegations)
+        });
+        entry.task_ended(result, &mut self.context);
+        let is_catalog = entry.config().is_followed_catalog() && !entry.is_removed();
+        let has_changed = before != (entry.state(), entry.data().members.clone());
+        self.entries.forget_if_removed(zone);
+        if may_change_ds || has_changed {
+            self.entries.show_ds_to_children(zone, &mut self.context);
+        }
+        if is_catalog && has_changed {
+            self.entries.follow_catalogs(&batches, &mut self.context);
+            self.remove_old_copies();
         }
     }
 

@@ -13,6 +13,7 @@ use wetink_core::transfer::TransferClient;
 use wetink_wire::ZoneName;
 
 use super::Environment;
+use super::api_request::ApiRequest;
 use super::batch::{BatchId, LoadRequest};
 use super::computed::MemberCommand;
 use super::data::ZoneData;
@@ -20,7 +21,7 @@ use super::outgoing::Ticket;
 use super::peer_command::PeerCommand;
 use super::task::TaskOutput;
 use super::task::load::Inspection;
-use crate::config::ZoneConfig;
+use crate::config::{ZoneConfig, ZoneDefaults};
 use crate::keys::watcher::KeyChange;
 use crate::keys::{DsAnswers, KeyCommand, TokenResults};
 use crate::remote::health_check::{CheckRequest, CheckResult};
@@ -32,6 +33,7 @@ pub enum Message {
     /// Makes these the zones of the settings, and loads whatever has changed.
     Configure {
         zones: Vec<Arc<ZoneConfig>>,
+        defaults: Option<Arc<ZoneDefaults>>,
         options: Box<Options>,
         request: LoadRequest,
     },
@@ -52,6 +54,7 @@ pub enum Message {
         request: Box<ZoneRequest>,
         reply: oneshot::Sender<Vec<u8>>,
     },
+    Api(Box<ApiRequest>),
     KeyCommand {
         zone: ZoneName,
         command: KeyCommand,

@@ -6,6 +6,7 @@
 //! publish. So zones need no locks, and one that is stuck holds up only itself.
 
 pub mod advice;
+mod api_request;
 mod batch;
 mod catalogs;
 pub mod computed;
@@ -28,6 +29,7 @@ mod secondaries;
 mod served;
 mod task;
 
+pub use api_request::{ApiChange, ApiRefusal, ApiRequest, Author};
 pub use batch::{BatchId, LoadRequest, LoadSummary};
 pub use environment::Environment;
 pub use handle::{NoTransfer, ZonesHandle};

@@ -20,7 +20,7 @@ impl PeerCommand {
         let config = &entry.data().config;
         let zone = &config.name;
         if let Self::Notify = self {
-            ensure!(!config.is_catalog(), "{zone} is a catalog, which is not handed on");
+            ensure!(!config.is_followed_catalog(), "{zone} is a catalog, which is not handed on");
             ensure!(!config.policy.notify.is_empty(), "{zone} has no servers in `notify`");
             ensure!(
                 entry.state() == State::Serving,

@@ -4,7 +4,7 @@ use std::cell::{LazyCell, RefCell};
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use wetink_core::alias::EnclosingZone;
 use wetink_core::keys::RemoteRrset;
 use wetink_core::presigned::PresignedZone;
@@ -91,7 +91,7 @@ impl Preview {
             return Ok(preview);
         }
         let merged = content::apply_updates(env, config, parsed, progress)?;
-        preview.note = merged.note();
+        preview.note = merged.note(config);
         preview.content = Some(merged.content);
         Ok(preview)
     }
@@ -183,6 +183,11 @@ impl Preview {
     }
 
     pub fn require_zone(&self, config: &ZoneConfig) -> Result<&Arc<Zone>> {
+        ensure!(
+            !config.is_produced_catalog(),
+            "{} is a catalog that exists only while the server runs",
+            config.name
+        );
         self.zone().with_context(|| format!("{} has not been transferred yet", config.name))
     }
 }
@@ -196,7 +201,7 @@ pub fn check_new_computed(
 ) -> Result<()> {
     let none = ComputedConfig::default();
     let others = LazyCell::new(|| PreviewZones::new(env, zones, Observations::default()));
-    let knows_all_zones = zones.iter().all(|zone| !zone.is_catalog());
+    let knows_all_zones = zones.iter().all(|zone| !zone.is_followed_catalog());
     for config in zones {
         let Ok(snapshot) = published.snapshot(&config.name) else { continue };
         let old = &snapshot.data;

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
 use arc_swap::{ArcSwap, Guard};
@@ -32,11 +33,16 @@ pub(super) type SnapshotSlot = Arc<ArcSwap<Snapshot>>;
 pub struct Published {
     service: Arc<ArcSwap<Service>>,
     snapshots: ArcSwap<HashMap<ZoneName, SnapshotSlot>>,
+    is_configured: AtomicBool,
 }
 
 impl Published {
     pub fn new(env: &Environment) -> Self {
-        Self { service: env.service.clone(), snapshots: ArcSwap::default() }
+        Self {
+            service: env.service.clone(),
+            snapshots: ArcSwap::default(),
+            is_configured: false.into(),
+        }
     }
 
     /// What queries are answered from.
@@ -55,8 +61,8 @@ impl Published {
     }
 
     /// Whether the manager has taken the first settings.
-    pub fn has_zones(&self) -> bool {
-        !self.snapshots.load().is_empty()
+    pub fn is_configured(&self) -> bool {
+        self.is_configured.load(Ordering::Acquire)
     }
 
     /// Whether questions are answered for any zone.
@@ -70,6 +76,7 @@ impl Published {
     pub(super) fn replace(&self, service: Service, snapshots: HashMap<ZoneName, SnapshotSlot>) {
         self.snapshots.store(Arc::new(snapshots));
         self.service.store(Arc::new(service));
+        self.is_configured.store(true, Ordering::Release);
     }
 }
 

@@ -216,7 +216,7 @@ impl Selection {
             zones.iter().try_for_each(|zone| keys::refuse_catalog(zone))?;
         } else {
             zones.retain(|zone| !zone.is_catalog());
-            zones.extend(source::stored_members(&config));
+            zones.extend(source::stored_zones(&config));
         }
         Ok(Self { zones, config })
     }

@@ -25,7 +25,11 @@ impl<'a> Translator<'a> {
         let masters = settings.values("master");
         let kind = match settings.value("catalog-role").unwrap_or("none") {
             "interpret" if !masters.is_empty() => ZoneKind::Catalog,
-            "interpret" | "generate" => bail!("wetink only follows the catalogs of other servers"),
+            "interpret" => bail!("wetink follows only the catalogs of other servers"),
+            "generate" => bail!(
+                "its members would get new labels, which makes consumers transfer them anew; add \
+                 [produce-catalog] when that suits you"
+            ),
             _ if masters.is_empty() => ZoneKind::Primary,
             _ => ZoneKind::Secondary,
         };

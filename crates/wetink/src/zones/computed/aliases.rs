@@ -29,6 +29,7 @@ impl OtherZones for Service {
     fn get(&self, apex: Name<'_>) -> EnclosingZone {
         let Some(slot) = self.zones.get(&apex.into()) else { return EnclosingZone::None };
         match &**slot.load() {
+            ZoneStatus::Serving(signed) if signed.is_catalog => EnclosingZone::None,
             ZoneStatus::Serving(signed) => EnclosingZone::Serving(signed.zone.clone()),
             ZoneStatus::NotLoaded | ZoneStatus::Expired => EnclosingZone::OutOfService,
             ZoneStatus::Catalog => EnclosingZone::None,
@@ -153,7 +154,7 @@ impl AliasReader<'_> {
                 let cause = format!(
                     "is served as plain data, because {name} leads outside this server's zones"
                 );
-                report(ProblemKind::Warning, &cause, ADD_RESOLVERS);
+                report(ProblemKind::PlainData, &cause, ADD_RESOLVERS);
                 all.plain_data_targets.extend(followed.target.names.iter().cloned());
                 continue;
             }

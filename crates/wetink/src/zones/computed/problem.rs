@@ -23,6 +23,8 @@ pub struct Problem {
 pub(super) enum ProblemKind {
     /// The operator may have meant it.
     Warning,
+    /// It is a record of type 65401 that would need resolvers, and may not be meant as an alias.
+    PlainData,
     /// It goes against the zone's own records.
     Conflict,
     /// It is an alias that another zone leads into a loop, or to a name that needs resolvers.
@@ -74,6 +76,11 @@ impl Problem {
 
     /// Whether an update that would cause it is refused.
     pub fn refuses_update(&self) -> bool {
+        !matches!(self.kind, ProblemKind::Warning | ProblemKind::PlainData)
+    }
+
+    /// The same for a client of the API, which names the type and so does mean an alias.
+    pub fn refuses_api_change(&self) -> bool {
         self.kind != ProblemKind::Warning
     }
 
@@ -82,7 +89,7 @@ impl Problem {
     pub fn fails_load(&self, load: LoadKind, is_new: bool) -> bool {
         match self.kind {
             _ if matches!(self.place, Place::None) => false,
-            ProblemKind::Warning => false,
+            ProblemKind::Warning | ProblemKind::PlainData => false,
             ProblemKind::Conflict => load.is_primary || (load.is_reload && is_new),
             ProblemKind::InvolvesOtherZone => load.is_reload && is_new,
             ProblemKind::NeedsResolvers => load.knows_all_zones,

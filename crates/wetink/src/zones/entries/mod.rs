@@ -1,4 +1,7 @@
-//! The set of zones: those in the settings, and the members of their catalogs.
+//! The set of zones: those in the settings, the members of their catalogs, and those that were
+//! created through the API.
+
+mod created;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -16,8 +19,9 @@ use super::context::Context;
 use super::entry::{LoadOptions, ZoneEntry};
 use super::message::{Effect, JobClass};
 use super::published::Published;
-use crate::config::ZoneConfig;
+use crate::config::{ZoneConfig, ZoneDefaults, ZoneSource};
 use crate::keys::LocalParent;
+use crate::storage::created_zones::CreatedZones;
 use crate::storage::members::Memberships;
 
 /// When more zones than this are added, changed or removed at once, only their number is logged.
@@ -28,9 +32,13 @@ const KEY_POLL_INTERVAL_PER_ZONE: Duration = Duration::from_millis(10);
 
 pub struct Entries {
     entries: BTreeMap<ZoneName, Box<ZoneEntry>>,
-    /// In the order of the settings.
+    /// The followed catalogs, in the order of the settings.
     catalogs: Vec<ZoneName>,
     ownership: Ownership,
+    created: CreatedZones,
+    defaults: Option<Arc<ZoneDefaults>>,
+    /// As the settings have it, without its zones.
+    produced_catalog: Option<Arc<ZoneConfig>>,
     /// For each zone that has any, the zones directly below it.
     children: BTreeMap<ZoneName, Vec<ZoneName>>,
     /// Whether the memberships differ from those that are stored.
@@ -48,11 +56,14 @@ struct Change<'a> {
 }
 
 impl Entries {
-    pub fn new(published: Arc<Published>, memberships: Memberships) -> Self {
+    pub fn new(published: Arc<Published>, memberships: Memberships, created: CreatedZones) -> Self {
         Self {
             entries: BTreeMap::new(),
             catalogs: Vec::new(),
             ownership: Ownership::new(memberships),
+            created,
+            defaults: None,
+            produced_catalog: None,
             children: BTreeMap::new(),
             members_changed: false,
             options: Options::default(),
@@ -101,19 +112,28 @@ impl Entries {
     pub fn configure(
         &mut self,
         mut configs: Vec<Arc<ZoneConfig>>,
+        defaults: Option<Arc<ZoneDefaults>>,
         options: Options,
         batch: BatchId,
         context: &mut Context,
     ) {
         context.max_udp_size = options.max_udp_size;
         self.options = options;
+        self.defaults = defaults;
+        self.produced_catalog = configs.iter().find(|config| config.is_produced_catalog()).cloned();
         // Catalogs load first, since their members wait for them.
-        configs.sort_by_key(|config| !config.is_catalog());
+        configs.sort_by_key(|config| !config.is_followed_catalog());
         let catalogs: Vec<_> =
-            configs.iter().take_while(|config| config.is_catalog()).cloned().collect();
+            configs.iter().take_while(|config| config.is_followed_catalog()).cloned().collect();
         self.catalogs = catalogs.iter().map(|config| config.name.clone()).collect();
 
-        let listed: HashSet<ZoneName> = configs.iter().map(|config| config.name.clone()).collect();
+        let mut listed: HashSet<ZoneName> =
+            configs.iter().map(|config| config.name.clone()).collect();
+        let created = self.created_configs(&listed);
+        listed.extend(created.iter().map(|config| config.name.clone()));
+        configs.extend(created);
+        // `apply` adds the produced catalog, once it knows the zones.
+        configs.retain(|config| !config.is_produced_catalog());
         configs.extend(self.assign_members(&catalogs, |zone| listed.contains(zone), context));
         let removed = self.dropped_zones(&listed);
         self.apply(Change { configs, removed, batches: &[batch] }, context);
@@ -197,17 +217,36 @@ impl Entries {
             log_each_zone: changed <= MAX_ZONES_LOGGED,
         };
         for config in configs {
-            let new_entry = || Box::new(ZoneEntry::new(config.clone(), context));
-            let entry = self.entries.entry(config.name.clone()).or_insert_with(new_entry);
-            let changes_kind = entry.config().is_catalog() != config.is_catalog();
-            entry.set_config(config);
-            if changes_kind {
-                entry.reset(false, context);
-            }
-            entry.load(options.clone(), context);
+            self.load(config, options.clone(), context);
+        }
+        if let Some(catalog) = self.produced_catalog_with_zones() {
+            self.load(catalog, options, context);
         }
         self.find_parents(context);
         self.publish(context);
+    }
+
+    fn load(&mut self, config: Arc<ZoneConfig>, options: LoadOptions, context: &mut Context) {
+        let new_entry = || Box::new(ZoneEntry::new(config.clone(), context));
+        let entry = self.entries.entry(config.name.clone()).or_insert_with(new_entry);
+        let kind = |config: &ZoneConfig| (config.is_catalog(), config.is_followed_catalog());
+        let changes_kind = kind(entry.config()) != kind(&config);
+        entry.set_config(config);
+        if changes_kind {
+            entry.reset(false, context);
+        }
+        entry.load(options, context);
+    }
+
+    /// It lists the zones that are out of service too, or secondaries would drop their copies.
+    fn produced_catalog_with_zones(&self) -> Option<Arc<ZoneConfig>> {
+        let catalog = self.produced_catalog.as_deref()?;
+        let is_member = |config: &&Arc<ZoneConfig>| {
+            config.policy.in_catalog && !config.is_catalog() && config.name != catalog.name
+        };
+        let members = self.iter().map(ZoneEntry::config).filter(is_member);
+        let zones = members.map(|config| config.name.clone()).collect();
+        Some(Arc::new(ZoneConfig { source: ZoneSource::Zones(Arc::new(zones)), ..catalog.clone() }))
     }
 
     fn find_parents(&mut self, context: &mut Context) {
@@ -294,7 +333,7 @@ impl Entries {
 }
 
 fn describe_catalog<'a>(config: &'a ZoneConfig, entry: Option<&'a ZoneEntry>) -> Catalog<'a> {
-    let entry = entry.filter(|entry| entry.data().config.is_catalog());
+    let entry = entry.filter(|entry| entry.data().config.is_followed_catalog());
     Catalog {
         name: &config.name,
         members: entry.and_then(|entry| entry.data().members.as_deref()),

@@ -17,6 +17,7 @@ use wetink_core::zone_table::{ZoneSlot, ZoneStatus};
 use wetink_wire::Name;
 use wetink_wire::message::{ExtendedError, Rcode};
 
+use super::api_request::{ApiRefusal, ApiRequest};
 use super::batch::LoadReport;
 use super::computed::Observations;
 use super::context::{Context, Timer};
@@ -92,6 +93,11 @@ impl ZoneEntry {
         };
         entry.publish(context);
         entry
+    }
+
+    /// An entry for the task that creates a zone. [`set_config`](Self::set_config) makes it served.
+    pub fn not_served(config: Arc<ZoneConfig>, context: &mut Context) -> Self {
+        Self { is_removed: true, ..Self::new(config, context) }
     }
 
     pub fn config(&self) -> &Arc<ZoneConfig> {
@@ -180,6 +186,7 @@ impl ZoneEntry {
                 Queued::Task(Task::Update { request, reply }) => {
                     refuse(*request, reply, Rcode::NOTAUTH, None, context)
                 }
+                Queued::Task(Task::Api { request, .. }) => request.refuse(ApiRefusal::UnknownZone),
                 Queued::Task(Task::StoreTransfer { ticket, .. }) => context.end_transfer(&ticket),
                 Queued::Task(Task::RemoveCopy) | Queued::Reply(_) => self.queue.push_back(queued),
                 Queued::Task(_) => {}
@@ -222,6 +229,18 @@ impl ZoneEntry {
         refuse(*request, reply, Rcode::SERVFAIL, Some(why), context);
     }
 
+    pub fn enqueue_api_request(
+        &mut self,
+        request: ApiRequest,
+        config: Arc<ZoneConfig>,
+        context: &mut Context,
+    ) {
+        if self.queue.len() < MAX_QUEUED_TASKS {
+            return self.enqueue(Task::Api { request: Box::new(request), config }, context);
+        }
+        request.refuse(ApiRefusal::Unavailable("too many changes are waiting"));
+    }
+
     pub fn enqueue(&mut self, task: Task, context: &mut Context) {
         self.queue.push_back(Queued::Task(task));
         self.start_next_and_reschedule(context);
@@ -237,7 +256,7 @@ impl ZoneEntry {
         }
         let (data, output) = result
             .unwrap_or_else(|| (ZoneData::clone(&self.data), task.output_after_panic(&self.data)));
-        let TaskOutput { event, diffs, load_report, reply } = output;
+        let TaskOutput { event, diffs, load_report, reply, .. } = output;
         if generation == self.generation {
             let held_back_transfers = self.data.holds_back_transfers();
             self.set_data(data, diffs, context);
@@ -356,7 +375,7 @@ impl ZoneEntry {
         context.published.push(self.config.name.clone());
         self.publish_refresh_time();
         self.slot.publish(match (self.state(), &self.data.signed) {
-            _ if self.data.config.is_catalog() => ZoneStatus::Catalog,
+            _ if self.data.config.is_followed_catalog() => ZoneStatus::Catalog,
             (State::Serving, Some(signed)) => ZoneStatus::Serving(signed.clone()),
             (State::Expired, _) => ZoneStatus::Expired,
             _ => ZoneStatus::NotLoaded,

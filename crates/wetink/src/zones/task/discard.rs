@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use tokio::sync::oneshot;
 use wetink_core::zone::Diff;
 
@@ -32,6 +32,7 @@ fn discard(env: &Environment, config: &ZoneConfig, served: Option<&ZoneData>) ->
     let had_journal = served.is_some_and(ZoneData::has_stored_updates);
     let served_serial = served.and_then(ZoneData::zone).map(|zone| zone.soa().serial);
     let name = &config.name;
+    ensure!(!config.is_produced_catalog(), "{name} is a catalog, which takes no updates");
     let file = config
         .file()
         .with_context(|| format!("{name} is a secondary zone; give it its `file` again first"))?;

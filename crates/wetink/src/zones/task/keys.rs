@@ -16,6 +16,7 @@ use super::{TaskContext, TaskOutput};
 use crate::keys::parent::DsStatus;
 use crate::keys::report::{KeyReport, KeySituation};
 use crate::keys::{DsAnswers, KeyCommand, Keyring, TokenResults};
+use crate::storage::deleted_zones::DeletedZone;
 use crate::zones::Environment;
 use crate::zones::data::ZoneData;
 
@@ -26,6 +27,10 @@ const MAX_DS_CHECK_INTERVAL_IN_ROLLOVER: u32 = 300;
 pub fn open(data: &mut ZoneData, env: &Environment) -> Result<()> {
     if data.config.is_catalog() {
         return Ok(());
+    }
+    let has_no_own_keys_yet = data.keys.is_none() && data.config.followed_folder().is_none();
+    if has_no_own_keys_yet && DeletedZone::new(&env.state_dir, data.config.apex()).restore_keys()? {
+        tracing::info!(zone = %data.config.name, "restored the keys that it had when it was deleted");
     }
     let context = env.keys(&data.config);
     data.guard.load(&context);

@@ -9,12 +9,11 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use wetink_core::UnixTime;
-use wetink_core::catalog;
 use wetink_core::lifecycle::{Event, KeyStatus, Settings};
 use wetink_core::zone::Diff;
 
-use super::{TaskOutput, keys, repair, serials};
-use crate::config::{ZoneConfig, ZoneFile};
+use super::{TaskOutput, catalog, keys, repair, serials};
+use crate::config::{ZoneConfig, ZoneFile, ZoneSource};
 use crate::diagnostic::describe;
 use crate::storage::journal::{Damaged, JournalKind, ZoneMetadata};
 use crate::telemetry::progress::Progress;
@@ -159,13 +158,19 @@ impl Load {
         let config = self.config.clone();
         let mut new = ZoneData { config: config.clone(), is_loaded: true, ..old.clone() };
         let mut findings = Findings::default();
-        let merged = match config.file() {
-            Some(file) => self.load_file(old, env, file)?,
-            None => {
+        let merged = match &config.source {
+            ZoneSource::File(file) => self.load_file(old, env, file)?,
+            ZoneSource::Primaries(_) => {
                 if old.content.is_none() || !old.config.is_secondary() {
                     self.load_copy(&mut new, env, &mut findings);
                 }
                 None
+            }
+            ZoneSource::Zones(zones) => {
+                if old.content.is_none() || old.config.source != config.source {
+                    catalog::produce(&mut new, env, zones)?;
+                }
+                return Ok((new, findings));
             }
         };
 
@@ -187,7 +192,7 @@ impl Load {
         match merged {
             Some(merged) => {
                 if merged.was_edited || !old.has_stored_updates() {
-                    findings.notes.extend(merged.note());
+                    findings.notes.extend(merged.note(&config));
                 }
                 new.commit(env, merged.content.clone(), computed, || store_merge(env, &merged))?;
             }
@@ -270,7 +275,7 @@ impl Load {
             };
             journal.recover()?;
             if config.is_catalog() {
-                data.members = Some(Arc::new(catalog::members(&content.zone)?));
+                data.members = Some(Arc::new(wetink_core::catalog::members(&content.zone)?));
             }
             data.content = Some(content);
             findings.stored_refresh_time = Some(refreshed);
@@ -310,6 +315,11 @@ impl Load {
         }
         let zone = &self.config.name;
         let Some(signed) = &new.signed else { return true };
+        if let ZoneSource::Zones(zones) = &self.config.source {
+            let serial = signed.zone.soa().serial;
+            tracing::info!(%zone, serial, zones = zones.len(), "produced the catalog");
+            return true;
+        }
         if files_changed || self.log_each_zone {
             let serial = signed.zone.soa().serial;
             let records = signed.written.statistics().records;

@@ -1,5 +1,7 @@
 //! The work on one zone that needs the disk. A zone's tasks run one at a time, in order.
 
+mod api;
+mod catalog;
 pub mod computed;
 pub mod discard;
 mod keys;
@@ -27,12 +29,14 @@ use wetink_core::query::ZoneRequest;
 use wetink_core::transfer::TransferReceiver;
 
 use super::Environment;
-use super::batch::LoadReport;
+use super::api_request::ApiRequest;
+use super::batch::{LoadReport, LoadRequest};
 use super::computed::{MemberCommand, Observations};
 use super::data::ZoneData;
 use super::diffs::Diffs;
 use super::message::JobClass;
 use super::outgoing::Ticket;
+use crate::config::ZoneConfig;
 use crate::keys::{DsAnswers, KeyCommand, LocalParent, TokenResults};
 use crate::storage::journal::JournalKind;
 
@@ -41,6 +45,11 @@ pub enum Task {
     Update {
         request: Box<ZoneRequest>,
         reply: oneshot::Sender<Vec<u8>>,
+    },
+    Api {
+        request: Box<ApiRequest>,
+        /// The zone's latest settings, or those that it would get.
+        config: Arc<ZoneConfig>,
     },
     StoreTransfer {
         receiver: Box<TransferReceiver>,
@@ -104,6 +113,14 @@ pub struct TaskOutput {
     pub load_report: Option<LoadReport>,
     /// Is called once the result is published, so a client that has its reply sees the change.
     pub reply: Option<Reply>,
+    pub zone_set_change: Option<ZoneSetChange>,
+}
+
+/// What a task has stored that changes which zones the server has.
+pub enum ZoneSetChange {
+    /// The request waits for the zone's first load.
+    Created(LoadRequest),
+    Deleted,
 }
 
 /// What the manager remembers of a task while it runs.
@@ -123,6 +140,7 @@ impl Task {
         match self {
             Self::Load(load) => load.class,
             Self::Update { .. }
+            | Self::Api { .. }
             | Self::DiscardUpdates { .. }
             | Self::KeyCommand { .. }
             | Self::MemberCommand { .. }
@@ -163,6 +181,7 @@ impl Task {
             Self::TakeSignatures(_) => RunningTask::TakeSignatures,
             Self::Recompute => RunningTask::Recompute,
             Self::Update { .. }
+            | Self::Api { .. }
             | Self::MemberCommand { .. }
             | Self::StoreRefreshTime
             | Self::DiscardUpdates { .. }
@@ -188,6 +207,7 @@ impl Task {
         match self {
             Self::Load(load) => load.run(data, env),
             Self::Update { request, reply } => update::run(data, context, env, *request, reply),
+            Self::Api { request, config } => api::run(data, context, env, *request, config),
             Self::StoreTransfer { receiver, ticket } => {
                 transfer::store(data, context, env, *receiver, &ticket)
             }

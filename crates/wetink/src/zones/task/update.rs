@@ -13,7 +13,7 @@ use wetink_wire::message::{ExtendedError, Rcode};
 use super::{TaskContext, TaskOutput, repair, serials};
 use crate::storage::journal::{JournalKind, ZoneMetadata};
 use crate::zones::Environment;
-use crate::zones::computed::ComputedState;
+use crate::zones::computed::{ComputedState, Problem};
 use crate::zones::content::{self, Content};
 use crate::zones::data::ZoneData;
 use crate::zones::diffs::Diffs;
@@ -49,64 +49,86 @@ fn apply(
     let key = request.requester.key.as_ref().map(tracing::field::display);
     let updated = request.update(&old, data.signed.as_ref(), &context.acl.update);
     let checked = updated.and_then(|changed| {
-        changed.map(|(zone, diff)| NewVersion::check(data, env, zone, diff)).transpose()
+        let Some((zone, diff)) = changed else { return Ok(None) };
+        let version = NewVersion::new(data, env, zone, diff);
+        let problem = version.new_problems(data).find(|problem| problem.refuses_update());
+        match problem.map(|problem| problem.message().to_owned()) {
+            Some(reason) => Err(UpdateError { rcode: Rcode::REFUSED, reason }),
+            None => Ok(Some(version)),
+        }
     });
-    let NewVersion { zone: new, diff, computed } = match checked {
-        Ok(Some(changed)) => changed,
+    let version = match checked {
+        Ok(Some(version)) => version,
         Ok(None) => return (Rcode::NOERROR, None),
         Err(UpdateError { rcode, reason }) => {
             tracing::info!(%zone, %client, key, "an update is refused with {rcode}: {reason}");
             return (rcode, None);
         }
     };
-    let soa = new.soa();
-    if let Err(error) = store(data, env, &old, new, computed, &diff) {
-        tracing::error!(%zone, %client, key, "an update failed: {error:#}");
-        output.event = Some(Event::Stored(Err(format!("updates cannot be stored: {error:#}"))));
-        return (
-            Rcode::SERVFAIL,
-            Some(ExtendedError::OTHER.with_text("the update cannot be stored")),
-        );
+    match version.commit(data, env, &old, output) {
+        Ok(Committed { serial, removed, added }) => {
+            tracing::info!(%zone, %client, key, serial, removed, added, "updated");
+            (Rcode::NOERROR, None)
+        }
+        Err(error) => {
+            tracing::error!(%zone, %client, key, "an update failed: {error:#}");
+            (Rcode::SERVFAIL, Some(ExtendedError::OTHER.with_text("the update cannot be stored")))
+        }
     }
-    // The SOA is in both lists.
-    let removed = diff.removed.len() - 1;
-    let added = diff.added.len() - 1;
-    let serial = data.served_zone().map(|zone| zone.soa().serial);
-    tracing::info!(%zone, %client, key, serial, removed, added, "updated");
-    output.event = Some(Event::Updated(soa));
-    output.diffs = Diffs::unsigned(Some(diff));
-    (Rcode::NOERROR, None)
 }
 
 /// The result of an update, which is yet to be stored.
-struct NewVersion {
+pub(super) struct NewVersion {
     zone: Arc<Zone>,
     diff: Diff,
     computed: Option<ComputedState>,
 }
 
+/// What the log says of a stored update.
+pub(super) struct Committed {
+    pub serial: Option<u32>,
+    pub removed: usize,
+    pub added: usize,
+}
+
 impl NewVersion {
-    /// Refuses a version that goes against a pool or an alias. What was wrong before the update is
-    /// not held against it.
-    fn check(
-        data: &ZoneData,
-        env: &Environment,
-        zone: Zone,
-        diff: Diff,
-    ) -> Result<Self, UpdateError> {
+    pub(super) fn new(data: &ZoneData, env: &Environment, zone: Zone, diff: Diff) -> Self {
         let content = Content { zone: Arc::new(zone), file: data.file_state().cloned() };
         let computed = data.compute(env, &data.config, &content);
-        if let Some(computed) = &computed
-            && let Some(problem) = computed
-                .new_problems(data.computed.as_deref())
-                .find(|problem| problem.refuses_update())
-        {
-            return Err(UpdateError {
-                rcode: Rcode::REFUSED,
-                reason: problem.message().to_owned(),
-            });
+        Self { zone: content.zone, diff, computed }
+    }
+
+    /// Where it goes against a pool or an alias. What was wrong before is not held against it.
+    pub(super) fn new_problems<'a>(
+        &'a self,
+        data: &'a ZoneData,
+    ) -> impl Iterator<Item = &'a Problem> {
+        self.computed.iter().flat_map(|computed| computed.new_problems(data.computed.as_deref()))
+    }
+
+    /// Stores it in the place of `old`, and tells the manager through `output`.
+    pub(super) fn commit(
+        self,
+        data: &mut ZoneData,
+        env: &Environment,
+        old: &Zone,
+        output: &mut TaskOutput,
+    ) -> Result<Committed> {
+        let Self { zone, diff, computed } = self;
+        let soa = zone.soa();
+        if let Err(error) = store(data, env, old, zone, computed, &diff) {
+            output.event = Some(Event::Stored(Err(format!("updates cannot be stored: {error:#}"))));
+            return Err(error);
         }
-        Ok(Self { zone: content.zone, diff, computed })
+        // The SOA is in both lists.
+        let committed = Committed {
+            serial: data.served_zone().map(|zone| zone.soa().serial),
+            removed: diff.removed.len() - 1,
+            added: diff.added.len() - 1,
+        };
+        output.event = Some(Event::Updated(soa));
+        output.diffs = Diffs::unsigned(Some(diff));
+        Ok(committed)
     }
 }
 
