@@ -96,6 +96,11 @@ fn only_secondaries_see_it_and_its_labels_and_serial_outlast_a_restart() {
     assert_refused(api.try_patch("catalog.invalid.", &[]), 422, "is a catalog");
     assert_refused(api.try_create("catalog.invalid."), 409, "already exists");
 
+    assert!(!api.zone_names().contains(&"catalog.invalid.".to_owned()));
+    server.command("check --origin catalog.invalid").success();
+    folder.write("clash.toml", folder.read("wetink.toml").replace("catalog.invalid", "z0.test"));
+    assert_contains(&folder.wetink("check --config clash.toml").failure(1), &["give it another"]);
+
     let last = serial(&server);
     server.reload().unwrap_err();
     assert_eq!(serial(&server), last);
@@ -127,4 +132,25 @@ fn another_wetink_follows_it_and_a_reload_can_end_it() {
     folder.write("wetink.toml", folder.read("wetink.toml").replace(CATALOG, ""));
     producer.reload().unwrap();
     assert_eq!(producer.client().ask("catalog.invalid", RecordType::SOA).response_code, Refused);
+}
+
+#[test]
+fn it_waits_for_the_members_of_a_followed_catalog() {
+    let settings = format!("allow-transfer = '127.0.0.0/8'\n{CATALOG}");
+    let mut upstream =
+        Server::start(&Folder::with_zones(&settings, &[("one.test", "")]), "-c wetink.toml");
+    upstream.stop().success();
+    let settings = format!(
+        "{}\n[[catalog]]\nname = 'catalog.invalid'\nprimaries = '{}'",
+        settings.replace("catalog.invalid", "own.invalid"),
+        upstream.address
+    );
+    let server =
+        Server::start(&Folder::with_zones(&settings, &[("two.test", "")]), "-c wetink.toml");
+    assert_contains(&server.zone_error("own.invalid"), &["waits for the first transfer"]);
+    upstream.start_again();
+    server.command("refresh").success();
+    server.wait_for_log(&["produced the catalog"]);
+    assert_contains(&server.log(), &["zones=2"]);
+    assert_eq!(server.log().matches("produced the catalog").count(), 1);
 }

@@ -75,6 +75,7 @@ fn changes() -> Vec<Value> {
             replace("child.example.test.", "DS", &[&format!("1 13 2 {digest}")]),
         ],
         vec![with("changetype", "replace".into())],
+        vec![with("ttl", "60".into())],
         vec![with("set-ptr", true.into())],
         vec![delete(WWW, "AAAA"), replace(WWW, "AAAA", &["2001:db8::2"])],
         vec![replace(WWW, "AAAA", &[])],

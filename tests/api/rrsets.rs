@@ -103,7 +103,8 @@ fn every_type_can_be_sent_as_it_is_read() {
 #[ignore = "needs curl"]
 fn a_large_zone_is_read_whole_in_chunks() {
     let ApiServer { server, api, .. } = ApiServer::start("");
-    let text = "$GENERATE 1-5000 host$ 60 TXT \"a \\\"quoted\\\" text\"";
+    let text: String =
+        (0..5000).map(|n| format!("host{n} 60 TXT \"a \\\"quoted\\\" text\"\n")).collect();
     assert_eq!(api.send("POST", "", json!({ "name": ZONE, "zone": text })).0, 201);
     let fetch = |path: &str| -> Value {
         let url = format!("http://{}{ZONES}/{ZONE}{path}", api.address);

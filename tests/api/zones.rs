@@ -101,16 +101,71 @@ fn a_zone_of_the_settings_can_be_changed_but_neither_deleted_nor_replaced() {
 }
 
 #[test]
-fn a_created_zone_can_move_into_the_settings_with_its_keys() {
+fn a_created_zone_can_move_into_the_settings_with_its_keys_and_never_comes_back() {
     let ApiServer { mut server, api, .. } = ApiServer::start("");
     api.create("new.test.");
+    api.patch("new.test.", &[replace("www.new.test.", "A", &["192.0.2.1"])]);
     let ds = api.ds("new.test.");
-    server.folder.add_zone("new.test", "www A 192.0.2.1", "");
+    let settings = server.folder.read("wetink.toml");
+    server.folder.add_zone("new.test", "", "");
+    server.folder.write("new.test.zone", server.command("dump --origin new.test").success());
     server.reload().unwrap();
-    server.wait_for_log(&["takes the place of one that was created"]);
+    server.wait_for_log(&["now comes from the settings"]);
     assert_eq!(address(&server, "www.new.test"), ["192.0.2.1"]);
     assert_eq!(api.ds("new.test."), ds);
     assert_refused(api.try_delete("new.test."), 422, "comes from the settings");
+
+    server.folder.write("wetink.toml", settings);
+    server.reload().unwrap();
+    assert_eq!(api.zone_names(), [""; 0]);
+    server.restart();
+    assert_eq!(api.zone_names(), [""; 0]);
+}
+
+#[test]
+fn a_zone_whose_file_is_lost_stays_known_and_a_reload_takes_restored_files() {
+    let ApiServer { mut server, api, .. } = ApiServer::start("");
+    let long = format!("{0}.{0}.test.", "/".repeat(63));
+    for zone in ["lost.test.", &long, "deleted.test."] {
+        api.create(zone);
+    }
+    api.delete("deleted.test.");
+    server.stop().success();
+    let [folder, aside] =
+        ["wetink-state/created-zones", "aside"].map(|name| server.folder.path(name));
+    fs::rename(&folder, &aside).unwrap();
+    server.start_again();
+    assert_eq!(api.zone_names().len(), 2);
+    assert_contains(&server.zone_error("lost.test"), &["lost.test.zone"]);
+    assert_refused(api.send("GET", "/lost.test./cryptokeys", Value::Null), 503, "not loaded");
+
+    fs::rename(&aside, &folder).unwrap();
+    let archive = server.folder.files_in("wetink-state/deleted-zones");
+    let (dump, _) =
+        archive.iter().find(|(path, _)| path.extension() == Some("zone".as_ref())).unwrap();
+    fs::copy(dump, folder.join("deleted.test.zone")).unwrap();
+    server.reload().unwrap();
+    for zone in ["lost.test", "deleted.test"] {
+        assert_eq!(server.zone_status(zone)["state"], "serving");
+    }
+}
+
+#[test]
+fn what_a_new_zone_still_lacks_is_logged() {
+    let ApiServer { mut server, api, .. } = ApiServer::start("");
+    server.command("health").success();
+    let body =
+        json!({ "name": "example.org.", "kind": "Native", "nameservers": ["ns1.example.org."] });
+    assert_eq!(api.send("POST", "", body).0, 201);
+    api.patch("example.org.", &[replace("delegated.example.org.", "NS", &["ns.invalid."])]);
+    api.create("delegated.example.org.");
+    api.create("child.example.org.");
+    server.wait_for_log(&["ns1.example.org. has no address", "created zone=child.example.org."]);
+    assert_eq!(server.log().matches("BOGUS for validators until example.org.").count(), 1);
+    server.restart();
+    assert_eq!(server.zone_status("example.org")["state"], "serving");
+    let refusal = server.command("discard-updates --origin example.org").failure(1);
+    assert_contains(&refusal, &["would undo all changes"]);
 }
 
 #[test]
@@ -135,7 +190,9 @@ fn a_zone_that_could_not_be_served_is_not_created() {
         (json!({ "name": "new.test" }), "not canonical"),
         (json!({ "name": "bücher.test." }), "xn--"),
         (json!({ "name": "new.test.", "kind": "Slave" }), "secondary zones come from"),
-        (json!({ "name": "new.test.", "nameservers": ["ns.new.test."] }), "has no address"),
+        (json!({ "name": "*.test." }), "wildcard"),
+        (with_text("$generate 1-9 a$ 60 A 192.0.2.1"), "cannot have $GENERATE"),
+        (with(replace("new.test.", "ALIAS", &[r"\# 1 05"])), "is wrong"),
         (with(replace("a.other.test.", "A", &["192.0.2.1"])), "outside the zone"),
         (with(replace("a.b.new.test.", "A", &["192.0.2.1"])), "does not fit"),
         (with(replace("www.new.test.", "CNAME", &["a.test."])), "pool"),
@@ -145,6 +202,7 @@ fn a_zone_that_could_not_be_served_is_not_created() {
     ] {
         assert_refused(api.send("POST", "", body), 422, cause);
     }
+    assert_refused(api.send("POST", "?rrset_type=NO", json!({ "name": "new.test." })), 422, "type");
     assert_eq!(api.zone_names(), [""; 0]);
     api.create("new.test.");
     assert_eq!(address(&server, "www.new.test"), ["192.0.2.9"]);
@@ -223,7 +281,9 @@ fn clients_that_race_for_one_zone_leave_it_whole_or_gone() {
     let client = || {
         let mut balance = 0;
         for _ in 0..15 {
-            balance += i32::from(api.try_create("new.test.").0 != 409);
+            let (status, body) = api.send("POST", "?rrsets=false", json!({ "name": "new.test." }));
+            assert!([201, 409].contains(&status), "{status} {body}");
+            balance += i32::from(status == 201);
             let (status, body) =
                 api.try_patch("new.test.", &[replace("www.new.test.", "A", &["192.0.2.1"])]);
             assert!([204, 404, 503].contains(&status), "{status} {body}");

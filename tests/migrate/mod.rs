@@ -5,6 +5,8 @@ mod knot;
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
 use crate::support::peers::SECRET;
 use crate::support::*;
@@ -122,7 +124,7 @@ fn a_mistake_in_the_old_settings_is_named_by_its_line_and_nothing_is_written() {
         ("bind", "\nkey a { secret \"SECRET; };", "conf:2: the quote is never closed"),
         ("bind", "options {\n", "conf:1: this `{` is never closed"),
         ("bind", "\ninclude \"gone\";", "conf:2: cannot include that"),
-        ("bind", "include \"conf\";", "nested too deeply"),
+        ("bind", "include \"conf\";", "conf:1: old/conf includes itself"),
         ("bind", &"{".repeat(100_000), "nested too deeply"),
         ("knot", "key:\n  - id: a\n    SECRET", "conf:3: expected `name: value`"),
         ("knot", "include: conf", "includes itself"),
@@ -140,4 +142,27 @@ fn a_folder_that_has_files_is_refused() {
     let folder = Folder::new();
     write_old(&folder, "conf", "");
     assert_contains(&folder.wetink("migrate bind old/conf --into old").failure(1), &["not empty"]);
+}
+
+#[test]
+fn a_killed_migration_leaves_no_program_running_and_the_next_one_says_what_to_do() {
+    let folder = Folder::new();
+    write_old(&folder, "conf", "zone a.test { type primary; file \"HOME/zone\"; };");
+    write_old(&folder, "zone", RECORDS);
+    write_old(&folder, "zone.jnl", "");
+    let script = "#!/bin/sh\necho $$ > pid.new; /bin/mv pid.new pid; exec /bin/sleep 60\n";
+    let tool = folder.write("bin/named-compilezone", script);
+    std::fs::set_permissions(tool, PermissionsExt::from_mode(0o755)).unwrap();
+    let command = "migrate bind old/conf --into new";
+    let mut migration = Command::new(WETINK);
+    migration.args(command.split(' ')).current_dir(folder.path("")).env("PATH", folder.path("bin"));
+    let mut migration = migration.spawn().unwrap();
+    wait_until("the program runs", || folder.path("pid").exists());
+    migration.kill().unwrap();
+    migration.wait().unwrap();
+
+    // A process that has ended has no `exe`, even before it is reaped.
+    let program = format!("/proc/{}/exe", folder.read("pid").trim());
+    wait_until("the program has ended", || std::fs::read_link(&program).is_err());
+    assert_contains(&folder.wetink(command).failure(1), &["did not finish, remove it"]);
 }

@@ -14,10 +14,11 @@ use super::disk::Disk;
 use super::token::Token;
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::storage::FileSystem;
 use crate::storage::created_zones::CreatedZones;
+use crate::storage::{FileSystem, StateDir};
 use crate::zones::{
-    Environment, LoadRequest, LoadSummary, Manager, Message, Published, Snapshot, ZonesHandle,
+    CreatedListing, Environment, LoadRequest, LoadSummary, Manager, Message, Published, Snapshot,
+    ZonesHandle,
 };
 
 /// The wall clock at the start of a run. Its odd nanoseconds make file times look fine-grained.
@@ -94,25 +95,24 @@ impl Server {
             "wetink-state".into(),
         );
         let published = Arc::new(Published::new(&env));
-        let created = CreatedZones::none(&env.state_dir);
         let (zones, inbox) = ZonesHandle::new(published.clone());
-        self.process = Some(Process {
-            manager: Manager::new(published, &env, created, 1024),
-            env,
-            zones,
-            inbox,
-        });
+        self.process =
+            Some(Process { manager: Manager::new(published, &env, 1024), env, zones, inbox });
         self.starts += 1;
     }
 
     /// The message that starts or reloads the server with its present settings.
     pub fn configure(&self) -> (Message, oneshot::Receiver<LoadSummary>) {
+        let state_dir = StateDir::new(Arc::new(self.disk.clone()), "wetink-state".into());
+        let created =
+            CreatedListing { zones: CreatedZones::none(&state_dir), time: Duration::ZERO };
         let config = Config::parse(Path::new("wetink.toml"), self.settings.as_bytes()).unwrap();
         let (request, summary) = LoadRequest::new(Arc::default());
         (
             Message::Configure {
                 zones: config.zones,
                 defaults: config.zone_defaults,
+                created,
                 options: Box::new(config.options),
                 request,
             },

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 pub use rrsets::{RrsetChange, new_zone, replace_rrsets};
+pub use version::unusable_name_servers;
 use wetink_wire::message::{Class, Message, RawRecord, Rcode, Section};
 use wetink_wire::{Name, NameBuf, Rtype};
 

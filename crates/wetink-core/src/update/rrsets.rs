@@ -52,27 +52,26 @@ pub fn replace_rrsets(
     version::finish(editor, zone)
 }
 
-/// A zone of `rrsets`, which have passed the checks of a change.
+/// A zone of `rrsets`, which are checked as a change would be. Only its own name servers need no
+/// addresses yet, since clients create a zone first and add those next.
 pub fn new_zone(apex: Name<'_>, rrsets: &[RrsetChange]) -> Result<Zone, UpdateError> {
-    let first_at_apex = |rtype: Rtype| {
-        let rrset = rrsets.iter().rfind(|set| set.rtype == rtype && set.owner.as_name() == apex);
-        match rrset.and_then(|set| set.records.first()) {
-            Some(record) => Ok(record),
-            None => refuse(Rcode::REFUSED, format!("{apex} has no {rtype} record")),
-        }
-    };
-    let soa = first_at_apex(Rtype::SOA)?;
-    first_at_apex(Rtype::NS)?;
-
-    // The zone starts as the least that is one, with the serial before its own.
-    let serial = Soa::read(soa.rdata()).serial;
+    // Start from a minimal zone: the NS records, and the SOA with the serial before its own.
     let mut builder = Builder::new(apex);
-    builder.add_record(&soa.clone().with_serial(serial.wrapping_sub(1)));
-    builder.add_record(&Record::new(apex, Rtype::NS, 0, Name::ROOT.wire()));
-    let empty = builder.finish_secondary().or_else(|invalid| refuse(Rcode::REFUSED, invalid))?;
-    let empty = Arc::new(empty);
-    let changed = replace_rrsets(&empty, rrsets)?;
-    Ok(changed.map_or_else(|| Zone::clone(&empty), |(zone, _)| zone))
+    for rrset in rrsets.iter().filter(|rrset| rrset.owner.as_name() == apex) {
+        for record in &rrset.records {
+            match (record.serial(), rrset.rtype) {
+                (Some(serial), _) => {
+                    builder.add_record(&record.clone().with_serial(serial.wrapping_sub(1)))
+                }
+                (None, Rtype::NS) => builder.add_record(record),
+                (None, _) => {}
+            }
+        }
+    }
+    let minimal = builder.finish_secondary().or_else(|invalid| refuse(Rcode::REFUSED, invalid))?;
+    let minimal = Arc::new(minimal);
+    let changed = replace_rrsets(&minimal, rrsets)?;
+    Ok(changed.map_or_else(|| Zone::clone(&minimal), |(zone, _)| zone))
 }
 
 fn check_change(change: &RrsetChange, apex: Name<'_>) -> Result<(), UpdateError> {

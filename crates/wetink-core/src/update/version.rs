@@ -73,7 +73,7 @@ fn lacks_algorithm_name(record: &Record) -> bool {
 }
 
 /// What is wrong with each of the zone's own name servers that cannot be found.
-fn unusable_name_servers(zone: &Zone) -> Vec<String> {
+pub fn unusable_name_servers(zone: &Zone) -> Vec<String> {
     let records = zone.apex_node().rrset(Rtype::NS).into_iter().flat_map(|set| set.records());
     let hosts = records.filter_map(|rdata| Some(Name::split_from(rdata).ok()?.0));
     let in_zone = hosts.filter(|host| host.is_within(zone.apex()));

@@ -18,6 +18,7 @@ pub struct Builder {
     diagnostics: Diagnostics,
     /// Where the first record that signing replaces was, and how many there were.
     left_out: Option<(SourceLine, usize)>,
+    checks_name_servers: bool,
 }
 
 /// The result of a [`Builder`].
@@ -36,7 +37,19 @@ impl Builder {
             staging: Staging::default(),
             diagnostics: Diagnostics::default(),
             left_out: None,
+            checks_name_servers: true,
         }
+    }
+
+    /// The zone's name.
+    pub fn apex(&self) -> Name<'_> {
+        self.apex.as_name()
+    }
+
+    /// Accepts a zone whose own name servers have no addresses.
+    #[must_use]
+    pub fn without_name_server_checks(self) -> Self {
+        Self { checks_name_servers: false, ..self }
     }
 
     /// Adds a record whose data is valid for its type.
@@ -70,20 +83,16 @@ impl Builder {
         self.add(Record { owner, ttl: record.ttl(), rtype, rdata: record.rdata(), place });
     }
 
-    /// Sorts the records and checks them as BIND checks a zone that it is the primary of.
-    pub fn finish(self) -> BuildResult {
-        self.build(true)
-    }
-
     /// Like [`finish`](Self::finish), but for a copy of another server's zone. That need only be
     /// possible to serve, so its name servers are not checked.
     pub fn finish_secondary(self) -> Result<Zone, InvalidZone> {
-        let BuildResult { zone, problems } = self.build(false);
+        let BuildResult { zone, problems } = self.without_name_server_checks().finish();
         let error = problems.into_iter().find(|problem| problem.severity == Severity::Error);
         zone.ok_or_else(|| InvalidZone(error.map(|error| error.message).unwrap_or_default()))
     }
 
-    fn build(mut self, check_name_servers: bool) -> BuildResult {
+    /// Sorts the records and checks them as BIND checks a zone that it is the primary of.
+    pub fn finish(mut self) -> BuildResult {
         if let Some((place, count)) = self.left_out {
             self.diagnostics.already_signed(place, count);
         }
@@ -97,7 +106,7 @@ impl Builder {
             group.push(first);
             group.extend(std::iter::from_fn(|| records.next_if(|next| next.key == first.key)));
             for record in &group {
-                if check_name_servers
+                if self.checks_name_servers
                     && record.rtype == Rtype::NS
                     && let Ok((host, _)) = Name::split_from(record.rdata)
                     && host.is_within(self.apex.as_name())

@@ -19,7 +19,7 @@ use crate::config::{Config, KskStore, Role, ZoneConfig};
 use crate::daemon::privileges;
 use crate::diagnostic::describe;
 use crate::keys::{Guard, KeyContext, Keyring, LocalParent, token};
-use crate::storage::created_zones;
+use crate::storage::created_zones::CreatedZones;
 use crate::telemetry::progress::{self, Progress, ProgressDisplay};
 use crate::zones::computed::Observations;
 use crate::zones::preview::{Preview, PreviewZones};
@@ -42,13 +42,13 @@ struct Findings {
 impl Check {
     pub fn run(self) -> Result<()> {
         let (mut config, all_zones) = self.source.config_and_all_zones()?;
-        let created = created_zones::configs(&config);
-        config.require_zones(!created.is_empty())?;
-        config.zones.extend(created);
-        config.check_listeners()?;
-        if let Some(exposure) = config.api.exposure() {
-            tracing::warn!("{exposure}");
+        if !self.source.names_a_zone() {
+            let created = CreatedZones::as_far_as_readable(&config);
+            created.check_settings(&config)?;
+            config.zones.extend(created.configs(&config));
         }
+        config.check_listeners()?;
+        config.api.risks().iter().for_each(|risk| tracing::warn!("{risk}"));
         if let Some(Err(error)) = config.user.as_deref().map(privileges::check_user) {
             // The settings may be meant for another machine.
             tracing::warn!("{error}");

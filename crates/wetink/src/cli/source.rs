@@ -14,7 +14,8 @@ use crate::config::{
     ApiConfig, Config, Membership, Policy, Role, ZoneConfig, ZoneFile, ZoneSource, set, values,
 };
 use crate::daemon::privileges;
-use crate::storage::{RealFileSystem, StateDir, StateLock, created_zones, members, zone_file};
+use crate::storage::created_zones::CreatedZones;
+use crate::storage::{RealFileSystem, StateDir, StateLock, members, zone_file};
 use crate::zones::Environment;
 
 /// A settings file, or one zone and its settings.
@@ -177,7 +178,7 @@ impl Source {
     /// The one zone that a command is about.
     pub fn one_zone(&self) -> Result<OneZone> {
         let mut config = self.all_zones()?;
-        config.zones.extend(created_zones::configs(&config));
+        config.zones.extend(CreatedZones::as_far_as_readable(&config).configs(&config));
         config.zones.retain(|zone| self.names_a_zone() || !zone.is_produced_catalog());
         let all = config.zones.clone();
         let config = self.select(config)?;
@@ -237,7 +238,7 @@ impl Source {
 /// The settings of the zones that only the state folder names: those that were created through the
 /// API, and those that the catalogs listed when the server last looked.
 pub fn stored_zones(config: &Config) -> Vec<Arc<ZoneConfig>> {
-    let created = created_zones::configs(config);
+    let created = CreatedZones::as_far_as_readable(config).configs(config);
     let catalogs: Vec<_> = config.zones.iter().filter(|zone| zone.is_followed_catalog()).collect();
     let listed: HashSet<&ZoneName> =
         config.zones.iter().chain(&created).map(|zone| &zone.name).collect();

@@ -18,6 +18,7 @@ use super::{secrets, values};
 const DEFAULT_PORT: u16 = 8081;
 /// What the log calls the key of `[api]` itself.
 const MAIN_KEY: &str = "main";
+const MIN_SAFE_KEY_LEN: usize = 16;
 const MAKE_KEY: &str = "`openssl rand -hex 24` makes a key";
 
 #[derive(Clone, Default)]
@@ -31,21 +32,26 @@ pub struct ApiConfig {
 
 pub struct ApiKey {
     pub name: Arc<str>,
-    /// Without these, it is for all zones.
+    /// The zones that it may use. `None` means all.
     zones: Option<HashSet<ZoneName>>,
     pub is_read_only: bool,
+    secret: KeySecret,
+}
+
+struct KeySecret {
     /// Comparing hashes takes the same time whatever the length of the key.
     hash: Digest,
+    is_short: bool,
 }
 
 impl ApiKey {
-    /// A key that is for a zone is not for the zones below it, since a child shadows its parent.
-    pub fn is_for(&self, zone: &ZoneName) -> bool {
+    /// A zone in the list does not bring those below it, since a child would hide its records.
+    pub fn allows_zone(&self, zone: &ZoneName) -> bool {
         self.zones.as_ref().is_none_or(|zones| zones.contains(zone))
     }
 
     fn has_hash(&self, hash: &Digest) -> bool {
-        verify_slices_are_equal(self.hash.as_ref(), hash.as_ref()).is_ok()
+        verify_slices_are_equal(self.secret.hash.as_ref(), hash.as_ref()).is_ok()
     }
 }
 
@@ -61,14 +67,22 @@ impl ApiConfig {
         keys.fold(None, |found, (index, key)| if key.has_hash(&hash) { Some(index) } else { found })
     }
 
-    /// A warning with a remedy, if keys would cross a network in the clear.
-    pub fn exposure(&self) -> Option<String> {
-        let mut exposed = self.listen.iter().filter(|address| !address.ip().is_loopback());
-        let address = exposed.next().filter(|_| self.certificate.is_none())?;
-        Some(format!(
-            "the API listens on {address} without TLS, so its keys can be read on the way; set \
-             `tls-certificate` and `tls-key`, or listen on loopback"
-        ))
+    /// Warnings with their remedies, if keys could be read on the way or be guessed.
+    pub fn risks(&self) -> Vec<String> {
+        let mut risks = Vec::new();
+        let Some(address) = self.listen.iter().find(|address| !address.ip().is_loopback()) else {
+            return risks;
+        };
+        if self.certificate.is_none() {
+            risks.push(format!(
+                "the API listens on {address} without TLS, so its keys can be read on the way; set \
+                 `tls-certificate` and `tls-key`, or listen on loopback"
+            ));
+        }
+        for key in self.keys.iter().filter(|key| key.secret.is_short) {
+            risks.push(format!("the API key {} is short enough to guess; {MAKE_KEY}", key.name));
+        }
+        risks
     }
 
     pub(super) fn read(top: &mut Table<'_>) -> Self {
@@ -77,7 +91,7 @@ impl ApiConfig {
         let mut keys = config.as_ref().map(|config| config.keys.clone()).unwrap_or_default();
         top.named_tables("api-key", key_name, |name, table| {
             let key = read_named_key(name, table)?;
-            if let Some(other) = keys.iter().find(|other| other.has_hash(&key.hash)) {
+            if let Some(other) = keys.iter().find(|other| other.has_hash(&key.secret.hash)) {
                 let message = format!("the API keys {} and {} are the same", other.name, key.name);
                 table.refuse("key-file", &message, MAKE_KEY);
             }
@@ -97,11 +111,11 @@ impl ApiConfig {
             table.refuse("listen", "there is no address", "add one, or remove [api]");
         }
         let listen = table.list("listen", |text| values::address_or_port(text, DEFAULT_PORT));
-        let main_key = read_secret(table, needs_main_key).map(|hash| ApiKey {
+        let main_key = read_secret(table, needs_main_key).map(|secret| ApiKey {
             name: MAIN_KEY.into(),
             zones: None,
             is_read_only: false,
-            hash,
+            secret,
         });
         if table.has("tls-certificate") || table.has("tls-key") {
             table.require("tls-certificate", "name a PEM file with the certificate and its chain");
@@ -128,7 +142,7 @@ fn key_name(text: &str) -> Result<Arc<str>, String> {
 }
 
 fn read_named_key(name: Arc<str>, table: &mut Table<'_>) -> Option<ApiKey> {
-    let hash = read_secret(table, true);
+    let secret = read_secret(table, true);
     if table.is_empty_list("zones") {
         table.refuse("zones", "there is no zone", "name some, or leave `zones` out for all");
     }
@@ -139,19 +153,18 @@ fn read_named_key(name: Arc<str>, table: &mut Table<'_>) -> Option<ApiKey> {
         values::zone_name(text).map(ZoneName::from).map_err(|cause| cause.to_string())
     });
     let is_read_only = table.get("read-only").unwrap_or(false);
-    Some(ApiKey { name, zones: zones.map(HashSet::from_iter), is_read_only, hash: hash? })
+    Some(ApiKey { name, zones: zones.map(HashSet::from_iter), is_read_only, secret: secret? })
 }
 
-/// The hash of the key in the table's `key-file`.
-fn read_secret(table: &mut Table<'_>, is_required: bool) -> Option<Digest> {
+fn read_secret(table: &mut Table<'_>, is_required: bool) -> Option<KeySecret> {
     if is_required && !table.has("key") {
         table.require("key-file", &format!("name a file with the key; {MAKE_KEY}"));
     }
     table.refuse_secret("key", "put the key into a file, and name that with `key-file`");
-    table.file("key-file", hash_of_key_file)
+    table.file("key-file", read_key_file)
 }
 
-fn hash_of_key_file(path: &Path) -> Result<Digest> {
+fn read_key_file(path: &Path) -> Result<KeySecret> {
     let text = secrets::read(path)?;
     let key = text.trim();
     ensure!(!key.is_empty(), "it is empty; {MAKE_KEY}");
@@ -159,5 +172,5 @@ fn hash_of_key_file(path: &Path) -> Result<Digest> {
         key.bytes().all(|octet| octet == b' ' || octet.is_ascii_graphic()),
         "it must hold the key alone, on one line and in ASCII; {MAKE_KEY}"
     );
-    Ok(digest(&SHA256, key.as_bytes()))
+    Ok(KeySecret { hash: digest(&SHA256, key.as_bytes()), is_short: key.len() < MIN_SAFE_KEY_LEN })
 }

@@ -70,7 +70,7 @@ pub struct Config {
     /// Whether requests and responses are counted for each zone.
     pub zone_counters: bool,
     pub zones: Vec<Arc<ZoneConfig>>,
-    /// Without these, the zones that were created through the API are not served.
+    /// The settings of the zones that are created through the API. `None` means that none is served.
     pub zone_defaults: Option<Arc<ZoneDefaults>>,
 }
 

@@ -38,8 +38,8 @@ pub struct ZoneConfig {
 pub enum ZoneSource {
     File(ZoneFile),
     Primaries(Arc<[Peer]>),
-    /// It is a catalog of these zones, which only a running server knows.
-    Zones(Arc<BTreeSet<ZoneName>>),
+    /// It is a catalog of these zones. `None` means that they are not known yet.
+    CatalogOf(Option<Arc<BTreeSet<ZoneName>>>),
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -165,7 +165,7 @@ impl ZoneConfig {
         policy.notify.iter_mut().for_each(|target| target.checks_serial = false);
         Some(Self {
             name: name?.into(),
-            source: ZoneSource::Zones(Arc::default()),
+            source: ZoneSource::CatalogOf(None),
             role: Role::ProducedCatalog,
             acl: Arc::new(Acl { transfer: policy.allow_transfer.clone(), ..Acl::default() }),
             policy: Arc::new(policy),
@@ -203,14 +203,14 @@ impl ZoneConfig {
     pub fn file(&self) -> Option<&ZoneFile> {
         match &self.source {
             ZoneSource::File(file) => Some(file),
-            ZoneSource::Primaries(_) | ZoneSource::Zones(_) => None,
+            ZoneSource::Primaries(_) | ZoneSource::CatalogOf(_) => None,
         }
     }
 
     pub fn primaries(&self) -> &[Peer] {
         match &self.source {
             ZoneSource::Primaries(primaries) => primaries,
-            ZoneSource::File(_) | ZoneSource::Zones(_) => &[],
+            ZoneSource::File(_) | ZoneSource::CatalogOf(_) => &[],
         }
     }
 

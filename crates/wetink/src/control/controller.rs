@@ -47,6 +47,7 @@ pub struct Controller {
     pub stage: watch::Receiver<Stage>,
     pub reloads: mpsc::Sender<ReloadRequest>,
     pub reload_failed: Arc<AtomicBool>,
+    pub has_api: bool,
 }
 
 impl Controller {
@@ -67,7 +68,10 @@ impl Controller {
             Stage::Stopping => bail!("the server is stopping"),
             Stage::Serving => {}
         }
-        ensure!(self.zones.published().serves_any_zone(), "no zone is in service");
+        // A server that waits for its first zone must be reachable for the API.
+        let published = self.zones.published();
+        let is_new = || self.has_api && published.has_only_catalogs();
+        ensure!(published.serves_any_zone() || is_new(), "no zone is in service");
         Ok(())
     }
 

@@ -12,7 +12,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
@@ -49,12 +49,11 @@ pub async fn listen(listener: TcpListener, controller: Arc<Controller>) {
 }
 
 async fn status_page(State(controller): State<Arc<Controller>>, uri: Uri) -> Response {
-    // One page is made at a time, since each looks at every zone.
-    static TURN: Semaphore = Semaphore::const_new(1);
-    let turn = TURN.acquire().await;
+    // One page is made at a time, so that those who wait share the ranking of all zones.
+    static RANKING: Mutex<Option<page::Ranking>> = Mutex::const_new(None);
+    let mut ranking = RANKING.lock().await;
     let page = spawn_blocking(move || {
-        let _turn = turn;
-        page::render(&controller, uri.query().unwrap_or_default())
+        page::render(&controller, uri.query().unwrap_or_default(), &mut ranking)
     });
     match page.await {
         Ok(page) => (page::HEADERS, page).into_response(),

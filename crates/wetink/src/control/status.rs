@@ -257,7 +257,10 @@ fn source(config: &ZoneConfig) -> String {
     match (&config.role, &config.source) {
         (Role::Created, _) => "the API".to_owned(),
         (_, ZoneSource::File(file)) => format!("file {}", file.path.display()),
-        (_, ZoneSource::Zones(zones)) => format!("produced here, with {} zones", zones.len()),
+        (_, ZoneSource::CatalogOf(Some(zones))) => {
+            format!("produced here, with {} zones", zones.len())
+        }
+        (_, ZoneSource::CatalogOf(None)) => "produced here".to_owned(),
         (Role::Member(membership), ZoneSource::Primaries(_)) => {
             format!("primaries {}, by the catalog {}", primaries(), membership.catalog)
         }

@@ -15,7 +15,6 @@ use super::jobs::{INSPECTION_STALL_TIME, JobRunner};
 use super::memory;
 use crate::keys::watcher::Watcher;
 use crate::remote;
-use crate::storage::created_zones::CreatedZones;
 use crate::transport::raise_descriptor_limit;
 use crate::zones::{Effect, Environment, JobClass, Manager, Message, Published, ZonesHandle};
 
@@ -37,7 +36,6 @@ pub fn start(env: Arc<Environment>) -> Result<Driver> {
     // Connections may take three quarters of the descriptors, and files need some too.
     let descriptors = raise_descriptor_limit();
     let sockets = descriptors / 8;
-    let created = CreatedZones::list(&env.state_dir)?;
     let published = Arc::new(Published::new(&env));
     let (zones, messages) = ZonesHandle::new(published.clone());
     let stop = CancellationToken::new();
@@ -52,7 +50,7 @@ pub fn start(env: Arc<Environment>) -> Result<Driver> {
     let timers = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     let driver = Driver { zones, _stop: stop.clone().drop_guard() };
     thread::Builder::new().name("zones".to_owned()).spawn(move || {
-        let manager = Manager::new(published, &env, created, sockets);
+        let manager = Manager::new(published, &env, sockets);
         timers.block_on(stop.run_until_cancelled(run(manager, messages, effects, &env)));
     })?;
     Ok(driver)

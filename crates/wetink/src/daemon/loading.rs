@@ -10,7 +10,7 @@ use wetink_wire::ZoneName;
 
 use crate::config::Config;
 use crate::telemetry::progress::Progress;
-use crate::zones::{BatchId, LoadRequest, LoadSummary, Message, ZonesHandle};
+use crate::zones::{BatchId, CreatedListing, LoadRequest, LoadSummary, Message, ZonesHandle};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A load that is not waiting for a zone file may be building a huge zone, which shows no progress
@@ -29,6 +29,7 @@ impl PendingBatch {
     pub async fn configure(
         zones: &ZonesHandle,
         config: &mut Config,
+        created: CreatedListing,
         progress: Arc<Progress>,
     ) -> Result<Self> {
         let options = Box::new(config.options.clone());
@@ -36,6 +37,7 @@ impl PendingBatch {
         Self::start(zones, progress, |request| Message::Configure {
             zones: configs,
             defaults: config.zone_defaults.clone(),
+            created,
             options,
             request,
         })

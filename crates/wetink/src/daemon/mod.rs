@@ -24,11 +24,12 @@ use crate::config::{Config, LogFormat};
 use crate::control::api::Api;
 use crate::control::{self, Controller, Stage};
 use crate::diagnostic::Diagnostics;
-use crate::storage::{StateLock, created_zones};
+use crate::storage::StateLock;
+use crate::storage::created_zones::CreatedZones;
 use crate::telemetry::log;
 use crate::telemetry::progress::{Progress, ProgressDisplay};
 use crate::transport::{IdleTransports, Sockets};
-use crate::zones::{Environment, LoadSummary, ZonesHandle};
+use crate::zones::{CreatedListing, Environment, LoadSummary, ZonesHandle};
 
 /// How long a write that is under way may go on after the transports have stopped.
 const LAST_WRITES_TIMEOUT: Duration = Duration::from_secs(2);
@@ -41,7 +42,7 @@ const MAX_QUEUED_RELOADS: usize = 16;
 
 /// Serves until a signal says to stop. `read_settings` is called for each reload.
 pub fn run(config: Config, read_settings: SettingsReader) -> Result<()> {
-    config.require_zones(!created_zones::configs(&config).is_empty())?;
+    CreatedZones::as_far_as_readable(&config).check_settings(&config)?;
     config.check_listeners()?;
     memory::configure_allocator();
     let sockets = Sockets::bind(&config)?;
@@ -71,6 +72,7 @@ async fn serve(
     let hangup = signal(SignalKind::hangup())?;
     let mut stop = std::pin::pin!(stop_signal()?);
     let env = Arc::new(Environment::real(config.state_dir.clone()));
+    let created = CreatedListing::make(&env)?;
     let driver = driver::start(env.clone())?;
     let idle_transports = IdleTransports::new(sockets.dns, driver.zones.clone(), &config);
     let transports = idle_transports.transports();
@@ -84,6 +86,7 @@ async fn serve(
         stage: stage_receiver,
         reloads,
         reload_failed: Arc::default(),
+        has_api: config.api.is_on(),
     });
     tokio::spawn(control::socket::serve(control::socket::bind(lock)?, controller.clone()));
     for listener in sockets.http {
@@ -98,7 +101,7 @@ async fn serve(
     tokio::spawn(log::report_losses());
 
     let addresses = tokio::select! {
-        started = start(&mut config, &driver.zones, idle_transports) => started?,
+        started = start(&mut config, created, &driver.zones, idle_transports) => started?,
         () = &mut stop => return Ok(()),
     };
     let reloader = Reloader::new(config, read_settings, env, &controller, api);
@@ -122,6 +125,7 @@ async fn serve(
 /// addresses that are answered on.
 async fn start(
     config: &mut Config,
+    created: CreatedListing,
     zones: &ZonesHandle,
     transports: IdleTransports,
 ) -> Result<Vec<String>> {
@@ -129,7 +133,7 @@ async fn start(
     let bar =
         if config.log.format == LogFormat::Text { ProgressDisplay::bar(&progress) } else { None };
     let display = bar.unwrap_or_else(|| ProgressDisplay::log_lines(&progress));
-    let mut load = PendingBatch::configure(zones, config, progress).await?;
+    let mut load = PendingBatch::configure(zones, config, created, progress).await?;
 
     let quick = tokio::time::timeout(PARTIAL_SERVICE_DELAY, load.finished()).await;
     let (summary, addresses) = match quick {

@@ -18,10 +18,9 @@ use crate::control::api::Api;
 use crate::control::{Controller, ReloadReport, ReloadRequest};
 use crate::diagnostic::{Diagnostics, describe};
 use crate::mutex::lock;
-use crate::storage::created_zones;
 use crate::telemetry::progress::{Progress, ProgressDisplay};
 use crate::transport::Transports;
-use crate::zones::{Environment, LoadSummary, ZonesHandle, preview};
+use crate::zones::{CreatedListing, Environment, LoadSummary, ZonesHandle, preview};
 
 /// Full reloads take turns. One that makes no progress for this long lets the next go ahead.
 pub const TURN_TIMEOUT: Duration = Duration::from_secs(1);
@@ -94,13 +93,13 @@ impl Reloader {
 
     async fn reload_all(&self, progress: Arc<Progress>) -> Result<ReloadReport> {
         let mut running = self.running.lock().await;
-        let read = self.read_settings().await.and_then(|mut config| {
+        let read = self.read_settings().await.and_then(|(mut config, created)| {
             // The settings must be fit for the next start, and for the front end that runs now.
             config.check_listeners()?;
             let needs_restart = config.keep_what_needs_a_restart(&running);
-            config.check_frontend().map(|()| (config, needs_restart))
+            config.check_frontend().map(|()| (config, created, needs_restart))
         });
-        let (mut config, needs_restart) = match read {
+        let (mut config, created, needs_restart) = match read {
             Ok(read) => read,
             Err(error) => {
                 self.note_failures(|failures| failures.settings = true);
@@ -114,7 +113,7 @@ impl Reloader {
         self.api.configure(&config.api);
         self.env.listings.clear();
         let display = ProgressDisplay::log_lines(&progress);
-        let mut load = PendingBatch::configure(&self.zones, &mut config, progress).await?;
+        let mut load = PendingBatch::configure(&self.zones, &mut config, created, progress).await?;
         *running = config;
 
         let summary = load.finished_or_paused(TURN_TIMEOUT).await?;
@@ -146,17 +145,17 @@ impl Reloader {
         report(summary).map(|notes| ReloadReport { needs_restart: None, notes })
     }
 
-    async fn read_settings(&self) -> Result<Config> {
+    async fn read_settings(&self) -> Result<(Config, CreatedListing)> {
         let read_settings = self.read_settings.clone();
         let env = self.env.clone();
         let zones = self.zones.clone();
         let read_and_check = move || {
             let config = read_settings()?;
-            let created = created_zones::configs(&config);
-            config.require_zones(!created.is_empty())?;
-            let all_zones = [config.zones.clone(), created].concat();
+            let created = CreatedListing::make(&env)?;
+            created.zones.check_settings(&config)?;
+            let all_zones = [config.zones.clone(), created.zones.configs(&config)].concat();
             preview::check_new_computed(&env, &all_zones, zones.published())?;
-            anyhow::Ok(config)
+            anyhow::Ok((config, created))
         };
         let read = timeout(BLOCKED_FILE_TIMEOUT, spawn_blocking(read_and_check)).await;
         read.ok().context("the settings, or a file that they name, take too long to read")??

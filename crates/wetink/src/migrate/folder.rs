@@ -21,6 +21,7 @@ use crate::zones::Environment;
 use crate::zones::preview::Preview;
 
 const SETTINGS: &str = "wetink.toml";
+const SCRATCH: &str = ".scratch";
 const STATE: &str = "state";
 const ZONES: &str = "zones";
 const TSIG: &str = "tsig";
@@ -35,12 +36,18 @@ impl Folder {
     pub fn create(path: &Path) -> Result<Self> {
         let cannot_use = || format!("cannot use the folder {}", path.display());
         fs::create_dir_all(path).with_context(cannot_use)?;
+        let is_unfinished = [SCRATCH, ZONES, TSIG].iter().any(|name| path.join(name).exists())
+            && !path.join(SETTINGS).exists();
+        let advice = match is_unfinished {
+            true => "if it is left from a migration that did not finish, remove it first",
+            false => "name a new folder",
+        };
         ensure!(
             path.read_dir().with_context(cannot_use)?.next().is_none(),
-            "{} is not empty; name a new folder",
+            "{} is not empty; {advice}",
             path.display()
         );
-        let scratch = std::path::absolute(path)?.join(".scratch");
+        let scratch = std::path::absolute(path)?.join(SCRATCH);
         atomic::create_dir(&RealFileSystem, &scratch)?;
         let env = Environment::real(path.join(STATE));
         Ok(Self { path: path.to_owned(), tools: Tools::new(scratch), env })

@@ -6,6 +6,7 @@
 mod access;
 mod bind;
 mod folder;
+mod includes;
 mod knot;
 mod plan;
 mod report;

@@ -3,12 +3,15 @@
 use std::cell::Cell;
 use std::ffi::OsString;
 use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
 
 /// How long one program may take.
 pub const TIMEOUT: Duration = Duration::from_secs(600);
@@ -63,6 +66,7 @@ impl Tools {
         let mut command = Command::new(find(program));
         command.args(args).stdin(Stdio::null());
         command.stdout(File::create(&output)?).stderr(File::create(&errors)?);
+        end_with_this_process(&mut command);
         let child = command.spawn().with_context(|| format!("cannot run {program}"))?;
         Ok(Process { program, child, output, errors })
     }
@@ -102,6 +106,13 @@ impl Drop for Process {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// Otherwise a migration that is killed would leave its `knotd` running for good.
+#[allow(unsafe_code, reason = "only the child itself can ask for the signal")]
+fn end_with_this_process(command: &mut Command) {
+    // SAFETY: the closure makes one system call, and neither allocates nor locks.
+    unsafe { command.pre_exec(|| Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)) };
 }
 
 /// Debian leaves `/usr/sbin` out of an ordinary user's PATH.

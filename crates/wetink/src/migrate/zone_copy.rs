@@ -1,13 +1,14 @@
 //! Copies a zone's records into the new folder.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use wetink_wire::Name;
+use wetink_wire::zonefile::MAX_INCLUDE_DEPTH;
 
-use super::statement::MAX_DEPTH;
 use crate::config::ZoneFile;
 
 const INCLUDE: &[u8] = b"$INCLUDE";
@@ -45,7 +46,8 @@ pub fn copy_printed(
 /// Copies `file` to `folder/name`, with its comments and layout. What it includes goes beside it, as
 /// `name.1`, `name.2`... All that is written is added to `written`.
 pub fn copy(file: &ZoneFile, folder: &Path, name: &str, written: &mut Vec<PathBuf>) -> Result<()> {
-    let mut copier = Copier { include_dir: file.include_dir(), folder, name, written };
+    let include_dir = file.include_dir();
+    let mut copier = Copier { include_dir, folder, name, written, copies: HashMap::new() };
     copier.copy(&file.path, 0).map(drop)
 }
 
@@ -54,12 +56,17 @@ struct Copier<'a> {
     folder: &'a Path,
     name: &'a str,
     written: &'a mut Vec<PathBuf>,
+    /// The name of each file's copy, so that one which is included often is copied once.
+    copies: HashMap<PathBuf, String>,
 }
 
 impl Copier<'_> {
     /// Returns the name of the copy.
     fn copy(&mut self, path: &Path, depth: usize) -> Result<String> {
-        ensure!(depth < MAX_DEPTH, "{} includes itself", path.display());
+        if let Some(name) = self.copies.get(path) {
+            return Ok(name.clone());
+        }
+        ensure!(depth <= MAX_INCLUDE_DEPTH, "{} is nested too deeply", path.display());
         let cannot_read = || format!("cannot read {}", path.display());
         ensure!(fs::metadata(path).with_context(cannot_read)?.is_file(), cannot_read());
         let reader = BufReader::new(File::open(path).with_context(cannot_read)?);
@@ -71,6 +78,7 @@ impl Copier<'_> {
         let cannot_write = || format!("cannot write {}", target.display());
         let mut writer = BufWriter::new(File::create_new(&target).with_context(cannot_write)?);
         self.written.push(target.clone());
+        self.copies.insert(path.to_owned(), name.clone());
         for line in reader.split(b'\n') {
             let mut line = line.with_context(cannot_read)?;
             if let Some((included, rest)) = split_include(&line) {

@@ -65,6 +65,15 @@ pub fn rename(fs: &dyn FileSystem, from: &Path, to: &Path) -> Result<()> {
     sync_dir(fs, parent(to))
 }
 
+/// Deletes the file, if there is one.
+pub fn remove(fs: &dyn FileSystem, path: &Path) -> Result<()> {
+    match fs.remove_file(path) {
+        Ok(()) => sync_dir(fs, parent(path)),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        Err(error) => Err(error).with_context(|| format!("cannot delete {}", path.display())),
+    }
+}
+
 pub fn sync_dir(fs: &dyn FileSystem, path: &Path) -> Result<()> {
     fs.sync_dir(path).with_context(|| format!("cannot flush the folder {}", path.display()))
 }

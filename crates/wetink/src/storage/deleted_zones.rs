@@ -45,7 +45,7 @@ impl<'a> DeletedZone<'a> {
         if !self.exists(&keys.in_use)? {
             return Ok(());
         }
-        // These were not restored, since the operator had given the zone others.
+        // Set aside the keys of an earlier deletion, if they were never restored.
         self.move_if_present(&ksks.archived, &self.new_path(now, "ksk")?)?;
         self.move_if_present(&keys.archived, &self.new_path(now, "keys")?)?;
         self.move_if_present(&keys.in_use, &keys.archived)?;

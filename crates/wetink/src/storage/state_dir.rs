@@ -113,6 +113,10 @@ impl StateDir {
         self.path.join(Self::CREATED_ZONES)
     }
 
+    pub(super) fn journal_folder(&self) -> PathBuf {
+        self.path.join(Self::JOURNAL)
+    }
+
     pub(super) fn deleted_zone_folder(&self, apex: Name<'_>) -> PathBuf {
         self.path.join(Self::DELETED_ZONES).join(names::file_name(apex))
     }
@@ -143,7 +147,7 @@ impl StateDir {
 
     /// Deletes the copy of every zone that is not among `zones`.
     pub fn remove_copies_except(&self, zones: &[ZoneName]) -> Result<()> {
-        let folder = self.path.join(Self::JOURNAL);
+        let folder = self.journal_folder();
         let files = if_found(self.fs.list_dir(&folder))
             .with_context(|| format!("cannot list {}", folder.display()))?;
         let Some(files) = files else { return Ok(()) };

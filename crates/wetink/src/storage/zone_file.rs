@@ -66,18 +66,18 @@ impl ZoneFileStamp {
     }
 }
 
-/// Reads the zone `apex`. If it has errors, all that is wrong with it is in the [`Diagnostics`].
+/// Reads the zone of `builder`. If it has errors, all that is wrong with it is in the [`Diagnostics`].
 /// `wall` is the present time.
 pub fn load(
     fs: &dyn FileSystem,
     file: &ZoneFile,
-    apex: Name<'_>,
+    mut builder: Builder,
     progress: &Arc<Progress>,
     wall: Duration,
 ) -> Result<Loaded> {
-    let mut builder = Builder::new(apex);
+    let apex = builder.apex().to_buf();
     let mut reader = Reader::new(fs, file, progress, wall);
-    let summary = reader.read(u64::MAX, apex, |record| builder.add(record))?;
+    let summary = reader.read(u64::MAX, apex.as_name(), |record| builder.add(record))?;
     let BuildResult { zone, problems: zone_problems } = builder.finish();
 
     let mut problems = summary.problems;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use ring::digest;
 use wetink_core::UnixTime;
-use wetink_core::zone::{Merged, Soa, Zone};
+use wetink_core::zone::{Builder, Merged, Soa, Zone};
 
 use super::Environment;
 use crate::config::{ZoneConfig, ZoneFile};
@@ -71,12 +71,14 @@ pub fn parse_file(
     file: &ZoneFile,
     progress: &Arc<Progress>,
 ) -> Result<ParsedFile> {
+    let fs = env.state_dir.fs();
+    let mut builder = Builder::new(config.apex());
     if config.is_created() {
-        progress
-            .wait_for(|| created_zones::check_version(env.state_dir.fs(), &file.path))
-            .with_context(|| cannot_load(config))?;
+        let verified = progress.wait_for(|| created_zones::verify(fs, &file.path));
+        verified.with_context(|| cannot_load(config))?;
+        builder = builder.without_name_server_checks();
     }
-    let loaded = zone_file::load(env.state_dir.fs(), file, config.apex(), progress, env.now().wall);
+    let loaded = zone_file::load(fs, file, builder, progress, env.now().wall);
     let loaded = loaded.with_context(|| cannot_load(config))?;
     let fingerprint = (!config.acl.update.is_empty()).then(|| fingerprint(&loaded.zone));
     Ok(ParsedFile {

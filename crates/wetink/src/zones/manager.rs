@@ -41,12 +41,7 @@ pub struct Manager {
 impl Manager {
     /// Prepares the state folder, whose lock the caller must hold. This is the only method that
     /// waits for the disk. Requests to other servers may use this many `sockets` at a time.
-    pub fn new(
-        published: Arc<Published>,
-        env: &Environment,
-        created: CreatedZones,
-        sockets: usize,
-    ) -> Self {
+    pub fn new(published: Arc<Published>, env: &Environment, sockets: usize) -> Self {
         env.state_dir.migrate_old_journal();
         let memberships = members::read(&env.state_dir).unwrap_or_else(|error| {
             tracing::warn!(
@@ -55,7 +50,7 @@ impl Manager {
             members::Memberships::new()
         });
         Self {
-            entries: Entries::new(published, memberships, created),
+            entries: Entries::new(published, memberships, CreatedZones::none(&env.state_dir)),
             context: Context::new(env.now(), sockets),
             monitors: Monitors::default(),
             clock_offset: env.now().clock_offset(),
@@ -96,9 +91,10 @@ impl Manager {
         self.set_time(now);
         let context = &mut self.context;
         match message {
-            Message::Configure { zones, defaults, options, request } => {
+            Message::Configure { zones, defaults, created, options, request } => {
                 let batch = request.id;
                 context.batches.open(request);
+                self.entries.take_listing(created);
                 self.entries.configure(zones, defaults, *options, batch, context);
                 self.remove_old_copies();
             }

@@ -17,6 +17,7 @@ use super::api_request::ApiRequest;
 use super::batch::{BatchId, LoadRequest};
 use super::computed::MemberCommand;
 use super::data::ZoneData;
+use super::entries::CreatedListing;
 use super::outgoing::Ticket;
 use super::peer_command::PeerCommand;
 use super::task::TaskOutput;
@@ -34,6 +35,7 @@ pub enum Message {
     Configure {
         zones: Vec<Arc<ZoneConfig>>,
         defaults: Option<Arc<ZoneDefaults>>,
+        created: CreatedListing,
         options: Box<Options>,
         request: LoadRequest,
     },

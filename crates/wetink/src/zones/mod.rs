@@ -31,6 +31,7 @@ mod task;
 
 pub use api_request::{ApiChange, ApiRefusal, ApiRequest, Author};
 pub use batch::{BatchId, LoadRequest, LoadSummary};
+pub use entries::CreatedListing;
 pub use environment::Environment;
 pub use handle::{NoTransfer, ZonesHandle};
 pub use manager::Manager;

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use wetink_core::lifecycle::{Event, State};
 
 use super::entry::ZoneEntry;
+use crate::config::Role;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -29,7 +30,8 @@ impl PeerCommand {
         } else {
             ensure!(
                 config.is_secondary(),
-                "{zone} is no secondary; `wetink reload` reads its file"
+                "{zone} is no secondary{}",
+                if config.role == Role::Listed { "; `wetink reload` reads its file" } else { "" }
             );
         }
         Ok(match self {

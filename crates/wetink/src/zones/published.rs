@@ -73,6 +73,10 @@ impl Published {
         })
     }
 
+    pub fn has_only_catalogs(&self) -> bool {
+        self.snapshots.load().values().all(|slot| slot.load().data.config.is_catalog())
+    }
+
     pub(super) fn replace(&self, service: Service, snapshots: HashMap<ZoneName, SnapshotSlot>) {
         self.snapshots.store(Arc::new(snapshots));
         self.service.store(Arc::new(service));
@@ -106,6 +110,9 @@ impl Snapshot {
                 Some("its first transfer is under way")
             }
             (State::AwaitingTransfer, _) => Some("it has not been transferred yet"),
+            (State::Failed, _) if self.data.config.is_produced_catalog() => {
+                Some("it waits for the first transfer of a catalog whose members it is to list")
+            }
             (State::Serving | State::Failed, _) => None,
         };
         let errors: Vec<_> = self.errors.iter().collect();

@@ -6,21 +6,24 @@ use std::time::Duration;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::StatusCode;
 use hyper::body::{Body, Incoming};
-use hyper::{StatusCode, Uri};
 use serde_json::json;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use wetink_core::zone::Zone;
 use wetink_wire::{Rtype, ZoneName};
 
 use super::error::ApiError;
 use super::input::{self, CreateBody, PLACEHOLDER_NS};
+use super::output::RrsetFilter;
 use super::routes::{Client, in_background, read_zone};
 use super::{content, output};
 use crate::clock;
 use crate::zones::{ApiChange, ApiRefusal, ApiRequest, Author, LoadRequest, Message, PeerCommand};
 
 const MAX_BODY_LEN: usize = 16 << 20;
+const MAX_SMALL_BODY_LEN: usize = 64 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a change may take to be stored, and a new zone to be loaded.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -28,17 +31,17 @@ const CHANGE_TIMEOUT: Duration = Duration::from_secs(60);
 impl Client<'_> {
     pub(super) async fn create_zone(
         &self,
-        uri: &Uri,
+        filter: Option<RrsetFilter>,
         body: Incoming,
     ) -> Result<Response, ApiError> {
         self.require_write_access()?;
         let body = read_body(body).await?;
         let key = self.key.clone();
         let default_ns = self.default_ns.to_vec();
-        let records = in_background(move || {
+        let records = in_background(slots_for(&body), move || {
             let body: CreateBody = input::from_json(&body)?;
             let zone = body.zone_name()?;
-            if !key.is_for(&zone) {
+            if !key.allows_zone(&zone) {
                 let message = format!("the key {} is not for the zone {zone}", key.name);
                 return Err(ApiError::new(StatusCode::FORBIDDEN, message));
             }
@@ -58,15 +61,16 @@ impl Client<'_> {
         }
 
         let summary = timeout(CHANGE_TIMEOUT, summary).await.ok().and_then(Result::ok);
-        let is_loaded = summary.is_some_and(|summary| !summary.errors.contains_key(&zone));
-        match self.controller.zones.published().snapshot(&zone) {
-            Ok(snapshot) if is_loaded => {
-                Ok((StatusCode::CREATED, read_zone(&snapshot, uri)?).into_response())
-            }
-            _ => Err(ApiError::internal(format!(
+        if summary.is_none_or(|summary| summary.errors.contains_key(&zone)) {
+            return Err(ApiError::internal(format!(
                 "{zone} has been created, but is not in service; see `wetink status`"
-            ))),
+            )));
         }
+        // Another client may have deleted it since.
+        let snapshot = self.controller.zones.published().snapshot(&zone).ok();
+        let created = snapshot.and_then(|snapshot| read_zone(&snapshot, filter).ok());
+        let created = created.unwrap_or_else(|| output::json(&json!({ "name": zone.to_string() })));
+        Ok((StatusCode::CREATED, created).into_response())
     }
 
     pub(super) async fn patch_zone(
@@ -75,7 +79,7 @@ impl Client<'_> {
         body: Incoming,
     ) -> Result<Response, ApiError> {
         let body = read_body(body).await?;
-        let changes = in_background(move || input::read_patch(&body)).await?;
+        let changes = in_background(slots_for(&body), move || input::read_patch(&body)).await?;
         self.change(&zone, ApiChange::ReplaceRrsets(changes)).await?;
         Ok(StatusCode::NO_CONTENT.into_response())
     }
@@ -121,9 +125,18 @@ impl Client<'_> {
     }
 }
 
+/// Large bodies are parsed apart from the usual ones, which so never wait for them.
+fn slots_for(body: &Bytes) -> &'static Semaphore {
+    static SMALL: Semaphore = Semaphore::const_new(8);
+    static LARGE: Semaphore = Semaphore::const_new(1);
+    if body.len() <= MAX_SMALL_BODY_LEN { &SMALL } else { &LARGE }
+}
+
 async fn read_body(body: Incoming) -> Result<Bytes, ApiError> {
     let too_large = || {
-        let message = format!("the body has more than {MAX_BODY_LEN} octets; send it in parts");
+        let message = format!(
+            "the body has more than {MAX_BODY_LEN} octets; send the RRsets in several requests"
+        );
         ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message)
     };
     if body.size_hint().lower() > MAX_BODY_LEN as u64 {

@@ -96,7 +96,7 @@ fn with_bare_alpn(text: &str) -> Option<String> {
 /// The record whose data is `content`, as in a zone file that has no origin.
 pub fn parse(owner: Name<'_>, rtype: Rtype, ttl: u32, content: &str) -> Result<Record, String> {
     let is_generic = content.trim_start().starts_with(r"\#");
-    let word = if is_generic { rtype.to_string() } else { type_name(rtype) };
+    let word = type_name(rtype);
     let is_text = matches!(rtype, Rtype::TXT | Rtype::SPF) && !is_generic;
     let line = [format!(". 0 IN {word} ").into_bytes(), data_field(content, is_text)?].concat();
     let mut record = None;

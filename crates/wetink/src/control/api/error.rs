@@ -2,6 +2,7 @@
 
 use axum::response::{IntoResponse, Response};
 use hyper::StatusCode;
+use hyper::header::{ALLOW, HeaderValue, WWW_AUTHENTICATE};
 use serde_json::json;
 
 use super::output;
@@ -9,11 +10,23 @@ use super::output;
 pub struct ApiError {
     status: StatusCode,
     message: String,
+    allowed_methods: Option<&'static str>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, message: impl ToString) -> Self {
-        Self { status, message: message.to_string() }
+        Self { status, message: message.to_string(), allowed_methods: None }
+    }
+
+    /// Without `allowed_methods`, there is no such route at all.
+    pub fn not_offered(request: impl ToString, allowed_methods: Option<&'static str>) -> Self {
+        let status =
+            allowed_methods.map_or(StatusCode::NOT_FOUND, |_| StatusCode::METHOD_NOT_ALLOWED);
+        Self {
+            status,
+            message: format!("wetink does not offer {}", request.to_string()),
+            allowed_methods,
+        }
     }
 
     pub fn invalid(message: impl ToString) -> Self {
@@ -36,6 +49,17 @@ impl ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        (self.status, output::json(&json!({ "error": self.message }))).into_response()
+        let mut response = output::json(&json!({ "error": self.message }));
+        *response.status_mut() = self.status;
+        // RFC 9110 §15.5.2 and §15.5.6 call for these.
+        let headers = response.headers_mut();
+        if self.status == StatusCode::UNAUTHORIZED {
+            headers
+                .insert(WWW_AUTHENTICATE, HeaderValue::from_static("X-API-Key realm=\"wetink\""));
+        }
+        if let Some(methods) = self.allowed_methods {
+            headers.insert(ALLOW, HeaderValue::from_static(methods));
+        }
+        response
     }
 }

@@ -6,6 +6,7 @@ use std::path::Path;
 use hyper::StatusCode;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use wetink_core::UnixTime;
 use wetink_core::update::{self, RrsetChange};
 use wetink_core::zone::{Record, Zone};
@@ -22,7 +23,7 @@ const DEFAULT_TTL: u32 = 3600;
 const DEFAULT_SOA_TIMERS: &str = "10800 3600 604800 3600";
 /// The name server of a zone that is created without any. It cannot exist (RFC 6761 §6.4).
 pub const PLACEHOLDER_NS: &str = "name-server-not-set.invalid.";
-/// `$GENERATE` lets a short text stand for millions of records.
+/// A short line can stand for a record with two long names.
 const MAX_RECORDS_IN_TEXT: usize = 500_000;
 
 #[derive(Deserialize)]
@@ -46,7 +47,8 @@ struct RrsetBody {
     #[serde(rename = "type")]
     rtype: String,
     changetype: Option<String>,
-    ttl: Option<u32>,
+    /// PowerDNS takes a number in quotes too.
+    ttl: Option<Value>,
     records: Option<Vec<RecordBody>>,
     comments: Option<serde::de::IgnoredAny>,
 }
@@ -102,14 +104,20 @@ impl RrsetBody {
         Ok((owner, rtype.ok_or_else(|| self.error("that is no known type of record"))?))
     }
 
+    fn ttl(&self) -> Result<u32, ApiError> {
+        let ttl = match self.ttl.as_ref().ok_or_else(|| self.error("`ttl` is missing"))? {
+            Value::String(text) => text.parse().ok(),
+            number => number.as_u64().and_then(|ttl| ttl.try_into().ok()),
+        };
+        ttl.filter(|&ttl| ttl <= MAX_TTL)
+            .ok_or_else(|| self.error(format!("`ttl` must be a whole number of at most {MAX_TTL}")))
+    }
+
     fn read_records(&self, owner: Name<'_>, rtype: Rtype) -> Result<Vec<Record>, ApiError> {
         let mut records = Vec::new();
         let mut seen = HashSet::new();
         for RecordBody { content, disabled } in self.records.iter().flatten() {
-            let ttl = self.ttl.ok_or_else(|| self.error("`ttl` is missing"))?;
-            if ttl > MAX_TTL {
-                return Err(self.error(format!("`ttl` must be at most {MAX_TTL}")));
-            }
+            let ttl = self.ttl()?;
             if *disabled == Some(true) {
                 return Err(self.error("disabled records are not kept; leave the record out"));
             }
@@ -134,6 +142,9 @@ impl CreateBody {
     pub fn into_zone(self, default_ns: &[NameBuf], now: UnixTime) -> Result<Zone, ApiError> {
         let name = self.zone_name()?;
         let apex = name.as_name();
+        if apex.is_wildcard() {
+            return Err(ApiError::invalid("a wildcard cannot be a zone (RFC 4592 §4.2)"));
+        }
         let kind = self.kind.as_deref().unwrap_or("Master");
         if !["Master", "Primary", "Native"].iter().any(|known| known.eq_ignore_ascii_case(kind)) {
             return Err(ApiError::invalid(format!(
@@ -190,6 +201,13 @@ impl CreateBody {
 
 /// As in a zone file, the records of an earlier signer are left out.
 fn read_zone_text(text: &str, apex: Name<'_>) -> Result<Vec<RrsetChange>, ApiError> {
+    // With this directive, a few octets could take gigabytes.
+    let generates = |line: &str| {
+        line.to_ascii_uppercase().trim_start_matches(['\u{feff}', '"']).starts_with("$GENERATE")
+    };
+    if text.split(['\n', '\r']).any(generates) {
+        return Err(ApiError::invalid("`zone` cannot have $GENERATE; write the records out"));
+    }
     let mut rrsets = BTreeMap::<(ZoneName, Rtype), RrsetChange>::new();
     let mut count = 0;
     let add = |record: zonefile::Record<'_>| {

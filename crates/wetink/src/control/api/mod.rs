@@ -40,7 +40,7 @@ use crate::transport::{Connection, Connections};
 use error::ApiError;
 use routes::Client;
 
-/// For the connections that have not shown a valid key yet.
+/// For the connections that have not shown a valid key yet, or wait for their turn.
 const LIMITS_BEFORE_KEY: TcpLimits =
     TcpLimits { idle_timeout: Duration::from_secs(20), max_connections: 256, max_per_client: 128 };
 const MAX_HEADER_LEN: usize = 16 << 10;
@@ -90,9 +90,7 @@ impl Api {
 
     /// Applies the settings that a reload can change.
     pub fn configure(&self, config: &ApiConfig) {
-        if let Some(exposure) = config.exposure() {
-            tracing::warn!("{exposure}");
-        }
+        config.risks().iter().for_each(|risk| tracing::warn!("{risk}"));
         let semaphore = |_| Arc::new(Semaphore::new(MAX_REQUESTS_PER_KEY));
         let requests_by_key = config.keys.iter().map(semaphore).collect();
         self.certificate.set(config.certificate.clone());
@@ -116,12 +114,12 @@ impl Api {
     }
 
     async fn serve_within_limits(self: Arc<Self>, stream: TcpStream, connection: Connection) {
-        let (turn_sender, mut turn) = mpsc::channel(1);
+        let (turn_sender, mut turn_receiver) = mpsc::channel(1);
         let mut exchange = pin!(self.serve(stream, &turn_sender));
         let until_turn = async {
             tokio::select! {
                 _ = &mut exchange => None,
-                turn = turn.recv() => turn,
+                turn = turn_receiver.recv() => turn,
             }
         };
         let limited = timeout(LIMITS_BEFORE_KEY.idle_timeout, until_turn);
@@ -131,12 +129,12 @@ impl Api {
         let _ = timeout(REQUEST_TIMEOUT, exchange).await;
     }
 
-    async fn serve(&self, stream: TcpStream, turn: &mpsc::Sender<Turn>) -> io::Result<()> {
+    async fn serve(&self, stream: TcpStream, turn_sender: &mpsc::Sender<Turn>) -> io::Result<()> {
         let client = stream.peer_addr()?.ip();
         if self.uses_tls() {
-            self.serve_http(self.tls.accept(stream).await?, client, turn).await
+            self.serve_http(self.tls.accept(stream).await?, client, turn_sender).await
         } else {
-            self.serve_http(stream, client, turn).await
+            self.serve_http(stream, client, turn_sender).await
         }
     }
 
@@ -144,10 +142,10 @@ impl Api {
         &self,
         mut stream: impl AsyncRead + AsyncWrite + Unpin,
         client: IpAddr,
-        turn: &mpsc::Sender<Turn>,
+        turn_sender: &mpsc::Sender<Turn>,
     ) -> io::Result<()> {
         let service = service_fn(|request: Request<Incoming>| async move {
-            Ok::<_, Infallible>(self.respond(request, client, turn).await.into_response())
+            Ok::<_, Infallible>(self.respond(request, client, turn_sender).await.into_response())
         });
         let mut http = http1::Builder::new();
         http.keep_alive(false).title_case_headers(true).max_buf_size(MAX_HEADER_LEN);
@@ -163,7 +161,7 @@ impl Api {
         &self,
         request: Request<Incoming>,
         address: IpAddr,
-        turn: &mpsc::Sender<Turn>,
+        turn_sender: &mpsc::Sender<Turn>,
     ) -> Result<Response, ApiError> {
         let settings = self.settings.load_full();
         let given = request.headers().get("x-api-key");
@@ -174,7 +172,7 @@ impl Api {
             return Err(ApiError::new(StatusCode::UNAUTHORIZED, "Unauthorized"));
         };
         // The connection keeps the turn until the response has been written.
-        let _ = turn.try_send(self.wait_for_turn(&settings.requests_by_key[index]).await?);
+        let _ = turn_sender.try_send(self.wait_for_turn(&settings.requests_by_key[index]).await?);
         let client = Client {
             controller: &self.controller,
             default_ns: &settings.config.default_ns,

@@ -52,7 +52,7 @@ pub fn server() -> Value {
 pub fn zone_list(snapshots: Vec<Arc<Snapshot>>) -> Response {
     json_body(stream::body(async move |mut out| {
         out.json_array(snapshots.iter().map(|snapshot| zone_summary(snapshot))).await?;
-        out.flush().await
+        out.finish().await
     }))
 }
 
@@ -79,7 +79,8 @@ fn zone_summary(snapshot: &Snapshot) -> Value {
         "kind": kind,
         "catalog": catalog,
         "account": "",
-        "dnssec": data.signed.as_ref().is_some_and(|signed| signed.signer.signs()),
+        // A zone that is not loaded must not look unsigned, or a client might remove its DS.
+        "dnssec": data.signed.as_ref().map_or(!config.is_catalog(), |signed| signed.signer.signs()),
         "serial": serial,
         "edited_serial": serial,
         "notified_serial": if config.policy.notify.is_empty() { 0 } else { serial },
@@ -110,7 +111,7 @@ pub fn zone_with_rrsets(snapshot: &Snapshot, zone: Arc<Zone>, filter: RrsetFilte
         out.text(r#","rrsets":"#).await?;
         out.json_array(rrsets(&zone, &filter)).await?;
         out.text("}").await?;
-        out.flush().await
+        out.finish().await
     }))
 }
 
@@ -146,7 +147,7 @@ pub fn export(snapshot: &Snapshot, zone: Arc<Zone>, as_json: bool) -> Response {
             out.text(&if as_json { within_json_string(line) } else { line }).await?;
         }
         out.text(end).await?;
-        out.flush().await
+        out.finish().await
     });
     if as_json {
         return json_body(body);

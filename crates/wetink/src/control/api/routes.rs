@@ -42,46 +42,46 @@ impl Client<'_> {
         let segments: Vec<Cow<'_, str>> =
             segments.map(|segment| percent_decode_str(segment).decode_utf8_lossy()).collect();
         let segments: Vec<&str> = segments.iter().map(Cow::as_ref).collect();
-        let not_offered = |status: StatusCode| {
-            ApiError::new(
-                status,
-                format!("wetink does not offer {} {}", head.method, head.uri.path()),
-            )
+        let method = if head.method == Method::HEAD { &Method::GET } else { &head.method };
+        let not_offered = |allowed_methods| {
+            Err(ApiError::not_offered(format!("{method} {}", head.uri.path()), allowed_methods))
         };
 
         let ["api", "v1", "servers", "localhost", "zones", path @ ..] = &segments[..] else {
             return match description(&segments) {
-                Some(description) if head.method == Method::GET => Ok(output::json(&description)),
-                Some(_) => Err(not_offered(StatusCode::METHOD_NOT_ALLOWED)),
-                None => Err(not_offered(StatusCode::NOT_FOUND)),
+                Some(description) if method == Method::GET => Ok(output::json(&description)),
+                description => not_offered(description.map(|_| "GET, HEAD")),
             };
         };
         timeout(START_TIMEOUT, self.controller.started())
             .await
             .map_err(|_| ApiError::unavailable("the zones are still loading"))?;
-        match (&head.method, path) {
+        match (method, path) {
             (&Method::GET, []) => self.list_zones(&head.uri).await,
-            (&Method::POST, []) => self.create_zone(&head.uri, body).await,
-            (&Method::GET, [id]) => read_zone(&*self.snapshot(id)?, &head.uri),
+            (&Method::POST, []) => self.create_zone(rrset_filter(&head.uri)?, body).await,
+            (_, []) => not_offered(Some("GET, HEAD, POST")),
+            (&Method::GET, [id]) => read_zone(&*self.snapshot(id)?, rrset_filter(&head.uri)?),
             (&Method::PATCH, [id]) => self.patch_zone(self.zone_to_change(id)?, body).await,
             (&Method::DELETE, [id]) => self.delete_zone(self.zone_to_change(id)?).await,
+            (_, [_]) => not_offered(Some("GET, HEAD, PATCH, DELETE")),
             (&Method::PUT, [id, "notify"]) => self.notify(self.zone_to_change(id)?).await,
+            (_, [_, "notify"]) => not_offered(Some("PUT")),
             (&Method::GET, [id, "export"]) => export(&*self.snapshot(id)?, &head.headers),
             (&Method::GET, [id, "cryptokeys"]) => {
-                Ok(output::json(&cryptokeys(&*self.snapshot(id)?).into()))
+                Ok(output::json(&cryptokeys(&*self.snapshot(id)?)?.into()))
             }
             (&Method::GET, [id, "cryptokeys", key]) => cryptokey(&*self.snapshot(id)?, key),
-            (_, [] | [_] | [_, "notify" | "export" | "cryptokeys"] | [_, "cryptokeys", _]) => {
-                Err(not_offered(StatusCode::METHOD_NOT_ALLOWED))
+            (_, [_, "export" | "cryptokeys"] | [_, "cryptokeys", _]) => {
+                not_offered(Some("GET, HEAD"))
             }
-            _ => Err(not_offered(StatusCode::NOT_FOUND)),
+            _ => not_offered(None),
         }
     }
 
     /// A zone that the key is not for looks as if it did not exist. ACME clients rely on that when
     /// they try each name above their own.
     fn snapshot(&self, id: &str) -> Result<Arc<Snapshot>, ApiError> {
-        let zone = content::zone_of_id(id).filter(|zone| self.key.is_for(zone));
+        let zone = content::zone_of_id(id).filter(|zone| self.key.allows_zone(zone));
         let snapshot = zone.and_then(|zone| self.controller.zones.published().snapshot(&zone).ok());
         snapshot.ok_or_else(|| ApiError::unknown_zone(id))
     }
@@ -105,9 +105,14 @@ impl Client<'_> {
         }
         let zones = self.controller.zones.clone();
         let key = self.key.clone();
-        let snapshots = in_background(move || {
+        static SORTING: Semaphore = Semaphore::const_new(1);
+        let snapshots = in_background(&SORTING, move || {
             let mut snapshots = zones.published().snapshots();
-            snapshots.retain(|snapshot| key.is_for(&snapshot.data.config.name));
+            // A client that goes through all zones would take a catalog for a broken one.
+            snapshots.retain(|snapshot| {
+                let config = &snapshot.data.config;
+                key.allows_zone(&config.name) && !config.is_catalog()
+            });
             snapshots.sort_unstable_by(|a, b| a.data.config.name.cmp(&b.data.config.name));
             Ok(snapshots)
         });
@@ -127,9 +132,21 @@ fn description(path: &[&str]) -> Option<Value> {
     }
 }
 
-pub(super) fn read_zone(snapshot: &Snapshot, uri: &Uri) -> Result<Response, ApiError> {
+/// Without a `filter`, the RRsets are left out.
+pub(super) fn read_zone(
+    snapshot: &Snapshot,
+    filter: Option<RrsetFilter>,
+) -> Result<Response, ApiError> {
+    Ok(match filter {
+        Some(filter) => output::zone_with_rrsets(snapshot, records(snapshot)?, filter),
+        None => output::json(&output::zone_details(snapshot)),
+    })
+}
+
+/// There is none if the client wants no RRsets.
+fn rrset_filter(uri: &Uri) -> Result<Option<RrsetFilter>, ApiError> {
     if parameter(uri, "rrsets").is_some_and(|wanted| wanted.eq_ignore_ascii_case("false")) {
-        return Ok(output::json(&output::zone_details(snapshot)));
+        return Ok(None);
     }
     let mut filter = RrsetFilter::default();
     if let Some(name) = parameter(uri, "rrset_name") {
@@ -140,7 +157,7 @@ pub(super) fn read_zone(snapshot: &Snapshot, uri: &Uri) -> Result<Response, ApiE
         let bad_type = |_| ApiError::invalid("`rrset_type` is no known type of record");
         filter.rtype = Some(rtype.parse().map_err(bad_type)?);
     }
-    Ok(output::zone_with_rrsets(snapshot, records(snapshot)?, filter))
+    Ok(Some(filter))
 }
 
 fn export(snapshot: &Snapshot, headers: &HeaderMap) -> Result<Response, ApiError> {
@@ -151,19 +168,29 @@ fn export(snapshot: &Snapshot, headers: &HeaderMap) -> Result<Response, ApiError
 
 /// A zone that is not loaded must not look empty, or a client would set out to fill it.
 fn records(snapshot: &Snapshot) -> Result<Arc<Zone>, ApiError> {
-    let name = &snapshot.data.config.name;
-    let not_loaded = || ApiError::unavailable(format!("{name} is not loaded; see `wetink status`"));
-    snapshot.data.served_zone().cloned().ok_or_else(not_loaded)
+    snapshot.data.served_zone().cloned().ok_or_else(|| not_loaded(snapshot))
 }
 
-fn cryptokeys(snapshot: &Snapshot) -> Vec<Value> {
-    let data = &snapshot.data;
-    data.keys.as_ref().map(|keys| output::cryptokeys(data.config.apex(), keys)).unwrap_or_default()
+/// Nor must it look unsigned, or a client might have its DS removed.
+fn cryptokeys(snapshot: &Snapshot) -> Result<Vec<Value>, ApiError> {
+    let config = &snapshot.data.config;
+    match &snapshot.data.keys {
+        Some(keys) => Ok(output::cryptokeys(config.apex(), keys)),
+        None if config.is_catalog() => Ok(Vec::new()),
+        None => Err(not_loaded(snapshot)),
+    }
+}
+
+fn not_loaded(snapshot: &Snapshot) -> ApiError {
+    ApiError::unavailable(format!(
+        "{} is not loaded; see `wetink status`",
+        snapshot.data.config.name
+    ))
 }
 
 fn cryptokey(snapshot: &Snapshot, id: &str) -> Result<Response, ApiError> {
     let is_wanted = |key: &Value| key["id"].as_u64() == id.parse().ok();
-    match cryptokeys(snapshot).into_iter().find(is_wanted) {
+    match cryptokeys(snapshot)?.into_iter().find(is_wanted) {
         Some(key) => Ok(output::json(&key)),
         None => Err(ApiError::new(StatusCode::NOT_FOUND, "the zone has no such key")),
     }
@@ -175,14 +202,14 @@ fn parameter<'u>(uri: &'u Uri, wanted: &str) -> Option<Cow<'u, str>> {
 }
 
 /// Does work whose time grows with a body or with the number of zones, away from the threads that
-/// serve connections. Only a few run at once, which bounds their memory.
+/// serve connections. The `slots` bound how many run at once, and so their memory.
 pub(super) async fn in_background<T: Send + 'static>(
+    slots: &'static Semaphore,
     work: impl FnOnce() -> Result<T, ApiError> + Send + 'static,
 ) -> Result<T, ApiError> {
-    static TURNS: Semaphore = Semaphore::const_new(2);
-    let turn = TURNS.acquire().await;
+    let slot = slots.acquire().await;
     let result = spawn_blocking(move || {
-        let _turn = turn;
+        let _slot = slot;
         work()
     });
     result.await.unwrap_or_else(|_| Err(ApiError::internal("an internal error; see the log")))

@@ -1,31 +1,55 @@
 //! A response that is made as the client reads it, so that a large zone takes little memory.
 
-use std::convert::Infallible;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 
 use axum::body::Body;
 use bytes::Bytes;
-use http_body_util::channel::{Channel, SendError, Sender};
+use hyper::body::Frame;
 use serde::Serialize;
+use tokio::sync::mpsc::{self, Receiver, Sender};
 
 const CHUNK_LEN: usize = 32 << 10;
 
+/// The other end of the body has gone.
+#[derive(Debug, thiserror::Error)]
+#[error("the response is cut off")]
+pub struct CutOff;
+
+/// It sends each chunk, and then `None`.
 pub struct BodyWriter {
-    sender: Sender<Bytes, Infallible>,
+    sender: Sender<Option<Bytes>>,
     chunk: Vec<u8>,
 }
 
-/// The body that `write` writes. That fails once the client has gone.
+/// It fails if the writer goes without finishing, so that a part never passes for the whole.
+struct BodyReader(Receiver<Option<Bytes>>);
+
+impl hyper::body::Body for BodyReader {
+    type Data = Bytes;
+    type Error = CutOff;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, CutOff>>> {
+        let chunk = ready!(self.0.poll_recv(context)).ok_or(CutOff);
+        Poll::Ready(chunk.transpose().map(|chunk| chunk.map(Frame::data)))
+    }
+}
+
+/// The body that `write` writes. Writes fail once the client has gone.
 pub fn body<F>(write: impl FnOnce(BodyWriter) -> F) -> Body
 where
-    F: Future<Output = Result<(), SendError>> + Send + 'static,
+    F: Future<Output = Result<(), CutOff>> + Send + 'static,
 {
-    let (sender, body) = Channel::new(1);
+    let (sender, receiver) = mpsc::channel(1);
     tokio::spawn(write(BodyWriter { sender, chunk: Vec::new() }));
-    Body::new(body)
+    Body::new(BodyReader(receiver))
 }
 
 impl BodyWriter {
-    pub async fn text(&mut self, text: &str) -> Result<(), SendError> {
+    pub async fn text(&mut self, text: &str) -> Result<(), CutOff> {
         self.chunk.extend_from_slice(text.as_bytes());
         if self.chunk.len() >= CHUNK_LEN {
             self.flush().await?;
@@ -38,7 +62,7 @@ impl BodyWriter {
     pub async fn json_array(
         &mut self,
         items: impl Iterator<Item = impl Serialize>,
-    ) -> Result<(), SendError> {
+    ) -> Result<(), CutOff> {
         self.text("[").await?;
         let items = items.map(|item| serde_json::to_string(&item).unwrap_or_default());
         for (index, item) in items.enumerate() {
@@ -48,7 +72,12 @@ impl BodyWriter {
         self.text("]").await
     }
 
-    pub async fn flush(&mut self) -> Result<(), SendError> {
-        self.sender.send_data(std::mem::take(&mut self.chunk).into()).await
+    pub async fn finish(mut self) -> Result<(), CutOff> {
+        self.flush().await?;
+        self.sender.send(None).await.or(Err(CutOff))
+    }
+
+    async fn flush(&mut self) -> Result<(), CutOff> {
+        self.sender.send(Some(std::mem::take(&mut self.chunk).into())).await.or(Err(CutOff))
     }
 }

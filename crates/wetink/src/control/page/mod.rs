@@ -5,6 +5,7 @@ mod timeline;
 mod zone;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
+pub use selection::Ranking;
 use selection::{Query, Selection};
 
 use super::Controller;
@@ -20,11 +21,14 @@ pub const HEADERS: [(&str, &str); 4] = [
     ("cache-control", "no-store"),
 ];
 
-/// `query` is the part of the URL after its `?`.
-pub fn render(controller: &Controller, query: &str) -> String {
+/// `query` is the part of the URL after its `?`. `ranking` is kept from one page to the next.
+pub fn render(controller: &Controller, query: &str, ranking: &mut Option<Ranking>) -> String {
     let now = clock::unix_time();
     let query = Query::parse(query);
-    let selection = Selection::new(controller.zones.published().snapshots(), &query, now);
+    let published = controller.zones.published();
+    ranking.take_if(|ranking| ranking.has_expired());
+    let ranking = ranking.get_or_insert_with(|| Ranking::new(&published.snapshots(), now));
+    let selection = Selection::new(ranking, published, &query);
     let status = controller.status_of(&selection.shown);
     let mut problems: Vec<String> = Vec::new();
     problems.extend(controller.readiness().err().map(|why| format!("Not ready: {why}.")));

@@ -1,13 +1,18 @@
 //! Chooses the zones of one page. It visits every zone, so it avoids building full reports.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use wetink_core::UnixTime;
+use wetink_wire::ZoneName;
 
 use crate::control::computed_status::{ComputedReport, MemberReport};
-use crate::zones::Snapshot;
+use crate::zones::{Published, Snapshot};
 
 const ZONES_PER_PAGE: usize = 50;
+/// A ranking is used for this many times as long as it took to make. So with few zones it is always
+/// new, and with very many the page takes a small share of one processor.
+const RANKING_REUSE_FACTOR: u32 = 10;
 /// A secondary that is behind for longer than this is not merely in its transfer, in seconds.
 pub const MAX_USUAL_LAG: u64 = 60;
 
@@ -24,6 +29,18 @@ pub enum Attention {
     Error,
     Warning,
     None,
+}
+
+/// All zones: those that need attention first, and the rest in order of name.
+pub struct Ranking {
+    zones: Vec<RankedZone>,
+    expires: Instant,
+}
+
+struct RankedZone {
+    attention: Attention,
+    name: ZoneName,
+    printed_name: String,
 }
 
 pub struct Selection {
@@ -83,24 +100,43 @@ pub fn is_failing(member: &MemberReport) -> bool {
     !member.healthy && !member.disabled
 }
 
+impl Ranking {
+    pub fn new(snapshots: &[Arc<Snapshot>], now: UnixTime) -> Self {
+        let started = Instant::now();
+        let rank = |snapshot: &Arc<Snapshot>| {
+            let name = snapshot.data.config.name.clone();
+            let attention = Attention::of(snapshot, now);
+            RankedZone { attention, printed_name: name.to_string(), name }
+        };
+        let mut zones: Vec<RankedZone> = snapshots.iter().map(rank).collect();
+        zones.sort_unstable_by(|a, b| {
+            (a.attention, &a.printed_name).cmp(&(b.attention, &b.printed_name))
+        });
+        Self { zones, expires: Instant::now() + started.elapsed() * RANKING_REUSE_FACTOR }
+    }
+
+    pub fn has_expired(&self) -> bool {
+        self.expires <= Instant::now()
+    }
+}
+
 impl Selection {
-    /// Those that need attention come first, and the rest in order of name.
-    pub fn new(snapshots: Vec<Arc<Snapshot>>, query: &Query, now: UnixTime) -> Self {
+    /// The zones that are shown are as they are now, however old the ranking is.
+    pub fn new(ranking: &Ranking, published: &Published, query: &Query) -> Self {
         let search = query.search.to_ascii_lowercase();
-        let mut zones: Vec<(Attention, String, &Arc<Snapshot>)> = snapshots
-            .iter()
-            .map(|snapshot| {
-                (Attention::of(snapshot, now), snapshot.data.config.name.to_string(), snapshot)
-            })
-            .collect();
-        let needing_attention =
-            zones.iter().filter(|(attention, ..)| *attention != Attention::None).count();
-        zones.retain(|(_, name, _)| name.contains(&search));
-        zones.sort_unstable_by(|a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
-        let pages = zones.len().div_ceil(ZONES_PER_PAGE).max(1);
+        let zones = &ranking.zones;
+        let found: Vec<&RankedZone> =
+            zones.iter().filter(|zone| zone.printed_name.contains(&search)).collect();
+        let pages = found.len().div_ceil(ZONES_PER_PAGE).max(1);
         let page = query.page.clamp(1, pages);
-        let shown = zones.iter().skip((page - 1) * ZONES_PER_PAGE).take(ZONES_PER_PAGE);
-        let shown = shown.map(|&(_, _, snapshot)| snapshot.clone()).collect();
-        Self { shown, total: snapshots.len(), needing_attention, found: zones.len(), page, pages }
+        let shown = found.iter().skip((page - 1) * ZONES_PER_PAGE).take(ZONES_PER_PAGE);
+        Self {
+            shown: shown.filter_map(|zone| published.snapshot(&zone.name).ok()).collect(),
+            total: zones.len(),
+            needing_attention: zones.partition_point(|zone| zone.attention != Attention::None),
+            found: found.len(),
+            page,
+            pages,
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::config::expand_include;
+use crate::migrate::includes::{self, Includes};
 use crate::migrate::statement::{self, Block, Item, MAX_DEPTH, Place, Statement};
 
 #[derive(PartialEq, Eq)]
@@ -27,17 +27,18 @@ struct Parser {
     folder: PathBuf,
     /// The `directory` option, once it has been met.
     directory: Option<PathBuf>,
+    includes: Includes,
 }
 
 pub fn parse(path: &Path) -> Result<Block> {
     let folder = path.parent().unwrap_or(Path::new("")).to_owned();
-    Parser { folder, directory: None }.file(path, 0)
+    let mut parser = Parser { folder, directory: None, includes: Includes::new(path) };
+    parser.file(path, &statement::read_file(path)?, 0)
 }
 
 impl Parser {
-    fn file(&mut self, path: &Path, depth: usize) -> Result<Block> {
-        let octets = statement::read_file(path)?;
-        let text = String::from_utf8_lossy(&octets);
+    fn file(&mut self, path: &Path, octets: &[u8], depth: usize) -> Result<Block> {
+        let text = String::from_utf8_lossy(octets);
         let rest = text.trim_start_matches('\u{feff}');
         self.block(&mut Lexer { rest, place: Place { file: Rc::from(path), line: 1 } }, None, depth)
     }
@@ -49,7 +50,7 @@ impl Parser {
         opened: Option<Place>,
         depth: usize,
     ) -> Result<Block> {
-        ensure!(depth < MAX_DEPTH, "{}: blocks or includes are nested too deeply", lexer.place);
+        ensure!(depth < MAX_DEPTH, "{}: blocks are nested too deeply", lexer.place);
         let mut block = Block::default();
         let mut items = Vec::new();
         let mut start = lexer.place.clone();
@@ -95,12 +96,11 @@ impl Parser {
             block.statements.push(statement);
             return Ok(());
         }
-        let cannot_include = || format!("{}: cannot include that", statement.place);
         let folder = self.directory.as_ref().unwrap_or(&self.folder);
-        for path in expand_include(folder, statement.value()).with_context(cannot_include)? {
-            block
-                .statements
-                .extend(self.file(&path, depth + 1).with_context(cannot_include)?.statements);
+        for path in includes::expand(folder, statement.value(), &statement.place)? {
+            let octets = self.includes.open(&path, &statement.place)?;
+            block.statements.extend(self.file(&path, &octets, depth)?.statements);
+            self.includes.close();
         }
         Ok(())
     }

@@ -7,23 +7,21 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::config::expand_include;
-use crate::migrate::statement::{self, Block, Item, MAX_DEPTH, Place, Statement};
+use crate::migrate::includes::{self, Includes};
+use crate::migrate::statement::{self, Block, Item, Place, Statement};
 
 pub fn parse(path: &Path) -> Result<Block> {
     let mut top = Block::default();
-    read_file(path, &mut top, 0)?;
+    parse_file(path, &statement::read_file(path)?, &mut top, &mut Includes::new(path))?;
     Ok(top)
 }
 
-fn read_file(path: &Path, top: &mut Block, depth: usize) -> Result<()> {
-    ensure!(depth < MAX_DEPTH, "{} includes itself", path.display());
-    let octets = statement::read_file(path)?;
+fn parse_file(path: &Path, octets: &[u8], top: &mut Block, includes: &mut Includes) -> Result<()> {
     let file: Rc<Path> = path.into();
     let mut section: Option<String> = None;
     let mut has_entry = false;
     for (line, text) in
-        (1..).zip(String::from_utf8_lossy(&octets).trim_start_matches('\u{feff}').lines())
+        (1..).zip(String::from_utf8_lossy(octets).trim_start_matches('\u{feff}').lines())
     {
         let place = Place { file: file.clone(), line };
         let trimmed = text.trim();
@@ -38,11 +36,12 @@ fn read_file(path: &Path, top: &mut Block, depth: usize) -> Result<()> {
             split_values(values).with_context(|| format!("{place}: the quote is never closed"))?;
 
         if key == "include" {
-            let cannot_include = || format!("{place}: cannot include that");
+            let folder = path.parent().unwrap_or(Path::new(""));
             for pattern in values {
-                let paths = expand_include(path.parent().unwrap_or(Path::new("")), &pattern);
-                for included in paths.with_context(cannot_include)? {
-                    read_file(&included, top, depth + 1).with_context(cannot_include)?;
+                for included in includes::expand(folder, &pattern, &place)? {
+                    let octets = includes.open(&included, &place)?;
+                    parse_file(&included, &octets, top, includes)?;
+                    includes.close();
                 }
             }
             section = None;

@@ -79,9 +79,17 @@ impl Problem {
         !matches!(self.kind, ProblemKind::Warning | ProblemKind::PlainData)
     }
 
-    /// The same for a client of the API, which names the type and so does mean an alias.
-    pub fn refuses_api_change(&self) -> bool {
-        self.kind != ProblemKind::Warning
+    /// Why a change through the API is refused for it, if it is. Such a client names the type, and so
+    /// does mean an alias.
+    pub fn api_refusal(&self) -> Option<String> {
+        match self.kind {
+            ProblemKind::Warning => None,
+            ProblemKind::PlainData => Some(format!(
+                "this needs the setting `alias-resolvers`; without it, {}",
+                self.message
+            )),
+            _ => Some(self.to_string()),
+        }
     }
 
     /// Whether a load fails. It does only for what the operator can mend in this zone's files, and

@@ -2,17 +2,50 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
+use anyhow::Result;
 use wetink_wire::ZoneName;
 
 use super::{Change, Entries};
 use crate::config::ZoneConfig;
+use crate::storage::created_zones::CreatedZones;
+use crate::zones::Environment;
 use crate::zones::api_request::{ApiChange, ApiRefusal, ApiRequest};
 use crate::zones::batch::LoadRequest;
 use crate::zones::context::Context;
 use crate::zones::entry::ZoneEntry;
 
+/// A deletion is remembered for longer than a reload can take to read its settings.
+const DELETION_MEMORY: Duration = Duration::from_secs(120);
+
+/// The created zones that a start or a reload has found in the state folder.
+pub struct CreatedListing {
+    pub zones: CreatedZones,
+    /// The monotonic time at which the listing began.
+    pub time: Duration,
+}
+
+impl CreatedListing {
+    pub fn make(env: &Environment) -> Result<Self> {
+        let time = env.now().monotonic;
+        Ok(Self { zones: CreatedZones::list(&env.state_dir)?, time })
+    }
+}
+
 impl Entries {
+    /// Takes on the zones whose files have been restored. One that is served stays even if its files
+    /// are gone, or it has been created since the listing.
+    pub fn take_listing(&mut self, listing: CreatedListing) {
+        let mut names = listing.zones.names;
+        for (_, zone) in self.deletions.iter().filter(|(time, _)| *time >= listing.time) {
+            names.remove(zone);
+        }
+        let served = self.iter().map(ZoneEntry::config).filter(|config| config.is_created());
+        names.extend(served.map(|config| config.name.clone()));
+        self.created.names = names;
+    }
+
     /// Gives the request to its zone as a task, or refuses it.
     pub fn start_api_request(&mut self, request: ApiRequest, context: &mut Context) {
         let is_creation = matches!(request.change, ApiChange::Create { .. });
@@ -53,6 +86,10 @@ impl Entries {
     /// Stops serving a zone whose files have just been archived.
     pub fn remove_created(&mut self, zone: &ZoneName, context: &mut Context) {
         self.created.names.remove(zone);
+        let now = context.now.monotonic;
+        let forgotten = self.deletions.partition_point(|(time, _)| *time + DELETION_MEMORY < now);
+        self.deletions.drain(..forgotten);
+        self.deletions.push_back((now, zone.clone()));
         let Some(entry) = self.get_mut(zone) else { return };
         // A reload may have given the zone to the settings meanwhile.
         let listed = Some(entry.config().clone()).filter(|config| !config.is_created());
@@ -64,27 +101,15 @@ impl Entries {
 
     /// The settings of each created zone, unless one that is `listed` takes its place.
     pub(super) fn created_configs(&self, listed: &HashSet<ZoneName>) -> Vec<Arc<ZoneConfig>> {
-        let mut configs = Vec::new();
-        for zone in &self.created.names {
-            if !listed.contains(zone) {
-                configs.extend(self.created_config(zone));
-            } else if self.defaults.is_some() {
-                tracing::warn!(
-                    %zone,
-                    "the zone of the settings takes the place of one that was created through the \
-                     API; if that is meant, delete {}",
-                    self.created.path_of(zone.as_name()).display()
-                );
-            }
-        }
-        configs
+        let served = self.created.names.iter().filter(|zone| !listed.contains(*zone));
+        served.filter_map(|zone| self.created_config(zone)).collect()
     }
 
     fn created_config(&self, zone: &ZoneName) -> Option<Arc<ZoneConfig>> {
         Some(self.created.config_of(zone, self.defaults.as_ref()?))
     }
 
-    /// A created zone keeps a catalog from having a member of its name.
+    /// A created zone wins over a member of its name, so the members are assigned anew.
     fn follow_catalogs_if_any(&mut self, context: &mut Context) {
         if !self.catalogs.is_empty() {
             self.follow_catalogs(&[], context);

@@ -2,12 +2,14 @@
 //! created through the API.
 
 mod created;
+mod produced_catalog;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use created::CreatedListing;
 use wetink_core::lifecycle::State;
 use wetink_core::query::{Options, Service};
 use wetink_core::zone_table::ZoneTable;
@@ -19,7 +21,7 @@ use super::context::Context;
 use super::entry::{LoadOptions, ZoneEntry};
 use super::message::{Effect, JobClass};
 use super::published::Published;
-use crate::config::{ZoneConfig, ZoneDefaults, ZoneSource};
+use crate::config::{ZoneConfig, ZoneDefaults};
 use crate::keys::LocalParent;
 use crate::storage::created_zones::CreatedZones;
 use crate::storage::members::Memberships;
@@ -36,8 +38,10 @@ pub struct Entries {
     catalogs: Vec<ZoneName>,
     ownership: Ownership,
     created: CreatedZones,
+    /// The zones that have just been deleted, with the monotonic time of that.
+    deletions: VecDeque<(Duration, ZoneName)>,
     defaults: Option<Arc<ZoneDefaults>>,
-    /// As the settings have it, without its zones.
+    /// The settings of the produced catalog, without its members.
     produced_catalog: Option<Arc<ZoneConfig>>,
     /// For each zone that has any, the zones directly below it.
     children: BTreeMap<ZoneName, Vec<ZoneName>>,
@@ -62,6 +66,7 @@ impl Entries {
             catalogs: Vec::new(),
             ownership: Ownership::new(memberships),
             created,
+            deletions: VecDeque::new(),
             defaults: None,
             produced_catalog: None,
             children: BTreeMap::new(),
@@ -127,15 +132,15 @@ impl Entries {
             configs.iter().take_while(|config| config.is_followed_catalog()).cloned().collect();
         self.catalogs = catalogs.iter().map(|config| config.name.clone()).collect();
 
-        let mut listed: HashSet<ZoneName> =
+        let mut non_members: HashSet<ZoneName> =
             configs.iter().map(|config| config.name.clone()).collect();
-        let created = self.created_configs(&listed);
-        listed.extend(created.iter().map(|config| config.name.clone()));
+        let created = self.created_configs(&non_members);
+        non_members.extend(created.iter().map(|config| config.name.clone()));
         configs.extend(created);
         // `apply` adds the produced catalog, once it knows the zones.
         configs.retain(|config| !config.is_produced_catalog());
-        configs.extend(self.assign_members(&catalogs, |zone| listed.contains(zone), context));
-        let removed = self.dropped_zones(&listed);
+        configs.extend(self.assign_members(&catalogs, |zone| non_members.contains(zone), context));
+        let removed = self.dropped_zones(&non_members);
         self.apply(Change { configs, removed, batches: &[batch] }, context);
         context.knows_all_zones = self.is_complete();
     }
@@ -144,16 +149,17 @@ impl Entries {
     pub fn follow_catalogs(&mut self, batches: &[BatchId], context: &mut Context) {
         let catalogs: Vec<_> =
             self.catalogs.iter().map(|name| self.entries[name].config().clone()).collect();
-        let listed: HashSet<ZoneName> = self
+        let non_members: HashSet<ZoneName> = self
             .iter()
             .map(ZoneEntry::config)
             .filter(|config| !config.is_member())
             .map(|config| config.name.clone())
             .collect();
-        let mut configs = self.assign_members(&catalogs, |zone| listed.contains(zone), context);
+        let mut configs =
+            self.assign_members(&catalogs, |zone| non_members.contains(zone), context);
         configs.retain(|config| !self.has_config(config));
-        let removed = self.dropped_zones(&listed);
-        if !configs.is_empty() || !removed.is_empty() {
+        let removed = self.dropped_zones(&non_members);
+        if !configs.is_empty() || !removed.is_empty() || self.produced_catalog_waits() {
             self.apply(Change { configs, removed, batches }, context);
         }
         context.knows_all_zones = self.is_complete();
@@ -191,10 +197,10 @@ impl Entries {
         configs
     }
 
-    /// The zones that are neither `listed` in the settings nor members of a catalog any more.
-    fn dropped_zones(&self, listed: &HashSet<ZoneName>) -> Vec<ZoneName> {
+    /// The zones that are neither among the `non_members` nor members of a catalog any more.
+    fn dropped_zones(&self, non_members: &HashSet<ZoneName>) -> Vec<ZoneName> {
         let is_dropped =
-            |zone: &ZoneName| !listed.contains(zone) && !self.memberships().contains_key(zone);
+            |zone: &ZoneName| !non_members.contains(zone) && !self.memberships().contains_key(zone);
         self.names().into_iter().filter(is_dropped).collect()
     }
 
@@ -219,7 +225,7 @@ impl Entries {
         for config in configs {
             self.load(config, options.clone(), context);
         }
-        if let Some(catalog) = self.produced_catalog_with_zones() {
+        if let Some(catalog) = self.produced_catalog_with_members() {
             self.load(catalog, options, context);
         }
         self.find_parents(context);
@@ -236,17 +242,6 @@ impl Entries {
             entry.reset(false, context);
         }
         entry.load(options, context);
-    }
-
-    /// It lists the zones that are out of service too, or secondaries would drop their copies.
-    fn produced_catalog_with_zones(&self) -> Option<Arc<ZoneConfig>> {
-        let catalog = self.produced_catalog.as_deref()?;
-        let is_member = |config: &&Arc<ZoneConfig>| {
-            config.policy.in_catalog && !config.is_catalog() && config.name != catalog.name
-        };
-        let members = self.iter().map(ZoneEntry::config).filter(is_member);
-        let zones = members.map(|config| config.name.clone()).collect();
-        Some(Arc::new(ZoneConfig { source: ZoneSource::Zones(Arc::new(zones)), ..catalog.clone() }))
     }
 
     fn find_parents(&mut self, context: &mut Context) {
@@ -293,7 +288,8 @@ impl Entries {
         for zone in zones {
             let Some(entry) = self.get_mut(zone) else { continue };
             if zones.len() <= MAX_ZONES_LOGGED {
-                tracing::info!(%zone, "dropped; its keys are kept");
+                let kept = if entry.config().is_catalog() { "" } else { "; its keys are kept" };
+                tracing::info!(%zone, "dropped{kept}");
             }
             let note = entry.data().has_stored_updates().then(|| {
                 format!(

@@ -1,15 +1,19 @@
 //! Creates, changes or deletes a zone for a client of the API.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use wetink_core::presigned::PresignedZone;
 use wetink_core::update::{self, RrsetChange};
-use wetink_core::zone::Zone;
+use wetink_core::zone::{Node, Zone};
+use wetink_core::zone_table::ZoneStatus;
+use wetink_wire::Name;
 
 use super::update::{Committed, NewVersion};
 use super::{TaskContext, TaskOutput, ZoneSetChange, keys};
 use crate::config::{KskStore, ZoneConfig};
+use crate::storage::created_zones::CreatedZones;
 use crate::storage::deleted_zones::DeletedZone;
 use crate::storage::journal::JournalKind;
 use crate::storage::{atomic, created_zones, served_serial};
@@ -61,10 +65,11 @@ pub fn run(
                 }
             })
         }
-        ApiChange::Delete => delete(data, env, &config).map(|archive| {
+        ApiChange::Delete => delete(data, env, &config).and_then(|(archive, flushed)| {
             let folder = archive.folder.display();
             tracing::info!(%zone, %client, %api_key, "deleted; its keys and a dump are in {folder}");
             output.zone_set_change = Some(ZoneSetChange::Deleted);
+            Ok(flushed?)
         }),
     };
     let result = result.map_err(|failure| match failure {
@@ -102,10 +107,7 @@ fn replace_rrsets(
 }
 
 fn refuse_problems<'p>(mut problems: impl Iterator<Item = &'p Problem>) -> Result<(), Failure> {
-    match problems.find(|problem| problem.refuses_api_change()) {
-        Some(problem) => Err(invalid(format!("the change is refused, since with it {problem}"))),
-        None => Ok(()),
-    }
+    problems.find_map(Problem::api_refusal).map_or(Ok(()), |reason| Err(invalid(reason)))
 }
 
 /// The zone file is written last, since it is what makes the zone exist.
@@ -130,7 +132,48 @@ fn create(env: &Environment, config: Arc<ZoneConfig>, zone: &Arc<Zone>) -> Resul
         // The file may be in place although its folder could not be flushed.
         let _ = fs.remove_file(path);
     })?;
+    let marked = created_zones::write_marker(&env.state_dir, config.apex());
+    let mut warnings = update::unusable_name_servers(zone);
+    warnings.extend(missing_delegation(env, config.apex()));
+    warnings.extend(marked.err().map(|error| format!("{error:#}")));
+    for warning in warnings {
+        tracing::warn!(zone = %config.name, "{warning}");
+    }
     Ok(())
+}
+
+/// A warning if a signed zone of this server holds the name, and so proves that it is no zone.
+fn missing_delegation(env: &Environment, apex: Name<'_>) -> Option<String> {
+    let service = env.service.load();
+    let (slot, _) = service.zones.enclosing(apex.parent()?)?;
+    let ZoneStatus::Serving(parent) = &**slot.load() else { return None };
+    let is_cut = |name: Name<'_>| parent.zone.node(name).is_some_and(Node::is_cut);
+    (parent.signer.signs() && !apex.ancestors().any(is_cut)).then(|| {
+        format!(
+            "THE ZONE IS BOGUS for validators until {} delegates it; add its NS records and its DS there",
+            parent.zone.apex()
+        )
+    })
+}
+
+/// Archives the file of a created zone, once a zone of the settings has been loaded in its place.
+/// Otherwise its first version would come back when that zone is removed. Returns a note for the
+/// operator.
+pub(super) fn retire_created_zone(env: &Environment, config: &ZoneConfig) -> Option<String> {
+    let path = CreatedZones::none(&env.state_dir).path_of(config.apex());
+    env.state_dir.fs().metadata(&path).ok()?;
+    let archive = DeletedZone::new(&env.state_dir, config.apex());
+    let retired = created_zones::remove_marker(&env.state_dir, config.apex()).and_then(|()| {
+        archive.move_if_present(&path, &archive.new_path(env.now().unix(), "zone")?)
+    });
+    let outcome = match retired {
+        Ok(()) => format!("is now in {}", archive.folder.display()),
+        Err(error) => format!("cannot be archived: {error:#}"),
+    };
+    Some(format!(
+        "{} now comes from the settings; the file from its creation through the API {outcome}",
+        config.name
+    ))
 }
 
 /// Refuses a zone that could not be loaded, or not be signed here.
@@ -155,11 +198,12 @@ fn check_new_zone(data: &ZoneData, env: &Environment, zone: &Arc<Zone>) -> Resul
         .map_err(|error| invalid(format!("{error:#}")))
 }
 
+/// Also returns whether the deletion is sure to outlast a loss of power.
 fn delete<'a>(
     data: &ZoneData,
     env: &'a Environment,
     config: &'a ZoneConfig,
-) -> Result<DeletedZone<'a>, Failure> {
+) -> Result<(DeletedZone<'a>, Result<()>), Failure> {
     let zone = &config.name;
     let Some(file) = config.file().filter(|_| config.is_created()) else {
         let origin = if config.is_member() { "a catalog" } else { "the settings" };
@@ -169,38 +213,38 @@ fn delete<'a>(
     let now = env.now().unix();
     let archive = DeletedZone::new(&env.state_dir, config.apex());
     let journal = env.state_dir.journal(JournalKind::Updates, config.apex());
-    let journal_path = match data.served_zone() {
-        Some(records) => {
-            created_zones::write(fs, &archive.new_path(now, "zone")?, records)?;
-            // A secondary that misses the deletion must follow a zone that is created again.
+    if let Some(records) = data.served_zone() {
+        created_zones::write(fs, &archive.new_path(now, "zone")?, records)?;
+        // A secondary that misses the deletion must follow a zone that is created again. A served
+        // serial is stored already.
+        if data.served.is_none() {
             served_serial::write(&env.state_dir, config.apex(), records.soa().serial)?;
-            if fs.exists(&file.path).context("cannot look for the zone's file")? {
-                fs.remove_file(&file.path)
-                    .with_context(|| format!("cannot delete {}", file.path.display()))?;
-            }
-            None
         }
-        // A zone that could not be loaded has no dump, so its files are kept as they are.
-        None => {
-            let journal_path = archive.new_path(now, "updates")?;
-            archive.move_if_present(&file.path, &archive.new_path(now, "zone")?)?;
-            Some(journal_path)
+    }
+    created_zones::remove_marker(&env.state_dir, config.apex())?;
+    // A zone that could not be loaded has no dump, so its files are kept as they are.
+    let has_dump = data.served_zone().is_some();
+    let put_away = |path: &Path, extension: &str| {
+        if has_dump {
+            atomic::remove(fs, path)
+        } else {
+            archive.move_if_present(path, &archive.new_path(now, extension)?)
         }
     };
+    match put_away(&file.path, "zone") {
+        Ok(()) => {}
+        Err(error) if fs.exists(&file.path).unwrap_or(true) => return Err(error.into()),
+        // The file may come back, and would then need its journal.
+        Err(error) => return Ok((archive, Err(error))),
+    }
 
-    // The zone is gone now. What a failure leaves behind, creating it again deals with.
+    // The zone is gone now. If the rest fails, a later creation deals with what is left.
     let tidy = || {
-        if fs.exists(atomic::parent(&file.path))? {
-            atomic::sync_dir(fs, atomic::parent(&file.path))?;
-        }
-        match &journal_path {
-            Some(path) => archive.move_if_present(journal.path(), path)?,
-            None => journal.remove()?,
-        }
+        put_away(journal.path(), "updates")?;
         archive.archive_keys(now)
     };
     if let Err(error) = tidy() {
         tracing::warn!(%zone, "not all files of the deleted zone are archived: {error:#}");
     }
-    Ok(archive)
+    Ok((archive, Ok(())))
 }

@@ -50,6 +50,11 @@ fn discard(env: &Environment, config: &ZoneConfig, served: Option<&ZoneData>) ->
             if is_served && stored.changes.into_net_diff().is_empty() {
                 return none_stored();
             }
+            ensure!(
+                !config.is_created(),
+                "that would undo all changes to {name} since it was created through the API, and its \
+                 journal is not damaged; change or delete the zone there"
+            );
             Some(stored.metadata.serial)
         }
         Err(_) => journal.last_serial(),

@@ -12,8 +12,8 @@ use wetink_core::UnixTime;
 use wetink_core::lifecycle::{Event, KeyStatus, Settings};
 use wetink_core::zone::Diff;
 
-use super::{TaskOutput, catalog, keys, repair, serials};
-use crate::config::{ZoneConfig, ZoneFile, ZoneSource};
+use super::{TaskOutput, api, catalog, keys, repair, serials};
+use crate::config::{Role, ZoneConfig, ZoneFile, ZoneSource};
 use crate::diagnostic::describe;
 use crate::storage::journal::{Damaged, JournalKind, ZoneMetadata};
 use crate::telemetry::progress::Progress;
@@ -131,6 +131,9 @@ impl Load {
                 self.config.name
             ));
         }
+        if self.config.role == Role::Listed && (!old.is_loaded || old.config.is_created()) {
+            findings.notes.extend(api::retire_created_zone(env, &self.config));
+        }
         let key_error = findings.key_error.as_ref();
         let event = Event::Loaded {
             settings: self.settings(&old),
@@ -166,8 +169,9 @@ impl Load {
                 }
                 None
             }
-            ZoneSource::Zones(zones) => {
-                if old.content.is_none() || old.config.source != config.source {
+            ZoneSource::CatalogOf(zones) => {
+                let has_changed = old.content.is_none() || old.config.source != config.source;
+                if let Some(zones) = zones.as_ref().filter(|_| has_changed) {
                     catalog::produce(&mut new, env, zones)?;
                 }
                 return Ok((new, findings));
@@ -315,7 +319,7 @@ impl Load {
         }
         let zone = &self.config.name;
         let Some(signed) = &new.signed else { return true };
-        if let ZoneSource::Zones(zones) = &self.config.source {
+        if let ZoneSource::CatalogOf(Some(zones)) = &self.config.source {
             let serial = signed.zone.soa().serial;
             tracing::info!(%zone, serial, zones = zones.len(), "produced the catalog");
             return true;

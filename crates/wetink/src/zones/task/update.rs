@@ -98,7 +98,7 @@ impl NewVersion {
         Self { zone: content.zone, diff, computed }
     }
 
-    /// Where it goes against a pool or an alias. What was wrong before is not held against it.
+    /// The conflicts with pools or aliases that this version adds.
     pub(super) fn new_problems<'a>(
         &'a self,
         data: &'a ZoneData,
