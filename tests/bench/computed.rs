@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 use tempfile::NamedTempFile;
 
 use crate::geo::geo_database;
+use crate::kind::Kind;
 use crate::load::{self, Names};
-use crate::server::{self, Kind, ORIGIN, Server, Setup};
+use crate::server::{self, ORIGIN, Server, Setup};
 use crate::speed::microseconds;
 use crate::{Result, median, page};
 

@@ -12,6 +12,9 @@ use crate::server::ORIGIN;
 
 /// The number of host names in the zone that is put under load.
 pub const HOSTS: u32 = 1000;
+/// A second zone, whose hosts have numbers of six digits.
+pub const LARGE_ORIGIN: &str = "large.example";
+pub const LARGE_HOSTS: u32 = 200_000;
 pub const NETWORK: &str = "2001:db8:1::/48";
 pub const REVERSE_ORIGIN: &str = "8.b.d.0.1.0.0.2.ip6.arpa";
 pub const FLOOD_RATE: f64 = 70_000.0;
@@ -25,6 +28,8 @@ const TIMEOUT: Duration = Duration::from_millis(500);
 pub enum Names {
     Missing,
     Real,
+    /// The hosts of [`LARGE_ORIGIN`], one after the other.
+    Unasked,
     /// New AAAA names of the range [`NETWORK`].
     Forward,
     /// Its new PTR names.
@@ -159,14 +164,14 @@ impl Client {
     /// Sends the next question, and returns its ID.
     fn ask(&mut self) -> Result<u16> {
         let index = match self.names {
-            Names::Missing | Names::Forward | Names::Reverse => 0,
+            Names::Missing | Names::Unasked | Names::Forward | Names::Reverse => 0,
             Names::Real | Names::Pool | Names::PoolBySubnet => (self.sent % HOSTS) as usize,
         };
         if index == self.questions.len() {
             self.questions.push(self.names.question(self.sent));
         }
         let message = &mut self.questions[index];
-        self.names.make_new(message);
+        self.names.make_new(message, self.sent);
         let id = self.sent as u16;
         message[..2].copy_from_slice(&id.to_be_bytes());
         self.socket.send(message)?;
@@ -196,6 +201,7 @@ impl Names {
         const PTR: u8 = 12;
         let mut message = match self {
             Self::Real => question(&format!("host{}.{ORIGIN}", number % HOSTS)),
+            Self::Unasked => question(&format!("000000.{LARGE_ORIGIN}")),
             Self::Missing => question(&format!("{}.{ORIGIN}", "x".repeat(RANDOM_LABEL))),
             Self::Forward => {
                 question_for(&format!("{FORWARD_START}{}.{ORIGIN}", "-1000".repeat(5)), AAAA)
@@ -212,16 +218,23 @@ impl Names {
             message.pop();
             message.extend([11, 0, 8, 0, 7, 0, 1, 24, 0, 10, 0, 0]);
         }
-        self.make_new(&mut message);
+        self.make_new(&mut message, number);
         message
     }
 
     /// Changes the part of a question that is new each time.
-    fn make_new(self, message: &mut [u8]) {
+    fn make_new(self, message: &mut [u8], number: u32) {
         const HEX: &[u8] = b"0123456789abcdef";
         let name = &mut message[HEADER + 1..];
         match self {
             Self::Real | Self::Pool => {}
+            Self::Unasked => {
+                let mut number = number % LARGE_HOSTS;
+                for digit in name[..6].iter_mut().rev() {
+                    *digit = b'0' + (number % 10) as u8;
+                    number /= 10;
+                }
+            }
             Self::Missing => {
                 write_new(name[..RANDOM_LABEL].iter_mut(), b"abcdefghijklmnopqrstuvwxyz012345")
             }

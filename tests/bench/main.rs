@@ -4,8 +4,11 @@ mod chart;
 mod computed;
 #[path = "../support/geo.rs"]
 mod geo;
+mod kind;
 mod load;
+mod overload;
 mod page;
+mod resolver;
 mod scale;
 mod server;
 mod signing;
@@ -21,15 +24,19 @@ use std::process::ExitCode;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-const PARTS: [&str; 7] = ["speed", "computed", "transports", "scale", "signing", "zones", "soak"];
-const USAGE: &str = "usage: tests/bench/run [--quick] [--write] [speed] [computed] [transports] [scale] [signing] [zones] [soak]";
+const PARTS: [&str; 8] =
+    ["speed", "overload", "computed", "transports", "scale", "signing", "zones", "soak"];
+
+fn usage() -> String {
+    format!("usage: tests/bench/run [--quick] [--write] [--debian-13] [{}]", PARTS.join("] ["))
+}
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
     // A plain `cargo bench` must not start floods outside the namespace.
     let ["--isolated", arguments @ ..] = &arguments[..] else {
-        println!("{USAGE}");
+        println!("{}", usage());
         return ExitCode::SUCCESS;
     };
     match run(arguments) {
@@ -50,7 +57,7 @@ fn run(arguments: &[&str]) -> Result<()> {
             "--quick" => quick = true,
             "--write" => write = true,
             part if PARTS.contains(&part) => parts.push(part),
-            _ => return Err(format!("unknown argument `{argument}`\n{USAGE}").into()),
+            _ => return Err(format!("unknown argument `{argument}`\n{}", usage()).into()),
         }
     }
     if parts.is_empty() {
@@ -65,6 +72,7 @@ fn run(arguments: &[&str]) -> Result<()> {
                 }
                 speed.tables()?
             }
+            "overload" => overload::measure(quick)?,
             "computed" => computed::measure(quick)?,
             "transports" => transports::measure(quick)?,
             "scale" => scale::measure(quick)?,

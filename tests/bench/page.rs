@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::Result;
-use crate::server::Kind;
+use crate::kind::Kind;
 
 const PAGE: &str = "docs/performance.md";
 const CHART: &str = "docs/performance.svg";

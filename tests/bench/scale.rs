@@ -2,7 +2,8 @@
 
 use tempfile::NamedTempFile;
 
-use crate::server::{self, Kind, ORIGIN, Setup};
+use crate::kind::Kind;
+use crate::server::{self, ORIGIN, Setup};
 use crate::{Result, page};
 
 pub fn measure(quick: bool) -> Result<String> {

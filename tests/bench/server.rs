@@ -14,6 +14,7 @@ use nix::time::ClockId;
 use nix::unistd::{Pid, getpgid};
 use tempfile::TempDir;
 
+use crate::kind::{Kind, path_in};
 use crate::load::{NETWORK, REVERSE_ORIGIN};
 use crate::streams::NEW_CERTIFICATE;
 use crate::{Result, load};
@@ -31,62 +32,6 @@ pub fn write_zone(path: &Path, hosts: u32) -> Result<()> {
         writeln!(file, "host{host} A 198.51.100.{}", host % 256)?;
     }
     Ok(file.flush()?)
-}
-
-#[derive(Clone, Copy)]
-pub enum Kind {
-    Modified,
-    Absolute,
-    Coarse,
-    Knot,
-    PowerDns,
-    Nsd,
-    Bind,
-}
-
-impl Kind {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Modified => "wetink",
-            Self::Absolute => "wetink, absolute",
-            Self::Coarse => "wetink, coarse",
-            Self::Knot => "Knot",
-            Self::PowerDns => "PowerDNS",
-            Self::Nsd => "NSD, signed ahead",
-            Self::Bind => "BIND, signed ahead",
-        }
-    }
-
-    pub fn is_wetink(self) -> bool {
-        matches!(self, Self::Modified | Self::Absolute | Self::Coarse)
-    }
-
-    pub fn version(self) -> Result<String> {
-        let flag = match self {
-            Self::Nsd | Self::Bind => "-v",
-            _ => "--version",
-        };
-        let output = Command::new(self.program()).arg(flag).output()?;
-        let text = String::from_utf8([output.stdout, output.stderr].concat())?;
-        let version = text
-            .split_whitespace()
-            .find(|word| word.starts_with(|c: char| c.is_ascii_digit()) && word.contains('.'))
-            .ok_or_else(|| format!("{} shows no version: {text}", self.name()))?;
-        let product = self.name().split(',').next().unwrap_or_default();
-        Ok(format!("{product} {version}"))
-    }
-
-    fn program(self) -> PathBuf {
-        match self {
-            Self::Knot => "knotd".into(),
-            Self::PowerDns => "pdns_server".into(),
-            Self::Nsd => "nsd".into(),
-            Self::Bind => "named".into(),
-            _ => std::env::var_os("WETINK")
-                .filter(|path| !path.is_empty())
-                .map_or(env!("CARGO_BIN_EXE_wetink").into(), PathBuf::from),
-        }
-    }
 }
 
 pub struct Zone {
@@ -321,16 +266,7 @@ impl Setup {
 
     /// wetink's settings without any zone.
     fn wetink_server(&self) -> String {
-        let (denial, overload) = match self.kind {
-            Kind::Absolute => ("absolute", "truncate"),
-            Kind::Coarse => ("modified", "coarse"),
-            _ => ("modified", "truncate"),
-        };
-        format!(
-            "listen = ['127.0.0.1:{}']\nworkers = 1\n\
-             denial = '{denial}'\noverload = '{overload}'\n",
-            self.port
-        )
+        format!("listen = ['127.0.0.1:{}']\nworkers = 1\n{}", self.port, self.kind.settings())
     }
 
     fn wetink(&self, zone: &str, origins: &[String]) -> Result<&'static str> {
@@ -364,11 +300,14 @@ impl Setup {
     fn powerdns(&self, zone: &str) -> Result<&'static str> {
         let folder = self.folder.path().display();
         let port = self.port;
-        let settings = format!(
+        let mut settings = format!(
             "local-address=127.0.0.1:{port}\nsocket-dir={folder}\nsecurity-poll-suffix=\n\
              distributor-threads=1\nreceiver-threads=1\n\
              launch=bind\nbind-config={folder}/named.conf\nbind-dnssec-db={folder}/dnssec.db\n"
         );
+        if let Some(modules) = path_in("PDNS_MODULES") {
+            settings += &format!("module-dir={}\n", modules.display());
+        }
         self.write("pdns.conf", settings)?;
         let zones = format!("zone \"{ORIGIN}\" {{ file \"{zone}\"; type native; }};\n");
         self.write("named.conf", zones)?;

@@ -9,7 +9,8 @@ use hickory_proto::rr::rdata::A;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 use tempfile::NamedTempFile;
 
-use crate::server::{self, Kind, ORIGIN, Setup};
+use crate::kind::Kind;
+use crate::server::{self, ORIGIN, Setup};
 use crate::{Result, median, page};
 
 const KINDS: [Kind; 2] = [Kind::Modified, Kind::Knot];

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use tempfile::NamedTempFile;
 
-use crate::server::{self, Kind, ORIGIN, Setup};
+use crate::kind::Kind;
+use crate::server::{self, ORIGIN, Setup};
 use crate::{Result, load, page};
 
 const SAMPLES: u32 = 5;

@@ -6,8 +6,9 @@ use std::time::Duration;
 use tempfile::NamedTempFile;
 
 use crate::chart::{Bar, Panel};
+use crate::kind::Kind;
 use crate::load::{self, Flood, Names};
-use crate::server::{self, Kind, ORIGIN, Server, Setup};
+use crate::server::{self, ORIGIN, Server, Setup};
 use crate::{Result, median, page};
 
 const OTHER_SERVERS: [Kind; 3] = [Kind::Knot, Kind::PowerDns, Kind::Nsd];
@@ -37,7 +38,8 @@ pub fn measure(quick: bool) -> Result<Speed> {
 
 fn costs(zone: &Path, rounds: usize) -> Result<Vec<Cost>> {
     let mut servers = Vec::new();
-    for kind in [Kind::Modified, Kind::Absolute].into_iter().chain(OTHER_SERVERS) {
+    let ours = [Kind::Modified, Kind::CryptoMb, Kind::Ed25519, Kind::P384, Kind::Absolute];
+    for kind in ours.into_iter().filter(Kind::is_available).chain(OTHER_SERVERS) {
         let setup = Setup::new(kind, zone)?;
         let server = setup.start(&format!("ns.{ORIGIN}"))?;
         // This fills the signature caches. The flood is what measures a cold start.
@@ -64,7 +66,8 @@ pub fn microseconds(kind: Kind, server: &Server, names: Names) -> Result<f64> {
 }
 
 fn floods(zone: &Path, rounds: usize) -> Result<Vec<(Kind, Vec<Flood>)>> {
-    let kinds = [Kind::Modified, Kind::Coarse].into_iter().chain(OTHER_SERVERS);
+    let ours = [Kind::Modified, Kind::CryptoMb, Kind::Ed25519, Kind::Coarse];
+    let kinds = ours.into_iter().filter(Kind::is_available).chain(OTHER_SERVERS);
     let mut floods: Vec<_> = kinds.map(|kind| (kind, Vec::new())).collect();
     for round in 1..=rounds {
         eprintln!("flood: round {round} of {rounds}");

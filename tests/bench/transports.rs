@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use tempfile::NamedTempFile;
 use tokio::task::JoinSet;
 
+use crate::kind::Kind;
 use crate::load::{self, Names};
-use crate::server::{self, Kind, ORIGIN, Server, Setup};
+use crate::server::{self, ORIGIN, Server, Setup};
 use crate::streams::{self, Doh, Doq};
 use crate::{Result, median, page};
 

@@ -9,7 +9,8 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use tempfile::TempDir;
 
-use crate::server::{Kind, Server, Setup, Zone};
+use crate::kind::Kind;
+use crate::server::{Server, Setup, Zone};
 use crate::{Result, load, median, page};
 
 const KINDS: [Kind; 2] = [Kind::Modified, Kind::Knot];

@@ -1,5 +1,7 @@
 //! Answers to queries, over each transport.
 
+#[cfg(feature = "crypto-mb")]
+mod crypto_mb;
 mod dnsviz;
 mod encrypted;
 mod hickory;
@@ -13,3 +15,4 @@ mod tcp;
 mod transports;
 mod validators;
 mod walking;
+mod warming;

@@ -139,6 +139,8 @@ fn option(reply: &Message, code: u16) -> Vec<u8> {
 fn real_names_behind_a_flood_from_the_same_address_are_all_answered_and_signed() {
     let mut server = serve("");
     let real: Vec<_> = (0..HOSTS).map(|n| question(&format!("host{n}"))).collect();
+    // A first signature too would wait in the queue, and so be shed after the pause.
+    real.iter().for_each(|query| drop(server.client().udp(query)));
     let replies = overload(&mut server, &real);
     for query in &real {
         let reply = replies.iter().find(|reply| reply.queries == query.queries).unwrap();
@@ -182,11 +184,29 @@ fn a_flood_over_tcp_gets_whole_proofs_or_servfail_with_an_extended_error() {
 #[test]
 fn a_real_name_overtakes_the_denials_that_are_pipelined_before_it() {
     let server = serve("");
+    server.client().udp(&question("www"));
     let mut connection = Connection::open(server.address, 1);
     // The requests are short enough for the server to get them in one read.
     connection.write(&pipelined(&[flood(10), vec![question("www")]].concat()));
     assert_eq!(texts(&connection.receive().answers, A), ["192.0.2.1"]);
     (0..10).for_each(|_| assert_denied(&server, &connection.receive()));
+}
+
+#[test]
+fn a_cached_name_goes_before_first_signatures_and_those_before_denials() {
+    let mut server = serve("warm-cache-size = 0");
+    server.client().udp(&question("www"));
+    let first_time: Vec<_> = (0..5).map(|n| question(&format!("host{n}"))).collect();
+    let burst = [flood(5), first_time, vec![question("www")]].concat();
+    let sender = Sender::new("127.0.0.1", server.address);
+    // So the worker gets them all in one read.
+    server.process.signal(Signal::SIGSTOP);
+    thread::sleep(Duration::from_millis(100));
+    sender.send(&burst);
+    server.process.signal(Signal::SIGCONT);
+    for expected in [&burst[10..], &burst[5..10], &burst[..5]].concat() {
+        assert_eq!(sender.receive().queries, expected.queries);
+    }
 }
 
 #[test]

@@ -258,7 +258,11 @@ impl World {
                     let ended = Box::new(|result| Message::RequestEnded(ticket, result));
                     super::network::send(self, id, query, ended);
                 }
-                Effect::Watch(_) | Effect::Free(_) | Effect::Check(..) | Effect::Resolve(..) => {}
+                Effect::Watch(_)
+                | Effect::Warm(_)
+                | Effect::Free(_)
+                | Effect::Check(..)
+                | Effect::Resolve(..) => {}
             }
         }
     }

@@ -7,7 +7,7 @@
 //! Start reading at [`query`] for how a request is answered, or at [`lifecycle`] for how a zone is
 //! kept in service.
 
-#![forbid(unsafe_code)]
+#![cfg_attr(not(feature = "crypto-mb"), forbid(unsafe_code))]
 
 pub mod acl;
 pub mod alias;

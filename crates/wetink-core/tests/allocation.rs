@@ -47,11 +47,13 @@ fn assert_no_allocation(computed: &Computed, name: &str, rcode: Rcode, fresh_sig
             };
             let mut outcome = Outcome::Ignored;
             let counted = allocation_counter::measure(|| {
-                outcome = responder.respond(&service, request, &mut out);
-                if let Outcome::Deferred { .. } = outcome {
-                    let request = Request { sign_policy: SignPolicy::Sign, ..request };
-                    outcome = responder.resume(&service, request, &mut out);
-                }
+                outcome = match responder.respond(&service, request, &mut out) {
+                    Outcome::Deferred(mut response) => {
+                        responder.sign(&mut [&mut *response], |response| response);
+                        Outcome::Responded(responder.finish(response, &mut out))
+                    }
+                    outcome => outcome,
+                };
             });
             let Outcome::Responded(summary) = outcome else { panic!("{name}: {outcome:?}") };
             assert_eq!((summary.rcode, summary.truncated), (rcode, false), "{name}");

@@ -2,7 +2,6 @@
 //! flood of missing names cannot occupy the program's runtime.
 
 use std::cell::RefCell;
-use std::net::IpAddr;
 use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -13,8 +12,10 @@ use arc_swap::ArcSwap;
 use hickory_server::net::xfer::Protocol;
 use hickory_server::server::Request;
 use tokio::sync::oneshot;
-use wetink_core::query::signing_queue::{MAX_QUEUED_LEN, SigningQueue, Turn};
-use wetink_core::query::{self, Outcome, Responder, Service, SignPolicy, Transport};
+use wetink_core::query::signing_queue::{SigningQueue, Turn};
+use wetink_core::query::{
+    self, DeferredResponse, Outcome, Responder, Service, SignPolicy, Transport,
+};
 
 thread_local! {
     static RESPONDER: RefCell<Responder> = RefCell::default();
@@ -32,21 +33,23 @@ struct Shared {
 
 #[derive(Default)]
 struct State {
-    queue: SigningQueue<Option<Job>>,
+    queue: SigningQueue<Job>,
     is_closed: bool,
 }
 
-/// A request that waits for a signature.
+/// A response that waits for a signature.
 struct Job {
-    octets: Vec<u8>,
-    client: Client,
+    response: Box<DeferredResponse>,
     respond_to: oneshot::Sender<Vec<u8>>,
 }
 
-#[derive(Clone, Copy)]
-struct Client {
-    address: IpAddr,
-    transport: Transport,
+impl Job {
+    /// It is shed unless it has been signed.
+    fn finish(self) {
+        let mut octets = Vec::new();
+        RESPONDER.with_borrow_mut(|responder| responder.finish(self.response, &mut octets));
+        let _ = self.respond_to.send(octets);
+    }
 }
 
 impl SigningThreads {
@@ -67,21 +70,25 @@ impl SigningThreads {
     }
 
     pub(crate) async fn answer(&self, request: &Request) -> Option<Vec<u8>> {
-        let shared = &self.0;
-        let octets = request.as_slice();
         let is_datagram = request.protocol() == Protocol::Udp;
-        let client = Client {
-            address: request.src().ip().to_canonical(),
+        let request = query::Request {
+            octets: request.as_slice(),
+            client: request.src().ip().to_canonical(),
             transport: if is_datagram { Transport::Udp } else { Transport::Tcp },
+            is_tls13_with_alpn: false,
+            is_verified_by_proxy: false,
+            now: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
+            sign_policy: SignPolicy::Defer,
+            overloaded: false,
         };
-        let verified = match shared.respond(octets, client, SignPolicy::Defer) {
-            (Outcome::Responded(_), response) => return Some(response),
-            (Outcome::Deferred { verified }, _) => verified,
-            _ => return None,
-        };
-        match shared.enqueue(octets, client, verified) {
-            Some(signed) => signed.await.ok(),
-            None => Some(shared.respond(octets, client, SignPolicy::Shed).1),
+        let mut octets = Vec::new();
+        let outcome = RESPONDER.with_borrow_mut(|responder| {
+            responder.respond(&self.0.service.load(), request, &mut octets)
+        });
+        match outcome {
+            Outcome::Responded(_) => Some(octets),
+            Outcome::Deferred(response) => self.0.enqueue(response).await.ok(),
+            _ => None,
         }
     }
 }
@@ -98,64 +105,35 @@ impl Shared {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Returns where the response will come, if there is room for the request.
-    fn enqueue(
-        &self,
-        octets: &[u8],
-        client: Client,
-        verified: bool,
-    ) -> Option<oneshot::Receiver<Vec<u8>>> {
-        if octets.len() > MAX_QUEUED_LEN {
-            return None;
+    /// Returns where the response will come.
+    fn enqueue(&self, response: Box<DeferredResponse>) -> oneshot::Receiver<Vec<u8>> {
+        let (respond_to, finished) = oneshot::channel();
+        let demand = response.demand();
+        let queued =
+            self.lock().queue.push(Job { response, respond_to }, demand, self.started.elapsed());
+        match queued {
+            Ok(()) => self.changed.notify_one(),
+            Err(job) => job.finish(),
         }
-        let (respond_to, signed) = oneshot::channel();
-        let job = Job { octets: octets.to_vec(), client, respond_to };
-        *self.lock().queue.admit(client.address, verified, self.started.elapsed())? = Some(job);
-        self.changed.notify_one();
-        Some(signed)
+        finished
     }
 
+    /// Signs until the threads are to end.
     fn sign(&self) {
-        while let Some((job, sign_policy)) = self.next_job() {
-            let (_, response) = self.respond(&job.octets, job.client, sign_policy);
-            let _ = job.respond_to.send(response);
-        }
-    }
-
-    /// Waits for a job, until the threads are to end.
-    fn next_job(&self) -> Option<(Job, SignPolicy)> {
         let is_idle = |state: &mut State| state.queue.is_empty() && !state.is_closed;
-        let waited = self.changed.wait_while(self.lock(), is_idle);
-        match waited.unwrap_or_else(PoisonError::into_inner).queue.take(self.started.elapsed())? {
-            Turn::Sign(job) => Some((job.take()?, SignPolicy::Sign)),
-            Turn::Shed(job) => Some((job.take()?, SignPolicy::Shed)),
-        }
-    }
-
-    fn respond(
-        &self,
-        octets: &[u8],
-        client: Client,
-        sign_policy: SignPolicy,
-    ) -> (Outcome, Vec<u8>) {
-        let request = query::Request {
-            octets,
-            client: client.address,
-            transport: client.transport,
-            is_tls13_with_alpn: false,
-            is_verified_by_proxy: false,
-            now: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
-            sign_policy,
-            overloaded: false,
-        };
-        let service = self.service.load();
-        let mut response = Vec::new();
-        let outcome = RESPONDER.with_borrow_mut(|responder| match sign_policy {
-            SignPolicy::Defer => responder.respond(&service, request, &mut response),
-            SignPolicy::Sign | SignPolicy::Shed => {
-                responder.resume(&service, request, &mut response)
+        let mut turn = Turn::default();
+        loop {
+            let waited = self.changed.wait_while(self.lock(), is_idle);
+            let mut state = waited.unwrap_or_else(PoisonError::into_inner);
+            if state.queue.is_empty() {
+                return;
             }
-        });
-        (outcome, response)
+            state.queue.take(self.started.elapsed(), &mut turn);
+            drop(state);
+            RESPONDER.with_borrow_mut(|responder| {
+                responder.sign(&mut turn.to_sign, |job: &mut Job| &mut job.response)
+            });
+            turn.drain().for_each(Job::finish);
+        }
     }
 }

@@ -132,8 +132,12 @@ pub fn request(flags: u8, octets: &[u8]) -> Request<'_> {
     Request {
         octets,
         transport: if flags & 1 == 0 { Transport::Udp } else { Transport::Tcp },
-        sign_policy: [SignPolicy::Sign, SignPolicy::Defer, SignPolicy::Shed, SignPolicy::Sign]
-            [usize::from(flags >> 5 & 3)],
+        sign_policy: [
+            SignPolicy::Sign,
+            SignPolicy::Defer,
+            SignPolicy::ShedUnverified,
+            SignPolicy::Sign,
+        ][usize::from(flags >> 5 & 3)],
         is_tls13_with_alpn: false,
         is_verified_by_proxy: false,
         overloaded: flags & 0x80 != 0,

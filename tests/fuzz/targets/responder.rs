@@ -39,11 +39,18 @@ fuzz_target!(init: LazyLock::force(&SERVICES), |input: &[u8]| {
 fn check(service: &Service, request: Request<'_>) {
     let is_request = Header::read(request.octets).is_some_and(|h| !h.flags.has(Flags::QR));
     WORKER.with_borrow_mut(|(responder, out)| {
-        let outcome = responder.respond(service, request, out);
+        let outcome = match responder.respond(service, request, out) {
+            Outcome::Deferred(mut response) => {
+                assert_ne!(request.sign_policy, SignPolicy::Sign);
+                if request.sign_policy == SignPolicy::Defer {
+                    responder.sign(&mut [&mut *response], |response| response);
+                }
+                Outcome::Responded(responder.finish(response, out))
+            }
+            outcome => outcome,
+        };
         assert_eq!(!matches!(outcome, Outcome::Ignored), is_request);
-        if let Outcome::Deferred { .. } = outcome {
-            assert_eq!(request.sign_policy, SignPolicy::Defer);
-        } else if let Outcome::Responded(summary) = outcome {
+        if let Outcome::Responded(summary) = outcome {
             let response = Message::read(out).unwrap();
             check_envelope(service, request, &response);
             check_content(&response, summary);

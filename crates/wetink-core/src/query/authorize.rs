@@ -3,7 +3,7 @@
 use wetink_wire::Rtype;
 use wetink_wire::message::{Class, ExtendedError, Flags, Message, Question, Rcode, Section};
 
-use super::reply::Reply;
+use super::reply::{Reply, ReplyTemplate};
 use super::zone_request::ixfr_serial;
 use super::{Outcome, Refusal, Transport, ZoneRequest, ZoneRequestKind};
 use crate::UnixTime;
@@ -63,13 +63,15 @@ impl UncheckedRequest<'_> {
             }
             (ZoneRequestKind::Notify, _) | (_, ZoneStatus::Serving(_)) => {
                 let signed = self.matching_rules(&acl).any(|rule| rule.signed);
+                let mut template = ReplyTemplate::default();
+                reply.save_as(&mut template);
                 Outcome::ZoneRequest(Box::new(ZoneRequest {
                     signed,
                     kind: self.kind,
                     zone: self.question.name.into(),
                     requester: self.requester,
                     octets: self.message.octets.to_vec(),
-                    template: reply.to_template(),
+                    template,
                     session: session.take(),
                 }))
             }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use wetink_wire::message::Rcode;
 
-use super::ZoneRequest;
+use super::{DeferredResponse, ZoneRequest};
 use crate::UnixTime;
 use crate::tsig::TsigError;
 
@@ -42,15 +42,16 @@ impl Transport {
     }
 }
 
-/// What to do if a response needs a signature that only this question calls for.
+/// What to do if a response needs a signature that no cache has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SignPolicy {
     /// Make it.
     Sign,
     /// Return [`Outcome::Deferred`].
     Defer,
-    /// Do not answer: set TC if the request came over UDP, and otherwise send SERVFAIL.
-    Shed,
+    /// The same, but the signing queue has no room for this client's denials unless it is verified.
+    /// So such a denial is shed without being worked out.
+    ShedUnverified,
 }
 
 /// A request and its circumstances.
@@ -92,12 +93,8 @@ pub enum Outcome {
     Ignored,
     /// Nothing is to be sent, because the client is over its rate limit.
     Limited,
-    /// The response needs a new signature, and the policy was [`SignPolicy::Defer`]. Pass the
-    /// request to [`resume`](super::Responder::resume) when its turn in the signing queue comes.
-    Deferred {
-        /// Whether the client's address is known not to be forged.
-        verified: bool,
-    },
+    /// The response lacks signatures, and is for the [signing queue](super::signing_queue).
+    Deferred(Box<DeferredResponse>),
 }
 
 /// A response, for metrics and logs.

@@ -57,7 +57,7 @@ impl<'z> Lookup<'z, '_> {
             Location::Below(dname) => return self.redirect(name, dname),
             Location::At(found) => {
                 let found = ExistingName { cname: self.cname, ..found };
-                if self.prover.must_wait_at(found) {
+                if self.prover.must_shed_at(found) {
                     self.plan.unfinished = true;
                     return None;
                 }
@@ -65,7 +65,7 @@ impl<'z> Lookup<'z, '_> {
             }
             Location::Missing { encloser, next_closer } => {
                 let missing = MissingName { name, encloser, next_closer, cname: self.cname };
-                if self.prover.must_wait(missing) {
+                if self.prover.must_shed(missing) {
                     self.plan.unfinished = true;
                     return None;
                 }

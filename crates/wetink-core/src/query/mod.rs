@@ -2,6 +2,7 @@
 
 mod authorize;
 mod cookie;
+mod deferred;
 mod exchange;
 pub mod explain;
 mod lookup;
@@ -14,12 +15,16 @@ mod rate_limit;
 mod render;
 mod reply;
 pub mod signing_queue;
+mod unsigned;
 mod validate;
+pub mod warm;
 mod zone_options;
 mod zone_request;
 
 use authorize::UncheckedRequest;
 pub use cookie::CookieSecrets;
+pub use deferred::DeferredResponse;
+use deferred::SigningState;
 pub use exchange::{Outcome, Refusal, Request, ResponseSummary, SignPolicy, Transport, Withheld};
 pub use options::Options;
 use question::Answerer;
@@ -32,6 +37,7 @@ use wetink_wire::message::{Flags, Header, Message, Rcode};
 pub use zone_request::{ZoneRequest, ZoneRequestKind};
 
 use crate::acl::Requester;
+use crate::sign::SigningFailed;
 use crate::tsig::{Session, TsigError};
 use crate::zone_table::ZoneTable;
 
@@ -63,18 +69,40 @@ impl Responder {
         request: Request<'_>,
         out: &mut Vec<u8>,
     ) -> Outcome {
-        self.handle(service, request, &service.options.rate_limit, out)
+        match self.handle(service, request, out) {
+            Outcome::Deferred(mut response) if request.sign_policy == SignPolicy::Sign => {
+                self.sign(&mut [&mut *response], |response| response);
+                Outcome::Responded(self.finish(response, out))
+            }
+            outcome => outcome,
+        }
     }
 
-    /// Like [`respond`](Self::respond), but for a request that was deferred. That has already been
-    /// counted against its rate limit.
-    pub fn resume(
+    /// Makes the signatures of all the responses that `waiting` hold. They may come from any
+    /// responder.
+    pub fn sign<T>(
         &mut self,
-        service: &Service,
-        request: Request<'_>,
+        waiting: &mut [T],
+        response_of: impl Fn(&mut T) -> &mut DeferredResponse,
+    ) {
+        let caches = &mut self.answerer.renderer.span_caches;
+        let state = match unsigned::sign(waiting, |each| &mut response_of(each).message, caches) {
+            Ok(()) => SigningState::Signed,
+            Err(SigningFailed) => SigningState::Failed,
+        };
+        waiting.iter_mut().for_each(|each| response_of(each).state = state);
+    }
+
+    /// Replaces `out` with a deferred response. If that has not been [signed](Self::sign), it is shed:
+    /// the reply has TC set if the request came over UDP, and is otherwise SERVFAIL.
+    pub fn finish(
+        &mut self,
+        mut response: Box<DeferredResponse>,
         out: &mut Vec<u8>,
-    ) -> Outcome {
-        self.handle(service, request, &RateLimit::NONE, out)
+    ) -> ResponseSummary {
+        let summary = response.finish(&mut self.options, out);
+        self.answerer.spares.put_back(response);
+        summary
     }
 
     /// The type in the latest request's question, if it had one.
@@ -82,13 +110,8 @@ impl Responder {
         self.question_type
     }
 
-    fn handle(
-        &mut self,
-        service: &Service,
-        request: Request<'_>,
-        limit: &RateLimit,
-        out: &mut Vec<u8>,
-    ) -> Outcome {
+    fn handle(&mut self, service: &Service, request: Request<'_>, out: &mut Vec<u8>) -> Outcome {
+        let limit = &service.options.rate_limit;
         self.question_type = None;
         // Answering a response could start an endless exchange with another server.
         let Some(header) = Header::read(request.octets).filter(|h| !h.flags.has(Flags::QR)) else {
@@ -121,8 +144,10 @@ impl Responder {
             }
         };
         reply.reserve(session.as_ref().map_or(0, Session::overhead));
-        let outcome = match validate(&message, reply.cookie) {
-            _ if verdict == Verdict::Slip => reply.send_to_tcp(Withheld::Slipped, out),
+        let mut outcome = match validate(&message, reply.cookie) {
+            _ if verdict == Verdict::Slip => {
+                Outcome::Responded(reply.send_to_tcp(Withheld::Slipped, out))
+            }
             Err((rcode, why)) => reply.error(rcode, why, out),
             Ok(question) => match ZoneRequestKind::of(&message, question) {
                 Some(kind) => {
@@ -145,8 +170,10 @@ impl Responder {
                 None => self.answerer.answer(service, request, question, message.edns, reply, out),
             },
         };
-        if let (Some(session), Outcome::Responded(_)) = (&mut session, &outcome) {
-            session.sign(out, request.now);
+        match (session, &mut outcome) {
+            (Some(mut session), Outcome::Responded(_)) => session.sign(out, request.now),
+            (Some(session), Outcome::Deferred(response)) => response.session = Some(session.into()),
+            _ => {}
         }
         outcome
     }

@@ -26,6 +26,8 @@ pub struct Options {
     pub tsig_keys: TsigKeys,
     /// The networks whose requests begin with a [PROXY header](crate::proxy).
     pub proxies: Vec<IpNet>,
+    /// The most octets of signatures that are [made before they are asked for](super::warm).
+    pub warm_cache_size: u64,
 }
 
 impl Options {
@@ -61,6 +63,7 @@ impl Default for Options {
             rate_limit: RateLimit::default(),
             tsig_keys: TsigKeys::default(),
             proxies: Vec::new(),
+            warm_cache_size: 64 << 20,
         }
     }
 }

@@ -73,7 +73,7 @@ pub(crate) struct Entry<'z> {
 pub(crate) struct Plan<'z> {
     pub(crate) rcode: Rcode,
     pub(crate) authoritative: bool,
-    /// Whether planning stopped at a proof that the sign policy does not allow to be signed now.
+    /// Whether planning stopped at a proof that the sign policy does not allow to be signed.
     pub(crate) unfinished: bool,
     /// Whether the answer needs the addresses of an alias that has not been resolved.
     pub(crate) unresolved: bool,

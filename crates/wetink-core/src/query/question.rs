@@ -1,5 +1,4 @@
-//! Answers a question: finds the zone, plans the response, and renders it if the sign policy
-//! allows.
+//! Answers a question: finds the zone, plans the response, and lays it out.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -8,6 +7,7 @@ use arc_swap::Guard;
 use wetink_wire::Rtype;
 use wetink_wire::message::{Class, Edns, ExtendedError, Flags, Question, Rcode};
 
+use super::deferred::Spares;
 use super::lookup;
 use super::proof::{Prover, QueryContext};
 use super::reply::Reply;
@@ -20,7 +20,8 @@ use crate::zone::Location;
 use crate::zone_table::{SignedZone, ZoneSlot, ZoneStatus, ZoneTable};
 
 pub(super) struct Answerer {
-    renderer: Renderer,
+    pub(super) renderer: Renderer,
+    pub(super) spares: Spares,
     /// The memory of the last plan.
     spare_plan: Plan<'static>,
     /// For the draws of pools, which need not be secret.
@@ -30,7 +31,12 @@ pub(super) struct Answerer {
 impl Default for Answerer {
     fn default() -> Self {
         let random = fastrand::Rng::with_seed(RandomState::new().hash_one(()));
-        Self { renderer: Renderer::default(), spare_plan: Plan::default(), random }
+        Self {
+            renderer: Renderer::default(),
+            spares: Spares::default(),
+            spare_plan: Plan::default(),
+            random,
+        }
     }
 }
 
@@ -69,7 +75,7 @@ impl Answerer {
             dnssec_ok,
             compact_ok,
             overloaded: request.overloaded,
-            may_sign: request.sign_policy == SignPolicy::Sign,
+            may_sign: request.sign_policy != SignPolicy::ShedUnverified || reply.verified,
         };
 
         let client = Client {
@@ -92,9 +98,43 @@ impl Answerer {
             reply.add_expire(slot, &signed.zone, request.now);
         }
         let job = RenderJob { plan: &plan, signed, dnssec: dnssec_ok, now: request.now };
-        let outcome = send(&mut self.renderer, job, request, reply, out);
+        let outcome = self.render(job, request, reply, out);
         self.spare_plan = plan.recycle();
         outcome
+    }
+
+    fn render(
+        &mut self,
+        job: RenderJob<'_, '_>,
+        request: Request<'_>,
+        reply: Reply<'_>,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        if job.plan.unfinished {
+            return Outcome::Responded(reply.send_to_tcp(Withheld::Shed, out));
+        }
+        let mut writer = reply.start(out);
+        match self.renderer.lay_out(job, &mut writer, reply.room()) {
+            Ok(()) => {}
+            Err(TooLarge) if request.transport == Transport::Udp => {
+                return reply.truncated(job.plan.rcode, job.plan.authoritative, out);
+            }
+            Err(TooLarge) => {
+                let why = ExtendedError::OTHER.with_text("the answer is too large");
+                return reply.error(Rcode::SERVFAIL, Some(why), out);
+            }
+        }
+        let flags = if job.plan.authoritative { Flags::AA } else { Flags::default() };
+        let summary = ResponseSummary {
+            cached_signatures: self.renderer.cached,
+            ..reply.finish(writer, job.plan.rcode, flags)
+        };
+        if !self.renderer.lacks_signatures() {
+            return Outcome::Responded(summary);
+        }
+        let mut response = self.spares.take(request, &reply, summary);
+        self.renderer.detach(job, out, &mut response.message);
+        Outcome::Deferred(response)
     }
 }
 
@@ -126,41 +166,4 @@ fn zone_for<'z>(
         }
     }
     Some((slot, slot.load()))
-}
-
-fn send(
-    renderer: &mut Renderer,
-    job: RenderJob<'_, '_>,
-    request: Request<'_>,
-    reply: Reply<'_>,
-    out: &mut Vec<u8>,
-) -> Outcome {
-    let failed = |text| Some(ExtendedError::OTHER.with_text(text));
-    if request.sign_policy != SignPolicy::Sign && renderer.needs_fresh_signature(job) {
-        return match (request.sign_policy, request.transport) {
-            (SignPolicy::Defer, _) => Outcome::Deferred { verified: reply.verified },
-            (_, Transport::Udp) => reply.send_to_tcp(Withheld::Shed, out),
-            _ => reply.too_busy(out),
-        };
-    }
-    let mut writer = reply.start(out);
-    match renderer.lay_out(job, &mut writer, reply.room()) {
-        Ok(()) => {}
-        Err(TooLarge) if request.transport == Transport::Udp => {
-            return reply.truncated(job.plan.rcode, job.plan.authoritative, out);
-        }
-        Err(TooLarge) => {
-            return reply.error(Rcode::SERVFAIL, failed("the answer is too large"), out);
-        }
-    }
-    let flags = if job.plan.authoritative { Flags::AA } else { Flags::default() };
-    let summary = reply.finish(writer, job.plan.rcode, flags);
-    match renderer.sign(job, out) {
-        Ok(counts) => Outcome::Responded(ResponseSummary {
-            fresh_signatures: counts.fresh,
-            cached_signatures: counts.cached,
-            ..summary
-        }),
-        Err(_) => reply.error(Rcode::SERVFAIL, failed("signing failed"), out),
-    }
 }

@@ -23,10 +23,6 @@ pub struct RateLimit {
     pub exempt: Vec<IpNet>,
 }
 
-impl RateLimit {
-    pub(super) const NONE: Self = Self { per_second: 0, slip: 0, exempt: Vec::new() };
-}
-
 impl Default for RateLimit {
     fn default() -> Self {
         Self { per_second: 1000, slip: 2, exempt: Vec::new() }

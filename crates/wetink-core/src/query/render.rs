@@ -3,18 +3,18 @@
 //! Signatures are the expensive part, and their size is known ahead. So a response is laid out with
 //! placeholders for those that no cache has, and they are made only once it is sure to be sent.
 
+use std::sync::Arc;
+
 use wetink_wire::Rtype;
 use wetink_wire::message::{Class, Section, Writer};
 
+use super::unsigned::{Destination, SignerHandle, SpanCaches, UnsignedMessage};
 use crate::UnixTime;
 use crate::query::plan::{CacheLocation, Entry, Plan};
 use crate::rrset::unpack;
-use crate::sign::{Freshness, SignatureKind, SigningFailed, Slot, SpanCache};
+use crate::sign::{SignatureKind, Signer, Slot, ValidityWindow};
 use crate::zone_table::SignedZone;
 
-/// The span cache need only hold the repeats that come at once: A and AAAA, or UDP and then TCP.
-const SPAN_CACHE_CAPACITY: usize = 128;
-const COARSE_CACHE_CAPACITY: usize = 8192;
 /// The data of a placeholder. It is longer than any RRSIG's data: a name, and an RSA signature of
 /// 4,096 bits.
 const PLACEHOLDER_RDATA: [u8; 1024] = [0; 1024];
@@ -31,12 +31,6 @@ pub(crate) struct RenderJob<'p, 'z> {
 /// The required records do not fit.
 pub(crate) struct TooLarge;
 
-/// Where the signatures of a response came from.
-pub(crate) struct SignatureCounts {
-    pub(crate) fresh: usize,
-    pub(crate) cached: usize,
-}
-
 /// An RRSIG that is yet to be made.
 struct Placeholder {
     entry: usize,
@@ -45,40 +39,17 @@ struct Placeholder {
 }
 
 /// One thread's buffers and its caches of the signatures of spans.
+#[derive(Default)]
 pub(crate) struct Renderer {
-    span_cache: SpanCache,
-    coarse_cache: SpanCache,
+    pub(super) span_caches: SpanCaches,
+    /// How many signatures the message just laid out has from caches.
+    pub(super) cached: usize,
     placeholders: Vec<Placeholder>,
-    cached: usize,
     cache_key: Vec<u8>,
-    scratch: Vec<u8>,
-    rrsigs: Vec<u8>,
-}
-
-impl Default for Renderer {
-    fn default() -> Self {
-        Self {
-            span_cache: SpanCache::new(SPAN_CACHE_CAPACITY),
-            coarse_cache: SpanCache::new(COARSE_CACHE_CAPACITY),
-            placeholders: Vec::new(),
-            cached: 0,
-            cache_key: Vec::new(),
-            scratch: Vec::new(),
-            rrsigs: Vec::new(),
-        }
-    }
+    last_signer: Option<SignerHandle>,
 }
 
 impl Renderer {
-    /// Whether the response needs a new signature that only this question calls for.
-    pub(crate) fn needs_fresh_signature(&mut self, job: RenderJob<'_, '_>) -> bool {
-        let mut span_entries = job.plan.entries.iter().filter(|entry| {
-            matches!(entry.cache, CacheLocation::PerThread | CacheLocation::Coarse)
-        });
-        job.plan.unfinished
-            || span_entries.any(|entry| job.signs(entry) && !self.read_cache(job, entry, |_| {}))
-    }
-
     /// Writes the plan's records in at most `limit` octets of message.
     pub(crate) fn lay_out(
         &mut self,
@@ -115,48 +86,39 @@ impl Renderer {
         Ok(())
     }
 
-    /// Makes the signatures for the placeholders of the message just laid out, and caches them.
-    pub(crate) fn sign(
+    /// Whether the message just laid out has placeholders.
+    pub(super) fn lacks_signatures(&self) -> bool {
+        !self.placeholders.is_empty()
+    }
+
+    /// Moves the message just laid out into `unsigned`, with all that its signatures need.
+    pub(super) fn detach(
         &mut self,
         job: RenderJob<'_, '_>,
-        message: &mut [u8],
-    ) -> Result<SignatureCounts, SigningFailed> {
+        message: &mut Vec<u8>,
+        unsigned: &mut UnsignedMessage,
+    ) {
         let signer = &job.signed.signer;
+        unsigned.begin(message, self.handle_of(signer), job.now);
         for placeholders in self.placeholders.chunk_by(|a, b| a.entry == b.entry) {
             let entry = &job.plan.entries[placeholders[0].entry];
-            let (kind, ttl) = match entry.rtype {
-                _ if matches!(entry.cache, CacheLocation::Coarse) => {
-                    (SignatureKind::Coarse, entry.ttl)
+            let destination = match entry.cache {
+                CacheLocation::Node(cache, slot) => {
+                    job.write_cache_key(entry, &mut self.cache_key);
+                    Destination::Node(cache.reserve(slot, &self.cache_key, signer.id(), job.now))
                 }
-                Rtype::NSEC | Rtype::NSEC3 => (SignatureKind::Denial, entry.ttl),
-                _ => (SignatureKind::Data, job.signed.zone.statistics().max_ttl.max(entry.ttl)),
+                CacheLocation::PerThread => Destination::PerThread,
+                CacheLocation::Coarse => Destination::Coarse,
+                CacheLocation::Unsigned => continue,
             };
-            let window = signer.lifetimes().window(kind, ttl, job.now);
-            signer.sign(
-                job.plan.signing_input(entry),
-                window,
-                &mut self.scratch,
-                &mut self.rrsigs,
-            )?;
-            for (placeholder, rrsig) in placeholders.iter().zip(unpack(&self.rrsigs)) {
-                message[placeholder.end - rrsig.len()..placeholder.end].copy_from_slice(rrsig);
-            }
-            let freshness = Freshness::new(signer.id(), window, &self.rrsigs);
-            job.write_cache_key(entry, &mut self.cache_key);
-            match entry.cache {
-                CacheLocation::Node(node_cache, slot) => {
-                    node_cache.store(slot, &self.cache_key, &self.rrsigs, freshness)
-                }
-                CacheLocation::PerThread => {
-                    self.span_cache.store(&self.cache_key, &self.rrsigs, freshness)
-                }
-                CacheLocation::Coarse => {
-                    self.coarse_cache.store(&self.cache_key, &self.rrsigs, freshness)
-                }
-                CacheLocation::Unsigned => {}
-            }
+            let ends = placeholders.iter().map(|placeholder| placeholder.end);
+            unsigned.add_rrset(job.plan.signing_input(entry), job.window(entry), ends, destination);
         }
-        Ok(SignatureCounts { fresh: self.placeholders.len(), cached: self.cached })
+    }
+
+    fn handle_of(&mut self, signer: &Arc<Signer>) -> SignerHandle {
+        self.last_signer.take_if(|last| !Arc::ptr_eq(&**last, signer));
+        self.last_signer.get_or_insert_with(|| Arc::new(signer.clone())).clone()
     }
 
     fn write(
@@ -213,19 +175,20 @@ impl Renderer {
             send(rrsigs);
             return true;
         }
-        job.write_cache_key(entry, &mut self.cache_key);
         let signer_id = job.signed.signer.id();
-        let rrsigs = match entry.cache {
+        match entry.cache {
             CacheLocation::Node(node_cache, slot) => {
-                return node_cache.read(slot, &self.cache_key, signer_id, job.now, send);
+                job.write_cache_key(entry, &mut self.cache_key);
+                node_cache.read(slot, &self.cache_key, signer_id, job.now, send)
             }
-            CacheLocation::PerThread => self.span_cache.get(&self.cache_key, signer_id, job.now),
-            CacheLocation::Coarse => self.coarse_cache.get(&self.cache_key, signer_id, job.now),
-            CacheLocation::Unsigned => None,
-        };
-        let Some(rrsigs) = rrsigs else { return false };
-        send(rrsigs);
-        true
+            CacheLocation::Coarse => {
+                job.write_cache_key(entry, &mut self.cache_key);
+                let rrsigs = self.span_caches.coarse.get(&self.cache_key, signer_id, job.now);
+                rrsigs.map(send).is_some()
+            }
+            // A minimal span is rarely asked for twice, so only the thread that signs looks for it.
+            CacheLocation::PerThread | CacheLocation::Unsigned => false,
+        }
     }
 }
 
@@ -234,9 +197,18 @@ impl RenderJob<'_, '_> {
         (self.dnssec || entry.signatures_only) && !matches!(entry.cache, CacheLocation::Unsigned)
     }
 
+    fn window(&self, entry: &Entry<'_>) -> ValidityWindow {
+        let (kind, ttl) = match entry.rtype {
+            _ if matches!(entry.cache, CacheLocation::Coarse) => (SignatureKind::Coarse, entry.ttl),
+            Rtype::NSEC | Rtype::NSEC3 => (SignatureKind::Denial, entry.ttl),
+            _ => (SignatureKind::Data, self.signed.zone.statistics().max_ttl.max(entry.ttl)),
+        };
+        self.signed.signer.lifetimes().window(kind, ttl, self.now)
+    }
+
     /// A signature is cached under what it covers, so that a stale one cannot be found. An RRset of
     /// the zone needs no key, because its signature is dropped when it changes.
-    fn write_cache_key(&self, entry: &Entry<'_>, key: &mut Vec<u8>) {
+    pub(super) fn write_cache_key(&self, entry: &Entry<'_>, key: &mut Vec<u8>) {
         key.clear();
         if !matches!(entry.cache, CacheLocation::Node(_, Slot::Stored(_))) {
             self.plan.signing_input(entry).write(key);

@@ -34,7 +34,9 @@ pub(super) struct Reply<'a> {
 }
 
 /// What is kept of a [`Reply`] for a request that is answered later, or with many messages.
+#[derive(Default)]
 pub(super) struct ReplyTemplate {
+    compact_ok: bool,
     max_udp_size: u16,
     limit: usize,
     pads: bool,
@@ -57,7 +59,7 @@ impl ReplyTemplate {
             options,
             cookie: Cookie::Absent,
             verified: false,
-            compact_ok: false,
+            compact_ok: self.compact_ok,
             client_subnet: None,
         }
     }
@@ -143,13 +145,13 @@ impl<'a> Reply<'a> {
         self.request.edns.is_some_and(|edns| edns.option(code).is_some())
     }
 
-    pub(super) fn to_template(&self) -> ReplyTemplate {
-        ReplyTemplate {
-            max_udp_size: self.max_udp_size,
-            limit: self.limit,
-            pads: self.pads,
-            options: self.options.clone(),
-        }
+    /// Replaces `template`, whose memory is used again.
+    pub(super) fn save_as(&self, template: &mut ReplyTemplate) {
+        template.compact_ok = self.compact_ok;
+        template.max_udp_size = self.max_udp_size;
+        template.limit = self.limit;
+        template.pads = self.pads;
+        template.options.clone_from(self.options);
     }
 
     /// How long the message may be before its OPT record.
@@ -217,10 +219,19 @@ impl<'a> Reply<'a> {
         why: Option<ExtendedError>,
         out: &mut Vec<u8>,
     ) -> Outcome {
+        Outcome::Responded(self.error_summary(rcode, why, out))
+    }
+
+    pub(super) fn error_summary(
+        self,
+        rcode: Rcode,
+        why: Option<ExtendedError>,
+        out: &mut Vec<u8>,
+    ) -> ResponseSummary {
         if let Some(why) = why {
             why.write(self.options);
         }
-        Outcome::Responded(self.finish(self.start(out), rcode, Flags::default()))
+        self.finish(self.start(out), rcode, Flags::default())
     }
 
     /// For a zone that is not in service.
@@ -243,15 +254,9 @@ impl<'a> Reply<'a> {
     }
 
     /// A reply about as small as the request, which claims nothing about the name.
-    pub(super) fn send_to_tcp(self, why: Withheld, out: &mut Vec<u8>) -> Outcome {
+    pub(super) fn send_to_tcp(self, why: Withheld, out: &mut Vec<u8>) -> ResponseSummary {
         let summary = self.finish(self.start(out), Rcode::NOERROR, Flags::TC);
-        Outcome::Responded(ResponseSummary { withheld: Some(why), ..summary })
-    }
-
-    pub(super) fn too_busy(self, out: &mut Vec<u8>) -> Outcome {
-        ExtendedError::OTHER.with_text("too busy to sign").write(self.options);
-        let summary = self.finish(self.start(out), Rcode::SERVFAIL, Flags::default());
-        Outcome::Responded(ResponseSummary { withheld: Some(Withheld::Shed), ..summary })
+        ResponseSummary { withheld: Some(why), ..summary }
     }
 
     /// Sends the client to TCP. Part of an answer would be of no use to it (RFC 2181 §9).

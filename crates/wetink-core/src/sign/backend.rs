@@ -6,6 +6,8 @@ use aws_lc_rs::signature as aws;
 use ring::signature as ring_signature;
 use zeroize::Zeroizing;
 
+#[cfg(feature = "crypto-mb")]
+use super::crypto_mb::Scalar;
 use super::secret::{self, without_leading_zeros};
 use super::{Algorithm, KeyError, Secret};
 
@@ -19,6 +21,17 @@ pub(super) trait Backend: Send + Sync {
 
     /// Fills `out`, which is [`signature_len`](Self::signature_len) octets long.
     fn sign(&self, message: &[u8], out: &mut [u8]) -> Result<(), SigningFailed>;
+
+    /// About how many signatures of P-256 take as long as one of its own.
+    fn cost(&self) -> u32 {
+        1
+    }
+
+    /// The private key, if it is one that can sign in a batch.
+    #[cfg(feature = "crypto-mb")]
+    fn p256_scalar(&self) -> Option<&Scalar> {
+        None
+    }
 }
 
 /// The library could not sign, as when the operating system gives no random numbers.
@@ -50,17 +63,26 @@ pub(super) fn point(public_key: &[u8]) -> Vec<u8> {
     [&[4], public_key].concat()
 }
 
-struct P256(ring_signature::EcdsaKeyPair);
+struct P256 {
+    pair: ring_signature::EcdsaKeyPair,
+    #[cfg(feature = "crypto-mb")]
+    scalar: Scalar,
+}
 
 impl P256 {
     fn open(scalar: &[u8], public_key: &[u8]) -> Option<Box<dyn Backend>> {
+        let scalar = secret::padded(scalar, 32)?;
         let pair = ring_signature::EcdsaKeyPair::from_private_key_and_public_key(
             &ring_signature::ECDSA_P256_SHA256_FIXED_SIGNING,
-            &secret::padded(scalar, 32)?,
+            &scalar,
             &point(public_key),
             &ring::rand::SystemRandom::new(),
         );
-        Some(Box::new(Self(pair.ok()?)))
+        Some(Box::new(Self {
+            pair: pair.ok()?,
+            #[cfg(feature = "crypto-mb")]
+            scalar: Scalar::from_be_bytes(scalar.first_chunk()?)?,
+        }))
     }
 }
 
@@ -70,9 +92,14 @@ impl Backend for P256 {
     }
 
     fn sign(&self, message: &[u8], out: &mut [u8]) -> Result<(), SigningFailed> {
-        let signature = self.0.sign(&ring::rand::SystemRandom::new(), message);
+        let signature = self.pair.sign(&ring::rand::SystemRandom::new(), message);
         out.copy_from_slice(signature.or(Err(SigningFailed))?.as_ref());
         Ok(())
+    }
+
+    #[cfg(feature = "crypto-mb")]
+    fn p256_scalar(&self) -> Option<&Scalar> {
+        Some(&self.scalar)
     }
 }
 
@@ -92,6 +119,10 @@ impl P384 {
 impl Backend for P384 {
     fn signature_len(&self) -> usize {
         96
+    }
+
+    fn cost(&self) -> u32 {
+        5
     }
 
     fn sign(&self, message: &[u8], out: &mut [u8]) -> Result<(), SigningFailed> {
@@ -152,6 +183,11 @@ impl Rsa {
 impl Backend for Rsa {
     fn signature_len(&self) -> usize {
         self.pair.public_modulus_len()
+    }
+
+    /// It grows with the cube of the modulus's length, from 27 for 2,048 bits.
+    fn cost(&self) -> u32 {
+        (self.signature_len() as u32 * 3 / 256).pow(3)
     }
 
     fn sign(&self, message: &[u8], out: &mut [u8]) -> Result<(), SigningFailed> {

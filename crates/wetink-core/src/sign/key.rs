@@ -80,6 +80,16 @@ impl SigningKey {
         Some(signature)
     }
 
+    /// About how many signatures of P-256 take as long as one of its own.
+    pub(crate) fn cost(&self) -> u32 {
+        self.backend.cost()
+    }
+
+    #[cfg(feature = "crypto-mb")]
+    pub(super) fn p256_scalar(&self) -> Option<&super::crypto_mb::Scalar> {
+        self.backend.p256_scalar()
+    }
+
     /// Fills `out`, which is [`signature_len`](Self::signature_len) octets long.
     pub(super) fn sign(&self, message: &[u8], out: &mut [u8]) -> Result<(), SigningFailed> {
         self.backend.sign(message, out)

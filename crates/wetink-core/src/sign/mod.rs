@@ -1,7 +1,10 @@
 //! Keys, signatures, and the caches that spare most of them.
 
 mod backend;
+mod batch;
 mod bundle;
+#[cfg(feature = "crypto-mb")]
+mod crypto_mb;
 mod dnskey;
 mod key;
 mod lifetime;
@@ -14,12 +17,14 @@ mod span_cache;
 mod verify;
 
 pub(crate) use backend::SigningFailed;
+pub use batch::Batching;
+pub(crate) use batch::{SigningTask, sign_all};
 pub use bundle::{Bundle, KeyRrset, SignatureError, UnsignedBundle};
 pub use dnskey::{Algorithm, Dnskey};
 pub use key::{KeyError, SigningKey};
 pub use lifetime::Lifetimes;
 pub(crate) use lifetime::{CLOCK_SLACK, Freshness, SignatureKind, ValidityWindow};
-pub(crate) use node_cache::{NodeCache, Slot};
+pub(crate) use node_cache::{CacheEntry, NodeCache, Slot};
 pub use secret::{Secret, rsa_public_key};
 pub(crate) use signer::SigningInput;
 pub use signer::{KeySet, Signer};

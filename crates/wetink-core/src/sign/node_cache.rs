@@ -3,7 +3,7 @@
 //! A name has one slot for each of its RRsets and a few for its proofs. So the zone bounds the
 //! memory, and no question, however random, can push a signature out.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 use wetink_wire::Rtype;
@@ -29,20 +29,43 @@ pub(crate) enum Slot {
     ChainStart,
 }
 
-#[derive(Clone)]
-struct CachedSignatures {
+/// The signatures in one slot. It is made empty, when a response first needs them. So all responses
+/// that wait for them share it, and none has to keep the zone.
+pub(crate) struct CacheEntry {
     slot: Slot,
-    /// The cache key, which is the RRset that was signed, and then its RRSIGs. The key is empty
-    /// only for a [`Slot::Stored`], since what the other slots cover can change while the node
-    /// stays as it is.
-    octets: Arc<[u8]>,
-    key_len: usize,
-    freshness: Freshness,
+    signer_id: u64,
+    /// The RRset that is signed. It is empty only for a [`Slot::Stored`], since what the other slots
+    /// cover can change while the node stays as it is.
+    cache_key: Box<[u8]>,
+    rrsigs: OnceLock<(Box<[u8]>, Freshness)>,
+}
+
+impl CacheEntry {
+    /// About what an entry takes besides its key and its RRSIGs, with the allocator's share.
+    pub(crate) const OVERHEAD: usize = 224;
+
+    /// The packed RRSIGs, if they have been made and are still fresh.
+    pub(crate) fn get(&self, now: UnixTime) -> Option<&[u8]> {
+        let (rrsigs, freshness) = self.rrsigs.get()?;
+        freshness.is_fresh(self.signer_id, now).then_some(rrsigs)
+    }
+
+    /// If another thread has been quicker, its signatures stay.
+    pub(crate) fn fill(&self, rrsigs: &[u8], freshness: Freshness) {
+        self.rrsigs.get_or_init(|| (rrsigs.into(), freshness));
+    }
+
+    fn is_for(&self, slot: Slot, cache_key: &[u8], signer_id: u64) -> bool {
+        // The test for emptiness comes first because `memcmp` is slow on an empty slice, which
+        // points to no memory.
+        (self.slot, self.signer_id) == (slot, signer_id)
+            && (self.cache_key.is_empty() || *self.cache_key == *cache_key)
+    }
 }
 
 /// The cached signatures of one node. Readers take no lock and touch no shared counter.
 #[derive(Default)]
-pub(crate) struct NodeCache(ArcSwapOption<Vec<CachedSignatures>>);
+pub(crate) struct NodeCache(ArcSwapOption<Vec<Arc<CacheEntry>>>);
 
 impl NodeCache {
     /// Gives `send` the packed RRSIGs in `slot`, if they are for `cache_key` and still fresh.
@@ -55,30 +78,35 @@ impl NodeCache {
         send: impl FnOnce(&[u8]),
     ) -> bool {
         let all = self.0.load();
-        let cached = all.iter().flat_map(|all| all.iter()).find(|cached| cached.slot == slot);
-        let Some(cached) = cached else { return false };
-        if !cached.freshness.is_fresh(signer_id, now) {
-            return false;
-        }
-        let (stored_key, rrsigs) = cached.octets.split_at(cached.key_len);
-        // The test for emptiness comes first because `memcmp` is slow on an empty vector, which
-        // points to no memory.
-        if !stored_key.is_empty() && stored_key != cache_key {
-            return false;
-        }
-        send(rrsigs);
-        true
+        let entry = entries(&all).find(|entry| entry.is_for(slot, cache_key, signer_id));
+        entry.and_then(|entry| entry.get(now)).map(send).is_some()
     }
 
-    pub(crate) fn store(&self, slot: Slot, cache_key: &[u8], rrsigs: &[u8], freshness: Freshness) {
-        let octets = [cache_key, rrsigs].concat().into();
-        let new = CachedSignatures { slot, octets, key_len: cache_key.len(), freshness };
+    /// The entry that the signatures of `cache_key` are to go into. It takes the place of any other
+    /// in `slot`.
+    pub(crate) fn reserve(
+        &self,
+        slot: Slot,
+        cache_key: &[u8],
+        signer_id: u64,
+        now: UnixTime,
+    ) -> Arc<CacheEntry> {
+        let is_usable = |entry: &&Arc<CacheEntry>| {
+            entry.is_for(slot, cache_key, signer_id)
+                && (entry.rrsigs.get().is_none() || entry.get(now).is_some())
+        };
+        if let Some(entry) = entries(&self.0.load()).find(is_usable) {
+            return entry.clone();
+        }
+        let cache_key = cache_key.into();
+        let new = Arc::new(CacheEntry { slot, signer_id, cache_key, rrsigs: OnceLock::new() });
         self.0.rcu(|all| {
-            let others = all.iter().flat_map(|all| all.iter()).filter(|cached| cached.slot != slot);
-            let mut all: Vec<CachedSignatures> = others.chain([&new]).cloned().collect();
+            let others = entries(all).filter(|entry| entry.slot != slot);
+            let mut all: Vec<Arc<CacheEntry>> = others.chain([&new]).cloned().collect();
             all.shrink_to_fit();
             Some(Arc::new(all))
         });
+        new
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -88,7 +116,7 @@ impl NodeCache {
     /// Copies the signatures of `older`, except those of the zone's RRsets that are not
     /// `unchanged`.
     pub(crate) fn inherit(&self, older: &Self, unchanged: impl Fn(Rtype) -> bool) {
-        let keep = |cached: &&CachedSignatures| match cached.slot {
+        let keep = |entry: &&Arc<CacheEntry>| match entry.slot {
             Slot::Stored(rtype) => unchanged(rtype),
             _ => true,
         };
@@ -97,4 +125,8 @@ impl NodeCache {
             self.0.store(Some(Arc::new(kept)));
         }
     }
+}
+
+fn entries(all: &Option<Arc<Vec<Arc<CacheEntry>>>>) -> impl Iterator<Item = &Arc<CacheEntry>> {
+    all.iter().flat_map(|all| all.iter())
 }

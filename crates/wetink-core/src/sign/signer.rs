@@ -171,20 +171,9 @@ impl Signer {
             rrsigs.extend_from_slice(from_bundle);
             return Ok(());
         }
-        let labels = labels_of(input.owner);
         for key in self.keys_for(input) {
-            let fields = RrsigFields {
-                covered: input.rrset.rtype,
-                algorithm: key.dnskey().algorithm,
-                labels,
-                original_ttl: input.rrset.ttl,
-                expiration: window.expiration,
-                inception: window.inception,
-                key_tag: key.tag(),
-                signer: self.apex.as_name(),
-            };
             scratch.clear();
-            fields.write(scratch);
+            self.write_rrsig_fields(key, input, window, scratch);
             rrset::pack_with(rrsigs, |rrsig| {
                 rrsig.extend_from_slice(scratch);
                 rrsig.resize(rrsig.len() + key.signature_len(), 0);
@@ -196,12 +185,38 @@ impl Signer {
         Ok(())
     }
 
+    /// Appends all of an RRSIG's data but the signature.
+    pub(crate) fn write_rrsig_fields(
+        &self,
+        key: &SigningKey,
+        input: SigningInput<'_>,
+        window: ValidityWindow,
+        out: &mut Vec<u8>,
+    ) {
+        let fields = RrsigFields {
+            covered: input.rrset.rtype,
+            algorithm: key.dnskey().algorithm,
+            labels: labels_of(input.owner),
+            original_ttl: input.rrset.ttl,
+            expiration: window.expiration,
+            inception: window.inception,
+            key_tag: key.tag(),
+            signer: self.apex.as_name(),
+        };
+        fields.write(out);
+    }
+
     fn keys_for(&self, input: SigningInput<'_>) -> &[Arc<SigningKey>] {
-        if self.is_key_rrset(input) { &self.keys.key_signers } else { &self.keys.data_signers }
+        self.signing_keys(self.is_key_rrset(input))
+    }
+
+    /// The keys that sign the key RRsets, or those that sign all others.
+    pub(crate) fn signing_keys(&self, is_key_rrset: bool) -> &[Arc<SigningKey>] {
+        if is_key_rrset { &self.keys.key_signers } else { &self.keys.data_signers }
     }
 
     /// The parent validates CDS and CDNSKEY through its DS, so the KSKs sign them (RFC 7344 §4.1).
-    fn is_key_rrset(&self, input: SigningInput<'_>) -> bool {
+    pub(crate) fn is_key_rrset(&self, input: SigningInput<'_>) -> bool {
         matches!(input.rrset.rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY)
             && input.owner == self.apex.as_name()
     }

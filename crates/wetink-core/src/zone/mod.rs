@@ -100,6 +100,11 @@ impl Zone {
         self.index.from(&[])
     }
 
+    /// The nodes from `name` on, which is in the zone.
+    pub(crate) fn nodes_from(&self, name: Name<'_>) -> impl Iterator<Item = Node<'_>> + use<'_> {
+        self.index.from(Key::new(name, self.apex()).as_slice())
+    }
+
     /// The name of one of this zone's nodes, as the zone spells it.
     pub fn name_of(&self, node: Node<'_>) -> NameBuf {
         node.octets.name(self.apex())

@@ -14,3 +14,4 @@ mod ranges;
 mod signatures;
 mod sizes;
 mod support;
+mod warming;

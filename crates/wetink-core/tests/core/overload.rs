@@ -1,43 +1,81 @@
 //! The sign policy, coarse denial and rate limiting.
 
+use wetink_core::query::signing_queue::Claimant;
 use wetink_core::query::{Outcome, SignPolicy, Transport, Withheld};
 use wetink_wire::Rtype;
 use wetink_wire::message::Rcode;
 
-use crate::support::{Server, domain};
+use crate::support::{Response, Server, domain};
 
 const HOSTS: &str = "host1 A 192.0.2.1\nhot A 192.0.2.2\nb A 192.0.2.3\nalias CNAME gone\n";
 
 #[test]
-fn only_a_name_that_the_client_made_up_is_deferred() {
+fn a_signature_is_the_zones_unless_the_client_made_up_its_name() {
     let mut server = Server::new(&format!("{HOSTS}*.wild A 192.0.2.4\nto-wild CNAME x.wild"));
-    server.sign_policy = SignPolicy::Defer;
     for (name, rtype) in
         [("hot", Rtype::A), ("hot", Rtype::MX), ("alias", Rtype::A), ("to-wild", Rtype::A)]
     {
-        assert!(server.ask(name, rtype).summary.fresh_signatures > 0, "{name}");
+        assert!(matches!(server.defer(name, rtype).demand().claimant, Claimant::Zone(_)), "{name}");
     }
     for name in ["nope", "y.wild"] {
-        let (outcome, _) = server.send(&domain(name).wire(), Rtype::A);
-        assert!(matches!(outcome, Outcome::Deferred { verified: true }), "{outcome:?}");
+        assert_eq!(server.defer(name, Rtype::A).demand().claimant, Claimant::Client(server.client));
     }
+    server.sign_policy = SignPolicy::Defer;
     server.dnssec_ok = false;
     assert_eq!(server.ask("nope", Rtype::A).summary.rcode, Rcode::NXDOMAIN);
 }
 
 #[test]
-fn a_shed_request_gets_an_empty_reply_that_claims_nothing() {
+fn responses_are_signed_together_by_any_responder_after_their_zone_has_gone() {
+    let mut server = Server::new(&format!("{HOSTS}*.wild A 192.0.2.4"));
+    let names = ["hot", "nope", "alias", "y.wild", "a.b.nope", "hot"];
+    let mut waiting = names.map(|name| server.defer(name, Rtype::A));
+    let mut server = Server::empty();
+    server.responder.sign(&mut waiting, |response| response);
+    let answers = waiting.map(|response| server.finish(response).message.answers.len());
+    assert_eq!(answers, [2, 0, 2, 2, 0, 2]);
+}
+
+#[test]
+fn a_signature_that_is_made_while_a_response_waits_is_not_made_again() {
     let mut server = Server::new(HOSTS);
-    server.sign_policy = SignPolicy::Shed;
+    for name in ["hot", "nope"] {
+        let mut waiting = [server.defer(name, Rtype::A)];
+        let first = server.ask(name, Rtype::A);
+        server.responder.sign(&mut waiting, |response| response);
+        let [second] = waiting.map(|response| server.finish(response));
+        assert!(first.summary.fresh_signatures > 0 && second.summary.fresh_signatures == 0);
+        assert_eq!(first.octets, second.octets);
+    }
+}
+
+#[test]
+fn a_shed_response_is_empty_and_claims_nothing() {
+    let mut server = Server::new(HOSTS);
     for (transport, rcode) in [(Transport::Udp, Rcode::NOERROR), (Transport::Tcp, Rcode::SERVFAIL)]
     {
         server.transport = transport;
-        let response = server.ask("nope", Rtype::A);
-        let summary = response.summary;
-        assert_eq!((summary.rcode, summary.truncated), (rcode, transport == Transport::Udp));
-        assert_eq!(summary.withheld, Some(Withheld::Shed));
-        assert!(response.message.authorities.is_empty());
+        for name in ["nope", "hot"] {
+            let unsigned = server.defer(name, Rtype::A);
+            let Response { summary, message, .. } = server.finish(unsigned);
+            assert_eq!((summary.rcode, summary.truncated), (rcode, transport == Transport::Udp));
+            assert_eq!(summary.withheld, Some(Withheld::Shed));
+            assert_eq!(message.all_sections().count(), 0);
+        }
     }
+}
+
+#[test]
+fn without_room_in_the_queue_only_the_denials_of_unverified_clients_are_shed_at_once() {
+    let mut server = Server::new(HOSTS);
+    server.sign_policy = SignPolicy::ShedUnverified;
+    let is_deferred = |server: &mut Server, name| {
+        matches!(server.send(&domain(name).wire(), Rtype::A).0, Outcome::Deferred(_))
+    };
+    assert!(is_deferred(&mut server, "nope"));
+    server.transport = Transport::Udp;
+    assert!(is_deferred(&mut server, "hot") && is_deferred(&mut server, "alias"));
+    assert_eq!(server.ask("nope", Rtype::A).summary.withheld, Some(Withheld::Shed));
 }
 
 #[test]

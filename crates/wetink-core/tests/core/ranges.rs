@@ -9,7 +9,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use wetink_core::computed::{Computed, Range, ZoneRanges};
 use wetink_core::denial::{Alphabet, DenialSettings, MaxNameLength, Method, Underscore};
-use wetink_core::query::{Outcome, SignPolicy};
+use wetink_core::query::signing_queue::Claimant;
 use wetink_core::zone::Zone;
 use wetink_wire::message::Rcode;
 use wetink_wire::{Name, Rtype};
@@ -305,12 +305,12 @@ fn server_of_a_48(records: &str) -> Server {
 }
 
 #[test]
-fn a_name_that_the_client_chooses_waits_in_the_queue_and_one_that_a_cname_does_never() {
+fn a_name_that_the_client_chooses_takes_its_turn_and_one_that_a_cname_does_is_cached() {
     let mut server = server_of_a_48("www CNAME ip-2001-db8-1--5.dyn");
-    server.sign_policy = SignPolicy::Defer;
     for rtype in [Rtype::AAAA, Rtype::A] {
-        let (outcome, _) = server.send(&domain("ip-2001-db8-1--5.dyn").wire(), rtype);
-        assert!(matches!(outcome, Outcome::Deferred { .. }), "{outcome:?}");
+        let chosen = server.defer("ip-2001-db8-1--5.dyn", rtype).demand();
+        assert_eq!(chosen.claimant, Claimant::Client(server.client));
+        assert!(matches!(server.defer("www", rtype).demand().claimant, Claimant::Zone(_)));
         server.ask("www", rtype);
         assert_eq!(server.ask("www", rtype).summary.fresh_signatures, 0);
     }

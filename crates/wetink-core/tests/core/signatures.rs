@@ -1,6 +1,6 @@
 //! When signatures are made, and how long they last. Every `ask` checks that they are valid.
 
-use wetink_core::query::{Outcome, SignPolicy};
+use wetink_core::query::Outcome;
 use wetink_wire::Rtype;
 
 use crate::support::{APEX, START, Server, domain, zone};
@@ -39,15 +39,6 @@ fn a_flood_of_missing_names_evicts_no_signature_of_a_real_one() {
         assert!(matches!(outcome, Outcome::Responded(summary) if summary.fresh_signatures == 1));
     }
     assert_eq!(questions.map(|(name, rtype)| fresh_signatures(&mut server, name, rtype)), [0; 4]);
-}
-
-#[test]
-fn only_a_signature_that_the_question_calls_for_is_deferred() {
-    let mut server = Server::new(HOST);
-    server.sign_policy = SignPolicy::Defer;
-    assert_eq!(fresh_signatures(&mut server, "host", Rtype::A), 1);
-    let (outcome, _) = server.send(&domain("gone").wire(), Rtype::A);
-    assert!(matches!(outcome, Outcome::Deferred { verified: true }), "{outcome:?}");
 }
 
 #[test]

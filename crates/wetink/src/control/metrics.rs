@@ -106,13 +106,11 @@ impl Page<'_> {
             ("cached", total(|c| &c.cached_signatures)),
         ];
         self.counters("signatures", "Signatures sent", "source", signatures)?;
+        let warmed = total(|c| &c.warmed_signatures);
+        self.counter("warmed_signatures", "Signatures made before they were asked for", warmed)?;
         let limited = [("slipped", total(|c| &c.slipped)), ("dropped", total(|c| &c.dropped))];
         self.counters("rate_limited", "Requests over the rate limit", "action", limited)?;
-        self.counter(
-            "shed",
-            "Denials and answers from ranges that there was no time to sign",
-            total(|c| &c.shed),
-        )?;
+        self.counter("shed", "Responses that there was no time to sign", total(|c| &c.shed))?;
         self.counter("truncated", "Responses with TC set", total(|c| &c.truncated))
     }
 

@@ -1,6 +1,6 @@
 //! Runs the zones' [`Manager`] on a thread of its own, and carries out its effects.
 
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -9,10 +9,11 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
+use wetink_wire::ZoneName;
 
 use super::check_runner::CheckRunner;
 use super::jobs::{INSPECTION_STALL_TIME, JobRunner};
-use super::memory;
+use super::{memory, warming};
 use crate::keys::watcher::Watcher;
 use crate::remote;
 use crate::transport::raise_descriptor_limit;
@@ -44,6 +45,7 @@ pub fn start(env: Arc<Environment>) -> Result<Driver> {
         runtime: Handle::current(),
         jobs: JobRunner::new(env.clone(), zones.clone(), stop.clone()),
         checks: CheckRunner::start(zones.clone(), descriptors / 32, stop.clone())?,
+        warmer: warming::start(published.clone())?,
         watcher: None,
         has_freed_memory: false,
     };
@@ -88,6 +90,7 @@ struct Effects {
     runtime: Handle,
     jobs: JobRunner,
     checks: CheckRunner,
+    warmer: mpsc::Sender<ZoneName>,
     /// Started when the first zone follows a key folder.
     watcher: Option<Watcher>,
     /// Whether work since the last tick may have left memory that the system should get back.
@@ -122,6 +125,7 @@ impl Effects {
                         watcher.set_folders(folders);
                     }
                 }
+                Effect::Warm(zone) => _ = self.warmer.send(zone),
                 Effect::Free(data) => {
                     self.has_freed_memory = true;
                     self.runtime.spawn(async move {

@@ -8,6 +8,7 @@ mod loading;
 mod memory;
 pub mod privileges;
 mod reload;
+mod warming;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +20,7 @@ pub use reload::SettingsReader;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, watch};
+use wetink_core::sign::Batching;
 
 use crate::config::{Config, LogFormat};
 use crate::control::api::Api;
@@ -45,6 +47,7 @@ pub fn run(config: Config, read_settings: SettingsReader) -> Result<()> {
     CreatedZones::as_far_as_readable(&config).check_settings(&config)?;
     config.check_listeners()?;
     memory::configure_allocator();
+    log_batching();
     let sockets = Sockets::bind(&config)?;
     if let Some(user) = &config.user {
         privileges::drop_to(user, &config.state_dir)?;
@@ -186,6 +189,19 @@ fn report_start(mut summary: LoadSummary, config: &Config) -> Result<LoadSummary
     match fatal {
         Some((_, error)) => Err(Diagnostics(vec![error]).into()),
         None => Ok(summary),
+    }
+}
+
+fn log_batching() {
+    match Batching::get() {
+        Batching::NotBuilt => {}
+        Batching::On => tracing::info!("P-256 signatures are made up to eight at once"),
+        Batching::Unsupported => {
+            tracing::info!("signatures are made one by one, since the processor lacks AVX-512 IFMA")
+        }
+        Batching::FailedSelfTest => {
+            tracing::error!("signatures are made one by one, since crypto_mb has failed its test")
+        }
     }
 }
 

@@ -12,9 +12,9 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc::{self, UnboundedSender};
 use tokio::sync::{Semaphore, oneshot};
 use wetink_core::proxy::HeaderFault;
-use wetink_core::query::signing_queue::MAX_QUEUED_LEN;
 use wetink_core::query::{
-    Outcome, Request, Responder, Service, SignPolicy, ZoneRequest, ZoneRequestKind,
+    DeferredResponse, Outcome, Request, Responder, ResponseSummary, Service, SignPolicy,
+    ZoneRequest, ZoneRequestKind,
 };
 use wetink_core::transfer::TransferSource;
 use wetink_wire::message::{ExtendedError, Header, Rcode};
@@ -124,19 +124,18 @@ impl Dispatcher {
         deferred_to: impl FnOnce() -> UnboundedSender<Vec<u8>>,
     ) -> Dispatched {
         let arrival = Instant::now();
-        let may_wait = octets.len() <= MAX_QUEUED_LEN;
-        let sign_policy = if may_wait { SignPolicy::Defer } else { SignPolicy::Shed };
-        let request = client.request(octets, clock::unix_time(), sign_policy);
+        let request = Request {
+            overloaded: self.workers.is_overloaded(arrival),
+            ..client.request(octets, clock::unix_time(), SignPolicy::Defer)
+        };
         let service = self.service();
         LOCAL.with_borrow_mut(|local| match local.respond(self, &service, &client, request, out) {
             Outcome::Responded(_) => {
                 local.counters.latency(1, arrival.elapsed());
                 Dispatched::Ready
             }
-            Outcome::Deferred { verified } => {
-                let octets = octets.to_vec();
-                let deferred =
-                    Deferred { octets, client, verified, arrival, respond_to: deferred_to() };
+            Outcome::Deferred(response) => {
+                let deferred = Deferred { response, client, arrival, respond_to: deferred_to() };
                 if self.workers.submit(deferred) {
                     Dispatched::Deferred
                 } else {
@@ -279,7 +278,7 @@ pub fn count_bad_proxy_header(sender: &Client, fault: HeaderFault) {
 /// The dispatcher's part that belongs to one thread, so that answering takes no lock.
 #[derive(Default)]
 pub struct LocalDispatcher {
-    responder: Responder,
+    pub responder: Responder,
     pub counters: ThreadCounters,
 }
 
@@ -297,22 +296,30 @@ impl LocalDispatcher {
         let outcome = self.responder.respond(service, request, out);
         self.counters.question(request.transport, self.responder.question_type());
         by_zone::question(&service.zones, request.octets);
-        self.record(dispatcher, service, client, request, &outcome, out);
+        match &outcome {
+            Outcome::Responded(summary) => {
+                if let Some(why) = summary.refusal {
+                    refusals::log(request, why);
+                }
+                self.record(dispatcher, service, client, request.octets, summary, out);
+            }
+            Outcome::Limited => self.counters.dropped(),
+            Outcome::Deferred(_) | Outcome::ZoneRequest(_) | Outcome::Ignored => {}
+        }
         outcome
     }
 
-    /// For one that was deferred.
-    pub fn resume(
+    /// For a deferred response, which is shed unless it has been signed.
+    pub fn finish(
         &mut self,
         dispatcher: &Dispatcher,
         service: &Service,
         client: &Client,
-        request: Request<'_>,
+        response: Box<DeferredResponse>,
         out: &mut Vec<u8>,
-    ) -> Outcome {
-        let outcome = self.responder.resume(service, request, out);
-        self.record(dispatcher, service, client, request, &outcome, out);
-        outcome
+    ) {
+        let summary = self.responder.finish(response, out);
+        self.record(dispatcher, service, client, out, &summary, out);
     }
 
     pub fn count_bad_proxy_header(&self, sender: &Client, fault: HeaderFault) {
@@ -325,30 +332,22 @@ impl LocalDispatcher {
         );
     }
 
+    /// `question` is any message that has it.
     fn record(
-        &mut self,
+        &self,
         dispatcher: &Dispatcher,
         service: &Service,
         client: &Client,
-        request: Request<'_>,
-        outcome: &Outcome,
+        question: &[u8],
+        summary: &ResponseSummary,
         response: &[u8],
     ) {
-        self.counters.outcome(outcome);
-        let Outcome::Responded(summary) = outcome else { return };
+        self.counters.summary(summary);
         dispatcher.record_dnstap(Direction::Response, client, response);
-        by_zone::response(&service.zones, request.octets, summary.rcode);
-        if let Some(why) = summary.refusal {
-            refusals::log(request, why);
-        }
+        by_zone::response(&service.zones, question, summary.rcode);
         if dispatcher.log_queries.load(Ordering::Relaxed) {
-            log::query(
-                request.octets,
-                request.client,
-                request.transport,
-                summary.rcode,
-                summary.truncated,
-            );
+            let address = client.address.ip();
+            log::query(question, address, client.transport, summary.rcode, summary.truncated);
         }
     }
 }

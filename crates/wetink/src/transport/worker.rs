@@ -9,10 +9,11 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use tokio::io::unix::AsyncFd;
-use tokio::sync::mpsc::UnboundedReceiver;
-use wetink_core::UnixTime;
-use wetink_core::query::signing_queue::{MAX_QUEUED_LEN, SigningQueue, Turn};
-use wetink_core::query::{Outcome, Request, Service, SignPolicy, Transport, ZoneRequest};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+use wetink_core::query::signing_queue::{SigningQueue, Turn};
+use wetink_core::query::{
+    DeferredResponse, Outcome, Request, Service, SignPolicy, Transport, ZoneRequest,
+};
 
 use super::batch::{self, BATCH, Inbox, Outbox, Route};
 use super::client::Client;
@@ -22,8 +23,11 @@ use super::worker_handles::{Deferred, WorkerMessage};
 use crate::clock;
 
 /// How long a worker signs before it reads its sockets again. Signing delays no other answer by
-/// more than this.
+/// more than this and one turn.
 const SIGNING_SLICE: Duration = Duration::from_micros(400);
+/// While its sockets have a backlog, a worker reads for this many times as long as it has signed. So
+/// even the slowest keys leave it time for the names that need no signature.
+const READING_PER_SIGNING: u32 = 15;
 
 type Socket = AsyncFd<Arc<UdpSocket>>;
 
@@ -59,22 +63,26 @@ struct Worker<'s> {
     messages: &'s mut UnboundedReceiver<WorkerMessage>,
     inbox: Inbox,
     queue: SigningQueue<Queued>,
+    turn: Turn<Queued>,
     sender: ResponseSender<'s>,
+    /// What the queue's times count from.
     started: Instant,
+    /// When it may sign although its sockets have a backlog.
+    next_signing: Instant,
     stopping: bool,
 }
 
-/// A request in the [`SigningQueue`].
-#[derive(Default)]
+/// A response in the [`SigningQueue`].
 struct Queued {
-    /// A datagram's octets. The buffer is used again for later requests.
-    octets: Vec<u8>,
-    source: Option<Source>,
+    response: Box<DeferredResponse>,
+    /// When its request was read.
+    arrival: Instant,
+    destination: Destination,
 }
 
-enum Source {
-    Datagram { path: ReturnPath, arrival: Instant },
-    Connection(Deferred),
+enum Destination {
+    Datagram(ReturnPath),
+    Connection(Client, UnboundedSender<Vec<u8>>),
 }
 
 /// Where the response to a datagram goes.
@@ -98,8 +106,6 @@ impl<'s> Worker<'s> {
             dispatcher,
             local: LocalDispatcher::default(),
             outboxes: sockets.iter().map(|socket| Outbox::new(socket.get_ref())).collect(),
-            now: 0,
-            overloaded: false,
         };
         Self {
             dispatcher,
@@ -108,8 +114,10 @@ impl<'s> Worker<'s> {
             messages,
             inbox: Inbox::new(),
             queue: SigningQueue::default(),
+            turn: Turn::default(),
             sender,
-            started: Instant::now(),
+            started: dispatcher.workers.started,
+            next_signing: Instant::now(),
             stopping: false,
         }
     }
@@ -122,8 +130,6 @@ impl<'s> Worker<'s> {
         loop {
             let service = self.dispatcher.service();
             let time = Instant::now();
-            self.sender.now = clock::unix_time();
-            self.sender.overloaded = self.queue.is_overloaded(time - self.started);
             self.take_messages(&service, context, time);
             let mut has_backlog = false;
             for (index, socket) in self.sockets.iter().enumerate() {
@@ -136,9 +142,11 @@ impl<'s> Worker<'s> {
                 }
                 has_backlog |= ready && self.read(&service, index, time) == BATCH;
             }
-            if !self.queue.is_empty() {
+            if !self.queue.is_empty() && (!has_backlog || time >= self.next_signing) {
                 self.sign(&service, if has_backlog { Duration::ZERO } else { SIGNING_SLICE });
             }
+            self.sender.outboxes.iter_mut().for_each(Outbox::flush);
+            self.dispatcher.workers.note_overload(self.queue.overloaded_until());
             busy = has_backlog || !self.queue.is_empty();
             if !busy {
                 return if self.stopping { Poll::Ready(()) } else { Poll::Pending };
@@ -149,11 +157,12 @@ impl<'s> Worker<'s> {
     fn take_messages(&mut self, service: &Service, context: &mut Context<'_>, time: Instant) {
         while let Poll::Ready(Some(message)) = self.messages.poll_recv(context) {
             match message {
-                WorkerMessage::Sign(request) => {
-                    let client = request.client.address.ip();
-                    match self.queue.admit(client, request.verified, time - self.started) {
-                        Some(queued) => queued.source = Some(Source::Connection(request)),
-                        None => self.sender.answer_connection(service, request, SignPolicy::Shed),
+                WorkerMessage::Sign(Deferred { response, client, arrival, respond_to }) => {
+                    let destination = Destination::Connection(client, respond_to);
+                    let demand = response.demand();
+                    let queued = Queued { response, arrival, destination };
+                    if let Err(queued) = self.queue.push(queued, demand, time - self.started) {
+                        self.sender.finish(service, queued, time);
                     }
                 }
                 WorkerMessage::Ping(pong) => _ = pong.send(()),
@@ -166,6 +175,9 @@ impl<'s> Worker<'s> {
     fn read(&mut self, service: &Service, socket: usize, time: Instant) -> usize {
         let Ok(datagrams) = self.inbox.receive(self.sockets[socket].get_ref()) else { return 0 };
         let count = datagrams.len();
+        let now = clock::unix_time();
+        let queue_time = time - self.started;
+        let overloaded = queue_time < self.queue.overloaded_until();
         let mut responses = 0;
         for (datagram, route) in datagrams {
             let server = route.server(self.addresses[socket]);
@@ -179,17 +191,16 @@ impl<'s> Worker<'s> {
                 }
             };
             let path = ReturnPath { socket, route, client };
-            match self.sender.answer_datagram(service, octets, &path, SignPolicy::Defer) {
-                Outcome::Deferred { verified } => {
-                    if octets.len() <= MAX_QUEUED_LEN
-                        && let Some(queued) =
-                            self.queue.admit(client.address.ip(), verified, time - self.started)
-                    {
-                        octets.clone_into(&mut queued.octets);
-                        queued.source = Some(Source::Datagram { path, arrival: time });
-                    } else {
-                        self.sender.answer_datagram(service, octets, &path, SignPolicy::Shed);
-                        responses += 1;
+            let has_room = !overloaded || self.queue.has_room_for_unverified(client.address.ip());
+            let sign_policy = if has_room { SignPolicy::Defer } else { SignPolicy::ShedUnverified };
+            let request = Request { overloaded, ..client.request(octets, now, sign_policy) };
+            match self.sender.respond(service, request, &path) {
+                Outcome::Deferred(response) => {
+                    let demand = response.demand();
+                    let destination = Destination::Datagram(path);
+                    let queued = Queued { response, arrival: time, destination };
+                    if let Err(queued) = self.queue.push(queued, demand, queue_time) {
+                        self.sender.finish(service, queued, time);
                     }
                 }
                 Outcome::ZoneRequest(request) => {
@@ -204,31 +215,29 @@ impl<'s> Worker<'s> {
         count
     }
 
-    /// Answers queued requests for about `slice`, and at least one of them.
+    /// Answers from the queue for about `slice`, and at least one turn.
     fn sign(&mut self, service: &Service, slice: Duration) {
-        let mut time = Instant::now();
-        let end = time + slice;
-        while time <= end
-            && let Some(turn) = self.queue.take(time - self.started)
-        {
-            let (queued, sign_policy) = match turn {
-                Turn::Sign(queued) => (queued, SignPolicy::Sign),
-                Turn::Shed(queued) => (queued, SignPolicy::Shed),
-            };
-            match queued.source.take() {
-                Some(Source::Datagram { path, arrival }) => {
-                    self.sender.answer_datagram(service, &queued.octets, &path, sign_policy);
-                    time = Instant::now();
-                    self.sender.local.counters.latency(1, time - arrival);
-                }
-                Some(Source::Connection(request)) => {
-                    self.sender.answer_connection(service, request, sign_policy);
-                    time = Instant::now();
-                }
-                None => {}
-            }
+        let start = Instant::now();
+        let mut time = start;
+        while time <= start + slice && !self.queue.is_empty() {
+            self.queue.take(time - self.started, &mut self.turn);
+            self.turn.to_sign.retain(Queued::is_wanted);
+            let responder = &mut self.sender.local.responder;
+            responder.sign(&mut self.turn.to_sign, |queued| &mut queued.response);
+            time = Instant::now();
+            self.turn.drain().for_each(|queued| self.sender.finish(service, queued, time));
         }
-        self.sender.outboxes.iter_mut().for_each(Outbox::flush);
+        self.next_signing = time + READING_PER_SIGNING * (time - start);
+    }
+}
+
+impl Queued {
+    /// A connection may have closed meanwhile.
+    fn is_wanted(&self) -> bool {
+        match &self.destination {
+            Destination::Datagram(_) => true,
+            Destination::Connection(_, respond_to) => !respond_to.is_closed(),
+        }
     }
 }
 
@@ -254,58 +263,35 @@ struct ResponseSender<'s> {
     local: LocalDispatcher,
     /// One for each socket.
     outboxes: Vec<Outbox<'s>>,
-    now: UnixTime,
-    overloaded: bool,
 }
 
 impl ResponseSender<'_> {
-    fn answer_datagram(
-        &mut self,
-        service: &Service,
-        octets: &[u8],
-        path: &ReturnPath,
-        sign_policy: SignPolicy,
-    ) -> Outcome {
-        let request = self.request(octets, &path.client, sign_policy);
+    fn respond(&mut self, service: &Service, request: Request<'_>, path: &ReturnPath) -> Outcome {
         let outbox = &mut self.outboxes[path.socket];
         let out = outbox.next_buffer();
-        let outcome = match sign_policy {
-            SignPolicy::Defer => {
-                self.local.respond(self.dispatcher, service, &path.client, request, out)
-            }
-            SignPolicy::Sign | SignPolicy::Shed => {
-                self.local.resume(self.dispatcher, service, &path.client, request, out)
-            }
-        };
+        let outcome = self.local.respond(self.dispatcher, service, &path.client, request, out);
         if let Outcome::Responded(_) = outcome {
             outbox.commit(path.route);
         }
         outcome
     }
 
-    fn answer_connection(
-        &mut self,
-        service: &Service,
-        deferred: Deferred,
-        sign_policy: SignPolicy,
-    ) {
-        let Deferred { octets, client, arrival, respond_to, .. } = deferred;
-        if respond_to.is_closed() {
-            return;
+    /// The response is shed unless it has been signed. `time` is the present.
+    fn finish(&mut self, service: &Service, queued: Queued, time: Instant) {
+        let Queued { response, arrival, destination } = queued;
+        self.local.counters.latency(1, time - arrival);
+        match destination {
+            Destination::Datagram(path) => {
+                let outbox = &mut self.outboxes[path.socket];
+                let out = outbox.next_buffer();
+                self.local.finish(self.dispatcher, service, &path.client, response, out);
+                outbox.commit(path.route);
+            }
+            Destination::Connection(client, respond_to) => {
+                let mut out = Vec::new();
+                self.local.finish(self.dispatcher, service, &client, response, &mut out);
+                let _ = respond_to.send(out);
+            }
         }
-        let request = self.request(&octets, &client, sign_policy);
-        let mut response = Vec::new();
-        self.local.resume(self.dispatcher, service, &client, request, &mut response);
-        self.local.counters.latency(1, arrival.elapsed());
-        let _ = respond_to.send(response);
-    }
-
-    fn request<'o>(
-        &self,
-        octets: &'o [u8],
-        client: &Client,
-        sign_policy: SignPolicy,
-    ) -> Request<'o> {
-        Request { overloaded: self.overloaded, ..client.request(octets, self.now, sign_policy) }
     }
 }

@@ -1,9 +1,11 @@
 //! The way from other threads to the workers, which make all fresh signatures.
 
-use std::time::Instant;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::sync::oneshot;
+use wetink_core::query::DeferredResponse;
 use wetink_core::query::network::NetworkHasher;
 
 use super::client::Client;
@@ -16,12 +18,10 @@ pub enum WorkerMessage {
     Stop,
 }
 
-/// A request from a connection that needs a fresh signature.
+/// The response to a request from a connection, which needs a fresh signature.
 pub struct Deferred {
-    pub octets: Vec<u8>,
+    pub response: Box<DeferredResponse>,
     pub client: Client,
-    /// Whether the client's address is known not to be forged.
-    pub verified: bool,
     pub arrival: Instant,
     pub respond_to: UnboundedSender<Vec<u8>>,
 }
@@ -31,13 +31,35 @@ pub struct Deferred {
 pub struct WorkerHandles {
     workers: Vec<UnboundedSender<WorkerMessage>>,
     hasher: NetworkHasher,
+    /// What the times of the signing queues count from.
+    pub started: Instant,
+    /// Until when any worker is overloaded, in tenths of a second.
+    overloaded_until: AtomicU64,
 }
 
 impl WorkerHandles {
     /// Also returns the receivers, one for each worker.
     pub fn new(workers: usize) -> (Self, Vec<UnboundedReceiver<WorkerMessage>>) {
         let (workers, receivers) = (0..workers).map(|_| mpsc::unbounded_channel()).unzip();
-        (Self { workers, hasher: NetworkHasher::default() }, receivers)
+        let handles = Self {
+            workers,
+            hasher: NetworkHasher::default(),
+            started: Instant::now(),
+            overloaded_until: AtomicU64::new(0),
+        };
+        (handles, receivers)
+    }
+
+    /// Lets the threads that serve connections use coarse denial too. The time is rounded, so that
+    /// the workers rarely write what they share.
+    pub fn note_overload(&self, until: Duration) {
+        if tenths(until) > self.overloaded_until.load(Ordering::Relaxed) {
+            self.overloaded_until.fetch_max(tenths(until), Ordering::Relaxed);
+        }
+    }
+
+    pub fn is_overloaded(&self, time: Instant) -> bool {
+        tenths(time - self.started) < self.overloaded_until.load(Ordering::Relaxed)
     }
 
     /// Says whether a worker took the request. A client network always gets the same worker, so
@@ -66,4 +88,8 @@ impl WorkerHandles {
             worker.closed().await;
         }
     }
+}
+
+fn tenths(time: Duration) -> u64 {
+    time.as_millis() as u64 / 100
 }

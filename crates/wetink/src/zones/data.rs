@@ -121,6 +121,13 @@ impl ZoneData {
         self.signed.as_ref()?.presigned.as_ref()
     }
 
+    pub fn has_same_signer_as(&self, other: &Self) -> bool {
+        match (&self.signed, &other.signed) {
+            (Some(ours), Some(theirs)) => ours.signer.is_same_as(&theirs.signer),
+            (ours, theirs) => ours.is_none() && theirs.is_none(),
+        }
+    }
+
     /// Whether signed transfers wait for the first result of a check or a resolver.
     pub fn holds_back_transfers(&self) -> bool {
         self.config.has_signed_transfers()

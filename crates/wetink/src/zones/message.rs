@@ -129,6 +129,8 @@ pub enum Effect {
     Resolve(Arc<ResolveRequest>, Admission),
     /// Report changes in these key folders, and no others, with [`Message::KeysChanged`].
     Watch(BTreeSet<PathBuf>),
+    /// Sign the zone's records before they are asked for, as far as there is time and memory.
+    Warm(ZoneName),
     /// Free a large version that has been replaced, on a thread that has time for that.
     Free(Arc<ZoneData>),
 }

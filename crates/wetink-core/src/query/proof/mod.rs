@@ -60,15 +60,15 @@ pub(crate) struct Prover<'z> {
 }
 
 impl<'z> Prover<'z> {
-    /// Whether the proof for this name will have to wait in the signing queue, so that there is no
-    /// use in working it out now. Only a coarse span is likely to be in a cache.
-    pub(crate) fn must_wait(&self, missing: MissingName<'z, '_>) -> bool {
+    /// Whether the proof for this name would find no room in the signing queue, so that there is no
+    /// use in working it out. Only a coarse span is likely to be in a cache.
+    pub(crate) fn must_shed(&self, missing: MissingName<'z, '_>) -> bool {
         let coarse = self.coarse_prefix(missing).is_some();
         self.query.dnssec_ok && !self.query.may_sign && !coarse && missing.cname.is_none()
     }
 
     /// The same for a name that exists. Only in a range does the client choose what is signed.
-    pub(crate) fn must_wait_at(&self, found: ExistingName<'z, '_>) -> bool {
+    pub(crate) fn must_shed_at(&self, found: ExistingName<'z, '_>) -> bool {
         let is_client_chosen = found.node.is_in_range() && found.cname.is_none();
         is_client_chosen && self.query.dnssec_ok && !self.query.may_sign
     }

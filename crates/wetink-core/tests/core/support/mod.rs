@@ -15,7 +15,9 @@ use ring::digest::{SHA256, digest};
 use ring::signature::{Ed25519KeyPair, KeyPair};
 use wetink_core::computed::Computed;
 use wetink_core::denial::{Denial, DenialSettings};
-use wetink_core::query::{Outcome, Request, Responder, Service, SignPolicy, Transport};
+use wetink_core::query::{
+    DeferredResponse, Outcome, Request, Responder, ResponseSummary, Service, SignPolicy, Transport,
+};
 use wetink_core::sign::{Algorithm, Dnskey, KeySet, Lifetimes, Secret, Signer, SigningKey};
 use wetink_core::zone::{BuildResult, Builder, Zone};
 use wetink_core::zone_table::{SignedZone, ZoneSlot, ZoneStatus};
@@ -110,7 +112,7 @@ pub struct Server {
     pub dnssec_ok: bool,
     /// Its EDNS options, in wire form.
     pub options: Vec<u8>,
-    responder: Responder,
+    pub responder: Responder,
 }
 
 impl Server {
@@ -163,8 +165,28 @@ impl Server {
     pub fn ask_wire(&mut self, name: &[u8], rtype: Rtype) -> Response {
         let (outcome, octets) = self.send(name, rtype);
         let Outcome::Responded(summary) = outcome else { panic!("{outcome:?}") };
-        let message = Message::from_vec(&octets).unwrap();
         assert_eq!(&octets[12..][..name.len()], name, "the question is echoed");
+        self.check(octets, summary)
+    }
+
+    /// The response to a question that needs a signature.
+    #[track_caller]
+    pub fn defer(&mut self, name: &str, rtype: Rtype) -> Box<DeferredResponse> {
+        let policy = std::mem::replace(&mut self.sign_policy, SignPolicy::Defer);
+        let (outcome, _) = self.send(parse(name).as_name().wire(), rtype);
+        self.sign_policy = policy;
+        let Outcome::Deferred(response) = outcome else { panic!("{name}: {outcome:?}") };
+        response
+    }
+
+    pub fn finish(&mut self, response: Box<DeferredResponse>) -> Response {
+        let mut octets = Vec::new();
+        let summary = self.responder.finish(response, &mut octets);
+        self.check(octets, summary)
+    }
+
+    fn check(&self, octets: Vec<u8>, summary: ResponseSummary) -> Response {
+        let message = Message::from_vec(&octets).unwrap();
         assert_eq!(u16::from(message.metadata.response_code), summary.rcode.0);
         assert_eq!(message.metadata.truncation, summary.truncated);
         assert_eq!(message.edns.is_some(), self.payload.is_some());

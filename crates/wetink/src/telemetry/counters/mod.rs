@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use wetink_core::query::{Outcome, Transport, Withheld};
+use wetink_core::query::{ResponseSummary, Transport, Withheld};
 use wetink_wire::Rtype;
 use wetink_wire::message::Rcode;
 
@@ -39,6 +39,7 @@ pub struct Counters {
     pub truncated: Counter,
     pub fresh_signatures: Counter,
     pub cached_signatures: Counter,
+    pub warmed_signatures: Counter,
     pub shed: Counter,
     pub slipped: Counter,
     pub dropped: Counter,
@@ -104,20 +105,22 @@ impl ThreadCounters {
         self.0.responses[rcode.index()].add(1);
     }
 
-    pub fn outcome(&mut self, outcome: &Outcome) {
+    pub fn summary(&self, summary: &ResponseSummary) {
         let counters = &self.0;
-        match outcome {
-            Outcome::Responded(summary) => {
-                self.response(summary.rcode);
-                counters.truncated.add(summary.truncated.into());
-                counters.fresh_signatures.add(summary.fresh_signatures as u64);
-                counters.cached_signatures.add(summary.cached_signatures as u64);
-                counters.shed.add((summary.withheld == Some(Withheld::Shed)).into());
-                counters.slipped.add((summary.withheld == Some(Withheld::Slipped)).into());
-            }
-            Outcome::Limited => counters.dropped.add(1),
-            Outcome::Deferred { .. } | Outcome::ZoneRequest(_) | Outcome::Ignored => {}
-        }
+        self.response(summary.rcode);
+        counters.truncated.add(summary.truncated.into());
+        counters.fresh_signatures.add(summary.fresh_signatures as u64);
+        counters.cached_signatures.add(summary.cached_signatures as u64);
+        counters.shed.add((summary.withheld == Some(Withheld::Shed)).into());
+        counters.slipped.add((summary.withheld == Some(Withheld::Slipped)).into());
+    }
+
+    pub fn dropped(&self) {
+        self.0.dropped.add(1);
+    }
+
+    pub fn warmed_signatures(&self, count: usize) {
+        self.0.warmed_signatures.add(count as u64);
     }
 
     /// Notes that this many responses were ready so long after their requests were read.
