@@ -22,8 +22,8 @@ use wetink_core::zone_table::{SignedZone, ZoneSlot, ZoneStatus};
 const HOSTS: u64 = 1000;
 /// As many as a worker reads at once.
 const BATCH: u64 = 64;
-const ROUND: Duration = Duration::from_millis(200);
-const ROUNDS: usize = 15;
+const ROUND: Duration = Duration::from_millis(100);
+const ROUNDS: usize = 41;
 
 #[derive(Clone, Copy)]
 enum Work {
@@ -36,7 +36,9 @@ enum Work {
 
 fn main() {
     println!("Batching: {:?}\n", Batching::get());
-    println!("| Without sockets | One worker | Two workers do |\n|---|--:|--:|");
+    println!(
+        "| Without sockets | One worker | Two workers do | Two servers do |\n|---|--:|--:|--:|"
+    );
     for (title, algorithm, work) in [
         ("Real name", Algorithm::EcdsaP256, Work::RealNames),
         (
@@ -52,12 +54,15 @@ fn main() {
         if std::env::args().skip(1).any(|wanted| wanted != "--bench" && !title.contains(&wanted)) {
             continue;
         }
-        let service = service(algorithm);
-        let rounds: Vec<[f64; 2]> =
-            (0..ROUNDS).map(|_| [1, 2].map(|workers| rate(&service, work, workers))).collect();
-        let microseconds = median(rounds.iter().map(|[one, _]| 1e6 / one));
-        let ratio = median(rounds.iter().map(|[one, two]| two / one));
-        println!("| {title} | {microseconds:.2} µs | {ratio:.2} times as many |");
+        // Two servers share nothing, and so show what the machine allows.
+        let [one, other] = [service(algorithm), service(algorithm)];
+        let setups = [&[&one][..], &[&one, &one], &[&one, &other]];
+        let rounds: Vec<[f64; 3]> =
+            (0..ROUNDS).map(|_| setups.map(|services| rate(services, work))).collect();
+        let microseconds = median(rounds.iter().map(|rates| 1e6 / rates[0]));
+        let [workers, servers] =
+            [1, 2].map(|setup| median(rounds.iter().map(|rates| rates[setup] / rates[0])));
+        println!("| {title} | {microseconds:.2} µs | {workers:.2} times | {servers:.2} times |");
     }
 }
 
@@ -85,12 +90,12 @@ fn service(algorithm: Algorithm) -> Service {
     service
 }
 
-/// Responses a second, of all workers together.
-fn rate(service: &Service, work: Work, workers: usize) -> f64 {
-    let barrier = Barrier::new(workers);
+/// Responses a second, of one worker for each of `services`.
+fn rate(services: &[&Service], work: Work) -> f64 {
+    let barrier = &Barrier::new(services.len());
     thread::scope(|scope| {
-        let spawn = |_| scope.spawn(|| run_worker(service, work, &barrier));
-        let threads: Vec<_> = (0..workers).map(spawn).collect();
+        let spawn = |&service| scope.spawn(move || run_worker(service, work, barrier));
+        let threads: Vec<_> = services.iter().map(spawn).collect();
         threads.into_iter().map(|thread| thread.join().unwrap()).sum()
     })
 }

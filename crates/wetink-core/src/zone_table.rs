@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use arc_swap::{ArcSwap, Guard};
 use wetink_wire::message::Rcode;
-use wetink_wire::{Name, ZoneName};
+use wetink_wire::{Name, NameBuf, ZoneName};
 
 use crate::UnixTime;
 use crate::acl::Acl;
@@ -40,6 +40,20 @@ pub struct SignedZone {
     /// Whether it is a catalog that this server produces. Of all questions, only that for its SOA is
     /// answered, so that it shows nobody the zones (RFC 9432 §7).
     pub is_catalog: bool,
+    /// It starts empty.
+    pub apex_wildcard_span: ApexWildcardSpan,
+}
+
+/// The owner and the end of the span that denies the wildcard below the apex. Nearly every denial has
+/// that span, so it is derived once, by the first query that needs it.
+#[derive(Default)]
+pub struct ApexWildcardSpan(pub(crate) OnceLock<Option<Box<[NameBuf; 2]>>>);
+
+impl Clone for ApexWildcardSpan {
+    /// The copy of a zone in service may be given other data, or another method of denial.
+    fn clone(&self) -> Self {
+        Self::default()
+    }
 }
 
 impl SignedZone {
@@ -56,6 +70,7 @@ impl SignedZone {
             may_transfer: true,
             awaits_first_results: false,
             is_catalog: false,
+            apex_wildcard_span: ApexWildcardSpan::default(),
         }
     }
 }

@@ -156,14 +156,16 @@ impl Eq for Name<'_> {}
 
 impl Ord for Name<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
+        let folded = |name: Self| name.first_label().iter().map(u8::to_ascii_lowercase);
+        // Most names that are compared are siblings.
+        if self.parent().map(Name::wire) == other.parent().map(Name::wire) {
+            return folded(*self).cmp(folded(*other));
+        }
         let mut ours = self.descent_from(Name::ROOT);
         let mut theirs = other.descent_from(Name::ROOT);
         loop {
             let order = match (ours.next(), theirs.next()) {
-                (Some(a), Some(b)) => {
-                    let folded = |name: Self| name.first_label().iter().map(u8::to_ascii_lowercase);
-                    folded(a).cmp(folded(b))
-                }
+                (Some(a), Some(b)) => folded(a).cmp(folded(b)),
                 (a, b) => return a.is_some().cmp(&b.is_some()),
             };
             if order.is_ne() {

@@ -86,17 +86,16 @@ impl<'z> Prover<'z> {
     /// Proves that neither the name nor a wildcard for it exists.
     pub(crate) fn no_name(&self, missing: MissingName<'z, '_>, plan: &mut Plan<'z>) {
         let MissingName { encloser, next_closer, .. } = missing;
-        let wildcard = encloser.wildcard();
         let cache = CacheLocation::of_proof(encloser, Slot::NoWildcard);
         match self.method() {
             Some(Denial::Nsec(space)) => {
                 self.span_for(missing, space).add_to(plan);
-                self.spans(space).around(wildcard.as_name(), cache).add_to(plan);
+                self.span_for_wildcard(encloser, space, cache).add_to(plan);
             }
             Some(Denial::Compact) => self.compact_no_name(missing, plan),
             Some(Denial::Nsec3) => {
                 self.match_hash(encloser, plan);
-                self.cover_hash(wildcard.as_name(), cache, plan);
+                self.cover_hash(encloser.wildcard().as_name(), cache, plan);
                 self.cover_hash(next_closer, missing.cache_location(Rtype::NSEC3), plan);
             }
             None => {}
@@ -210,6 +209,30 @@ impl<'z> Prover<'z> {
         minimal
     }
 
+    /// The span over the wildcard below the closest encloser.
+    fn span_for_wildcard(
+        &self,
+        encloser: ExistingName<'z, '_>,
+        space: NameSpace,
+        cache: CacheLocation<'z>,
+    ) -> Span<'z> {
+        let spans = self.spans(space);
+        if encloser.node.is_apex() {
+            // An owner that exists is a node of the zone, which cannot be kept beside the zone.
+            let derive = || {
+                let apex = ExistingName::new(self.signed.zone.apex(), encloser.node);
+                let span = spans.around(apex.wildcard().as_name(), cache);
+                span.node.is_none().then(|| Box::new([span.owner, span.end]))
+            };
+            if let Some([owner, end]) =
+                self.signed.apex_wildcard_span.0.get_or_init(derive).as_deref()
+            {
+                return Span { owner: owner.clone(), end: end.clone(), node: None, cache };
+            }
+        }
+        spans.around(encloser.wildcard().as_name(), cache)
+    }
+
     /// The longest prefix that a coarse span over the name may cover, if it is to get one. Below the
     /// names of a range there could be more such spans than any cache holds.
     fn coarse_prefix(&self, missing: MissingName<'z, '_>) -> Option<u8> {
@@ -247,9 +270,11 @@ impl<'z> Prover<'z> {
 
     /// Writes the bitmap of `extra` and of all the types that `node` has, whatever was asked.
     fn write_types(&self, node: Option<Node<'z>>, extra: &[Rtype], out: &mut Vec<u8>) {
-        let stored = node.into_iter().flat_map(Node::own_rrsets).map(|rrset| rrset.rtype);
-        let added = node.into_iter().flat_map(|node| self.added_at(node)).map(|rrset| rrset.rtype);
-        rdata::write_type_bitmap(merged(stored, merged(added, extra.iter().copied())), out);
+        let extra = extra.iter().copied();
+        let Some(node) = node else { return rdata::write_type_bitmap(extra, out) };
+        let stored = node.own_rrsets().map(|rrset| rrset.rtype);
+        let added = self.added_at(node).map(|rrset| rrset.rtype);
+        rdata::write_type_bitmap(merged(stored, merged(added, extra)), out);
     }
 }
 
