@@ -2,6 +2,7 @@
 //! signature.
 
 use std::io::{BufWriter, Write};
+use std::net::TcpStream;
 use std::path::Path;
 use std::process::Command;
 use std::thread;
@@ -12,7 +13,7 @@ use tempfile::NamedTempFile;
 use crate::kind::{Kind, version_of};
 use crate::load::{self, FLOOD_RATE, Flood, LARGE_HOSTS, LARGE_ORIGIN, Names};
 use crate::resolver::{self, Resolved, Unbound};
-use crate::server::{self, ORIGIN, Server, Setup};
+use crate::server::{self, METRICS_ADDRESS, ORIGIN, Server, Setup};
 use crate::{Result, median, page};
 
 const LENGTH: Duration = Duration::from_secs(2);
@@ -50,22 +51,28 @@ fn through_unbound(zone: &Path, rounds: usize) -> Result<String> {
     for (kind, source) in rows.into_iter().filter(|(kind, _)| kind.is_available()) {
         let place = if source == OTHER_NETWORK { ", from another network" } else { "" };
         eprintln!("through Unbound: {}{place}", kind.name());
-        let results: Vec<Resolved> =
+        let results: Vec<(Resolved, f64)> =
             (0..rounds).map(|_| resolve_in_flood(kind, zone, source)).collect::<Result<_>>()?;
+        let over_tcp =
+            median(&results, |(result, count)| 100.0 * count / f64::from(result.questions));
         text += &format!(
-            "| {}{place} | {:.1}% | {:.0}% | {:.1} ms | {:.1} ms |\n",
+            "| {}{place} | {:.1}% | {} | {:.1} ms | {:.1} ms |\n",
             kind.name(),
-            median(&results, |result| result.percent_validated),
-            median(&results, |result| result.percent_over_tcp),
-            median(&results, |result| result.median_milliseconds),
-            median(&results, |result| result.p99_milliseconds),
+            median(&results, |(result, _)| result.percent_validated),
+            if kind.is_wetink() { format!("{over_tcp:.0}%") } else { String::new() },
+            median(&results, |(result, _)| result.median_milliseconds),
+            median(&results, |(result, _)| result.p99_milliseconds),
         );
     }
     Ok(text)
 }
 
-fn resolve_in_flood(kind: Kind, zone: &Path, source: &str) -> Result<Resolved> {
+/// Also returns how many questions came over TCP. Only wetink's are counted.
+fn resolve_in_flood(kind: Kind, zone: &Path, source: &str) -> Result<(Resolved, f64)> {
     let setup = Setup::new(kind, zone)?;
+    if kind.is_wetink() {
+        setup.enable_metrics()?;
+    }
     let server = setup.start(&format!("ns.{ORIGIN}"))?;
     let unbound = Unbound::start(server.port, source)?;
     let length = LEAD_TIME + LENGTH + resolver::TIMEOUT;
@@ -77,7 +84,17 @@ fn resolve_in_flood(kind: Kind, zone: &Path, source: &str) -> Result<Resolved> {
     if flood.rate < 0.95 * FLOOD_RATE {
         eprintln!("warning: the flood had only {:.0} names a second", flood.rate);
     }
-    resolved
+    Ok((resolved?, if kind.is_wetink() { questions_over_tcp()? } else { 0.0 }))
+}
+
+fn questions_over_tcp() -> Result<f64> {
+    let mut connection = TcpStream::connect(METRICS_ADDRESS)?;
+    connection.set_read_timeout(Some(resolver::TIMEOUT))?;
+    connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+    let page = std::io::read_to_string(connection)?;
+    let series = r#"wetink_questions_total{transport="tcp"} "#;
+    let count = page.lines().find_map(|line| line.strip_prefix(series));
+    Ok(count.ok_or("wetink does not count its questions")?.parse()?)
 }
 
 fn first_signatures(zone: &Path, rounds: usize) -> Result<String> {
@@ -119,7 +136,8 @@ fn first_signatures(zone: &Path, rounds: usize) -> Result<String> {
 fn start_with_cached_names(setup: &Setup) -> Result<Server> {
     let server = setup
         .start_with_addresses([LARGE_ORIGIN, ORIGIN].map(|zone| format!("ns.{zone}")).into())?;
-    load::saturate(server.port, Names::Real, Duration::from_millis(200))?;
+    // This also outlasts the work that follows a load, such as giving memory back.
+    load::saturate(server.port, Names::Real, LEAD_TIME)?;
     Ok(server)
 }
 

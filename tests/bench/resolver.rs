@@ -20,13 +20,12 @@ pub const TIMEOUT: Duration = Duration::from_secs(2);
 /// Dropping it kills the process.
 pub struct Unbound {
     child: Child,
-    folder: TempDir,
+    _folder: TempDir,
 }
 
 pub struct Resolved {
+    pub questions: u16,
     pub percent_validated: f64,
-    /// Unbound's questions over TCP, for each hundred of the clients'.
-    pub percent_over_tcp: f64,
     /// The delays of the validated answers. They are infinite if none came.
     pub median_milliseconds: f64,
     pub p99_milliseconds: f64,
@@ -44,15 +43,15 @@ impl Unbound {
         let settings = format!(
             "server:\n  interface: 127.0.0.1@{PORT}\n  outgoing-interface: {source}\n  do-ip6: no\n  \
              directory: {home}\n  chroot: ''\n  username: ''\n  pidfile: ''\n  use-syslog: no\n  \
-             do-not-query-localhost: no\n  trust-anchor-file: anchor\n  extended-statistics: yes\n  \
+             do-not-query-localhost: no\n  trust-anchor-file: anchor\n  \
              aggressive-nsec: no\n  qname-minimisation: no\n\
-             remote-control:\n  control-enable: yes\n  control-interface: {home}/control\n\
+             remote-control:\n  control-enable: no\n\
              stub-zone:\n  name: {ORIGIN}\n  stub-addr: 127.0.0.1@{port}\n"
         );
         fs::write(folder.path().join("conf"), settings)?;
         let mut command = Command::new("unbound");
         command.args(["-d", "-c"]).arg(folder.path().join("conf")).stderr(Stdio::null());
-        let unbound = Self { child: command.spawn()?, folder };
+        let unbound = Self { child: command.spawn()?, _folder: folder };
 
         let socket = connect()?;
         let deadline = Instant::now() + 5 * TIMEOUT;
@@ -88,20 +87,11 @@ impl Unbound {
             delay.map_or(f64::INFINITY, |delay| delay.as_secs_f64() * 1e3)
         };
         Ok(Resolved {
+            questions: count,
             percent_validated: 100.0 * delays.len() as f64 / f64::from(count),
-            percent_over_tcp: 100.0 * self.tcp_questions()? / f64::from(count),
             median_milliseconds: percentile(50),
             p99_milliseconds: percentile(99),
         })
-    }
-
-    fn tcp_questions(&self) -> Result<f64> {
-        let mut command = Command::new("unbound-control");
-        let output =
-            command.arg("-c").arg(self.folder.path().join("conf")).arg("stats").output()?;
-        let statistics = String::from_utf8(output.stdout)?;
-        let count = statistics.lines().find_map(|line| line.strip_prefix("num.query.tcpout="));
-        Ok(count.ok_or("Unbound gives no statistics")?.parse()?)
     }
 }
 

@@ -20,6 +20,7 @@ use crate::streams::NEW_CERTIFICATE;
 use crate::{Result, load};
 
 pub const ORIGIN: &str = "example.com";
+pub const METRICS_ADDRESS: &str = "127.0.0.1:9153";
 const START_LIMIT: Duration = Duration::from_secs(600);
 
 /// Writes a zone with the names `host0`, `host1` and so on. All names are relative, so the file
@@ -108,6 +109,12 @@ impl Setup {
             setup.arguments = "--config knot.conf";
         }
         Ok(setup)
+    }
+
+    /// Makes wetink serve its metrics.
+    pub fn enable_metrics(&self) -> Result<()> {
+        let settings = fs::read_to_string(self.folder.path().join("wetink.toml"))?;
+        self.write("wetink.toml", format!("{settings}[http]\nlisten = ['{METRICS_ADDRESS}']\n"))
     }
 
     /// For both QUIC and HTTPS.
