@@ -123,7 +123,7 @@ fn first_signatures(zone: &Path, rounds: usize) -> Result<String> {
             let floods: Vec<Flood> = (0..rounds).map(flood).collect::<Result<_>>()?;
             text += &format!(
                 "| {title} | {} | {:.1}% | {:.1}% | {:.1} ms |\n",
-                page::grouped(rate),
+                page::grouped((median(&floods, |flood| flood.rate) / 100.0).round() as u32 * 100),
                 median(&floods, |flood| flood.percent_proved),
                 median(&floods, |flood| flood.percent_real_answered),
                 median(&floods, |flood| flood.p99_milliseconds),

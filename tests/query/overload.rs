@@ -210,6 +210,19 @@ fn a_cached_name_goes_before_first_signatures_and_those_before_denials() {
 }
 
 #[test]
+fn a_connection_has_only_a_few_large_responses_waiting() {
+    let large: String = (0..3000).map(|n| format!("* A 10.0.{}.{}\n", n / 256, n % 256)).collect();
+    let server = Server::with_zones(&[("example.test", &format!("{large}www A 192.0.2.1"))]);
+    server.client().udp(&question("www"));
+    let mut connection = Connection::open(server.address, 1);
+    connection.write(&pipelined(&[flood(12), vec![question("www")]].concat()));
+    // The last request is read only once most of the others have been answered.
+    let replies: Vec<Message> = (0..13).map(|_| connection.receive()).collect();
+    let position = replies.iter().position(|reply| reply.queries == question("www").queries);
+    assert!(position.unwrap() >= 6, "{position:?}");
+}
+
+#[test]
 fn a_modest_load_sheds_nothing() {
     let server = serve("");
     let sender = Sender::new("127.0.0.1", server.address);
@@ -313,7 +326,10 @@ fn serve_beyond_loopback(settings: &str) -> (Server, SocketAddr) {
         ip(&format!("address add {address}/32 dev lo"));
     }
     let address = format!("{LIMITED}:53");
-    (serve_with(settings, &format!("--listen {address}")), address.parse().unwrap())
+    let server = serve_with(settings, &format!("--listen {address}"));
+    // Only answers whose signatures are cached are sent in order.
+    server.client().udp(&question("www"));
+    (server, address.parse().unwrap())
 }
 
 /// How many of a burst of `query` are answered, truncated and dropped.

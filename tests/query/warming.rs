@@ -4,6 +4,7 @@ use crate::support::*;
 
 const HOSTS: usize = 300;
 const FRESH: &str = r#"signatures_total{source="fresh"}"#;
+const MEMORY: &str = "warm_cache_bytes";
 const WARMED: &str = "warmed_signatures_total";
 
 fn serve(settings: &str) -> (Server, Http) {
@@ -46,10 +47,27 @@ fn zones_are_warmed_after_a_start_an_edit_and_a_change_of_keys() {
 #[test]
 fn the_zones_share_the_memory_that_is_allowed() {
     let (server, http) = serve("warm-cache-size = '64K'");
-    wait_until("warming", || http.metric(WARMED) >= 180.0);
+    server.wait_for_log(&["`warm-cache-size` is used up"]);
     for zone in ["one.test", "two.test"] {
         let fresh = fresh_signatures(&server, &http, zone);
-        assert!((150.0..250.0).contains(&fresh), "{zone}: {fresh}");
+        assert!((120.0..270.0).contains(&fresh), "{zone}: {fresh}");
     }
-    assert!(http.metric(WARMED) <= 210.0);
+    assert!((64_000.0..66_000.0).contains(&http.metric(MEMORY)));
+}
+
+#[test]
+fn the_bound_holds_across_edits_and_a_higher_one_counts_at_once() {
+    let (mut server, http) = serve("warm-cache-size = '64K'");
+    server.wait_for_log(&["`warm-cache-size` is used up"]);
+    let before = http.metric(WARMED);
+    // These come first in the zone, whose other names keep their signatures.
+    let added: String = (0..HOSTS).map(|n| format!("a{n} A 192.0.2.1\n")).collect();
+    server.folder.write("one.test.zone", server.folder.read("one.test.zone") + &added);
+    server.reload().unwrap();
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    assert!(http.metric(WARMED) < before + 10.0);
+
+    server.folder.write("wetink.toml", server.folder.read("wetink.toml").replace("64K", "1M"));
+    server.reload().unwrap();
+    wait_until("warming", || http.metric(WARMED) >= 3.0 * HOSTS as f64);
 }

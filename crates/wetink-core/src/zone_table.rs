@@ -40,7 +40,7 @@ pub struct SignedZone {
     /// Whether it is a catalog that this server produces. Of all questions, only that for its SOA is
     /// answered, so that it shows nobody the zones (RFC 9432 §7).
     pub is_catalog: bool,
-    /// It starts empty.
+    /// A cache for queries.
     pub apex_wildcard_span: ApexWildcardSpan,
 }
 
@@ -50,7 +50,7 @@ pub struct SignedZone {
 pub struct ApexWildcardSpan(pub(crate) OnceLock<Option<Box<[NameBuf; 2]>>>);
 
 impl Clone for ApexWildcardSpan {
-    /// The copy of a zone in service may be given other data, or another method of denial.
+    /// A clone starts empty, since its zone may be given other data or another method of denial.
     fn clone(&self) -> Self {
         Self::default()
     }
@@ -171,6 +171,11 @@ impl ZoneTable {
     /// Removes the zone `apex`, and says whether there was one.
     pub fn remove(&mut self, apex: &ZoneName) -> bool {
         self.zones.remove(apex).is_some()
+    }
+
+    /// How many zones it has.
+    pub fn count(&self) -> usize {
+        self.zones.len()
     }
 
     /// All zones, in no order.

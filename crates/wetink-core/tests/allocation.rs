@@ -33,6 +33,7 @@ fn assert_no_allocation(computed: &Computed, name: &str, rcode: Rcode, fresh_sig
         let service = Server::with_computed(&format!("{hosts}{deeper}{cuts}"), computed).service;
         let mut responder = Responder::default();
         let mut out = Vec::new();
+        let mut waiting = None;
         for round in 0..WARM + 500 {
             let octets = query(&name.replace('#', &(1000 + round).to_string()));
             let request = Request {
@@ -45,6 +46,14 @@ fn assert_no_allocation(computed: &Computed, name: &str, rcode: Rcode, fresh_sig
                 is_verified_by_proxy: false,
                 overloaded: false,
             };
+            // Under load, some response of the zone is always waiting.
+            waiting.get_or_insert_with(|| {
+                responder.respond(
+                    &service,
+                    Request { octets: &query("other"), ..request },
+                    &mut out,
+                )
+            });
             let mut outcome = Outcome::Ignored;
             let counted = allocation_counter::measure(|| {
                 outcome = match responder.respond(&service, request, &mut out) {

@@ -26,7 +26,7 @@ fn spawn_with(niceness: i32, name: &str, work: impl FnOnce() + Send + 'static) -
     let run = move || {
         // On Linux a nice value belongs to the calling thread, and to those that it starts.
         if let Err(error) = rustix::process::nice(niceness) {
-            tracing::warn!("cannot lower the priority of signing: {error}");
+            tracing::warn!("cannot lower the priority of a background thread: {error}");
         }
         work();
     };

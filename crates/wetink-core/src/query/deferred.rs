@@ -7,7 +7,7 @@ use wetink_wire::message::{ExtendedError, Message, Rcode};
 
 use super::reply::{Reply, ReplyTemplate};
 use super::signing_queue::{Claimant, Demand};
-use super::unsigned::UnsignedMessage;
+use super::unsigned::{SpanCaches, UnsignedMessage};
 use super::{Request, ResponseSummary, Transport, Withheld};
 use crate::sign::SigningKey;
 use crate::tsig::Session;
@@ -60,9 +60,20 @@ impl DeferredResponse {
         self.message.capacity() + self.request.capacity()
     }
 
-    /// Replaces `out` with the response. One that has not been signed is shed. `options` is scratch
+    /// Replaces `out` with the response. One that still lacks signatures is shed. `options` is scratch
     /// space.
-    pub(super) fn finish(&mut self, options: &mut Vec<u8>, out: &mut Vec<u8>) -> ResponseSummary {
+    pub(super) fn finish(
+        &mut self,
+        caches: &SpanCaches,
+        options: &mut Vec<u8>,
+        out: &mut Vec<u8>,
+    ) -> ResponseSummary {
+        if let SigningState::Waiting = self.state {
+            self.message.take_from_caches(caches);
+            if !self.message.lacks_signatures() {
+                self.state = SigningState::Signed;
+            }
+        }
         let summary = match self.state {
             SigningState::Signed => {
                 std::mem::swap(out, &mut self.message.octets);

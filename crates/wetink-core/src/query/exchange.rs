@@ -49,8 +49,8 @@ pub enum SignPolicy {
     Sign,
     /// Return [`Outcome::Deferred`].
     Defer,
-    /// The same, but the signing queue has no room for this client's denials unless it is verified.
-    /// So such a denial is shed without being worked out.
+    /// Defer it too, unless it is for a name that an unverified client has chosen. The signing queue
+    /// has no room for that, so it is shed without being worked out.
     ShedUnverified,
 }
 

@@ -255,10 +255,13 @@ impl<'z> Lookup<'z, '_> {
         for (nth, host) in rrset.records().filter_map(|record| name_at(record, offset)).enumerate()
         {
             let required = cut.is_some_and(|cut| host.is_within(cut));
+            if !required && nth >= MAX_HOSTS {
+                continue;
+            }
             // Glue may be sent only as the address of a name server.
             let node =
                 if rrset.rtype == Rtype::NS { self.zone.node(host) } else { self.own_node(host) };
-            if let Some(node) = node.filter(|_| required || nth < MAX_HOSTS) {
+            if let Some(node) = node {
                 self.add_addresses_of(host, node, required);
             }
         }

@@ -14,6 +14,7 @@ mod question;
 mod rate_limit;
 mod render;
 mod reply;
+mod signer_handles;
 pub mod signing_queue;
 mod unsigned;
 mod validate;
@@ -50,8 +51,8 @@ pub struct Service {
     pub options: Options,
 }
 
-/// Answers requests. Each thread has its own. Once it is warm it does not allocate, though the
-/// signing library may.
+/// Answers requests. Each thread has its own. Once it is warm it allocates only for the first
+/// of a zone's responses to wait, and to cache a signature. The signing library may allocate too.
 #[derive(Default)]
 pub struct Responder {
     answerer: Answerer,
@@ -79,7 +80,7 @@ impl Responder {
     }
 
     /// Makes the signatures of all the responses that `waiting` hold. They may come from any
-    /// responder.
+    /// responder. All fail together, since the only cause is a failure of the random generator.
     pub fn sign<T>(
         &mut self,
         waiting: &mut [T],
@@ -100,7 +101,7 @@ impl Responder {
         mut response: Box<DeferredResponse>,
         out: &mut Vec<u8>,
     ) -> ResponseSummary {
-        let summary = response.finish(&mut self.options, out);
+        let summary = response.finish(&self.answerer.renderer.span_caches, &mut self.options, out);
         self.answerer.spares.put_back(response);
         summary
     }

@@ -3,16 +3,15 @@
 //! Signatures are the expensive part, and their size is known ahead. So a response is laid out with
 //! placeholders for those that no cache has, and they are made only once it is sure to be sent.
 
-use std::sync::Arc;
-
 use wetink_wire::Rtype;
 use wetink_wire::message::{Class, Section, Writer};
 
-use super::unsigned::{Destination, SignerHandle, SpanCaches, UnsignedMessage};
+use super::signer_handles::SignerHandles;
+use super::unsigned::{CacheTarget, SpanCaches, UnsignedMessage};
 use crate::UnixTime;
 use crate::query::plan::{CacheLocation, Entry, Plan};
 use crate::rrset::unpack;
-use crate::sign::{SignatureKind, Signer, Slot, ValidityWindow};
+use crate::sign::{SignatureKind, Slot, ValidityWindow};
 use crate::zone_table::SignedZone;
 
 /// The data of a placeholder. It is longer than any RRSIG's data: a name, and an RSA signature of
@@ -46,7 +45,7 @@ pub(crate) struct Renderer {
     pub(super) cached: usize,
     placeholders: Vec<Placeholder>,
     cache_key: Vec<u8>,
-    last_signer: Option<SignerHandle>,
+    signer_handles: SignerHandles,
 }
 
 impl Renderer {
@@ -99,26 +98,21 @@ impl Renderer {
         unsigned: &mut UnsignedMessage,
     ) {
         let signer = &job.signed.signer;
-        unsigned.begin(message, self.handle_of(signer), job.now);
+        unsigned.begin(message, self.signer_handles.get(signer), job.now);
         for placeholders in self.placeholders.chunk_by(|a, b| a.entry == b.entry) {
             let entry = &job.plan.entries[placeholders[0].entry];
-            let destination = match entry.cache {
+            let target = match entry.cache {
                 CacheLocation::Node(cache, slot) => {
                     job.write_cache_key(entry, &mut self.cache_key);
-                    Destination::Node(cache.reserve(slot, &self.cache_key, signer.id(), job.now))
+                    CacheTarget::Node(cache.reserve(slot, &self.cache_key, signer.id(), job.now))
                 }
-                CacheLocation::PerThread => Destination::PerThread,
-                CacheLocation::Coarse => Destination::Coarse,
+                CacheLocation::PerThread => CacheTarget::MinimalSpans,
+                CacheLocation::Coarse => CacheTarget::CoarseSpans,
                 CacheLocation::Unsigned => continue,
             };
             let ends = placeholders.iter().map(|placeholder| placeholder.end);
-            unsigned.add_rrset(job.plan.signing_input(entry), job.window(entry), ends, destination);
+            unsigned.add_rrset(job.plan.signing_input(entry), job.window(entry), ends, target);
         }
-    }
-
-    fn handle_of(&mut self, signer: &Arc<Signer>) -> SignerHandle {
-        self.last_signer.take_if(|last| !Arc::ptr_eq(&**last, signer));
-        self.last_signer.get_or_insert_with(|| Arc::new(signer.clone())).clone()
     }
 
     fn write(

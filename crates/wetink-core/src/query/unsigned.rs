@@ -4,20 +4,17 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::signer_handles::SignerHandle;
 use crate::UnixTime;
 use crate::rrset::{pack_with, unpack};
 use crate::sign::{
-    self, CacheEntry, Freshness, Signer, SigningFailed, SigningInput, SigningKey, SigningTask,
-    SpanCache, ValidityWindow,
+    self, CacheEntry, Freshness, MemoryAccount, SigningFailed, SigningInput, SigningKey,
+    SigningTask, SpanCache, ValidityWindow,
 };
 
 /// The span cache need only hold the repeats that come at once: A and AAAA, or UDP and then TCP.
 const SPAN_CACHE_CAPACITY: usize = 128;
 const COARSE_CACHE_CAPACITY: usize = 8192;
-
-/// A zone's signer behind a reference count that belongs to one thread. Cloning the inner one for
-/// each response would make all workers write to the same memory.
-pub(super) type SignerHandle = Arc<Arc<Signer>>;
 
 #[derive(Default)]
 pub(super) struct UnsignedMessage {
@@ -28,29 +25,29 @@ pub(super) struct UnsignedMessage {
     signer: Option<SignerHandle>,
     rrsets: Vec<UnsignedRrset>,
     /// In the order of the message.
-    placeholders: Vec<Placeholder>,
-    /// What each placeholder's signature covers (RFC 4034 §3.1.8.1).
+    pending: Vec<PendingSignature>,
+    /// What each pending signature covers (RFC 4034 §3.1.8.1).
     signed_data: Vec<u8>,
 }
 
 struct UnsignedRrset {
-    cache: Destination,
+    cache: CacheTarget,
     window: ValidityWindow,
     is_key_rrset: bool,
     /// The RRset in canonical form, within the signed data.
     cache_key: Range<usize>,
     /// One for each key.
-    placeholders: Range<usize>,
+    pending: Range<usize>,
 }
 
 /// Where the signatures of an RRset go once they are made.
-pub(super) enum Destination {
+pub(super) enum CacheTarget {
     Node(Arc<CacheEntry>),
-    PerThread,
-    Coarse,
+    MinimalSpans,
+    CoarseSpans,
 }
 
-struct Placeholder {
+struct PendingSignature {
     /// The RRSIG's data, within the message.
     rrsig: Range<usize>,
     signed_data: Range<usize>,
@@ -91,7 +88,7 @@ pub(super) fn sign<T>(
 }
 
 impl UnsignedMessage {
-    /// Takes the message out of `octets`, which gets an unused buffer in exchange.
+    /// Takes the message out of `octets`, which gets a spare buffer in exchange.
     pub(super) fn begin(&mut self, octets: &mut Vec<u8>, signer: SignerHandle, now: UnixTime) {
         std::mem::swap(&mut self.octets, octets);
         self.signer = Some(signer);
@@ -103,7 +100,7 @@ impl UnsignedMessage {
         self.cached_meanwhile = 0;
         self.signer = None;
         self.rrsets.clear();
-        self.placeholders.clear();
+        self.pending.clear();
         self.signed_data.clear();
     }
 
@@ -114,11 +111,11 @@ impl UnsignedMessage {
         input: SigningInput<'_>,
         window: ValidityWindow,
         ends: impl Iterator<Item = usize>,
-        cache: Destination,
+        cache: CacheTarget,
     ) {
         let Some(signer) = &self.signer else { return };
         let is_key_rrset = signer.is_key_rrset(input);
-        let first = self.placeholders.len();
+        let first = self.pending.len();
         let mut cache_key = 0..0;
         for (key, end) in signer.signing_keys(is_key_rrset).iter().zip(ends) {
             let start = self.signed_data.len();
@@ -130,15 +127,15 @@ impl UnsignedMessage {
             cache_key.start = self.signed_data.len();
             input.write(&mut self.signed_data);
             cache_key.end = self.signed_data.len();
-            self.placeholders.push(Placeholder { rrsig, signed_data: start..cache_key.end });
+            self.pending.push(PendingSignature { rrsig, signed_data: start..cache_key.end });
         }
-        let placeholders = first..self.placeholders.len();
-        self.rrsets.push(UnsignedRrset { cache, window, is_key_rrset, cache_key, placeholders });
+        let pending = first..self.pending.len();
+        self.rrsets.push(UnsignedRrset { cache, window, is_key_rrset, cache_key, pending });
     }
 
     /// Whether it needs a signature that only its question calls for.
     pub(super) fn is_client_chosen(&self) -> bool {
-        self.rrsets.iter().any(|rrset| !matches!(rrset.cache, Destination::Node(_)))
+        self.rrsets.iter().any(|rrset| !matches!(rrset.cache, CacheTarget::Node(_)))
     }
 
     pub(super) fn signer_id(&self) -> u64 {
@@ -155,21 +152,34 @@ impl UnsignedMessage {
         self.octets.capacity() + self.signed_data.capacity()
     }
 
+    pub(super) fn lacks_signatures(&self) -> bool {
+        !self.rrsets.is_empty()
+    }
+
+    /// Has the memory that its signatures will take in the zone counted in `account`.
+    pub(super) fn charge(&self, account: &MemoryAccount) {
+        for rrset in &self.rrsets {
+            if let CacheTarget::Node(entry) = &rrset.cache {
+                let pending = &self.pending[rrset.pending.clone()];
+                entry.charge(account, pending.iter().map(|signature| signature.rrsig.len()).sum());
+            }
+        }
+    }
+
     /// An earlier response may have needed the same signatures.
-    fn take_from_caches(&mut self, caches: &SpanCaches) {
+    pub(super) fn take_from_caches(&mut self, caches: &SpanCaches) {
         let signer_id = self.signer_id();
         self.rrsets.retain(|rrset| {
             let cache_key = &self.signed_data[rrset.cache_key.clone()];
             let rrsigs = match &rrset.cache {
-                Destination::Node(entry) => entry.get(self.now),
-                Destination::PerThread => caches.minimal.get(cache_key, signer_id, self.now),
-                Destination::Coarse => caches.coarse.get(cache_key, signer_id, self.now),
+                CacheTarget::Node(entry) => entry.get(self.now),
+                CacheTarget::MinimalSpans => caches.minimal.get(cache_key, signer_id, self.now),
+                CacheTarget::CoarseSpans => caches.coarse.get(cache_key, signer_id, self.now),
             };
             let Some(rrsigs) = rrsigs else { return true };
-            for (placeholder, rrsig) in
-                self.placeholders[rrset.placeholders.clone()].iter().zip(unpack(rrsigs))
+            for (signature, rrsig) in self.pending[rrset.pending.clone()].iter().zip(unpack(rrsigs))
             {
-                self.octets[placeholder.rrsig.clone()].copy_from_slice(rrsig);
+                self.octets[signature.rrsig.clone()].copy_from_slice(rrsig);
                 self.cached_meanwhile += 1;
             }
             false
@@ -177,21 +187,21 @@ impl UnsignedMessage {
     }
 
     fn tasks(&mut self) -> impl Iterator<Item = SigningTask<'_>> {
-        let Self { octets, signer, rrsets, placeholders, signed_data, .. } = self;
-        let wanted = rrsets.iter().flat_map(|rrset| {
-            placeholders[rrset.placeholders.clone()].iter().zip(keys_for(signer, rrset))
-        });
+        let Self { octets, signer, rrsets, pending, signed_data, .. } = self;
+        let wanted = rrsets
+            .iter()
+            .flat_map(|rrset| pending[rrset.pending.clone()].iter().zip(keys_for(signer, rrset)));
         let signed_data = &*signed_data;
-        // The placeholders are in order, so each task can have its own part of the message.
+        // The signatures are in order, so each task can have its own part of the message.
         let mut rest = &mut octets[..];
         let mut offset = 0;
-        wanted.map(move |(placeholder, key)| {
-            let len = placeholder.rrsig.end - std::mem::replace(&mut offset, placeholder.rrsig.end);
+        wanted.map(move |(signature, key)| {
+            let len = signature.rrsig.end - std::mem::replace(&mut offset, signature.rrsig.end);
             let (part, after) = std::mem::take(&mut rest).split_at_mut(len);
             rest = after;
             SigningTask {
                 key,
-                message: &signed_data[placeholder.signed_data.clone()],
+                message: &signed_data[signature.signed_data.clone()],
                 signature: &mut part[len - key.signature_len()..],
             }
         })
@@ -201,17 +211,17 @@ impl UnsignedMessage {
         let SpanCaches { minimal, coarse, rrsigs } = caches;
         for rrset in &self.rrsets {
             rrsigs.clear();
-            for placeholder in &self.placeholders[rrset.placeholders.clone()] {
+            for signature in &self.pending[rrset.pending.clone()] {
                 pack_with(rrsigs, |out| {
-                    out.extend_from_slice(&self.octets[placeholder.rrsig.clone()])
+                    out.extend_from_slice(&self.octets[signature.rrsig.clone()])
                 });
             }
             let freshness = Freshness::new(self.signer_id(), rrset.window, rrsigs);
             let cache_key = &self.signed_data[rrset.cache_key.clone()];
             match &rrset.cache {
-                Destination::Node(entry) => entry.fill(rrsigs, freshness),
-                Destination::PerThread => minimal.store(cache_key, rrsigs, freshness),
-                Destination::Coarse => coarse.store(cache_key, rrsigs, freshness),
+                CacheTarget::Node(entry) => entry.fill(rrsigs, freshness),
+                CacheTarget::MinimalSpans => minimal.store(cache_key, rrsigs, freshness),
+                CacheTarget::CoarseSpans => coarse.store(cache_key, rrsigs, freshness),
             }
         }
     }

@@ -13,7 +13,7 @@ use super::render::{RenderJob, Renderer};
 use super::unsigned::{self, UnsignedMessage};
 use crate::UnixTime;
 use crate::computed::Client;
-use crate::sign::CacheEntry;
+use crate::sign::MemoryAccount;
 use crate::zone_table::SignedZone;
 
 /// How many names one step deals with.
@@ -22,47 +22,51 @@ const NAMES_PER_STEP: usize = 64;
 /// What one step has done.
 #[derive(Default)]
 pub struct Step {
-    /// Where the next one begins, unless the zone is done or the memory is used up.
+    /// Where the next one begins, unless the zone is done.
     pub next: Option<NameBuf>,
-    /// About how many octets the signatures of these names take, whoever has made them.
-    pub memory: u64,
+    /// Whether it has left records out for lack of memory.
+    pub is_incomplete: bool,
     /// How many signatures it has made.
     pub signatures: usize,
 }
 
-/// Fills the caches of the names from `first` on, for one step and within `max_memory`.
-pub fn step(signed: &SignedZone, first: Name<'_>, max_memory: u64, now: UnixTime) -> Step {
+/// Fills the caches of some names from `first` on, while `account` is below `max_memory`. It frees
+/// their outdated signatures in any case.
+pub fn step(
+    signed: &SignedZone,
+    first: Name<'_>,
+    account: &MemoryAccount,
+    max_memory: u64,
+    now: UnixTime,
+) -> Step {
     let mut step = Step::default();
-    if !signed.signer.signs() {
-        return step;
-    }
     let zone = &signed.zone;
     let mut renderer = Renderer::default();
     let mut messages = Vec::new();
     let mut nodes = zone.nodes_from(first);
-    let mut has_room = true;
-    'names: for node in nodes.by_ref().take(NAMES_PER_STEP).filter(|node| !node.is_occluded()) {
-        let name = zone.name_of(node);
+    for node in nodes.by_ref().take(NAMES_PER_STEP) {
+        node.signatures.remove_outdated(signed.signer.id(), now);
+        if node.is_occluded() || !signed.signer.signs() {
+            continue;
+        }
         let added = signed.signer.key_rrsets().filter(|_| node.is_apex());
         // At a delegation, the referral has the DS or the proof that there is none.
         let stored = node.rrsets().filter(|set| !node.is_cut() || set.rtype == Rtype::NS);
         for rrset in added.chain(stored) {
-            let plan = plan_for(signed, name.as_name(), rrset.rtype);
-            let job = RenderJob { plan: &plan, signed, dnssec: true, now };
-            let memory = step.memory + memory_of(job);
-            has_room = memory <= max_memory;
-            if !has_room {
-                break 'names;
+            if account.octets() >= max_memory {
+                step.is_incomplete = true;
+                break;
             }
-            step.memory = memory;
-            messages.extend(lay_out(&mut renderer, job));
+            let plan = plan_for(signed, zone.name_of(node).as_name(), rrset.rtype);
+            let job = RenderJob { plan: &plan, signed, dnssec: true, now };
+            messages.extend(lay_out(&mut renderer, job).inspect(|message| message.charge(account)));
         }
     }
     // After a failure the entries stay empty, and the first questions fill them.
     if unsigned::sign(&mut messages, |message| message, &mut renderer.span_caches).is_ok() {
         step.signatures = messages.iter().map(|message| message.keys().count()).sum();
     }
-    step.next = nodes.next().filter(|_| has_room).map(|node| zone.name_of(node));
+    step.next = nodes.next().map(|node| zone.name_of(node));
     step
 }
 
@@ -82,17 +86,6 @@ fn plan_for<'z>(signed: &'z SignedZone, name: Name<'_>, qtype: Rtype) -> Plan<'z
         matches!(entry.cache, CacheLocation::Node(..)) && !entry.optional && !plan.unresolved
     });
     plan
-}
-
-fn memory_of(job: RenderJob<'_, '_>) -> u64 {
-    let mut cache_key = Vec::new();
-    let mut memory = 0;
-    for entry in &job.plan.entries {
-        job.write_cache_key(entry, &mut cache_key);
-        let rrsigs: usize = job.signed.signer.rrsig_lens(job.plan.signing_input(entry)).sum();
-        memory += CacheEntry::OVERHEAD + cache_key.len() + rrsigs;
-    }
-    memory as u64
 }
 
 /// There is no message if the cache has all of its signatures.

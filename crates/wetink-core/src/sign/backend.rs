@@ -187,7 +187,7 @@ impl Backend for Rsa {
 
     /// It grows with the cube of the modulus's length, from 27 for 2,048 bits.
     fn cost(&self) -> u32 {
-        (self.signature_len() as u32 * 3 / 256).pow(3)
+        (27.0 * (self.signature_len() as f32 / 256.0).powi(3)) as u32
     }
 
     fn sign(&self, message: &[u8], out: &mut [u8]) -> Result<(), SigningFailed> {

@@ -95,3 +95,42 @@ impl SigningKey {
         self.backend.sign(message, out)
     }
 }
+
+#[cfg(all(test, feature = "crypto-mb"))]
+mod tests {
+    use super::*;
+    use crate::sign::crypto_mb::Scalar;
+    use crate::sign::{Batching, SigningTask, sign_all};
+
+    /// It fails whenever it is asked to sign alone.
+    struct BatchOnly(Scalar);
+
+    impl Backend for BatchOnly {
+        fn signature_len(&self) -> usize {
+            64
+        }
+
+        fn sign(&self, _: &[u8], _: &mut [u8]) -> Result<(), SigningFailed> {
+            Err(SigningFailed)
+        }
+
+        fn p256_scalar(&self) -> Option<&Scalar> {
+            Some(&self.0)
+        }
+    }
+
+    #[test]
+    fn crypto_mb_gets_batches_of_three_to_eight_if_the_processor_has_it() {
+        let backend = Box::new(BatchOnly(Scalar::from_be_bytes(&[7; 32]).unwrap()));
+        let dnskey = Dnskey { flags: Dnskey::ZONE, algorithm: 13, public_key: Vec::new() };
+        let key = &SigningKey { dnskey, tag: 0, backend };
+        for count in 1..=20 {
+            let mut signatures = vec![[0; 64]; count];
+            let tasks =
+                signatures.iter_mut().map(|signature| SigningTask { key, message: b"", signature });
+            let is_all_batched = Batching::get() == Batching::On && !matches!(count % 8, 1 | 2);
+            assert_eq!(sign_all(tasks).is_ok(), is_all_batched, "{count}");
+            assert!(!is_all_batched || !signatures.contains(&[0; 64]));
+        }
+    }
+}

@@ -9,6 +9,7 @@ use arc_swap::ArcSwapOption;
 use wetink_wire::Rtype;
 
 use super::Freshness;
+use super::memory_account::{Charge, MemoryAccount};
 use crate::UnixTime;
 
 /// What a cached signature covers.
@@ -38,11 +39,23 @@ pub(crate) struct CacheEntry {
     /// cover can change while the node stays as it is.
     cache_key: Box<[u8]>,
     rrsigs: OnceLock<(Box<[u8]>, Freshness)>,
+    charge: OnceLock<Charge>,
 }
 
 impl CacheEntry {
     /// About what an entry takes besides its key and its RRSIGs, with the allocator's share.
-    pub(crate) const OVERHEAD: usize = 224;
+    const OVERHEAD: usize = 264;
+
+    /// Has its memory counted in `account` from now on, with RRSIGs of `rrsigs_len` octets.
+    pub(crate) fn charge(&self, account: &MemoryAccount, rrsigs_len: usize) {
+        let octets = Self::OVERHEAD + self.cache_key.len() + rrsigs_len;
+        self.charge.get_or_init(|| account.charge(octets as u64));
+    }
+
+    /// Whether its signatures can be sent, once they have been made.
+    fn is_current(&self, signer_id: u64, now: UnixTime) -> bool {
+        self.signer_id == signer_id && (self.rrsigs.get().is_none() || self.get(now).is_some())
+    }
 
     /// The packed RRSIGs, if they have been made and are still fresh.
     pub(crate) fn get(&self, now: UnixTime) -> Option<&[u8]> {
@@ -92,14 +105,19 @@ impl NodeCache {
         now: UnixTime,
     ) -> Arc<CacheEntry> {
         let is_usable = |entry: &&Arc<CacheEntry>| {
-            entry.is_for(slot, cache_key, signer_id)
-                && (entry.rrsigs.get().is_none() || entry.get(now).is_some())
+            entry.is_for(slot, cache_key, signer_id) && entry.is_current(signer_id, now)
         };
         if let Some(entry) = entries(&self.0.load()).find(is_usable) {
             return entry.clone();
         }
         let cache_key = cache_key.into();
-        let new = Arc::new(CacheEntry { slot, signer_id, cache_key, rrsigs: OnceLock::new() });
+        let new = Arc::new(CacheEntry {
+            slot,
+            signer_id,
+            cache_key,
+            rrsigs: OnceLock::new(),
+            charge: OnceLock::new(),
+        });
         self.0.rcu(|all| {
             let others = entries(all).filter(|entry| entry.slot != slot);
             let mut all: Vec<Arc<CacheEntry>> = others.chain([&new]).cloned().collect();
@@ -109,6 +127,14 @@ impl NodeCache {
         new
     }
 
+    /// Frees the signatures that are by other keys, or due for renewal.
+    pub(crate) fn remove_outdated(&self, signer_id: u64, now: UnixTime) {
+        let is_current = |entry: &Arc<CacheEntry>| entry.is_current(signer_id, now);
+        if !entries(&self.0.load()).all(is_current) {
+            self.0.rcu(|all| filtered(all, is_current));
+        }
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.0.load().is_none()
     }
@@ -116,17 +142,27 @@ impl NodeCache {
     /// Copies the signatures of `older`, except those of the zone's RRsets that are not
     /// `unchanged`.
     pub(crate) fn inherit(&self, older: &Self, unchanged: impl Fn(Rtype) -> bool) {
-        let keep = |entry: &&Arc<CacheEntry>| match entry.slot {
+        let keep = |entry: &Arc<CacheEntry>| match entry.slot {
             Slot::Stored(rtype) => unchanged(rtype),
             _ => true,
         };
-        let kept = older.0.load().as_ref().map(|all| all.iter().filter(keep).cloned().collect());
-        if let Some(kept) = kept {
-            self.0.store(Some(Arc::new(kept)));
+        if let Some(kept) = filtered(&older.0.load(), keep) {
+            self.0.store(Some(kept));
         }
     }
 }
 
-fn entries(all: &Option<Arc<Vec<Arc<CacheEntry>>>>) -> impl Iterator<Item = &Arc<CacheEntry>> {
+type Entries = Option<Arc<Vec<Arc<CacheEntry>>>>;
+
+fn entries(all: &Entries) -> impl Iterator<Item = &Arc<CacheEntry>> {
     all.iter().flat_map(|all| all.iter())
+}
+
+/// If all are kept the list is shared, so that a reload does not scatter new ones over the heap.
+fn filtered(all: &Entries, keep: impl Fn(&Arc<CacheEntry>) -> bool) -> Entries {
+    if entries(all).all(&keep) {
+        return all.clone();
+    }
+    let kept: Vec<Arc<CacheEntry>> = entries(all).filter(|entry| keep(entry)).cloned().collect();
+    (!kept.is_empty()).then(|| Arc::new(kept))
 }

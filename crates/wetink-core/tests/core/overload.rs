@@ -30,7 +30,7 @@ fn responses_are_signed_together_by_any_responder_after_their_zone_has_gone() {
     let mut server = Server::new(&format!("{HOSTS}*.wild A 192.0.2.4"));
     let names = ["hot", "nope", "alias", "y.wild", "a.b.nope", "hot"];
     let mut waiting = names.map(|name| server.defer(name, Rtype::A));
-    let mut server = Server::empty();
+    server = Server::empty();
     server.responder.sign(&mut waiting, |response| response);
     let answers = waiting.map(|response| server.finish(response).message.answers.len());
     assert_eq!(answers, [2, 0, 2, 2, 0, 2]);
@@ -41,11 +41,13 @@ fn a_signature_that_is_made_while_a_response_waits_is_not_made_again() {
     let mut server = Server::new(HOSTS);
     for name in ["hot", "nope"] {
         let mut waiting = [server.defer(name, Rtype::A)];
+        let late = server.defer(name, Rtype::A);
         let first = server.ask(name, Rtype::A);
         server.responder.sign(&mut waiting, |response| response);
         let [second] = waiting.map(|response| server.finish(response));
         assert!(first.summary.fresh_signatures > 0 && second.summary.fresh_signatures == 0);
         assert_eq!(first.octets, second.octets);
+        assert_eq!(first.octets, server.finish(late).octets, "nor is it shed");
     }
 }
 

@@ -25,9 +25,14 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::config::values::Choices;
 use crate::telemetry::log;
 
+const VERSION: &str = match cfg!(feature = "crypto-mb") {
+    true => concat!(env!("CARGO_PKG_VERSION"), " (crypto-mb)"),
+    false => env!("CARGO_PKG_VERSION"),
+};
+
 /// An authoritative DNS server that signs as it answers
 #[derive(Parser)]
-#[command(name = "wetink", version)]
+#[command(name = "wetink", version = VERSION)]
 pub struct Cli {
     #[command(subcommand)]
     command: Command,

@@ -170,7 +170,7 @@ impl Config {
         set(&mut self.workers, top.parse("workers", values::workers));
         set(&mut self.frontend, top.parse("frontend", |text| FRONTENDS.parse(text)));
         set(&mut self.options.max_udp_size, top.parse("max-udp-size", number_in(512..=4096)));
-        set(&mut self.options.warm_cache_size, top.parse("warm-cache-size", values::octets));
+        set(&mut self.options.warm_cache_size, top.parse("warm-cache-size", values::cache_size));
         set(&mut self.options.identity, top.parse("identity", values::short_text));
         set(&mut self.options.version, top.parse("version", values::short_text));
         set(

@@ -165,7 +165,14 @@ pub fn octets(text: &str) -> Result<u64, &'static str> {
         .parse()
         .ok()
         .and_then(|number: u64| number.checked_mul(1 << shift))
-        .ok_or("expected a size, such as \"500M\"")
+        .ok_or("expected a whole number of octets, or with K, M or G, such as \"500M\"")
+}
+
+/// A size that is not merely a number of megabytes without its unit.
+pub fn cache_size(text: &str) -> Result<u64, &'static str> {
+    Some(octets(text)?)
+        .filter(|size| !(1..=4096).contains(size))
+        .ok_or("expected 0, or more than 4K; a number without a unit counts octets")
 }
 
 /// A TTL, in seconds or with units (RFC 2181 §8).

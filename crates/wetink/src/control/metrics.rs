@@ -108,6 +108,8 @@ impl Page<'_> {
         self.counters("signatures", "Signatures sent", "source", signatures)?;
         let warmed = total(|c| &c.warmed_signatures);
         self.counter("warmed_signatures", "Signatures made before they were asked for", warmed)?;
+        let memory = counters::WARM_CACHE_MEMORY.octets().cast_signed();
+        self.gauge("warm_cache_bytes", "The memory that those signatures take now", memory)?;
         let limited = [("slipped", total(|c| &c.slipped)), ("dropped", total(|c| &c.dropped))];
         self.counters("rate_limited", "Requests over the rate limit", "action", limited)?;
         self.counter("shed", "Responses that there was no time to sign", total(|c| &c.shed))?;

@@ -58,8 +58,8 @@ pub struct Dispatcher {
 pub enum Dispatched {
     /// The response is in the buffer.
     Ready,
-    /// A worker signs the response, and sends it through the channel.
-    Deferred,
+    /// A worker signs the response, and sends it through the channel. It takes so much memory.
+    Deferred { len: usize },
     /// It is for [`Dispatcher::execute`] or [`Dispatcher::transfer`].
     ZoneRequest(Box<ZoneRequest>),
     /// It is no request, or its client is over the rate limit.
@@ -135,9 +135,10 @@ impl Dispatcher {
                 Dispatched::Ready
             }
             Outcome::Deferred(response) => {
+                let len = response.demand().len;
                 let deferred = Deferred { response, client, arrival, respond_to: deferred_to() };
                 if self.workers.submit(deferred) {
-                    Dispatched::Deferred
+                    Dispatched::Deferred { len }
                 } else {
                     Dispatched::Failed
                 }
@@ -158,7 +159,7 @@ impl Dispatcher {
         };
         let response = match (self.dispatch(client, octets, &mut out, open_channel), signed) {
             (Dispatched::Ready, _) => Some(out),
-            (Dispatched::Deferred, Some(mut signed)) => signed.recv().await,
+            (Dispatched::Deferred { .. }, Some(mut signed)) => signed.recv().await,
             (Dispatched::ZoneRequest(request), _) if request.kind == ZoneRequestKind::Transfer => {
                 return Answer::Transfer(request);
             }
@@ -169,7 +170,7 @@ impl Dispatcher {
                 response.await.ok()
             }
             (Dispatched::Ignored, _) => return Answer::Ignored,
-            (Dispatched::Deferred | Dispatched::Failed, _) => None,
+            (Dispatched::Deferred { .. } | Dispatched::Failed, _) => None,
         };
         response.map_or(Answer::Failed, Answer::Response)
     }
@@ -319,6 +320,7 @@ impl LocalDispatcher {
         out: &mut Vec<u8>,
     ) {
         let summary = self.responder.finish(response, out);
+        // The request is gone, but the response repeats its question.
         self.record(dispatcher, service, client, out, &summary, out);
     }
 

@@ -23,8 +23,11 @@ pub const ALPN: [&[u8]; 1] = [b"dot"];
 /// Responses are gathered up to this size before they are written.
 const WRITE_THRESHOLD: usize = 16 << 10;
 const MIN_READ_LEN: usize = 1024;
-/// How many requests of one connection may wait for a signature.
+/// How many responses of one connection may wait for a signature, and how much memory they may take.
 const MAX_DEFERRED: usize = 128;
+const MAX_DEFERRED_LEN: usize = 384 << 10;
+/// After so many requests that have come together, the other connections get a turn.
+const REQUESTS_PER_TURN: usize = 16;
 
 /// With `tls`, for DNS over TLS.
 pub async fn listen(listener: TcpListener, tls: Option<TlsAcceptor>, transports: Arc<Transports>) {
@@ -109,6 +112,8 @@ struct Session<'a, S> {
     response: Vec<u8>,
     /// How many requests wait for a signature.
     deferred: usize,
+    /// The memory of the largest response that has waited since none did.
+    max_deferred_len: usize,
     /// Only a whole request counts, so a trickle of octets holds nothing open.
     last_progress: Instant,
 }
@@ -128,6 +133,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
             outgoing: Vec::new(),
             response: Vec::new(),
             deferred: 0,
+            max_deferred_len: 0,
             last_progress: Instant::now(),
         }
     }
@@ -141,7 +147,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
         while open || self.deferred > 0 {
             incoming.reserve(MIN_READ_LEN);
             let deadline = self.last_progress + self.idle_timeout();
-            let reading = open && self.deferred < MAX_DEFERRED;
+            let reading = open && self.may_defer();
             tokio::select! {
                 // The stop comes last: to close with requests unread would lose them, and the reset
                 // could destroy responses that are on their way (RFC 9293 §3.6.1).
@@ -160,15 +166,24 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
                 return Err(proxy::refuse(&self.client, HeaderFault::NotAllowed));
             }
             let mut rest = &incoming[..];
-            while self.deferred < MAX_DEFERRED
+            let mut requests = 0;
+            while self.may_defer()
                 && let Some(request) = take_message(&mut rest)
             {
                 self.answer(request, &deferred_to).await?;
+                requests += 1;
+                if requests % REQUESTS_PER_TURN == 0 {
+                    tokio::task::yield_now().await;
+                }
             }
             incoming.drain(..incoming.len() - rest.len());
             self.flush().await?;
         }
         timeout(self.idle_timeout(), self.stream.shutdown()).await?
+    }
+
+    fn may_defer(&self) -> bool {
+        self.deferred < MAX_DEFERRED && self.deferred * self.max_deferred_len < MAX_DEFERRED_LEN
     }
 
     fn idle_timeout(&self) -> Duration {
@@ -184,7 +199,11 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Session<'a, S> {
         match dispatcher.dispatch(self.client, request, &mut self.response, || deferred_to.clone())
         {
             Dispatched::Ready => put_message(&mut self.outgoing, &self.response),
-            Dispatched::Deferred => self.deferred += 1,
+            Dispatched::Deferred { len } => {
+                let earlier = if self.deferred == 0 { 0 } else { self.max_deferred_len };
+                self.max_deferred_len = earlier.max(len);
+                self.deferred += 1;
+            }
             Dispatched::ZoneRequest(request) if request.kind == ZoneRequestKind::Transfer => {
                 self.transfer(request).await?;
             }

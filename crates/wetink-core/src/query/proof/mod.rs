@@ -218,7 +218,7 @@ impl<'z> Prover<'z> {
     ) -> Span<'z> {
         let spans = self.spans(space);
         if encloser.node.is_apex() {
-            // An owner that exists is a node of the zone, which cannot be kept beside the zone.
+            // A span whose owner exists borrows that node from the zone, and so cannot be stored.
             let derive = || {
                 let apex = ExistingName::new(self.signed.zone.apex(), encloser.node);
                 let span = spans.around(apex.wildcard().as_name(), cache);

@@ -58,7 +58,7 @@ impl<T> Lanes<T> {
         self.places == 0
     }
 
-    /// A lane may take only as many places as are left, so a quiet one always finds some.
+    /// A lane may take only as many places as are left, so a few cannot fill the queue.
     pub(super) fn has_room(&self, lane: usize, places: usize) -> bool {
         self.lanes[lane].places + places <= CAPACITY - self.places
     }

@@ -62,8 +62,9 @@ pub struct SigningQueue<T> {
     unverified: Lanes<T>,
     hasher: NetworkHasher,
     /// The cost at which a turn is full.
-    batch_size: u32,
-    /// The cost that has gone to zones since clients last had their share.
+    turn_cost: u32,
+    /// The cost that has gone to zones while both waited, less [`SHARE_OF_ZONES`] times that which has
+    /// gone to clients.
     zones_excess: i64,
     next_shedding: Duration,
     overloaded_until: Duration,
@@ -92,18 +93,18 @@ impl<T> Turn<T> {
 
 impl<T> Default for SigningQueue<T> {
     fn default() -> Self {
-        Self::with_batch_size(Batching::get().size())
+        Self::with_turn_cost(Batching::get().size())
     }
 }
 
 impl<T> SigningQueue<T> {
-    fn with_batch_size(batch_size: usize) -> Self {
+    fn with_turn_cost(turn_cost: usize) -> Self {
         Self {
             zones: Lanes::default(),
             verified: Lanes::default(),
             unverified: Lanes::default(),
             hasher: NetworkHasher::default(),
-            batch_size: batch_size as u32,
+            turn_cost: turn_cost as u32,
             zones_excess: 0,
             next_shedding: Duration::ZERO,
             overloaded_until: Duration::ZERO,
@@ -114,7 +115,7 @@ impl<T> SigningQueue<T> {
     pub fn push(&mut self, item: T, demand: Demand, now: Duration) -> Result<(), T> {
         let Demand { claimant, verified, cost, len } = demand;
         let (queue, lane) = match claimant {
-            // Forged questions for a zone's names must not take the turns of its real clients.
+            // A zone has a second lane for verified clients, which forged questions cannot fill.
             Claimant::Zone(zone) => {
                 (&mut self.zones, (zone as usize ^ usize::from(verified)) % LANES)
             }
@@ -150,7 +151,7 @@ impl<T> SigningQueue<T> {
             self.next_shedding = now + SHEDDING_INTERVAL;
         }
         let mut cost = 0;
-        while cost < self.batch_size
+        while cost < self.turn_cost
             && let Some(entry) = self.pop()
         {
             cost += entry.cost;
@@ -231,7 +232,7 @@ mod tests {
 
     #[test]
     fn a_flooding_network_gets_every_other_turn_and_leaves_room() {
-        let mut queue = SigningQueue::with_batch_size(1);
+        let mut queue = SigningQueue::with_turn_cost(1);
         let [noisy, quiet] = two_networks(&queue);
         assert_eq!(offer(&mut queue, noisy, 0, 100_000), CAPACITY / 2);
         assert!(!queue.has_room_for_unverified([10, 0, 0, 2].into()));
@@ -242,7 +243,7 @@ mod tests {
 
     #[test]
     fn verified_clients_go_first_even_from_the_flooding_address() {
-        let mut queue = SigningQueue::with_batch_size(1);
+        let mut queue = SigningQueue::with_turn_cost(1);
         let [noisy, _] = two_networks(&queue);
         offer(&mut queue, noisy, 0, 100_000);
         assert_eq!(offer(&mut queue, Demand { verified: true, ..noisy }, 1, 2), 2);
@@ -251,7 +252,7 @@ mod tests {
 
     #[test]
     fn real_data_goes_ahead_of_denials_but_leaves_them_a_share() {
-        let mut queue = SigningQueue::with_batch_size(1);
+        let mut queue = SigningQueue::with_turn_cost(1);
         let [client, _] = two_networks(&queue);
         offer(&mut queue, Demand { verified: true, ..client }, 0, 100);
         offer(&mut queue, demand(Claimant::Zone(2)), 1, 100_000);
@@ -262,7 +263,7 @@ mod tests {
 
     #[test]
     fn zones_get_the_same_time_whatever_their_algorithm() {
-        let mut queue = SigningQueue::with_batch_size(1);
+        let mut queue = SigningQueue::with_turn_cost(1);
         offer(&mut queue, Demand { cost: 5, ..demand(Claimant::Zone(2)) }, 5, 100_000);
         offer(&mut queue, demand(Claimant::Zone(4)), 1, 100);
         assert_eq!(signed(&mut queue, 12), [[5, 1, 1, 1, 1, 1]; 2].concat());
@@ -270,7 +271,7 @@ mod tests {
 
     #[test]
     fn a_turn_takes_what_is_there_up_to_a_batch() {
-        let mut queue = SigningQueue::with_batch_size(8);
+        let mut queue = SigningQueue::with_turn_cost(8);
         let [client, _] = two_networks(&queue);
         offer(&mut queue, client, 1, 11);
         assert_eq!([(); 3].map(|()| signed(&mut queue, 1).len()), [8, 3, 0]);
@@ -281,14 +282,14 @@ mod tests {
 
     #[test]
     fn large_responses_take_more_places() {
-        let mut queue = SigningQueue::with_batch_size(1);
+        let mut queue = SigningQueue::with_turn_cost(1);
         let large = Demand { len: 16 * Demand::LEN_OF_ONE_PLACE, ..demand(Claimant::Zone(2)) };
         assert_eq!(offer(&mut queue, large, 0, 100_000), CAPACITY / 2 / 16);
     }
 
     #[test]
     fn nothing_is_shed_while_the_signer_keeps_up() {
-        let mut queue = SigningQueue::with_batch_size(1);
+        let mut queue = SigningQueue::with_turn_cost(1);
         let [client, _] = two_networks(&queue);
         for round in 0..100 {
             assert_eq!(offer(&mut queue, client, round, 1000), 1000);
@@ -299,7 +300,7 @@ mod tests {
 
     #[test]
     fn what_has_waited_too_long_is_shed_from_every_lane_and_never_signed() {
-        let mut queue = SigningQueue::with_batch_size(8);
+        let mut queue = SigningQueue::with_turn_cost(8);
         let [one, other] = two_networks(&queue);
         for demand in [one, other, Demand { verified: true, ..one }, demand(Claimant::Zone(2))] {
             offer(&mut queue, demand, 0, 50);

@@ -3,10 +3,11 @@
 pub mod by_zone;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
 use wetink_core::query::{ResponseSummary, Transport, Withheld};
+use wetink_core::sign::MemoryAccount;
 use wetink_wire::Rtype;
 use wetink_wire::message::Rcode;
 
@@ -16,6 +17,9 @@ use crate::mutex::lock;
 pub const LATENCY_BOUNDS: [u64; 8] = [100, 500, 1_000, 5_000, 25_000, 100_000, 250_000, 1_000_000];
 /// Question types are counted by their number up to this, which includes ANY and CAA.
 const QUESTION_TYPES: usize = 264;
+
+/// The signatures that were made before they were asked for.
+pub static WARM_CACHE_MEMORY: LazyLock<MemoryAccount> = LazyLock::new(MemoryAccount::default);
 
 static ALL: Mutex<Vec<Arc<Counters>>> = Mutex::new(Vec::new());
 

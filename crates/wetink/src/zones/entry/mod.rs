@@ -259,10 +259,10 @@ impl ZoneEntry {
         let TaskOutput { event, diffs, load_report, reply, .. } = output;
         if generation == self.generation {
             let held_back_transfers = self.data.holds_back_transfers();
-            // After a small change, a pass through the whole zone would cost more than it saves.
-            let is_small_change = diffs.unsigned.is_some() && !matches!(task, RunningTask::Load);
+            // After an update or an IXFR, going through the whole zone would cost more than it saves.
+            let is_incremental = diffs.unsigned.is_some() && !matches!(task, RunningTask::Load);
             let has_new_records = data.zone().map(Arc::as_ptr) != self.data.zone().map(Arc::as_ptr);
-            if (has_new_records && !is_small_change) || !data.has_same_signer_as(&self.data) {
+            if (has_new_records && !is_incremental) || !data.has_same_signer_as(&self.data) {
                 context.effects.push(Effect::Warm(self.config.name.clone()));
             }
             self.set_data(data, diffs, context);
