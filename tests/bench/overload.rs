@@ -136,7 +136,7 @@ fn first_signatures(zone: &Path, rounds: usize) -> Result<String> {
 fn start_with_cached_names(setup: &Setup) -> Result<Server> {
     let server = setup
         .start_with_addresses([LARGE_ORIGIN, ORIGIN].map(|zone| format!("ns.{zone}")).into())?;
-    // This also outlasts the work that follows a load, such as giving memory back.
+    // This also outlasts the work that follows a load.
     load::saturate(server.port, Names::Real, LEAD_TIME)?;
     Ok(server)
 }

@@ -31,7 +31,7 @@ pub fn measure(quick: bool) -> Result<Speed> {
     let zone = NamedTempFile::new()?;
     server::write_zone(zone.path(), load::HOSTS)?;
     Ok(Speed {
-        costs: costs(zone.path(), if quick { 1 } else { 7 })?,
+        costs: costs(zone.path(), if quick { 1 } else { 21 })?,
         floods: floods(zone.path(), if quick { 1 } else { 3 })?,
     })
 }

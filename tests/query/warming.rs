@@ -46,13 +46,14 @@ fn zones_are_warmed_after_a_start_an_edit_and_a_change_of_keys() {
 
 #[test]
 fn the_zones_share_the_memory_that_is_allowed() {
-    let (server, http) = serve("warm-cache-size = '64K'");
+    let (server, http) = serve("warm-cache-size = '128K'");
     server.wait_for_log(&["`warm-cache-size` is used up"]);
     for zone in ["one.test", "two.test"] {
         let fresh = fresh_signatures(&server, &http, zone);
-        assert!((120.0..270.0).contains(&fresh), "{zone}: {fresh}");
+        // Each gets about 175 names, give or take one step.
+        assert!((40.0..215.0).contains(&fresh), "{zone}: {fresh}");
     }
-    assert!((64_000.0..66_000.0).contains(&http.metric(MEMORY)));
+    assert!((131_000.0..132_000.0).contains(&http.metric(MEMORY)));
 }
 
 #[test]

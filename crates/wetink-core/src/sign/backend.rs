@@ -44,6 +44,11 @@ pub(super) fn open(
     public_key: &[u8],
     secret: &Secret,
 ) -> Result<Box<dyn Backend>, KeyError> {
+    if !matches!(algorithm, Algorithm::EcdsaP256 | Algorithm::Ed25519) {
+        // aws-lc takes 30 ms to seed its generator, which a worker's first signature must not wait
+        // for. A failure would show at that signature.
+        let _ = aws_lc_rs::rand::fill(&mut [0]);
+    }
     let backend = match (algorithm, secret) {
         (Algorithm::EcdsaP256, Secret::Scalar(scalar)) => P256::open(scalar, public_key),
         (Algorithm::EcdsaP384, Secret::Scalar(scalar)) => P384::open(scalar, public_key),
