@@ -49,6 +49,8 @@ impl DeferredResponse {
     pub fn demand(&self) -> Demand {
         let claimant = if self.message.is_client_chosen() {
             Claimant::Client(self.client)
+        } else if self.message.needs_coarse_span() {
+            Claimant::CoarseSpans
         } else {
             Claimant::Zone(self.message.signer_id())
         };

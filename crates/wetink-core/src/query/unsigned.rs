@@ -135,7 +135,11 @@ impl UnsignedMessage {
 
     /// Whether it needs a signature that only its question calls for.
     pub(super) fn is_client_chosen(&self) -> bool {
-        self.rrsets.iter().any(|rrset| !matches!(rrset.cache, CacheTarget::Node(_)))
+        self.rrsets.iter().any(|rrset| matches!(rrset.cache, CacheTarget::MinimalSpans))
+    }
+
+    pub(super) fn needs_coarse_span(&self) -> bool {
+        self.rrsets.iter().any(|rrset| matches!(rrset.cache, CacheTarget::CoarseSpans))
     }
 
     pub(super) fn signer_id(&self) -> u64 {

@@ -1,6 +1,8 @@
 //! The sign policy, coarse denial and rate limiting.
 
-use wetink_core::query::signing_queue::Claimant;
+use std::time::Duration;
+
+use wetink_core::query::signing_queue::{Claimant, SigningQueue, Turn};
 use wetink_core::query::{Outcome, SignPolicy, Transport, Withheld};
 use wetink_wire::Rtype;
 use wetink_wire::message::Rcode;
@@ -23,6 +25,28 @@ fn a_signature_is_the_zones_unless_the_client_made_up_its_name() {
     server.sign_policy = SignPolicy::Defer;
     server.dnssec_ok = false;
     assert_eq!(server.ask("nope", Rtype::A).summary.rcode, Rcode::NXDOMAIN);
+}
+
+#[test]
+fn a_coarse_span_does_not_wait_behind_the_flood_that_it_is_to_end() {
+    let mut server = Server::new(HOSTS);
+    let minimal = server.defer("nope", Rtype::A).demand();
+    let real = server.defer("hot", Rtype::A).demand();
+    server.overloaded = true;
+    let coarse = server.defer("xkq7", Rtype::A).demand();
+    assert_eq!(server.defer("host2", Rtype::A).demand().claimant, minimal.claimant);
+
+    let mut queue = SigningQueue::default();
+    let mut fill = |name, demand| {
+        (0..).take_while(|_| queue.push(name, demand, Duration::ZERO).is_ok()).count()
+    };
+    assert!(fill("minimal", minimal) > 0 && fill("coarse", coarse) > 0 && fill("real", real) > 0);
+    let mut turn = Turn::default();
+    while turn.to_sign.len() < 8 {
+        queue.take(Duration::ZERO, &mut turn);
+    }
+    // Nor can a flood of coarse spans keep any of the others waiting.
+    assert!(["minimal", "coarse", "real"].iter().all(|name| turn.to_sign.contains(name)));
 }
 
 #[test]

@@ -26,6 +26,8 @@ const SHARE_OF_ZONES: i64 = 7;
 /// How long the server counts as overloaded after it last shed a denial. Coarse denial stops the
 /// shedding, so without this delay it would switch itself off at once.
 const OVERLOAD_HOLD_TIME: Duration = Duration::from_secs(2);
+/// The last pair of lanes is for coarse spans. Zones share the others.
+const COARSE_PAIR: usize = LANES / 2 - 1;
 
 /// What a response asks of the queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +53,9 @@ pub enum Claimant {
     /// They are of a zone's own records, and will serve later questions too. The number tells the
     /// zone from others.
     Zone(u64),
+    /// One of them is of a coarse span. These are to end a flood, so they must not wait behind it: those
+    /// of all zones take their turn as if they were one more zone.
+    CoarseSpans,
     /// One of them is for a name that this client has chosen.
     Client(IpAddr),
 }
@@ -115,10 +120,10 @@ impl<T> SigningQueue<T> {
     pub fn push(&mut self, item: T, demand: Demand, now: Duration) -> Result<(), T> {
         let Demand { claimant, verified, cost, len } = demand;
         let (queue, lane) = match claimant {
-            // A zone has a second lane for verified clients, which forged questions cannot fill.
             Claimant::Zone(zone) => {
-                (&mut self.zones, (zone as usize ^ usize::from(verified)) % LANES)
+                (&mut self.zones, lane_in_pair(zone as usize % COARSE_PAIR, verified))
             }
+            Claimant::CoarseSpans => (&mut self.zones, lane_in_pair(COARSE_PAIR, verified)),
             Claimant::Client(client) if verified => {
                 (&mut self.verified, self.hasher.index(client, LANES))
             }
@@ -129,7 +134,7 @@ impl<T> SigningQueue<T> {
             queue.push(lane, Entry { item, arrival: now, cost, places });
             return Ok(());
         }
-        if let Claimant::Client(_) = claimant {
+        if let Claimant::Client(_) | Claimant::CoarseSpans = claimant {
             self.overloaded_until = now + OVERLOAD_HOLD_TIME;
         }
         Err(item)
@@ -194,6 +199,11 @@ impl<T> SigningQueue<T> {
     pub fn overloaded_until(&self) -> Duration {
         self.overloaded_until
     }
+}
+
+/// A zone has a pair of lanes. The second is for verified clients, so forged questions cannot fill it.
+fn lane_in_pair(pair: usize, verified: bool) -> usize {
+    2 * pair + usize::from(verified)
 }
 
 #[cfg(test)]
