@@ -9,12 +9,17 @@ use std::time::{Duration, Instant};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
+use tokio::time::timeout;
 
 use crate::config::TcpLimits;
 use crate::mutex::lock;
 
+/// How long a listener waits for an evicted connection to give up its file descriptor.
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
+
 pub struct Connections {
     open: Mutex<Table>,
+    evicted_closed: Notify,
     started: Instant,
     descriptors: usize,
     /// How many connections the limit on file descriptors leaves room for.
@@ -25,6 +30,8 @@ pub struct Connections {
 struct Table {
     by_client: HashMap<IpAddr, Vec<Arc<Activity>>>,
     total: usize,
+    /// Evicted connections are not in `total`, but keep their descriptors until their tasks run.
+    closing: usize,
 }
 
 struct Activity {
@@ -48,6 +55,7 @@ impl Connections {
         let descriptors = raise_descriptor_limit();
         Self {
             open: Mutex::default(),
+            evicted_closed: Notify::new(),
             started: Instant::now(),
             descriptors,
             max_by_descriptors: OnceLock::new(),
@@ -61,6 +69,7 @@ impl Connections {
         limits_for: impl Fn(IpAddr) -> TcpLimits,
     ) -> (TcpStream, Connection) {
         loop {
+            self.wait_for_descriptor().await;
             match listener.accept().await {
                 Ok((stream, peer)) => {
                     // Each write is a whole response, so there is nothing to wait for.
@@ -69,11 +78,24 @@ impl Connections {
                 }
                 Err(error) => {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
-                        lock(&self.open).evict_idlest(None);
+                        let mut table = lock(&self.open);
+                        // An eviction for each attempt would soon reach the newest connection.
+                        if table.closing == 0 {
+                            table.evict_idlest(None);
+                        }
                     }
                     tokio::time::sleep(Duration::from_millis(1)).await;
                 }
             }
+        }
+    }
+
+    /// Keeps a burst of connections from taking the descriptors that are to stay free.
+    async fn wait_for_descriptor(&self) {
+        let Some(&max) = self.max_by_descriptors.get() else { return };
+        let closed = self.evicted_closed.notified();
+        if lock(&self.open).open_or_closing() > max {
+            let _ = timeout(CLOSE_TIMEOUT, closed).await;
         }
     }
 
@@ -141,6 +163,10 @@ pub fn raise_descriptor_limit() -> usize {
 }
 
 impl Table {
+    fn open_or_closing(&self) -> usize {
+        self.total + self.closing
+    }
+
     fn evict_idlest(&mut self, client: Option<IpAddr>) {
         let last = |activity: &&Arc<Activity>| activity.last.load(Ordering::Relaxed);
         let idlest = match client {
@@ -150,6 +176,7 @@ impl Table {
         if let Some(idlest) = idlest.cloned() {
             idlest.evicted.notify_one();
             self.remove(&idlest);
+            self.closing += 1;
         }
     }
 
@@ -221,6 +248,41 @@ impl Drop for Busy<'_> {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        lock(&self.connections.open).remove(&self.activity);
+        let mut table = lock(&self.connections.open);
+        let was_evicted = !table.remove(&self.activity);
+        if was_evicted {
+            table.closing -= 1;
+            self.connections.evicted_closed.notify_waiters();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::ready;
+    use std::pin::pin;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn without_spare_descriptors_accepting_waits_for_the_evicted_connection_to_close() {
+        let connections = Arc::new(Connections::new());
+        connections.max_by_descriptors.set(1).unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let _clients = [(); 3].map(|()| std::net::TcpStream::connect(address).unwrap());
+        let accept = || connections.accept(&listener, |_| TcpLimits::default());
+        let evicted = accept().await;
+        let _second = accept().await;
+
+        let mut third = pin!(accept());
+        tokio::select! {
+            biased;
+            _ = &mut third => panic!("it took a descriptor of the reserve"),
+            () = ready(()) => {}
+        }
+        drop(evicted);
+        let _third = third.await;
+        assert_eq!(connections.count(), 1);
     }
 }
