@@ -1,6 +1,8 @@
 //! Addresses for programs that run side by side.
 
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::Mutex;
 
 /// A loopback address that no other test has, in this process or another, until it is dropped.
 ///
@@ -10,7 +12,16 @@ pub struct Loopback(TcpListener);
 
 impl Loopback {
     pub fn new() -> Self {
-        Self(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap())
+        // The thread of a mock keeps its sockets for a moment after its test has ended, so this
+        // process uses no address twice.
+        static USED: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
+        for _ in 0..1000 {
+            let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+            if USED.lock().unwrap().insert(listener.local_addr().unwrap().port()) {
+                return Self(listener);
+            }
+        }
+        panic!("the system offers only ports that were used before");
     }
 
     /// `port` should be below 32768, where the system picks none for clients.
