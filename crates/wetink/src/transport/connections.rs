@@ -15,11 +15,12 @@ use crate::config::TcpLimits;
 use crate::mutex::lock;
 
 /// How long a listener waits for an evicted connection to give up its file descriptor.
-const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
+const MAX_WAIT_FOR_CLOSE: Duration = Duration::from_millis(100);
 
 pub struct Connections {
     open: Mutex<Table>,
-    evicted_closed: Notify,
+    /// An evicted connection has closed.
+    closed: Notify,
     started: Instant,
     descriptors: usize,
     /// How many connections the limit on file descriptors leaves room for.
@@ -30,7 +31,7 @@ pub struct Connections {
 struct Table {
     by_client: HashMap<IpAddr, Vec<Arc<Activity>>>,
     total: usize,
-    /// Evicted connections are not in `total`, but keep their descriptors until their tasks run.
+    /// Evicted connections are not in `total`, but close only when their tasks next run.
     closing: usize,
 }
 
@@ -55,7 +56,7 @@ impl Connections {
         let descriptors = raise_descriptor_limit();
         Self {
             open: Mutex::default(),
-            evicted_closed: Notify::new(),
+            closed: Notify::new(),
             started: Instant::now(),
             descriptors,
             max_by_descriptors: OnceLock::new(),
@@ -69,7 +70,7 @@ impl Connections {
         limits_for: impl Fn(IpAddr) -> TcpLimits,
     ) -> (TcpStream, Connection) {
         loop {
-            self.wait_for_descriptor().await;
+            self.wait_for_closing().await;
             match listener.accept().await {
                 Ok((stream, peer)) => {
                     // Each write is a whole response, so there is nothing to wait for.
@@ -79,7 +80,8 @@ impl Connections {
                 Err(error) => {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
                         let mut table = lock(&self.open);
-                        // An eviction for each attempt would soon reach the newest connection.
+                        // An earlier eviction may still free a descriptor. Evicting at every retry
+                        // would close all connections.
                         if table.closing == 0 {
                             table.evict_idlest(None);
                         }
@@ -90,12 +92,13 @@ impl Connections {
         }
     }
 
-    /// Keeps a burst of connections from taking the descriptors that are to stay free.
-    async fn wait_for_descriptor(&self) {
+    /// Keeps a burst of connections from taking the descriptors reserved for the server's files.
+    async fn wait_for_closing(&self) {
         let Some(&max) = self.max_by_descriptors.get() else { return };
-        let closed = self.evicted_closed.notified();
+        // This comes before the check, so that a close between the two is not missed.
+        let closed = self.closed.notified();
         if lock(&self.open).open_or_closing() > max {
-            let _ = timeout(CLOSE_TIMEOUT, closed).await;
+            let _ = timeout(MAX_WAIT_FOR_CLOSE, closed).await;
         }
     }
 
@@ -136,7 +139,7 @@ impl Connections {
     fn max_by_descriptors(&self) -> usize {
         *self.max_by_descriptors.get_or_init(|| {
             let own = std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
-            // A quarter stays free, so that clients cannot keep the server from its own files.
+            // A quarter is reserved, so that clients cannot keep the server from its own files.
             (self.descriptors.saturating_sub(own) / 4 * 3).max(1)
         })
     }
@@ -249,10 +252,11 @@ impl Drop for Busy<'_> {
 impl Drop for Connection {
     fn drop(&mut self) {
         let mut table = lock(&self.connections.open);
+        // Only an eviction takes a connection out of the table while it is open.
         let was_evicted = !table.remove(&self.activity);
         if was_evicted {
             table.closing -= 1;
-            self.connections.evicted_closed.notify_waiters();
+            self.connections.closed.notify_waiters();
         }
     }
 }
@@ -265,7 +269,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn without_spare_descriptors_accepting_waits_for_the_evicted_connection_to_close() {
+    async fn at_the_descriptor_limit_accepting_waits_for_the_evicted_connection_to_close() {
         let connections = Arc::new(Connections::new());
         connections.max_by_descriptors.set(1).unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -278,7 +282,7 @@ mod tests {
         let mut third = pin!(accept());
         tokio::select! {
             biased;
-            _ = &mut third => panic!("it took a descriptor of the reserve"),
+            _ = &mut third => panic!("it took a reserved descriptor"),
             () = ready(()) => {}
         }
         drop(evicted);
