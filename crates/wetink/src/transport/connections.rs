@@ -95,11 +95,19 @@ impl Connections {
     /// Keeps a burst of connections from taking the descriptors reserved for the server's files.
     async fn wait_for_closing(&self) {
         let Some(&max) = self.max_by_descriptors.get() else { return };
-        // This comes before the check, so that a close between the two is not missed.
-        let closed = self.closed.notified();
-        if lock(&self.open).open_or_closing() > max {
-            let _ = timeout(MAX_WAIT_FOR_CLOSE, closed).await;
-        }
+        let within_limit = async {
+            loop {
+                // This comes before the check, so that a close between the two is not missed.
+                let closed = self.closed.notified();
+                // At exactly the limit, the next connection evicts another.
+                if lock(&self.open).open_or_closing() <= max {
+                    return;
+                }
+                // A close wakes all listeners, and another may be the first to accept.
+                closed.await;
+            }
+        };
+        let _ = timeout(MAX_WAIT_FOR_CLOSE, within_limit).await;
     }
 
     pub fn count(&self) -> usize {
@@ -280,13 +288,36 @@ mod tests {
         let _second = accept().await;
 
         let mut third = pin!(accept());
-        tokio::select! {
-            biased;
-            _ = &mut third => panic!("it took a reserved descriptor"),
-            () = ready(()) => {}
-        }
+        assert!(is_pending(&mut third).await, "it took a reserved descriptor");
         drop(evicted);
         let _third = third.await;
         assert_eq!(connections.count(), 1);
+    }
+
+    #[tokio::test]
+    async fn one_close_lets_only_one_of_two_waiting_listeners_accept() {
+        let connections = Arc::new(Connections::new());
+        connections.max_by_descriptors.set(1).unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let _clients = [(); 4].map(|()| std::net::TcpStream::connect(address).unwrap());
+        let accept = || connections.accept(&listener, |_| TcpLimits::default());
+        let evicted = accept().await;
+        let _second = accept().await;
+
+        let mut third = pin!(accept());
+        let mut fourth = pin!(accept());
+        assert!(is_pending(&mut third).await && is_pending(&mut fourth).await);
+        drop(evicted);
+        let _third = third.await;
+        assert!(is_pending(&mut fourth).await, "it took a reserved descriptor");
+    }
+
+    async fn is_pending(future: impl Future) -> bool {
+        tokio::select! {
+            biased;
+            _ = future => false,
+            () = ready(()) => true,
+        }
     }
 }
