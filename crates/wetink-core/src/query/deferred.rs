@@ -50,7 +50,7 @@ impl DeferredResponse {
         let claimant = if self.message.is_client_chosen() {
             Claimant::Client(self.client)
         } else if self.message.needs_coarse_span() {
-            Claimant::CoarseSpans
+            Claimant::CoarseSpans(self.client)
         } else {
             Claimant::Zone(self.message.signer_id())
         };

@@ -50,6 +50,31 @@ fn a_coarse_span_does_not_wait_behind_the_flood_that_it_is_to_end() {
 }
 
 #[test]
+fn an_endless_flood_of_coarse_spans_leaves_other_networks_their_turns() {
+    let mut server = Server::new(HOSTS);
+    server.overloaded = true;
+    let flood = server.defer("xkq7", Rtype::A).demand();
+    server.overloaded = false;
+    // Of several networks, at most a few share the lane of the flood.
+    let others = [1, 2, 3, 4].map(|network| {
+        server.client = [10, 0, network, 1].into();
+        server.defer("nope", Rtype::A).demand()
+    });
+
+    let mut queue = SigningQueue::default();
+    let mut turn = Turn::default();
+    while turn.to_sign.len() < 10_000 {
+        let _ = queue.push("flood", flood, Duration::ZERO);
+        for other in others {
+            let _ = queue.push("other", other, Duration::ZERO);
+        }
+        queue.take(Duration::ZERO, &mut turn);
+    }
+    let of_others = turn.to_sign.iter().filter(|&&name| name == "other").count();
+    assert!(of_others > 4000, "{of_others}");
+}
+
+#[test]
 fn responses_are_signed_together_by_any_responder_after_their_zone_has_gone() {
     let mut server = Server::new(&format!("{HOSTS}*.wild A 192.0.2.4"));
     let names = ["hot", "nope", "alias", "y.wild", "a.b.nope", "hot"];

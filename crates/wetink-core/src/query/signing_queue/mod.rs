@@ -26,8 +26,12 @@ const SHARE_OF_ZONES: i64 = 7;
 /// How long the server counts as overloaded after it last shed a denial. Coarse denial stops the
 /// shedding, so without this delay it would switch itself off at once.
 const OVERLOAD_HOLD_TIME: Duration = Duration::from_secs(2);
-/// The last pair of lanes is for coarse spans. Zones share the others.
-const COARSE_PAIR: usize = LANES / 2 - 1;
+/// Zones share so many pairs of lanes. The one pair after them is for coarse spans.
+const ZONE_PAIRS: usize = LANES / 2 - 1;
+const COARSE_PAIR: usize = ZONE_PAIRS;
+/// The cost of the coarse spans that get priority in one second. A few dozen spans cover the names
+/// below one parent, but a client can ask below ever new parents.
+const COARSE_BUDGET: u32 = 1000;
 
 /// What a response asks of the queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,9 +57,9 @@ pub enum Claimant {
     /// They are of a zone's own records, and will serve later questions too. The number tells the
     /// zone from others.
     Zone(u64),
-    /// One of them is of a coarse span. These are to end a flood, so they must not wait behind it: those
-    /// of all zones take their turn as if they were one more zone.
-    CoarseSpans,
+    /// One of them is of a coarse span that this client has asked for. A cached span answers much of a
+    /// flood, so these take a turn as one more zone. Beyond a budget they wait as the client's.
+    CoarseSpans(IpAddr),
     /// One of them is for a name that this client has chosen.
     Client(IpAddr),
 }
@@ -71,6 +75,9 @@ pub struct SigningQueue<T> {
     /// The cost that has gone to zones while both waited, less [`SHARE_OF_ZONES`] times that which has
     /// gone to clients.
     zones_excess: i64,
+    /// What is left of [`COARSE_BUDGET`], and when it is next renewed.
+    coarse_budget: u32,
+    coarse_renewal: Duration,
     next_shedding: Duration,
     overloaded_until: Duration,
 }
@@ -111,6 +118,8 @@ impl<T> SigningQueue<T> {
             hasher: NetworkHasher::default(),
             turn_cost: turn_cost as u32,
             zones_excess: 0,
+            coarse_budget: 0,
+            coarse_renewal: Duration::ZERO,
             next_shedding: Duration::ZERO,
             overloaded_until: Duration::ZERO,
         }
@@ -119,11 +128,17 @@ impl<T> SigningQueue<T> {
     /// Gives `item` back if there is no room for it, and it is to be shed.
     pub fn push(&mut self, item: T, demand: Demand, now: Duration) -> Result<(), T> {
         let Demand { claimant, verified, cost, len } = demand;
+        let claimant = match claimant {
+            Claimant::CoarseSpans(client) if !self.spend_coarse_budget(cost, now) => {
+                Claimant::Client(client)
+            }
+            _ => claimant,
+        };
         let (queue, lane) = match claimant {
             Claimant::Zone(zone) => {
-                (&mut self.zones, lane_in_pair(zone as usize % COARSE_PAIR, verified))
+                (&mut self.zones, lane_in_pair(zone as usize % ZONE_PAIRS, verified))
             }
-            Claimant::CoarseSpans => (&mut self.zones, lane_in_pair(COARSE_PAIR, verified)),
+            Claimant::CoarseSpans(_) => (&mut self.zones, lane_in_pair(COARSE_PAIR, verified)),
             Claimant::Client(client) if verified => {
                 (&mut self.verified, self.hasher.index(client, LANES))
             }
@@ -134,10 +149,21 @@ impl<T> SigningQueue<T> {
             queue.push(lane, Entry { item, arrival: now, cost, places });
             return Ok(());
         }
-        if let Claimant::Client(_) | Claimant::CoarseSpans = claimant {
+        if let Claimant::Client(_) | Claimant::CoarseSpans(_) = claimant {
             self.overloaded_until = now + OVERLOAD_HOLD_TIME;
         }
         Err(item)
+    }
+
+    /// Says whether any of it was left.
+    fn spend_coarse_budget(&mut self, cost: u32, now: Duration) -> bool {
+        if now >= self.coarse_renewal {
+            self.coarse_budget = COARSE_BUDGET;
+            self.coarse_renewal = now + Duration::from_secs(1);
+        }
+        let any_left = self.coarse_budget > 0;
+        self.coarse_budget = self.coarse_budget.saturating_sub(cost);
+        any_left
     }
 
     /// Whether a denial would be taken from `client`, if nothing proves its address.
