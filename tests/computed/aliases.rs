@@ -128,6 +128,8 @@ fn a_target_in_another_zone_is_read_from_there_and_followed_as_it_changes() {
     folder.add_zone("www.example.test", "@ A 192.0.2.3", "");
     server.command("reload").success();
     assert_eq!(served(&server, "first.test.", A), ["192.0.2.3"]);
+    // Otherwise the next reload could take this one's log line for its own.
+    server.wait_for_log(&["reloaded"]);
 
     folder.write_zone("second.test", "@ ALIAS first.test.");
     assert_contains(&server.reload().unwrap_err(), &["second.test.zone:5", "leads into a loop"]);
